@@ -9,7 +9,7 @@ import jax
 
 import fdejax as fx
 from benchmarks.harness import ROOT
-from fdejax._engine.machine import cores
+from fdejax._sweep.execution.machine import cores
 
 NAMES = ("solver", "stability", "sweeps", "fitting")
 

@@ -85,7 +85,7 @@ def overheads(points: float, workers: int, repeats: int) -> dict[str, float]:
 
 
 def run(quick: bool = False) -> None:
-    from fdejax._engine.machine import cores
+    from fdejax._sweep.execution.machine import cores
 
     sizes = (1e4, 1e5) if quick else (1e5, 1e6, 1e7)
     print_table(

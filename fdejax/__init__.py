@@ -20,9 +20,9 @@ _HOMES = {
     "Status": "_core.codes",
     "Model": "_model.model",
     "load_model": "_model.files",
-    "solve": "_solver.solve",
-    "peak": "_solver.peak",
-    "long_run": "_solver.long_run",
+    "solve": "_simulate.solve",
+    "peak": "_simulate.peak",
+    "long_run": "_simulate.long_run",
     "equilibrium": "_analysis.equilibrium",
     "equilibria": "_analysis.equilibria",
     "r0": "_analysis.reproduction",
@@ -31,7 +31,7 @@ _HOMES = {
     "stability_windows": "_analysis.windows",
     "roots": "_analysis.roots",
     "hopf": "_analysis.hopf",
-    "sweep": "_engine.sweep",
+    "sweep": "_sweep.sweep",
     "bifurcation_map": "_studies.bifurcation_map",
     "sensitivity": "_studies.sensitivity",
     "global_sensitivity": "_studies.global_sensitivity",
@@ -54,18 +54,18 @@ if _typing.TYPE_CHECKING:
     from fdejax._core.codes import Regime as Regime
     from fdejax._core.codes import Status as Status
     from fdejax._core.errors import FdejaxError as FdejaxError
-    from fdejax._engine.sweep import sweep as sweep
     from fdejax._model.files import load_model as load_model
     from fdejax._model.model import Model as Model
     from fdejax._plotting.plot import plot as plot
-    from fdejax._solver.long_run import long_run as long_run
-    from fdejax._solver.peak import peak as peak
-    from fdejax._solver.solve import solve as solve
+    from fdejax._simulate.long_run import long_run as long_run
+    from fdejax._simulate.peak import peak as peak
+    from fdejax._simulate.solve import solve as solve
     from fdejax._studies.bifurcation_map import bifurcation_map as bifurcation_map
     from fdejax._studies.cases import read_cases as read_cases
     from fdejax._studies.fitting import fit as fit
     from fdejax._studies.global_sensitivity import global_sensitivity as global_sensitivity
     from fdejax._studies.sensitivity import sensitivity as sensitivity
+    from fdejax._sweep.sweep import sweep as sweep
 else:
 
     def __getattr__(name: str) -> _typing.Any:

@@ -41,13 +41,14 @@ ENUMS = {
 }
 MAY_IMPORT = {
     "_core": "",
-    "_model": "_core",
-    "_solver": "_core _model",
-    "_analysis": "_core _model",
-    "_engine": "_core _model",
-    "_studies": "_core _model _solver _analysis _engine",
-    "_plotting": "_core _model _solver _analysis _engine _studies",
-    "_cli": "_core _model _solver _analysis _engine _studies _plotting",
+    "_jax": "_core",
+    "_model": "_core _jax",
+    "_simulate": "_core _jax _model",
+    "_analysis": "_core _jax _model",
+    "_sweep": "_core _jax _model",
+    "_studies": "_core _jax _model _simulate _analysis _sweep",
+    "_plotting": "_core _jax _model _simulate _analysis _sweep _studies",
+    "_cli": "_core _jax _model _simulate _analysis _sweep _studies _plotting",
 }
 
 
@@ -77,7 +78,7 @@ def test_imports_point_one_way(layer):
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     modules |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     assert {name.split(".")[1] for name in modules if name.startswith("fdejax.")} <= {layer, *MAY_IMPORT[layer].split()}
-    if layer in ("_core", "_model", "_solver", "_analysis"):
+    if layer in ("_core", "_jax", "_model", "_simulate", "_analysis"):
         assert not {name.split(".")[0] for name in modules} & {"xarray", "pandas", "matplotlib", "optax"}
 
 

@@ -19,10 +19,10 @@ from fdejax._analysis.spectrum.first_crossing import HopfPoint, first_crossing, 
 from fdejax._analysis.stability import Stability
 from fdejax._analysis.steady_state import SteadyState, find_steady_state
 from fdejax._core.codes import Status
-from fdejax._core.compiling import point_program
 from fdejax._core.derivatives import Parameters, with_forward_jacobian
 from fdejax._core.errors import FdejaxError, positive_number
 from fdejax._core.results import Result
+from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named, require_model, resolve
 from fdejax._model.plan import Plan, Request, planned_by

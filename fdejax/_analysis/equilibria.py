@@ -18,10 +18,10 @@ from fdejax._analysis.endemic import endemic_candidates
 from fdejax._analysis.equilibrium import name_states
 from fdejax._analysis.faces import invariant_faces
 from fdejax._analysis.steady_state import find_nearby, typical_sizes
-from fdejax._core.compiling import point_program
 from fdejax._core.derivatives import Parameters
 from fdejax._core.errors import FdejaxError
 from fdejax._core.newton import find_root, is_simple, vanishes
+from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
 from fdejax._model.system import System

@@ -12,9 +12,9 @@ from fdejax._analysis.choice import At, Choice, choose
 from fdejax._analysis.conservation import accumulators
 from fdejax._analysis.lanes import EachLane, analysis_plan
 from fdejax._analysis.steady_state import find_steady_state
-from fdejax._core.compiling import point_program
 from fdejax._core.derivatives import Parameters, with_forward_jacobian
 from fdejax._core.results import ByState, Result
+from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
 from fdejax._model.plan import Plan, Request, planned_by

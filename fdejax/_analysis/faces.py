@@ -7,8 +7,8 @@ import numpy as np
 
 from fdejax._analysis.balance import infections_at_rest, rates_at_rest
 from fdejax._analysis.conservation import active_states, conserved_totals
-from fdejax._core.compiling import compiled_now
 from fdejax._core.errors import FdejaxError
+from fdejax._jax.compiling import compiled_now
 from fdejax._model.system import System
 
 MOST_FACES = 1024

@@ -13,10 +13,10 @@ from fdejax._analysis.spectrum.first_crossing import first_crossing
 from fdejax._analysis.spectrum.normal_form import first_lyapunov
 from fdejax._analysis.steady_state import find_steady_state, refine_steady_state, steady_state_parameters
 from fdejax._core.codes import Status, first_fault
-from fdejax._core.compiling import point_program
 from fdejax._core.derivatives import Parameters, with_forward_jacobian
 from fdejax._core.errors import FdejaxError, real_number
 from fdejax._core.results import Result
+from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named, resolve, with_overrides
 from fdejax._model.plan import Plan, Request, planned_by

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from fdejax._core.compiling import SELF_CONTAINED
 from fdejax._core.derivatives import Parameters, lane_axes
+from fdejax._jax.compiling import SELF_CONTAINED
 from fdejax._model.plan import Kernel, Plan
 
 

@@ -13,9 +13,9 @@ from fdejax._analysis.conservation import totals_hold
 from fdejax._analysis.disease_free import find_disease_free
 from fdejax._analysis.lanes import EachLane, analysis_plan
 from fdejax._analysis.next_generation import generation_at, perron_root
-from fdejax._core.compiling import point_program
 from fdejax._core.derivatives import Parameters, with_forward_jacobian
 from fdejax._core.newton import positive_sizes
+from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
 from fdejax._model.plan import Plan, Request, planned_by

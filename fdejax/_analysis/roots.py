@@ -19,10 +19,10 @@ from fdejax._analysis.spectrum.matrices import balanced, rescaled
 from fdejax._analysis.spectrum.root_search import rightmost
 from fdejax._analysis.steady_state import find_steady_state
 from fdejax._core.codes import Status, first_fault
-from fdejax._core.compiling import point_program
 from fdejax._core.derivatives import Parameters, with_forward_jacobian
 from fdejax._core.errors import FdejaxError
 from fdejax._core.results import Result
+from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
 from fdejax._model.plan import Plan, Request, planned_by

@@ -17,9 +17,9 @@ from fdejax._analysis.spectrum.first_crossing import follow
 from fdejax._analysis.spectrum.march import ABSENT, UNCLEAR, Route
 from fdejax._analysis.steady_state import find_steady_state
 from fdejax._core.codes import Status
-from fdejax._core.compiling import point_program
 from fdejax._core.derivatives import Parameters
 from fdejax._core.errors import FdejaxError, positive_number
+from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
 from fdejax._model.system import System

@@ -15,10 +15,10 @@ from fdejax._analysis.critical_delay import only_delays_follow
 from fdejax._analysis.spectrum.normal_form import first_lyapunov
 from fdejax._analysis.stability import Stability, stability_at
 from fdejax._analysis.steady_state import find_steady_state, refine_steady_state
-from fdejax._core.compiling import point_program
 from fdejax._core.derivatives import Parameters
 from fdejax._core.errors import FdejaxError, positive_number
 from fdejax._core.version import FORMAT_VERSION
+from fdejax._jax.compiling import point_program
 from fdejax._model.files import built_in_names, read_toml
 from fdejax._model.parameters import parameter_named, resolve
 from fdejax._model.system import System

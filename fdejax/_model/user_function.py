@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._core.constants import constant_bytes
 from fdejax._core.errors import FdejaxError, suggest
+from fdejax._jax.constants import constant_bytes
 
 RightSide = Callable[[Any, dict[str, Any], dict[Any, dict[str, Any]], dict[str, Any]], Mapping[str, Any]]
 

@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 
 from fdejax._core.errors import FdejaxError
 from fdejax._core.results import Result
-from fdejax._engine.datasets import point_dataset
 from fdejax._plotting.canvas import Canvas
 from fdejax._plotting.fields import draw_fields
 from fdejax._plotting.fits import draw_cases, draw_fit, draw_profile
@@ -24,6 +23,7 @@ from fdejax._plotting.sensitivities import draw_sensitivities
 from fdejax._plotting.spectra import draw_roots
 from fdejax._plotting.trajectories import draw_phase, draw_trajectories, time_series
 from fdejax._plotting.view import View
+from fdejax._sweep.datasets import point_dataset
 
 _OWN_PICTURES = {
     "sensitivity": draw_sensitivities,

@@ -10,11 +10,11 @@ import xarray as xr
 from fdejax._analysis.choice import At, Choice, choose
 from fdejax._analysis.critical_delay import delay_parameter, only_delays_follow, search_limit
 from fdejax._analysis.lanes import analysis_plan
-from fdejax._engine.grid import Grid, make_grid
-from fdejax._engine.sweep import run_planned
 from fdejax._model.model import Model
 from fdejax._model.plan import Plan, Request
 from fdejax._studies.regimes import FIELDS_ALONG_AXIS, MapKernel
+from fdejax._sweep.grid import Grid, make_grid
+from fdejax._sweep.sweep import run_planned
 
 _CELLS_IN_A_BATCH = 1 << 16
 

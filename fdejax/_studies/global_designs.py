@@ -12,11 +12,11 @@ from scipy.stats import qmc
 from fdejax._core.derivatives import Parameters, value_and_columns
 from fdejax._core.errors import FdejaxError, real_number
 from fdejax._core.results import ByState
-from fdejax._engine.datasets import free_names
-from fdejax._engine.fields import flatten
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named
 from fdejax._model.plan import Kernel, Plan, Planner, Request
+from fdejax._sweep.datasets import free_names
+from fdejax._sweep.fields import flatten
 
 _SLOPES = "value_and_slopes"
 

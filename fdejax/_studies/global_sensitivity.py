@@ -10,14 +10,14 @@ import xarray as xr
 
 from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError, suggest
-from fdejax._engine.datasets import to_json
-from fdejax._engine.functions import kind_of, planner_for, unwrap
-from fdejax._engine.sweep import run_planned
 from fdejax._model.model import Model
 from fdejax._model.parameters import require_model
 from fdejax._model.validity import check_values
 from fdejax._studies import global_indices as indices
 from fdejax._studies.global_designs import Uniform, describe, design, read_ranges, with_slopes
+from fdejax._sweep.datasets import to_json
+from fdejax._sweep.functions import kind_of, planner_for, unwrap
+from fdejax._sweep.sweep import run_planned
 
 _METHODS = ("prcc", "sobol", "dgsm")
 _SAMPLES, _MOST_SAMPLES = 1024, 1 << 24

@@ -17,8 +17,8 @@ from fdejax._analysis.stability import Stability, stability_at
 from fdejax._analysis.steady_state import SteadyState, find_steady_state
 from fdejax._core.codes import Regime, Status
 from fdejax._core.derivatives import Parameters
-from fdejax._engine.fields import Field, flatten
 from fdejax._model.system import System
+from fdejax._sweep.fields import Field, flatten
 
 FIELDS_ALONG_AXIS = ("regime", "stable", "unstable_roots", "status", "r0", "")  # "" holds the states
 _CRITICAL_FIELDS = ("tau_star", "omega", "transversality")

@@ -9,11 +9,11 @@ import xarray as xr
 
 from fdejax._core.derivatives import Parameters, value_and_columns
 from fdejax._core.errors import FdejaxError
-from fdejax._engine.datasets import free_names, point_dataset, to_json
-from fdejax._engine.fields import Field, flatten
-from fdejax._engine.functions import check_options, kind_of, name_of, unwrap
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named, resolve, with_overrides
+from fdejax._sweep.datasets import free_names, point_dataset, to_json
+from fdejax._sweep.fields import Field, flatten
+from fdejax._sweep.functions import check_options, kind_of, name_of, unwrap
 
 _DIAGNOSTICS = ("error", "unstable_roots")  # of the point functions: floats only so that they can be NaN
 

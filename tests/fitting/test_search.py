@@ -11,8 +11,8 @@ from scipy import integrate, optimize, signal, stats
 import fdejax as fx
 from fdejax._cli.example_files import examples_folder
 from fdejax._cli.study import read_study
-from fdejax._engine.machine import Hardware
 from fdejax._studies.fitting.likelihoods import score
+from fdejax._sweep.execution.machine import Hardware
 from tests.fitting import decay
 
 WIDE = {"alpha": (0.5, 1), "tau": (0, 40), "beta": (0.001, 0.05)}

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 import fdejax as fx
-from fdejax._engine.datasets import attributes, flags
+from fdejax._sweep.datasets import attributes, flags
 
 SIRS = fx.load_model("sirs")
 

@@ -8,8 +8,8 @@ from scipy import stats
 
 import fdejax as fx
 from fdejax._studies import global_indices
-from tests.engine.toys import assert_survives_files, decay
-from tests.engine.toys import model as toy
+from tests.sweep.toys import assert_survives_files, decay
+from tests.sweep.toys import model as toy
 
 model = fx.Model({"y": "-(a + b + c)*y"}, {"alpha": 1, "a": 0, "b": 0, "c": 0}, {"y": 1})
 CIRCLE = dict.fromkeys("abc", (-np.pi, np.pi))

@@ -11,8 +11,8 @@ from jax import Array
 
 from fdejax._analysis.choice import Choice
 from fdejax._analysis.steady_state import steady_state_parameters
-from fdejax._core.compiling import run_now
 from fdejax._core.derivatives import Parameters
+from fdejax._jax.compiling import run_now
 from fdejax._model.structure import find_structure
 from fdejax._model.system import System
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from fdejax._analysis.spectrum.linearisation import Linearisation, free_states, linearise, pattern
 from fdejax._analysis.spectrum.matrices import feedback_pairs
-from fdejax._core.compiling import run_now
+from fdejax._jax.compiling import run_now
 from fdejax._model.system import System
 
 # Beyond these, a determinant written out term by term takes too long to compile.

@@ -10,10 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from fdejax._core.errors import FdejaxError, positive_number, suggest
-from fdejax._engine.progress import progress_bar
 from fdejax._model.model import Model
 from fdejax._model.parameters import with_overrides
-from fdejax._solver.steps import default_step
+from fdejax._simulate.steps import default_step
 from fdejax._studies.fitting.box import box_of
 from fdejax._studies.fitting.diagnostics import Optimum, relative_error
 from fdejax._studies.fitting.likelihoods import LIKELIHOODS
@@ -22,6 +21,7 @@ from fdejax._studies.fitting.observations import observations_of
 from fdejax._studies.fitting.result import Fit, whole_number
 from fdejax._studies.fitting.search import ROUNDS, default_starts, refine, search
 from fdejax._studies.fitting.series import series_of
+from fdejax._sweep.progress import progress_bar
 
 _FIRST_RTOL = 0.1  # for a stiff model's first step. Loose, as the step is judged again at the optimum
 _MISLEADING = 20  # a coarseness at which the search may have found the wrong basins

@@ -18,15 +18,15 @@ import numpy as np
 from jax import Array
 
 from fdejax._core.codes import Status
-from fdejax._core.compiling import batch_options
-from fdejax._engine.machine import devices, hardware, map_on_cores
+from fdejax._jax.compiling import batch_options
 from fdejax._model.model import Model
 from fdejax._model.plan import Kernel, Request
-from fdejax._solver.solve import plan_solve
+from fdejax._simulate.solve import plan_solve
 from fdejax._studies.fitting.box import Box
 from fdejax._studies.fitting.likelihoods import Score, score
 from fdejax._studies.fitting.observations import Observation
 from fdejax._studies.fitting.series import Series
+from fdejax._sweep.execution.machine import devices, hardware, map_on_cores
 
 _CPU_LANES, _ACCELERATOR_LANES = 64, 1024  # on a CPU, idle lanes cost as much as busy ones
 _ROWS = 64  # data is padded to a multiple of this, so that series of similar length share their programs

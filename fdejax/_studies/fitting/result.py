@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from fdejax._core.errors import FdejaxError, suggest
-from fdejax._engine.datasets import attributes, free_names, to_json
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named
 from fdejax._studies.fitting import report
@@ -22,6 +21,7 @@ from fdejax._studies.fitting.profiles import Profile, profiles
 from fdejax._studies.fitting.sampling import draw
 from fdejax._studies.fitting.search import refine, search
 from fdejax._studies.fitting.series import on_clock
+from fdejax._sweep.datasets import attributes, free_names, to_json
 
 _WORTH_MOVING = 0.005  # a gain in log-likelihood: a tenth of a standard error
 

@@ -1,0 +1,1 @@
+"""All that knows the version of JAX, or reads a traced program."""

@@ -1,0 +1,113 @@
+"""What a run settles on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._core.codes import Outcome, Status
+from fdejax._core.errors import FdejaxError, positive_number
+from fdejax._core.results import ByState, Result
+from fdejax._model.model import Model
+from fdejax._model.plan import Plan, Request, planned_by
+from fdejax._model.system import System
+from fdejax._simulate.clock import Clock
+from fdejax._simulate.march import March
+from fdejax._simulate.one_point import at_one_point
+from fdejax._simulate.recorders.outcome import judge
+from fdejax._simulate.recorders.window import KeepWindow
+from fdejax._simulate.runs import plan_runs
+from fdejax._simulate.steps import choose_stepping, refuse_tracers
+
+_FEWEST_STEPS = 8
+
+
+class LongRun(Result):
+    """What `long_run` returns."""
+
+    low: ByState
+    high: ByState
+    mean: ByState
+    period: Array
+    outcome: Array
+    status: Array
+
+
+@dataclass(frozen=True)
+class _LongRunReport:
+    system: System
+
+    def __call__(self, march: March, first: Array) -> tuple[LongRun, Array, Array]:
+        run = march.run
+        window, (size, status) = march.watch(KeepWindow(run, first))
+        verdict = judge(window, size, run.initial, self._counted()[:, None], first, run.clock.steps)
+        diverged = status == Status.DIVERGED
+        summaries = jnp.where(diverged, jnp.nan, jnp.stack([window.low.min(0), window.high.max(0), verdict.mean]))
+        low, high, mean = (ByState(zip(self.system.states, rows, strict=True)) for rows in summaries)
+        outcome = jnp.where(diverged, jnp.int8(Outcome.UNBOUNDED), verdict.outcome)
+        period = jnp.where(diverged, jnp.nan, verdict.period * run.clock.step)
+        return LongRun(low, high, mean, period, outcome, status), summaries[:2], size
+
+    def _counted(self) -> Array:
+        """A state that no rate reads, such as a count of deaths, may grow for ever while the rest settles."""
+        structure = self.system.structure
+        read = set().union(*structure.now, *(row for rows in structure.delayed for row in rows))
+        return jnp.array([state in read or not read for state in range(len(self.system.states))])
+
+
+def _plan_long_run(
+    request: Request,
+    *,
+    until: float,
+    step: float | None = None,
+    last: float = 0.25,
+    method: str = "explicit",
+    dtype: Any = "float64",
+) -> Plan:
+    refuse_tracers(last=last)
+    if positive_number(last, "last") > 1:
+        raise FdejaxError(f"last is the share of the run that is looked at, so it is at most 1, not {last:g}.")
+    stepping = choose_stepping(request.model, until, step, method, dtype, end_on_node=True)
+    coarse_steps = round(stepping.until / stepping.step)
+    watched = round(last * coarse_steps)
+    if watched < _FEWEST_STEPS:
+        raise FdejaxError(f"The last {last:g} of the run holds {watched} steps. Take a shorter step, or a larger last.")
+
+    def first_node(clock: Clock) -> np.int32:
+        return np.int32((coarse_steps - watched) * (clock.steps // coarse_steps))
+
+    return plan_runs(request, stepping, _LongRunReport(request.model._system), first_node)
+
+
+@planned_by(_plan_long_run)
+def long_run(
+    model: Model,
+    params: Mapping[str, Any] | None = None,
+    *,
+    until: float,
+    step: float | None = None,
+    last: float = 0.25,
+    method: str = "explicit",
+    dtype: Any = "float64",
+) -> LongRun:
+    """Simulate to `until`, and describe the `last` share of the run. No trajectory is kept.
+
+    The result has each state's `low`, `high` and `mean` there, the `period`, the `status`, and an `outcome`:
+
+    - `STEADY`: every state is still, or moves little and ever less, as in the approach like t^-α to an equilibrium.
+    - `OSCILLATING`: the range is the same in both halves of that share: it shrinks no faster than t^-0.005.
+      `period` is NaN unless the crests repeat; if they do, `mean` is taken over one period.
+    - `UNBOUNDED`: the run overflowed, or has grown by 1e12 and is growing.
+    - `UNDECIDED`: anything else, such as an oscillation that is still dying or growing. Run for longer.
+
+    The other options are those of `solve`. If `step` is left out, a second run checks `low` and `high`.
+
+    >>> import fdejax as fx
+    >>> model = fx.Model({"y": "r*y*(1 - y(t-1))"}, {"alpha": 0.9, "r": 2}, {"y": 0.5})
+    >>> fx.Outcome(int(fx.long_run(model, until=400, step=0.02).outcome)).name
+    'OSCILLATING'
+    """
+    return at_one_point(_plan_long_run, model, params, until=until, step=step, last=last, method=method, dtype=dtype)

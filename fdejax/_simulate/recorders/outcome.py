@@ -1,0 +1,81 @@
+"""Reading the fate of a run off its last part. What the evidence does not settle is `UNDECIDED`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fdejax._core.codes import Outcome
+from fdejax._simulate.recorders.window import CRESTS, Window
+
+# A range that goes like t^x is a cycle's if x lies between these. An oscillation that dies at a Hopf point has
+# x = -1/2, and one that dies like exp(-εt) has x = -εt.
+_SUSTAINED = (-0.005, 0.02)
+_REPEATS = 2e-3  # how nearly crests must repeat: of the range, and of the period
+_DRIFT, _RIPPLE = 2e-2, 1e-3  # of a state's size: the most that a steady state may still move, one way or to and fro
+_RUNAWAY = 1e12
+
+
+class Verdict(NamedTuple):
+    outcome: Array  # (lanes,)
+    period: Array  # (lanes,), in steps
+    mean: Array  # (states, lanes)
+
+
+def judge(window: Window, size: Array, initial: Array, counted: Array, first: Array, steps: Array) -> Verdict:
+    """`size` is each state's largest magnitude in the run. Only the `counted` states have a say."""
+    halfway = (first + steps) // 2
+    early, late = window.high - window.low
+    whole = window.high.max(axis=0) - window.low.min(axis=0)
+    ageing = jnp.log((halfway + steps) / (first + halfway))
+    growth = jnp.log(late / early) / ageing
+    # An odd number of steps makes the halves unequal, which matters to a drift.
+    drift_growth = growth - jnp.log((steps - halfway) / (halfway - first)) / ageing
+
+    rounding, noise = (1e-13, 1e-7) if initial.dtype == jnp.float64 else (1e-6, 1e-5)
+    is_flat = (whole <= noise * size) & ~((late > 2 * early) & (late > rounding * size))
+    # A fractional solution nears its equilibrium like t^-α, so its range falls faster than 1/t.
+    is_settling = (drift_growth < -1) & (whole <= jnp.where(window.crest_count == 0, _DRIFT, _RIPPLE) * size)
+    is_steady = is_flat | is_settling | ~counted
+    is_sustained = (window.crest_count >= 2) & (growth > _SUSTAINED[0]) & (growth < _SUSTAINED[1]) & ~is_steady
+
+    period, cycle_mean = _cycle(window.crests, whole)
+    # Ranges that are alike prove nothing unless each half holds a whole cycle.
+    is_sustained &= jnp.where(jnp.isnan(period), window.crest_count >= CRESTS, period <= (steps - first) / 2)
+    reach = jnp.maximum(abs(window.high[1]), abs(window.low[1]))
+    runs_away = (growth > 0) & (reach > _RUNAWAY * jnp.maximum(1, abs(initial).max(axis=0))) & counted
+
+    outcome = jnp.select(
+        [runs_away.any(axis=0), is_steady.all(axis=0), (is_steady | is_sustained).all(axis=0)],
+        [Outcome.UNBOUNDED, Outcome.STEADY, Outcome.OSCILLATING],
+        Outcome.UNDECIDED,
+    )
+    oscillates = outcome == Outcome.OSCILLATING
+    periods = jnp.where(is_sustained, period, -jnp.inf)
+    longest = jnp.take_along_axis(periods, jnp.argmax(periods, axis=0)[None], axis=0)[0]
+    turns = longest / period
+    is_common = (~is_sustained | (abs(turns - jnp.round(turns)) < 5 * _REPEATS * turns)).all(axis=0)
+    mean = jnp.where(oscillates & is_sustained & ~jnp.isnan(period), cycle_mean, window.total / (steps - first))
+    return Verdict(outcome.astype(jnp.int8), jnp.where(oscillates & is_common, longest, jnp.nan), mean)
+
+
+def _cycle(crests: Array, extent: Array) -> tuple[Array, Array]:
+    """The period and the mean over it, from the fewest crests after which heights and spacings repeat; else NaN."""
+    height, time, total = crests[:, 0], crests[:, 1], crests[:, 2]
+    shortest = jnp.zeros(extent.shape, int)
+    for count in range(CRESTS // 2, 0, -1):
+        spans = time[: count + 1] - time[count : 2 * count + 1]
+        # A comparison with a crest that was never seen is false, and so no objection.
+        differs = abs(height[: count + 1] - height[count : 2 * count + 1]) > _REPEATS * extent
+        differs |= abs(spans - spans[0]) > _REPEATS * spans[0]
+        shortest = jnp.where(~differs.any(axis=0) & ~jnp.isnan(spans[0]), count, shortest)
+
+    def since(values: Array, back: Array) -> Array:
+        return values[0] - jnp.take_along_axis(values, back[None], axis=0)[0]
+
+    # Measure over as many whole cycles as agree: the phase's derivative grows with time, and so does its error.
+    back, once = jnp.arange(CRESTS)[:, None, None], since(time, shortest)
+    agrees = (back % shortest == 0) & (abs((time[0] - time) * shortest - once * back) <= _REPEATS * once * back)
+    longest = jnp.where(agrees, back, 0).max(axis=0)
+    span = jnp.where(shortest > 0, since(time, longest), jnp.nan)
+    return span * shortest / longest, since(total, longest) / span

@@ -1,0 +1,214 @@
+"""How results are laid out as datasets: the names of variables, their flags, and the attributes."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from fdejax._core.codes import CODED_FIELDS
+from fdejax._core.errors import FdejaxError
+from fdejax._core.results import Result
+from fdejax._core.version import FORMAT_VERSION, __version__
+from fdejax._model.model import Model
+from fdejax._sweep.fields import Field, flatten
+from fdejax._sweep.grid import Grid
+
+# A field that only one point function returns -> that function.
+_KINDS = {
+    "ts": "solve",
+    "at_time": "peak",
+    "outcome": "long_run",
+    "tau_star": "critical_delay",
+    "lyapunov": "hopf",
+    "roots": "roots",
+    "unstable_roots": "stability",
+    "state": "equilibrium",
+}
+
+
+@dataclass(frozen=True)
+class Output:
+    """One variable of a dataset. Its values arrive as rows, one for each point."""
+
+    name: str
+    point_dims: tuple[str, ...]  # the dimensions that number the points
+    row_dims: tuple[str, ...]
+    row_shape: tuple[int, ...]
+    dims: tuple[str, ...]  # all of them, in the dataset's order
+    dtype: np.dtype
+    attrs: Mapping[str, Any]
+
+    @property
+    def row_bytes(self) -> int:
+        return math.prod(self.row_shape) * self.dtype.itemsize
+
+    def arrange(self, rows: np.ndarray, point_shape: tuple[int, ...]) -> np.ndarray:
+        """The rows of a box of points, with their axes in the dataset's order."""
+        order = (*self.point_dims, *self.row_dims)
+        return rows.reshape((*point_shape, *self.row_shape)).transpose([order.index(dim) for dim in self.dims])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All of a dataset but its results."""
+
+    point_shape: tuple[int, ...]
+    outputs: tuple[Output, ...]
+    coords: Mapping[str, xr.Variable]
+    attrs: Mapping[str, Any]
+
+    @property
+    def point_bytes(self) -> int:
+        return sum(output.row_bytes for output in self.outputs)
+
+    def dataset(self, rows: Iterable[np.ndarray]) -> xr.Dataset:
+        variables = {
+            output.name: (output.dims, output.arrange(values, self.point_shape), output.attrs)
+            for output, values in zip(self.outputs, rows, strict=True)
+        }
+        return xr.Dataset(variables, self.coords, self.attrs)
+
+
+def point_dataset(
+    result: Any,
+    model: Model | None = None,
+    *,
+    name: str = "value",
+    kind: str | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """One result of a point function, named as in a sweep. A bare array is called `name`."""
+    arrays = {field: np.array(value) for field, value in flatten(result, name).items()}
+    coords = {field.dims[0]: arrays.pop(field) for field in list(arrays) if field.is_coordinate}
+    if kind is None:
+        members = [member.name for member in dataclasses.fields(result)] if isinstance(result, Result) else []
+        kind = next((function for member, function in _KINDS.items() if member in members), "custom")
+    attrs = attributes(kind, model, parameters=parameters, options=options)
+    return lay_out(arrays, Grid({}, {}), coords=coords, attrs=attrs).dataset(arrays.values())
+
+
+def lay_out(
+    rows: Mapping[Field, Any],
+    grid: Grid,
+    *,
+    coords: Mapping[str, np.ndarray],
+    attrs: Mapping[str, Any],
+    dims: Mapping[str, tuple[str, ...]] | None = None,
+    inner: Collection[str] = (),
+) -> Layout:
+    """Name everything, given the shape and dtype of each field at one point. The keywords are as in a `Plan`."""
+    own_dims = {field: _dims_of(field, len(row.shape), dims or {}) for field, row in rows.items()}
+    taken = {dim for names in own_dims.values() for dim in names if dim not in inner}
+    own_coords = {dim: xr.Variable(dim, np.array(values)) for dim, values in coords.items() if dim in taken}
+    names = variable_names(rows, taken)
+    given = free_names([*grid.sizes, *grid.parameters, *grid.labels], taken | set(names.values()))
+    point_sizes = grid.without(inner).sizes
+
+    outputs = []
+    for field, row in rows.items():
+        swept = [given[dim] for dim in grid.sizes if dim in point_sizes or dim in own_dims[field]]
+        outputs.append(
+            Output(
+                name=names[field],
+                point_dims=tuple(given[dim] for dim in point_sizes),
+                row_dims=tuple(given[dim] if dim in inner else dim for dim in own_dims[field]),
+                row_shape=tuple(row.shape),
+                dims=(*swept, *(dim for dim in own_dims[field] if dim not in inner)),
+                dtype=np.dtype(row.dtype),
+                attrs=flags(field.name) if row.dtype == np.int8 else {},
+            )
+        )
+    given_coords = {
+        given[name]: xr.Variable([given[str(dim)] for dim in values.dims], values.data, values.attrs)
+        for name, values in {**grid.parameters, **grid.labels}.items()
+    }
+    states = {field.state: field.state for field in rows if field.state}
+    states |= {field.state: names[field] for field in rows if field.state and not field.name}
+    naming = {"swept": to_json({name: given[name] for name in grid.parameters}), "states": to_json(states)}
+    return Layout(tuple(point_sizes.values()), tuple(outputs), given_coords | own_coords, {**attrs, **naming})
+
+
+def _dims_of(field: Field, count: int, declared: Mapping[str, tuple[str, ...]]) -> tuple[str, ...]:
+    dims = declared.get(field.source, field.dims)
+    return dims if len(dims) == count else tuple(f"{field.label}_dim_{axis}" for axis in range(count))
+
+
+def variable_names(fields: Collection[Field], taken: Collection[str] = ()) -> dict[Field, str]:
+    """A distinct name for each field. Plain fields choose first, so it is a state's name that gives way."""
+    used, names = set(taken), {}
+    for field in sorted(fields, key=lambda field: field.state is not None):
+        label = field.label
+        if not label.strip(". ") or not label.isprintable() or "/" in label or "\\" in label:
+            raise FdejaxError(f"An output cannot be called {label!r}: NetCDF and Zarr have no such names. Rename it.")
+        names[field] = free_names([label], used)[label]
+        used.add(names[field])
+    return {field: names[field] for field in fields}
+
+
+def free_names(names: Iterable[str], taken: Collection[str]) -> dict[str, str]:
+    """The clash rule: each of the user's names gains a trailing `_` for as long as it is taken."""
+    chosen = {name: name for name in names}
+    for name in chosen:
+        if name in taken:
+            used = {*taken, *chosen.values()}
+            while chosen[name] in used:
+                chosen[name] += "_"
+    return chosen
+
+
+def flags(field: str) -> dict[str, Any]:
+    """The CF attributes of a field that holds an enum. Other fields have none."""
+    if field not in CODED_FIELDS:
+        return {}
+    codes = list(CODED_FIELDS[field])
+    return {"flag_values": np.array(codes, np.int8), "flag_meanings": " ".join(code.name for code in codes)}
+
+
+def attributes(
+    kind: str,
+    model: Model | None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    swept: Mapping[str, str] | None = None,
+    states: Mapping[str, str] | None = None,
+) -> dict[str, Any]:
+    """What every dataset says about its origin. Nested values are JSON text, which every file format keeps."""
+    return {
+        "kind": kind,
+        "format_version": FORMAT_VERSION,
+        "fdejax_version": __version__,
+        "model": to_json({} if model is None else model._describe()),
+        "parameters": to_json(parameters or {}),
+        "options": to_json(options or {}),
+        "swept": to_json(swept or {}),
+        "states": to_json(states or {}),
+    }
+
+
+def to_json(value: Any) -> str:
+    """JSON of any value. Arrays become lists, and what has no JSON form becomes its name."""
+    return json.dumps(_plain(value), ensure_ascii=False)
+
+
+def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, complex | np.dtype):
+        return str(value)
+    is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    if hasattr(value, "__array__") and not isinstance(value, type) and not is_key:
+        array = np.asarray(value)
+        return array.tolist() if array.dtype.kind in "biuf" else _plain(array.tolist())
+    return getattr(value, "__name__", type(value).__name__)

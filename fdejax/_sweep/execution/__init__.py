@@ -1,0 +1,1 @@
+"""Running batches on cores, devices and clusters."""

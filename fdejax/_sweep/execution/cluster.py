@@ -1,0 +1,81 @@
+"""Batches as tasks on a Dask cluster. Workers keep nothing that cannot be made again, so any of them may die."""
+
+import functools
+import itertools
+import pickle
+import threading
+import time
+import uuid
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from fdejax._core.errors import FdejaxError
+from fdejax._core.version import __version__
+from fdejax._sweep.execution import machine
+from fdejax._sweep.execution.runner import Job, Runner
+from fdejax._sweep.execution.schedule import Timed, timed
+
+_RECOUNT_SECONDS = 1.0
+_loading = threading.Lock()
+
+
+def cluster_hardware(client: Any) -> machine.Hardware:
+    """The devices of one worker. This waits until the cluster has one."""
+    if not all(hasattr(client, method) for method in ("submit", "nthreads", "cancel")):
+        raise FdejaxError(f"`client` must be a dask.distributed.Client, not {client!r:.60}.")
+    if client.status != "running":
+        raise FdejaxError(f"The Dask client is {client.status}. Connect a new one.")
+    version, hardware = client.submit(_describe_worker, pure=False).result()
+    if version != __version__:
+        raise FdejaxError(f"The cluster's workers have fdejax {version}, and this process has {__version__}.")
+    return hardware
+
+
+class Cluster:
+    """The workers of a Dask client."""
+
+    task_seconds = 0.5
+
+    def __init__(self, job: Job, client: Any) -> None:
+        self._client = client
+        try:
+            payload = cloudpickle.dumps(job)
+        except (pickle.PicklingError, TypeError) as error:
+            raise FdejaxError(f"The function or the model cannot be sent to the cluster: {error}.") from error
+        # Scattered data would be lost with the worker that holds it. A task's result is made again.
+        self._job = client.submit(bytes, payload, key=f"fdejax-job-{uuid.uuid4().hex}")
+        self._count, self._counted_at = 1, -np.inf
+
+    def count(self) -> int:
+        if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:
+            self._count, self._counted_at = max(1, sum(self._client.nthreads().values())), time.monotonic()
+        return self._count
+
+    def submit(self, points: np.ndarray) -> Any:
+        return self._client.submit(_work, self._job, points, key=f"fdejax-sweep-{uuid.uuid4().hex}")
+
+    def close(self, unfinished: Iterable[Any]) -> None:
+        for future in (*unfinished, self._job):
+            future.release()
+
+
+def _describe_worker() -> tuple[str, machine.Hardware]:
+    return __version__, machine.hardware()
+
+
+def _work(payload: bytes, points: np.ndarray) -> Timed:
+    with _loading:
+        runner = next(_runners(payload))
+    return timed(runner, points)
+
+
+@functools.lru_cache(maxsize=4)
+def _runners(payload: bytes) -> Iterator[Runner]:
+    job = pickle.loads(payload)
+    runners = [Runner(job, device) for device in machine.devices()]
+    for runner in runners:
+        runner.prepare()
+    return itertools.cycle(runners)

@@ -1,0 +1,88 @@
+"""Kernels as compiled programs, cached by what they compute and by the shapes of their arguments."""
+
+import functools
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import jaxpr_as_fun
+
+from fdejax._jax.compiling import batch_options
+from fdejax._model.plan import Kernel
+from fdejax._sweep.execution.lapack import guarded
+from fdejax._sweep.fields import Field, flatten
+
+_KEPT = 32  # programs, for each device
+_compiling = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Program:
+    """All that is static in a sweep. It is called as `(points, fixed, inputs)` and gives a list of arrays."""
+
+    kernel: Kernel
+    name: str  # of a bare result
+    swept: tuple[str, ...]  # the rows of `points`
+    fixed: tuple[str, ...]  # the entries of `fixed`
+    input_tree: Any
+    input_types: tuple[jax.ShapeDtypeStruct, ...]
+    drop: tuple[str, ...]
+    cpu_compiler_options: tuple[tuple[str, Any], ...]
+    lanes: int
+
+    def rows(self) -> dict[Field, jax.ShapeDtypeStruct]:
+        """The shape and dtype of each output at one point. This traces, and does not compile."""
+        return _trace(self)[1]
+
+    def compiled(self, device: Any) -> Any:
+        with _compiling:  # or every thread of a cluster's worker would compile its own copy
+            return _compiler_for(device)(self)
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def _trace(program: Program) -> tuple[Any, dict[Field, jax.ShapeDtypeStruct]]:
+    rows: dict[Field, jax.ShapeDtypeStruct] = {}
+
+    def batch(points: Array, fixed: Array, inputs: list[Array]) -> list[Array]:
+        parameters = dict(zip((*program.swept, *program.fixed), (*points, *fixed), strict=True))
+        result = program.kernel(parameters, jax.tree.unflatten(program.input_tree, inputs))
+        kept = {
+            field: jnp.asarray(value)
+            for field, value in flatten(result, program.name).items()
+            if field.source not in program.drop and not field.is_coordinate
+        }
+        rows.update({field: jax.ShapeDtypeStruct(value.shape[1:], value.dtype) for field, value in kept.items()})
+        return list(kept.values())
+
+    # Lowering for a device would run the kernel's Python again, so it is given the traced program.
+    traced = jaxpr_as_fun(jax.make_jaxpr(batch)(*_arguments(program)))
+
+    @jax.jit
+    def sweep_batch(points: Array, fixed: Array, inputs: list[Array]) -> list[Array]:
+        return traced(points, fixed, *inputs)
+
+    return sweep_batch, rows
+
+
+def _arguments(program: Program) -> tuple[Any, ...]:
+    points = jax.ShapeDtypeStruct((len(program.swept), program.lanes), np.float64)
+    return points, jax.ShapeDtypeStruct((len(program.fixed),), np.float64), list(program.input_types)
+
+
+@functools.cache
+def _compiler_for(device: Any) -> Any:
+    @functools.lru_cache(maxsize=_KEPT)
+    def compile_program(program: Program) -> Any:
+        here = jax.sharding.make_single_device_sharding(device)
+        arguments = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here), _arguments(program))
+        with jax.default_device(device):
+            lowered = _trace(program)[0].lower(*arguments)
+        if device.platform != "cpu":
+            return lowered.compile()
+        return guarded(lowered.compile(batch_options(dict(program.cpu_compiler_options))), lowered)
+
+    return compile_program

@@ -1,0 +1,144 @@
+"""A plan for a user's own function: `jax.vmap` of it."""
+
+import functools
+import hashlib
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from fdejax._core.derivatives import Parameters, lane_axes
+from fdejax._core.errors import FdejaxError, suggest
+from fdejax._jax.constants import constant_bytes
+from fdejax._model.model import Model
+from fdejax._model.plan import Plan, Planner, Request, planner_of
+from fdejax._sweep.fields import Field, flatten
+from fdejax._sweep.snapshot import snapshot
+
+_KEPT = 32
+_LANES = 128  # the function may well simulate
+_LISTS = {"equilibria": "fx.equilibrium", "stability_windows": "fx.stability"}  # not traceable -> what to use
+_plans: dict[str, Plan] = {}  # by snapshot, least recently used first
+
+
+@dataclass(frozen=True)
+class FunctionKernel:
+    """`function(model, params, **options)` at each lane. The function is given every parameter."""
+
+    function: Callable[..., Any] = field(compare=False)
+    model: Model = field(compare=False)
+    options: Mapping[str, Any] = field(compare=False)
+    identity: str
+
+    def __call__(self, parameters: Parameters, inputs: None, /) -> dict[Field, Any]:
+        return jax.vmap(self.at_point, in_axes=(lane_axes(parameters),))(parameters)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "traced"}
+
+    @functools.cached_property
+    def traced(self) -> tuple[Any, dict[Field, Any]]:
+        """The program of one point, and its outputs. The user's Python runs once, whatever is swept later."""
+
+        def of_values(*values: jax.Array) -> dict[Field, Any]:
+            parameters = dict(zip(self.model.parameters, values, strict=True))
+            return flatten(self.function(self.model, parameters, **self.options), name_of(self.function))
+
+        return jax.make_jaxpr(of_values, return_shape=True)(*self.defaults.values())
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        return {name: np.float64(value) for name, value in self.model.parameters.items()}
+
+    def at_point(self, parameters: Parameters) -> dict[Field, Any]:
+        program, outputs = self.traced
+        values = jaxpr_as_fun(program)(*(parameters[name] for name in self.model.parameters))
+        return jax.tree.unflatten(jax.tree.structure(outputs), values)
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of the traced program, which is the same in every process that has the same JAX."""
+        lowered = jax.jit(self.at_point, keep_unused=True).trace(self.defaults).lower(lowering_platforms=("cpu",))
+        return hashlib.sha256(b"".join([lowered.as_text().encode(), *constant_bytes(self.traced[0])])).hexdigest()
+
+
+def unwrap(function: Any, options: Mapping[str, Any]) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """The function inside any `functools.partial` of keywords, and all its options."""
+    if not callable(function):
+        raise FdejaxError(f"The first argument must be a function, such as fx.solve, not {function!r:.60}.")
+    while isinstance(function, functools.partial) and not function.args:
+        function, options = function.func, {**function.keywords, **options}
+    return function, dict(options)
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    name = getattr(function, "__name__", "")
+    return name if name.isidentifier() else "value"
+
+
+def kind_of(function: Callable[..., Any]) -> str:
+    return name_of(function) if planner_of(function) else "custom"
+
+
+def planner_for(function: Callable[..., Any], options: Mapping[str, Any]) -> Planner:
+    """The function's own planner, or else one that maps it over the lanes."""
+    check_options(function, options)
+    if planner := planner_of(function):
+        return planner
+    if str(getattr(function, "__module__", "")).startswith("fdejax.") and name_of(function) in _LISTS:
+        raise FdejaxError(f"{name_of(function)} returns a list of any length. Sweep {_LISTS[name_of(function)]}.")
+    return lambda request, /, **options: _plan(function, request, options)
+
+
+def check_options(function: Callable[..., Any], options: Mapping[str, Any]) -> None:
+    """Refuse options that `function(model, params, **options)` would."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    name, arguments = getattr(function, "__name__", "The function"), list(signature.parameters.values())
+    if not any(argument.kind is argument.VAR_KEYWORD for argument in arguments):
+        for option in options:
+            if option not in signature.parameters:
+                known = [argument.name for argument in arguments[2:]] + ["params", "store", "client", "batch_size"]
+                raise FdejaxError(f"{name} has no option {option!r}. {suggest(option, [*known, 'progress'])}")
+    try:
+        signature.bind(None, None, **options)
+    except TypeError as error:
+        raise FdejaxError(f"{name} cannot be called as f(model, params, **options): {error}.") from None
+
+
+def _plan(function: Callable[..., Any], request: Request, options: Mapping[str, Any]) -> Plan:
+    key = snapshot(function, request.model, options)
+    plan = _plans.pop(key, None)
+    if plan is None:
+        plan = _new_plan(FunctionKernel(function, request.model, options, key))
+        key = snapshot(function, request.model, options)  # running it may have filled a cache or counted a call
+    _plans[key] = plan
+    for stale in list(_plans)[:-_KEPT]:
+        _plans.pop(stale, None)
+    return plan
+
+
+def _new_plan(kernel: FunctionKernel) -> Plan:
+    try:
+        fields = kernel.traced[1]
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise FdejaxError(
+            "The function must be traceable by JAX, as it runs on many points at once: use jax.numpy in place of "
+            f"NumPy and float(), and jnp.where in place of `if`. JAX says: {str(error).splitlines()[0]}"
+        ) from error
+    if not fields:
+        raise FdejaxError("The function returned no values. It must return a number, an array or a dict of them.")
+    times = [field for field in fields if field.is_coordinate]
+
+    @jax.jit  # which discards the simulation, as only its times are asked for
+    def coordinates(parameters: Parameters) -> dict[str, Any]:
+        result = kernel.at_point(parameters)
+        return {field.dims[0]: result[field] for field in times}
+
+    return Plan(kernel, coords=jax.device_get(coordinates(kernel.defaults)) if times else {}, cpu_lanes=_LANES)

@@ -1,0 +1,1 @@
+"""Results on disk, so that a sweep can resume."""

@@ -1,0 +1,199 @@
+"""A sweep's results on disk, tile by tile, so that the same call can resume after any interruption.
+
+Beside the Zarr arrays stands a folder of bookkeeping. Its files are written in this order, each only once the last
+is safely on disk: `study.json` claims the store, `done` says that the metadata is complete, and then each byte of
+`done` says the same of one tile.
+"""
+
+import contextlib
+import json
+import math
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import xarray as xr
+
+from fdejax._core.errors import FdejaxError
+from fdejax._core.version import FORMAT_VERSION, __version__
+from fdejax._sweep.datasets import Layout
+from fdejax._sweep.storage.tiles import Tiling
+from fdejax._sweep.storage.zarr_files import chunk_bytes, chunk_path, not_computed, skeleton, write_whole
+
+BOOKKEEPING = "fdejax-progress"
+_EMPTY_GROUP = b'{"zarr_format": 3, "node_type": "group"}'  # so that Zarr does not take the bookkeeping for litter
+_IGNORED = {BOOKKEEPING, ".DS_Store"}
+_DONE = b"\x01"
+# A tile is what an interruption can lose, and it costs a file for each variable.
+_FEWEST_TILES, _MOST_TILE_BATCHES, _MOST_TILE_BYTES = 16, 128, 4 << 20
+
+
+class Store:
+    """Entering checks the folder and takes its lock. Nothing is written to a folder that is refused."""
+
+    def __init__(self, path: Any, layout: Layout, study: Mapping[str, str], lanes: int) -> None:
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "://" in str(path):
+            raise FdejaxError(f"`store` must be the path of a folder, such as 'results.zarr', not {path!r:.60}.")
+        self._path = Path(path).expanduser().absolute()
+        self._books = self._path / BOOKKEEPING
+        self._layout, self._study = layout, study
+        self._count = math.prod(layout.point_shape)
+        batches = min(max(1, self._count // lanes // _FEWEST_TILES), _MOST_TILE_BATCHES)
+        points = min(batches * lanes, _MOST_TILE_BYTES // max(1, layout.point_bytes))
+        self._tiling = Tiling.of_about(points, layout.point_shape)
+        self._done = bytearray()
+        self._filling: dict[int, tuple[list[np.ndarray], int]] = {}  # tile -> its rows, and how many are still to come
+        self._release = contextlib.ExitStack()
+
+    def __enter__(self) -> "Store":
+        with self._explaining_failure(), contextlib.ExitStack() as stack:
+            # A finished store is only read, so it may be read-only, and many may open it at once.
+            if self._read() and all(self._done):
+                return self
+            self._check_room()
+            self._books.mkdir(parents=True, exist_ok=True)
+            try:
+                stack.enter_context(filelock.FileLock(self._books / "lock", blocking=False))
+            except filelock.Timeout:
+                raise FdejaxError(f"Another sweep is writing to {self._path}. Wait for it, or stop it.") from None
+            if not self._read():  # again, as another writer may have come and gone
+                self._create()
+            self._marks = stack.enter_context((self._books / "done").open("r+b", buffering=0))
+            self._release = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._release.close()
+
+    def missing(self) -> list[range]:
+        return [self._tiling.points(index) for index, done in enumerate(self._done) if not done]
+
+    def add(self, start: int, rows: list[np.ndarray]) -> int:
+        """Take the rows of the points from `start` on, and say how many of them were missing."""
+        arrived, new = range(start, start + len(rows[0])), 0
+        for index in self._tiling.holding(arrived):
+            if self._done[index]:
+                continue
+            points = self._tiling.points(index)
+            buffers, to_come = self._filling.pop(index) if index in self._filling else (self._blank_tile(), len(points))
+            low, high = max(points.start, arrived.start), min(points.stop, arrived.stop)
+            for buffer, values in zip(buffers, rows, strict=True):
+                buffer[low - points.start : high - points.start] = values[low - start : high - start]
+            new += high - low
+            if to_come > high - low:
+                self._filling[index] = buffers, to_come - (high - low)
+            else:
+                self._write_tile(index, buffers)
+        return new
+
+    def dataset(self) -> xr.Dataset:
+        """The lazy dataset, with its variables in order and its attributes typed as they are in memory."""
+        opened = xr.open_zarr(self._path, consolidated=True)
+        variables = {output.name: opened.variables[output.name] for output in self._layout.outputs}
+        for output in self._layout.outputs:
+            variables[output.name].attrs = dict(output.attrs)
+        return xr.Dataset(variables, self._layout.coords, opened.attrs)
+
+    def _read(self) -> bool:
+        """Learn what is done, and whether the store is ready for results. Refuse it if it is not this study's."""
+        claim = self._books / "study.json"
+        if not claim.exists():
+            if self._path.exists() and (not self._path.is_dir() or {*os.listdir(self._path)} - _IGNORED):
+                raise FdejaxError(f"{self._path} exists and is not a sweep's store. Choose a new or empty folder.")
+            return False
+        try:
+            record = json.loads(claim.read_bytes())
+            is_newer = record["format_version"] > FORMAT_VERSION
+            if not is_newer:
+                differing = [part for part, digest in self._study.items() if record["study"][part] != digest]
+                tile, written_by = tuple(map(int, record["tile"])), record["fdejax_version"]
+                if not all(0 < side <= size for side, size in zip(tile, record["shape"], strict=True)):
+                    raise ValueError
+        except (ValueError, KeyError, TypeError):
+            raise FdejaxError(f"{claim} is damaged, so the store cannot be trusted. Choose another folder.") from None
+        if is_newer:
+            raise FdejaxError(f"{self._path} has format {record['format_version']}, which needs a newer fdejax.")
+        if differing:
+            raise FdejaxError(
+                f"{self._path} holds a different study (what differs: {', '.join(differing)}). "
+                "Choose another folder, or delete this one to start again."
+            )
+        self._tiling = Tiling(self._layout.point_shape, tile)
+        is_ready = (self._books / "done").exists() and (self._path / "zarr.json").exists()
+        marks = (self._books / "done").read_bytes() if is_ready else b""
+        self._done = bytearray(marks[at : at + 1] == _DONE and self._is_whole(at) for at in range(len(self._tiling)))
+        if written_by != __version__ and not all(self._done):
+            raise FdejaxError(
+                f"{self._path} was begun by fdejax {written_by}, and this is {__version__}, whose numbers may differ. "
+                "Finish it with that version, or choose another folder."
+            )
+        return is_ready
+
+    def _is_whole(self, index: int) -> bool:
+        """A mark is not enough: a copy of the store may have been cut short."""
+        place, points = self._tiling.place(index), math.prod(self._tiling.tile)
+        try:
+            return all(
+                os.path.getsize(self._path / chunk_path(output, place)) == points * output.row_bytes
+                for output in self._layout.outputs
+            )
+        except FileNotFoundError:
+            return False
+
+    def _check_room(self) -> None:
+        folder = next(path for path in (self._path, *self._path.parents) if path.exists())
+        needed, size = self._count * self._layout.point_bytes, shutil.disk_usage(folder).total
+        if 0 < size < needed:
+            raise FdejaxError(f"The result would take {needed / 1e9:,.1f} GB, on a disk of {size / 1e9:,.1f} GB.")
+
+    def _create(self) -> None:
+        names = [*self._layout.coords, *(output.name for output in self._layout.outputs)]
+        alike = [name for name in names if sum(name.casefold() == other.casefold() for other in names) > 1]
+        if alike and (self._path / BOOKKEEPING.upper()).exists():
+            raise FdejaxError(
+                f"Zarr needs a folder for each of {', '.join(alike)}, and the disk at {self._path} ignores case. "
+                "Rename one in the model, or use another disk."
+            )
+        files = skeleton(self._layout, self._tiling.tile)
+        record = {
+            "format_version": FORMAT_VERSION,
+            "fdejax_version": __version__,
+            "study": self._study,
+            "shape": self._tiling.shape,
+            "tile": self._tiling.tile,
+        }
+        self._done = bytearray(len(self._tiling))
+        self._write(f"{BOOKKEEPING}/study.json", json.dumps(record, indent=2).encode())
+        for path, contents in {f"{BOOKKEEPING}/zarr.json": _EMPTY_GROUP, **files}.items():
+            self._write(path, contents)
+        self._write(f"{BOOKKEEPING}/done", self._done)
+
+    def _blank_tile(self) -> list[np.ndarray]:
+        points = math.prod(self._tiling.tile)
+        return [np.full((points, *o.row_shape), not_computed(o.dtype), o.dtype) for o in self._layout.outputs]
+
+    def _write_tile(self, index: int, buffers: list[np.ndarray]) -> None:
+        with self._explaining_failure():
+            place = self._tiling.place(index)
+            for output, rows in zip(self._layout.outputs, buffers, strict=True):
+                self._write(chunk_path(output, place), chunk_bytes(output, rows, self._tiling.tile))
+            self._marks.seek(index)
+            self._marks.write(_DONE)
+        self._done[index] = True
+
+    def _write(self, path: str, contents: Any) -> None:
+        write_whole(self._path / path, contents, scratch=self._books / "partial")
+
+    @contextlib.contextmanager
+    def _explaining_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise FdejaxError(
+                f"Cannot write to {self._path}: {error.strerror or error}. "
+                "What is finished is kept, and once this is mended the same call will go on from there."
+            ) from error

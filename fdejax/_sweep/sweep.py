@@ -1,0 +1,199 @@
+"""One function, many points."""
+
+import contextlib
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from fdejax._core.errors import FdejaxError
+from fdejax._model.model import Model
+from fdejax._model.parameters import parameter_named, require_model, with_overrides
+from fdejax._model.plan import Plan, Planner, Request
+from fdejax._model.validity import check_values
+from fdejax._sweep.datasets import Layout, attributes, lay_out
+from fdejax._sweep.execution import machine
+from fdejax._sweep.execution.cluster import Cluster, cluster_hardware
+from fdejax._sweep.execution.programs import Program
+from fdejax._sweep.execution.runner import Job
+from fdejax._sweep.execution.schedule import Threads, run_batches, whole_batches
+from fdejax._sweep.functions import kind_of, planner_for, unwrap
+from fdejax._sweep.grid import Grid, make_grid
+from fdejax._sweep.progress import progress_bar
+
+_MOST_BATCH_BYTES = 64 << 20  # of results
+
+
+def sweep(
+    f: Callable[..., Any],
+    model: Model,
+    over: Mapping[str, Any] | xr.Dataset,
+    *,
+    params: Mapping[str, Any] | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Run `f(model, params, **options)` at every point of a grid, in compiled batches on all cores or devices.
+
+    A point with invalid parameters, or one that diverges, gets its status and harms no other.
+
+    Args:
+        f: a point function such as `solve` or `critical_delay`, or your own JAX function, which is given every
+            parameter and returns a number, an array, a result or a dict of these.
+        over: parameter -> values, for a product grid with one dimension each, in that order. Or a Dataset of
+            parameter arrays (samples, scenarios), whose dimensions and coordinates the result takes.
+        params: values for parameters that are not swept, in place of the model's defaults.
+        store: a folder to write Zarr to as the sweep goes. The result is then lazy, and the same call resumes
+            after an interruption.
+        client: a `dask.distributed.Client` to run on.
+        batch_size: the points in a batch. The default suits the function and the device.
+        progress: whether to show a bar. By default, long work shows one in a terminal or a notebook.
+
+    Returns:
+        A variable for each field of the result. `solve` and `equilibrium` give one for each state, and other
+        per-state fields become `<state>_<field>`. A name of yours that clashes with a field gains a trailing `_`.
+
+    >>> import fdejax as fx
+    >>> def infectious_period(model, p):
+    ...     return 1 / (p["mu"] + p["delta"] + p["sigma"])
+    >>> ds = fx.sweep(infectious_period, fx.load_model("sirs"), {"sigma": [0.115, 0.365], "delta": [0.1, 0.6]})
+    >>> ds["infectious_period"].sel(delta=0.1).values.round(6)
+    array([4., 2.])
+    """
+    f, options = unwrap(f, options)
+    return run_planned(
+        planner_for(f, options),
+        model,
+        over,
+        kind=kind_of(f),
+        params=params,
+        store=store,
+        client=client,
+        batch_size=batch_size,
+        progress=progress,
+        options=options,
+    )
+
+
+def run_planned(
+    planner: Planner,
+    model: Model,
+    over: Mapping[str, Any] | xr.Dataset,
+    *,
+    kind: str,
+    params: Mapping[str, Any] | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Sweep the kernel that `planner(request, **options)` plans. A bare result is called `kind`."""
+    require_model(model)
+    if batch_size is not None and (not isinstance(batch_size, int | np.integer) or batch_size < 1):
+        raise FdejaxError(f"`batch_size` must be a whole number of points, at least 1, not {batch_size!r:.60}.")
+    grid = make_grid(model, over)
+    fixed = _fixed_parameters(model, params, grid)
+    swept = {name: values.data for name, values in grid.parameters.items()}
+    hardware = machine.hardware() if client is None else cluster_hardware(client)
+    plan = planner(Request(model, fixed, swept, grid.axes, hardware.platform == "cpu"), **(options or {}))
+
+    points = grid.without(plan.inner)
+    job = _make_job(plan, kind, points, fixed, hardware, batch_size)
+    lanes = job.program.lanes
+    attrs = attributes(kind, model, parameters=fixed, options=options)
+    layout = lay_out(job.program.rows(), grid, coords=plan.coords, attrs=attrs, dims=plan.dims, inner=plan.inner)
+
+    with contextlib.ExitStack() as stack:
+        results: Any
+        if store is None:
+            results = _InMemory(layout)
+        else:
+            from fdejax._sweep.storage.store import Store  # Zarr takes a while to import
+            from fdejax._sweep.storage.study import describe_study
+
+            results = stack.enter_context(Store(store, layout, describe_study(model, plan, layout), lanes))
+        if missing := results.missing():
+            done = points.size - sum(map(len, missing))
+            each = grid.size // points.size
+            bar = stack.enter_context(progress_bar(grid.size, kind, progress, done=done * each))
+            runs = whole_batches(missing, lanes)
+            run_batches(
+                Threads(job, sum(map(len, runs))) if client is None else Cluster(job, client),
+                points,
+                runs,
+                lanes=lanes,
+                point_bytes=layout.point_bytes,
+                receive=lambda start, rows: bar.update(results.add(start, rows) * each),
+            )
+        return results.dataset()
+
+
+def _fixed_parameters(model: Model, params: Mapping[str, Any] | None, grid: Grid) -> dict[str, float]:
+    values = with_overrides(model, params)
+    for name in (parameter_named(model, given) for given in params or {}):
+        if not isinstance(values[name], float):
+            raise FdejaxError("A sweep cannot run under jax.jit, grad or vmap. Use those inside the swept function.")
+        # The draws of a fit carry its fixed parameters too, so saying the same again is no slip.
+        if name in grid.parameters and np.any(grid.parameters[name].data != values[name]):
+            raise FdejaxError(f"{name!r} is both swept and set in `params`. Leave it out of one.")
+    fixed = {name: value for name, value in values.items() if name not in grid.parameters}
+    check_values(model._system, fixed)
+    return fixed
+
+
+def _make_job(
+    plan: Plan, name: str, points: Grid, fixed: Mapping[str, float], on: machine.Hardware, batch_size: int | None
+) -> Job:
+    leaves, tree = jax.tree.flatten(plan.inputs)
+    inputs = [np.asarray(leaf) for leaf in leaves]
+    lanes = machine.choose_lanes(plan, points.size, on)
+    program = Program(
+        kernel=plan.kernel,
+        name=name,
+        swept=tuple(points.parameters),
+        fixed=tuple(fixed),
+        input_tree=tree,
+        input_types=tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in inputs),
+        drop=plan.drop,
+        cpu_compiler_options=tuple(plan.cpu_compiler_options.items()),
+        lanes=lanes if batch_size is None else min(int(batch_size), 1 << (points.size - 1).bit_length()),
+    )
+    if batch_size is None:
+        point_bytes = sum(row.size * row.dtype.itemsize for row in program.rows().values())
+        most = machine.power_of_two_below(_MOST_BATCH_BYTES // max(1, point_bytes))
+        program = replace(program, lanes=min(lanes, most))
+    return Job(program, np.array(list(fixed.values()), float), inputs)
+
+
+class _InMemory:
+    """Where results go when there is no store."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._count = layout, math.prod(layout.point_shape)
+        needed, free = self._count * layout.point_bytes, machine.free_memory()
+        if needed > free:
+            raise FdejaxError(
+                f"The result would take {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory is free. "
+                'Pass store="results.zarr" to write it to disk as it is computed.'
+            )
+        self._rows = [np.empty((self._count, *output.row_shape), output.dtype) for output in layout.outputs]
+
+    def missing(self) -> list[range]:
+        return [range(self._count)]
+
+    def add(self, start: int, rows: list[np.ndarray]) -> int:
+        for whole, part in zip(self._rows, rows, strict=True):
+            whole[start : start + len(part)] = part
+        return len(rows[0])
+
+    def dataset(self) -> xr.Dataset:
+        return self._layout.dataset(self._rows)

@@ -1,0 +1,234 @@
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+
+import fdejax as fx
+from fdejax._sweep.execution.runner import Runner
+from fdejax._sweep.storage import store as store_module
+from fdejax._sweep.storage import zarr_files
+from fdejax._sweep.storage.tiles import Tiling
+from tests.sweep.toys import assert_same_bits, decay, model
+
+ROOT = Path(__file__).parents[2]
+OVER = {"k": np.linspace(0.1, 2, 10), "alpha": np.linspace(0.5, 1, 15)}  # a tile is a row, and a batch is not
+
+
+def run(store=None, over=OVER, **keywords):
+    return fx.sweep(decay, model, over, store=store, **{"ts": [0.0, 1.0, 2.5], **keywords})
+
+
+def contents(folder):
+    return {path: (path.stat().st_mtime_ns, path.is_file() and path.read_bytes()) for path in folder.rglob("*")}
+
+
+def marks(store):
+    return (store / "fdejax-progress" / "done").read_bytes()
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The number of points in each task that has run."""
+    counts, call = [], Runner.__call__
+    monkeypatch.setattr(Runner, "__call__", lambda self, points: counts.append(points.shape[1]) or call(self, points))
+    return counts
+
+
+def interrupt(store, error, after):
+    """Run a sweep whose disk fails, halfway through a file, once `after` files are written."""
+    written = []
+
+    def write(path, data, scratch):
+        if len(written) == after:
+            scratch.write_bytes(bytes(data)[:3])
+            raise error
+        written.append(path)
+        zarr_files.write_whole(path, data, scratch)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises((KeyboardInterrupt, fx.FdejaxError)) as caught:
+        patch.setattr(store_module, "write_whole", write)
+        run(store)
+    return caught.value
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_store_is_lazy_plain_zarr_and_not_computed_twice(tmp_path, computed):
+    ds = run(tmp_path / "new" / "a.zarr")
+    assert not ds["y"].variable._in_memory
+    expected = run()
+    assert_same_bits(ds, expected)
+    xr.testing.assert_identical(xr.open_zarr(tmp_path / "new" / "a.zarr", consolidated=False), expected)
+    computed.clear()
+    before = contents(tmp_path)
+    assert_same_bits(run(str(tmp_path / "new" / "a.zarr"), ts=np.array([0, 1, 2.5]), batch_size=4), expected)
+    assert not computed and contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("after", [0, 1, 6, 20, 60])
+def test_a_full_disk_at_any_moment(after, tmp_path):
+    error = interrupt(tmp_path, OSError(errno.ENOSPC, "No space left on device"), after)
+    assert "No space left" in str(error) and "same call" in str(error)
+    assert_same_bits(run(tmp_path), run())
+
+
+def test_resuming_after_ctrl_c_computes_only_what_is_missing(tmp_path, computed):
+    assert isinstance(interrupt(tmp_path, KeyboardInterrupt(), 75), KeyboardInterrupt)
+    missing = np.flatnonzero(np.frombuffer(marks(tmp_path), np.uint8) == 0)
+    assert 0 < len(missing) < 5
+    assert (xr.open_zarr(tmp_path)["status"][missing] == -1).all()
+    computed.clear()
+    resumed = run(tmp_path)
+    batches = {point // 16 for row in missing for point in range(15 * row, 15 * row + 15)}
+    assert 15 * len(missing) <= sum(computed) <= 16 * len(batches)
+    assert_same_bits(resumed, run())
+
+
+def test_a_chunk_that_is_lost_or_cut_short_is_computed_again(tmp_path):
+    run(tmp_path)
+    (tmp_path / "y/c/3/0/0").unlink()
+    (tmp_path / "status/c/7/0").write_bytes(b"\0")
+    assert_same_bits(run(tmp_path), run())
+
+
+def wave(model, p):
+    return jnp.sin(p["k"] * p["alpha"] * np.arange(300))
+
+
+STALLING_WRITER = """
+import sys
+import fdejax as fx
+from fdejax._sweep.storage import store
+from tests.sweep.test_store import OVER, model, wave
+
+write, written = store.write_whole, []
+
+def stall(path, data, scratch):
+    written.append(path)
+    if sum("wave/c" in str(path) for path in written) == 5:
+        print("stalled", flush=True)
+        sys.stdin.read()
+    write(path, data, scratch)
+
+store.write_whole = stall
+fx.sweep(wave, model, OVER, store=sys.argv[1], batch_size=16)
+"""
+
+
+def test_a_second_writer_is_refused_and_a_killed_one_is_resumed(tmp_path, computed):
+    command = [sys.executable, "-c", STALLING_WRITER, str(tmp_path)]
+    with subprocess.Popen(command, cwd=ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as writer:
+        try:
+            assert writer.stdout.readline() == "stalled\n"
+            before = contents(tmp_path)
+            with pytest.raises(fx.FdejaxError, match="Another sweep is writing"):
+                fx.sweep(wave, model, OVER, store=tmp_path, batch_size=16)
+            assert contents(tmp_path) == before
+        finally:
+            writer.send_signal(signal.SIGKILL)
+    assert sum(marks(tmp_path)) == 4
+    resumed = fx.sweep(wave, model, OVER, store=tmp_path, batch_size=16)
+    assert sum(computed) < 150 - 16
+    assert_same_bits(resumed, fx.sweep(wave, model, OVER, batch_size=16))
+
+
+def test_another_study_is_refused_and_left_untouched(tmp_path):
+    run(tmp_path)
+    before = contents(tmp_path)
+    other_model = model.replace(equations={"y": "-2*k*y(t - tau)", "time": "omega + β"})
+    for part, call in {
+        "fixed parameters": lambda: run(tmp_path, params={"tau": 2}),
+        "options": lambda: run(tmp_path, ts=[0, 1, 3]),
+        "grid": lambda: run(tmp_path, OVER | {"k": OVER["k"] + 1e-15}),
+        "model": lambda: fx.sweep(decay, other_model, OVER, store=tmp_path, ts=[0, 1, 2.5]),
+        "function": lambda: fx.sweep(wave, model, OVER, store=tmp_path),
+    }.items():
+        with pytest.raises(fx.FdejaxError, match=f"different study.*{part}"):
+            call()
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit])
+def test_own_functions_are_told_apart_by_their_programs(wrap, tmp_path):
+    def scaled_by(weights):
+        return lambda model, p: wrap(lambda k: (weights * k).sum())(p["k"])
+
+    weights = np.ones(5000)
+    fx.sweep(scaled_by(weights), model, {"k": [1]}, store=tmp_path)
+    assert fx.sweep(scaled_by(weights.copy()), model, {"k": [1]}, store=tmp_path)["value"].values == 5000
+    with pytest.raises(fx.FdejaxError, match=r"differs: function\)"):
+        fx.sweep(scaled_by(np.where(np.arange(5000) == 2500, 2.0, 1.0)), model, {"k": [1]}, store=tmp_path)
+
+
+def test_what_is_not_ours_is_refused_and_left_untouched(tmp_path):
+    (tmp_path / "thesis").mkdir()
+    (tmp_path / "thesis" / "draft.tex").write_text("three years")
+    xr.Dataset({"y": ("k", [1.0])}).to_zarr(tmp_path / "plain.zarr", consolidated=False)
+    before = contents(tmp_path)
+    for name in ("thesis", "thesis/draft.tex", "plain.zarr"):
+        with pytest.raises(fx.FdejaxError, match="not a sweep's store"):
+            run(tmp_path / name)
+    assert contents(tmp_path) == before
+
+
+def test_versions_and_damage(tmp_path):
+    interrupt(tmp_path, KeyboardInterrupt(), 40)
+    claim = tmp_path / "fdejax-progress" / "study.json"
+    record = json.loads(claim.read_text())
+    for text, message in {
+        json.dumps(record | {"format_version": 2}): "newer fdejax",
+        json.dumps(record | {"fdejax_version": "0.0.1"}): "begun by fdejax 0.0.1",
+        json.dumps(record | {"tile": [0, 15]}): "damaged",
+        json.dumps(record)[:50]: "damaged",
+    }.items():
+        claim.write_text(text)
+        with pytest.raises(fx.FdejaxError, match=message):
+            run(tmp_path)
+
+
+def test_names_that_a_disk_cannot_tell_apart(tmp_path, monkeypatch):
+    exists = Path.exists
+    monkeypatch.setattr(Path, "exists", lambda path: exists(path) or exists(path.with_name(path.name.lower())))
+    with pytest.raises(fx.FdejaxError, match="each of k, K"):
+        fx.sweep(lambda m, p: {"K": 2 * p["k"]}, model, {"k": [1]}, store=tmp_path)
+
+
+def test_a_result_larger_than_the_disk_is_refused(tmp_path):
+    with pytest.raises(fx.FdejaxError, match="on a disk of"):
+        run(tmp_path / "a.zarr", dict.fromkeys(["k", "tau", "omega"], np.arange(1e5)))
+    assert not os.listdir(tmp_path)
+
+
+def test_memory_does_not_grow_with_the_grid(tmp_path):
+    def peak(rows):
+        over = {"k": np.arange(rows), "tau": np.arange(1000)}
+        tracemalloc.start()
+        fx.sweep(lambda m, p: p["k"] < p["tau"], model, over, store=tmp_path / str(rows), batch_size=1 << 16)
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size
+
+    peak(100)
+    assert peak(10_000) < 8 * 10**7 / 2  # half of what one parameter's column of the grid would take
+
+
+def test_tiles_cover_any_grid_once():
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        shape = tuple(map(int, rng.integers(1, 7, rng.integers(0, 4))))
+        tiling = Tiling.of_about(int(rng.integers(0, 50)), shape)
+        numbers = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+        assert [point for index in range(len(tiling)) for point in tiling.points(index)] == list(numbers.flat)
+        for index in range(len(tiling)):
+            box = tuple(slice(at * n, (at + 1) * n) for at, n in zip(tiling.place(index), tiling.tile, strict=True))
+            assert list(numbers[box].flat) == list(tiling.points(index))
+            assert list(tiling.holding(tiling.points(index))) == [index]
