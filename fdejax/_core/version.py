@@ -1,6 +1,6 @@
 """The versions of the package and of the files that it reads and writes."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Stamped in model files, study files, datasets and stores. Raise it only together with a tested migration.
 FORMAT_VERSION = 1

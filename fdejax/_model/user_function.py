@@ -1,8 +1,6 @@
 """A user's own JAX function, fitted to the calling convention of formulas."""
 
-import hashlib
 import inspect
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fdejax._core.errors import FdejaxError, suggest
-from fdejax._jax.constants import constant_bytes
+from fdejax._jax.digest import program_digest
 
 RightSide = Callable[[Any, dict[str, Any], dict[Any, dict[str, Any]], dict[str, Any]], Mapping[str, Any]]
 
@@ -91,6 +89,5 @@ def adopt(
             raise FdejaxError(f"{what} must return one real number for {name}.")
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
         raise FdejaxError(f"{what} closes over a traced value. Make that value a parameter of the model.")
-    text = re.sub("0x[0-9a-f]+", "", f"{sorted(shapes)}{traced}")
-    digest = hashlib.sha256(b"".join([text.encode(), *constant_bytes(traced)]))
-    return replace(wrapped, outputs=tuple(name for name in states if name in shapes), digest=digest.hexdigest())
+    digest = program_digest(traced, str(sorted(shapes)))
+    return replace(wrapped, outputs=tuple(name for name in states if name in shapes), digest=digest)

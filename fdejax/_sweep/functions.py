@@ -1,7 +1,6 @@
 """A plan for a user's own function: `jax.vmap` of it."""
 
 import functools
-import hashlib
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -13,7 +12,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from fdejax._core.derivatives import Parameters, lane_axes
 from fdejax._core.errors import FdejaxError, suggest
-from fdejax._jax.constants import constant_bytes
+from fdejax._jax.digest import program_digest
 from fdejax._model.model import Model
 from fdejax._model.plan import Plan, Planner, Request, planner_of
 from fdejax._sweep.fields import Field, flatten
@@ -61,9 +60,7 @@ class FunctionKernel:
 
     @property
     def fingerprint(self) -> str:
-        """A hash of the traced program, which is the same in every process that has the same JAX."""
-        lowered = jax.jit(self.at_point, keep_unused=True).trace(self.defaults).lower(lowering_platforms=("cpu",))
-        return hashlib.sha256(b"".join([lowered.as_text().encode(), *constant_bytes(self.traced[0])])).hexdigest()
+        return program_digest(self.traced[0])
 
 
 def unwrap(function: Any, options: Mapping[str, Any]) -> tuple[Callable[..., Any], dict[str, Any]]:

@@ -44,11 +44,11 @@ class Grid:
             parameters={name: values for name, values in self.parameters.items() if name not in axes},
         )
 
-    def points(self, start: int, stop: int) -> np.ndarray:
+    def points(self, numbers: np.ndarray) -> np.ndarray:
         """A row for each parameter and a column for each point."""
-        places = np.unravel_index(np.arange(start, stop), self.shape) if self.sizes else ()
+        places = np.unravel_index(numbers, self.shape) if self.sizes else ()
         place: dict[Any, np.ndarray] = dict(zip(self.sizes, places, strict=True))
-        points = np.empty((len(self.parameters), stop - start))
+        points = np.empty((len(self.parameters), len(numbers)))
         for row, values in zip(points, self.parameters.values(), strict=True):
             row[:] = values.data[tuple(place[dim] for dim in values.dims)]
         return points

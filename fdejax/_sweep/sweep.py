@@ -21,7 +21,7 @@ from fdejax._sweep.execution import machine
 from fdejax._sweep.execution.cluster import Cluster, cluster_hardware
 from fdejax._sweep.execution.programs import Program
 from fdejax._sweep.execution.runner import Job
-from fdejax._sweep.execution.schedule import Threads, run_batches, whole_batches
+from fdejax._sweep.execution.schedule import Threads, Workers, run_batches, whole_batches
 from fdejax._sweep.functions import kind_of, planner_for, unwrap
 from fdejax._sweep.grid import Grid, make_grid
 from fdejax._sweep.progress import progress_bar
@@ -112,6 +112,16 @@ def run_planned(
     attrs = attributes(kind, model, parameters=fixed, options=options)
     layout = lay_out(job.program.rows(), grid, coords=plan.coords, attrs=attrs, dims=plan.dims, inner=plan.inner)
 
+    def start_workers(batches: int) -> Workers:
+        return Threads(job, batches) if client is None else Cluster(job, client)
+
+    def compute(numbers: np.ndarray) -> list[np.ndarray]:
+        workers = start_workers(1)
+        try:
+            return workers.submit(points.points(numbers)).result()[0]
+        finally:
+            workers.close([])
+
     with contextlib.ExitStack() as stack:
         results: Any
         if store is None:
@@ -120,14 +130,14 @@ def run_planned(
             from fdejax._sweep.storage.store import Store  # Zarr takes a while to import
             from fdejax._sweep.storage.study import describe_study
 
-            results = stack.enter_context(Store(store, layout, describe_study(model, plan, layout), lanes))
+            results = stack.enter_context(Store(store, layout, describe_study(model, plan, layout), lanes, compute))
         if missing := results.missing():
             done = points.size - sum(map(len, missing))
             each = grid.size // points.size
             bar = stack.enter_context(progress_bar(grid.size, kind, progress, done=done * each))
             runs = whole_batches(missing, lanes)
             run_batches(
-                Threads(job, sum(map(len, runs))) if client is None else Cluster(job, client),
+                start_workers(sum(map(len, runs))),
                 points,
                 runs,
                 lanes=lanes,

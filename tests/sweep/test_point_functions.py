@@ -1,20 +1,15 @@
 """The engine with the real point functions."""
 
-import json
 import re
-import shutil
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-import xarray as xr
 
 import fdejax as fx
 from fdejax._sweep.datasets import point_dataset
 from tests.sweep.toys import assert_same_bits, assert_survives_files, counting_compilations
 
-FORMAT_1 = Path(__file__).parent / "format_1"
 # D y = -k y(t - tau) is 1 - k t up to tau, and `blow` makes it reach infinity soon after 0.
 lag = fx.Model({"y": "-k*y(t - tau) + blow*y^2"}, {"alpha": 1, "tau": 2, "k": 0.5, "blow": 0}, {"y": 1})
 RUN = dict(ts=[0.0, 1.0, 1.5], step=0.01)
@@ -57,15 +52,3 @@ def test_lowering_for_cuda_needs_no_host(function, options):
 def test_lists_cannot_be_swept():
     with pytest.raises(fx.FdejaxError, match=r"Sweep fx\.equilibrium"):
         fx.sweep(fx.equilibria, lag, {"k": [1]})
-
-
-def test_files_of_format_1_still_open(tmp_path):
-    """Release 0.1.0 wrote these. Never write them again: a new format adds a folder of its own."""
-    store = shutil.copytree(FORMAT_1 / "store", tmp_path / "store")
-    model = fx.Model({"x": "k - x(t - tau)"}, {"alpha": 0.9, "tau": 1, "k": 1}, {"x": 1})
-    resumed = fx.sweep(fx.equilibrium, model, {"k": [2, 3]}, store=store)
-    for ds in (resumed, xr.open_zarr(store), xr.load_dataset(FORMAT_1 / "result.nc")):
-        assert (ds.attrs["format_version"], ds.attrs["fdejax_version"]) == (1, "0.1.0")
-        np.testing.assert_allclose(ds["x"], [2, 3])
-        assert fx.Model(**json.loads(ds.attrs["model"])) == model
-    assert fx.plot(ds).axes

@@ -169,6 +169,33 @@ def test_own_functions_are_told_apart_by_their_programs(wrap, tmp_path):
         fx.sweep(scaled_by(np.where(np.arange(5000) == 2500, 2.0, 1.0)), model, {"k": [1]}, store=tmp_path)
 
 
+@pytest.mark.parametrize("is_finished", [False, True])
+def test_a_function_whose_constants_differ_in_their_last_bits_goes_on(is_finished, tmp_path, computed):
+    """As on another processor. Only what is missing is written."""
+
+    def sweep(gain, **keywords):
+        return fx.sweep(lambda m, p: gain * p["k"] ** p["alpha"], model, OVER, batch_size=16, **keywords)
+
+    first = sweep(0.1, store=tmp_path).load()
+    if not is_finished:
+        (tmp_path / "value/c/3/0").unlink()
+    with pytest.raises(fx.FdejaxError, match="differs: function"):
+        sweep(0.100001, store=tmp_path)
+    computed.clear()
+    again = sweep(0.1 + 1e-16, store=tmp_path)
+    assert 128 in computed
+    assert list(np.flatnonzero((again["value"] != first["value"]).any("alpha"))) == ([] if is_finished else [3])
+
+
+def test_an_own_function_with_other_options_is_refused_even_if_the_sample_agrees(tmp_path):
+    def capped(model, p, *, cap):
+        return jnp.minimum(p["k"], cap)
+
+    fx.sweep(capped, model, OVER, store=tmp_path, cap=10)
+    with pytest.raises(fx.FdejaxError, match="different study"):
+        fx.sweep(capped, model, OVER, store=tmp_path, cap=20)
+
+
 def test_what_is_not_ours_is_refused_and_left_untouched(tmp_path):
     (tmp_path / "thesis").mkdir()
     (tmp_path / "thesis" / "draft.tex").write_text("three years")

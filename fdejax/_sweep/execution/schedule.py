@@ -111,7 +111,7 @@ def run_batches(
                 waiting.appendleft(run[count:])
             left -= len(run[:count])
             start, stop = run.start * lanes, min(run[:count].stop * lanes, grid.size)
-            running[start] = workers.submit(grid.points(start, stop))
+            running[start] = workers.submit(grid.points(np.arange(start, stop)))
             running[start].add_done_callback(lambda _, start=start: finished.put(start))
 
     try:

@@ -10,7 +10,8 @@ import json
 import math
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ import xarray as xr
 from fdejax._core.errors import FdejaxError
 from fdejax._core.version import FORMAT_VERSION, __version__
 from fdejax._sweep.datasets import Layout
+from fdejax._sweep.storage.recognition import Compute, sample_agrees
+from fdejax._sweep.storage.study import Study
 from fdejax._sweep.storage.tiles import Tiling
 from fdejax._sweep.storage.zarr_files import chunk_bytes, chunk_path, not_computed, skeleton, write_whole
 
@@ -35,12 +38,12 @@ _FEWEST_TILES, _MOST_TILE_BATCHES, _MOST_TILE_BYTES = 16, 128, 4 << 20
 class Store:
     """Entering checks the folder and takes its lock. Nothing is written to a folder that is refused."""
 
-    def __init__(self, path: Any, layout: Layout, study: Mapping[str, str], lanes: int) -> None:
+    def __init__(self, path: Any, layout: Layout, study: Study, lanes: int, compute: Compute) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "://" in str(path):
             raise FdejaxError(f"`store` must be the path of a folder, such as 'results.zarr', not {path!r:.60}.")
         self._path = Path(path).expanduser().absolute()
         self._books = self._path / BOOKKEEPING
-        self._layout, self._study = layout, study
+        self._layout, self._study, self._compute = layout, study, compute
         self._count = math.prod(layout.point_shape)
         batches = min(max(1, self._count // lanes // _FEWEST_TILES), _MOST_TILE_BATCHES)
         points = min(batches * lanes, _MOST_TILE_BYTES // max(1, layout.point_bytes))
@@ -109,7 +112,7 @@ class Store:
             record = json.loads(claim.read_bytes())
             is_newer = record["format_version"] > FORMAT_VERSION
             if not is_newer:
-                differing = [part for part, digest in self._study.items() if record["study"][part] != digest]
+                differing = [part for part, digest in self._study.digests.items() if record["study"][part] != digest]
                 tile, written_by = tuple(map(int, record["tile"])), record["fdejax_version"]
                 if not all(0 < side <= size for side, size in zip(tile, record["shape"], strict=True)):
                     raise ValueError
@@ -117,11 +120,12 @@ class Store:
             raise FdejaxError(f"{claim} is damaged, so the store cannot be trusted. Choose another folder.") from None
         if is_newer:
             raise FdejaxError(f"{self._path} has format {record['format_version']}, which needs a newer fdejax.")
-        if differing:
-            raise FdejaxError(
-                f"{self._path} holds a different study (what differs: {', '.join(differing)}). "
-                "Choose another folder, or delete this one to start again."
-            )
+        another_study = FdejaxError(
+            f"{self._path} holds a different study (what differs: {', '.join(differing)}). "
+            "Choose another folder, or delete this one to start again. xarray.open_zarr reads it as it is."
+        )
+        if not self._study.traced_parts.issuperset(differing):
+            raise another_study
         self._tiling = Tiling(self._layout.point_shape, tile)
         is_ready = (self._books / "done").exists() and (self._path / "zarr.json").exists()
         marks = (self._books / "done").read_bytes() if is_ready else b""
@@ -130,6 +134,16 @@ class Store:
             raise FdejaxError(
                 f"{self._path} was begun by fdejax {written_by}, and this is {__version__}, whose numbers may differ. "
                 "Finish it with that version, or choose another folder."
+            )
+        if differing and is_ready:
+            finished = [self._tiling.points(index) for index, done in enumerate(self._done) if done]
+            if not sample_agrees(self._path, self._layout, finished, self._compute):
+                raise another_study
+        if written_by != __version__:
+            warnings.warn(
+                f"{self._path} holds the numbers of fdejax {written_by}, and this is {__version__}. Later "
+                "corrections are not in it. To compute it again, choose another folder.",
+                stacklevel=5,
             )
         return is_ready
 
@@ -162,7 +176,7 @@ class Store:
         record = {
             "format_version": FORMAT_VERSION,
             "fdejax_version": __version__,
-            "study": self._study,
+            "study": self._study.digests,
             "shape": self._tiling.shape,
             "tile": self._tiling.tile,
         }

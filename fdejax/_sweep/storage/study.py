@@ -2,30 +2,73 @@
 
 import hashlib
 import json
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from fdejax._model.formula import Formula
 from fdejax._model.model import Model
 from fdejax._model.plan import Plan
+from fdejax._model.system import System
+from fdejax._model.user_function import UserFunction
 from fdejax._sweep.datasets import Layout, to_json
 
 
-def describe_study(model: Model, plan: Plan, layout: Layout) -> dict[str, str]:
-    """A hash of each part, so that a refusal can say which part differs.
+@dataclass(frozen=True)
+class Study:
+    digests: dict[str, str]  # a hash of each part, so that a refusal can say which part differs
+    # Parts whose hash is of a user's traced code. It changes with JAX, fdejax and the processor, and so proves
+    # that two studies are the same, but not that they differ.
+    traced_parts: frozenset[str]
 
-    These are kept in users' stores: a change to what is hashed needs a new format version.
-    """
+
+def describe_study(model: Model, plan: Plan, layout: Layout) -> Study:
+    """The hashes are kept in users' stores: a change to what is hashed needs a new format version."""
     program = getattr(plan.kernel, "fingerprint", None)  # a user's function has one, which covers its options
     parts = {
         "function": program or layout.attrs["kind"],
-        "model": [model._system.fingerprint, dict(model.parameters)],  # the default step follows the defaults
+        "model": [format_1_identity(model._system), dict(model.parameters)],  # the default step follows the defaults
         "fixed parameters": json.loads(layout.attrs["parameters"]),
         "options": None if program else json.loads(layout.attrs["options"]),
         "grid": {name: [values.dims, _digest(values.values)] for name, values in layout.coords.items()},
         "variables": [[output.name, output.dims, output.row_shape, output.dtype] for output in layout.outputs],
     }
-    return {part: hashlib.sha256(_canonical(value).encode()).hexdigest() for part, value in parts.items()}
+    is_traced = {"function": program is not None, "model": model.equations is None}
+    return Study(
+        {part: hashlib.sha256(_canonical(value).encode()).hexdigest() for part, value in parts.items()},
+        frozenset(part for part in is_traced if is_traced[part]),
+    )
+
+
+def format_1_identity(system: System) -> str:
+    """The hash of a model's equations in format 1. Frozen: the text below must stay as it is, byte for byte."""
+
+    def text(value: Any) -> str:
+        if isinstance(value, Formula):
+            return f"Formula(steps={text(value.steps)})"
+        if isinstance(value, UserFunction):
+            return f"UserFunction({value.digest})"
+        if isinstance(value, dict):
+            return "{" + ", ".join(f"{text(key)}: {text(entry)}" for key, entry in value.items()) + "}"
+        if isinstance(value, tuple):
+            return "(" + ", ".join(map(text, value)) + ("," if len(value) == 1 else "") + ")"
+        return ascii(value)  # a name or a number
+
+    parts = {
+        "states": system.states,
+        "parameters": system.parameters,
+        "delay_names": system.delay_names,
+        "infected": system.infected,
+        "delay_formulas": system.delay_formulas,
+        "order_formulas": system.order_formulas,
+        "initial_formulas": system.initial_formulas,
+        "history_formulas": system.history_formulas,
+        "disease_free_formulas": system.disease_free_formulas,
+        "rate_sources": system.rate_sources,
+        "infection_sources": system.infection_sources,
+    }
+    return hashlib.sha256(text(parts).encode()).hexdigest()
 
 
 def _digest(array: np.ndarray) -> str:

@@ -1,5 +1,7 @@
-"""The arrays that a traced program closes over, which its text leaves out."""
+"""A hash of a traced program."""
 
+import hashlib
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,8 +10,14 @@ import numpy as np
 from jax.extend import core
 
 
-def constant_bytes(program: Any) -> Iterator[bytes]:
-    """The contents of each constant of a jaxpr, those of nested jits and loops included."""
+def program_digest(program: Any, label: str = "") -> str:
+    """The same in every process that has the same JAX and computes the same constants, to the last bit."""
+    text = re.sub("0x[0-9a-f]+", "", f"{label}{program}")  # without the addresses of functions
+    return hashlib.sha256(b"".join([text.encode(), *_constant_bytes(program)])).hexdigest()
+
+
+def _constant_bytes(program: Any) -> Iterator[bytes]:
+    """The contents of each constant of a jaxpr, which its text leaves out, those of nested programs included."""
     yield from map(_contents, getattr(program, "consts", ()))
     body = getattr(program, "jaxpr", program)
     atoms = [*body.outvars, *(atom for operation in body.eqns for atom in operation.invars)]
@@ -18,7 +26,7 @@ def constant_bytes(program: Any) -> Iterator[bytes]:
         for value in operation.params.values():
             for nested in value if isinstance(value, tuple | list) else [value]:
                 if hasattr(nested, "eqns"):
-                    yield from constant_bytes(nested)
+                    yield from _constant_bytes(nested)
 
 
 def _contents(value: Any) -> bytes:
