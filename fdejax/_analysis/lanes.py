@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from fdejax._core.derivatives import Parameters, lane_axes
+from fdejax._core.derivatives import Parameters
 from fdejax._jax.compiling import SELF_CONTAINED
 from fdejax._model.plan import Kernel, Plan
 
@@ -18,15 +18,15 @@ class EachLane:
     function: Callable[..., Any]
     static: tuple[Hashable, ...]
 
-    def __call__(self, parameters: Parameters, inputs: Any, /) -> Any:
-        return jax.vmap(lambda p: self.function(*self.static, p), in_axes=(lane_axes(parameters),))(parameters)
+    def __call__(self, swept: Parameters, fixed: Parameters, inputs: Any, /) -> Any:
+        return jax.vmap(lambda own: self.function(*self.static, fixed | own))(swept)
 
 
 class EachLaneWithInput(EachLane):
     """For a function whose last argument is the plan's inputs, so that a new range does not recompile."""
 
-    def __call__(self, parameters: Parameters, inputs: Any, /) -> Any:
-        return EachLane(lambda *leading: self.function(*leading, inputs), self.static)(parameters, None)
+    def __call__(self, swept: Parameters, fixed: Parameters, inputs: Any, /) -> Any:
+        return jax.vmap(lambda own: self.function(*self.static, fixed | own, inputs))(swept)
 
 
 def analysis_plan(kernel: Kernel, **details: Any) -> Plan:

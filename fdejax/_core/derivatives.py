@@ -18,11 +18,6 @@ Parameters = dict[str, Array]
 Output = TypeVar("Output")
 
 
-def lane_axes(parameters: Parameters) -> dict[str, int | None]:
-    """For `jax.vmap` over a batch in which each parameter has a lane axis or is shared."""
-    return {name: 0 if jnp.ndim(value) else None for name, value in parameters.items()}
-
-
 def with_forward_jacobian(
     function: Callable[[Parameters, Any], Output],
     jacobian: Callable[[Parameters, Any, list[str]], tuple[Output, Output]] | None = None,
@@ -62,7 +57,9 @@ def value_and_columns(
         value, slope = jax.jvp(lambda changed: function(parameters | changed), (point,), (tangent,))
         return value, jax.tree.map(lambda x, dx: dx if _is_inexact(x) else jnp.zeros(jnp.shape(x)), value, slope)
 
-    return jax.vmap(column, out_axes=(None, 0))(jnp.eye(len(names)))
+    # A time loop takes the directions as lanes, and so gives the same value once for each.
+    values, columns = jax.vmap(column)(jnp.eye(max(1, len(names)), len(names)))
+    return jax.tree.map(lambda x: x[0], values), jax.tree.map(lambda x: x[: len(names)], columns)
 
 
 def _is_inexact(value: Array) -> bool:

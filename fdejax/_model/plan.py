@@ -18,7 +18,6 @@ class Request:
     fixed: Mapping[str, float]  # every parameter that is not swept
     swept: Mapping[str, np.ndarray]  # the values that each swept parameter takes, in any shape
     axes: frozenset[str] = frozenset()  # the swept parameters that are each a whole dimension of a product grid
-    for_cpu: bool = False  # whether the kernel is compiled for the CPU just as it is, with the plan's options
 
 
 class Kernel(Protocol):
@@ -28,8 +27,8 @@ class Kernel(Protocol):
     static options. The engine compiles once for each.
     """
 
-    def __call__(self, parameters: Parameters, inputs: Any, /) -> Any:
-        """Parameters are of shape (lanes,) where swept, at least one being so, and () where fixed.
+    def __call__(self, swept: Parameters, fixed: Parameters, inputs: Any, /) -> Any:
+        """A lane is one point of the batch. The lanes are the first axis of each of `swept`, and share all else.
 
         The result is a `Result`, a dict or an array, with the lanes on the first axis of every leaf. Lanes never
         interact, and a lane with invalid parameters gets a status.

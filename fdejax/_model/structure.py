@@ -34,8 +34,6 @@ class Structure:
     switch_parameters: tuple[str, ...]
     compares_states: bool  # whether a rate may jump when a state passes a threshold
     rounded_parameters: frozenset[str]  # those that move a jump in time which no comparison shows, as in floor(t/T)
-    operations: int
-    is_elementwise: bool  # whether all is plain arithmetic on scalars
 
 
 def find_structure(rates: Callable[..., list[Array]], states: int, delays: int, names: Sequence[str]) -> Structure:
@@ -109,11 +107,6 @@ def find_structure(rates: Callable[..., list[Array]], states: int, delays: int, 
         switch_parameters=tuple(name for name in names if any(("parameter", name) in reads(x) for x in outputs)),
         compares_states=compares_states,
         rounded_parameters=frozenset(rounded_parameters),
-        operations=len(program.eqns),
-        is_elementwise=all(
-            operation.primitive.name in _ELEMENTWISE and operation.outvars[0].aval.shape == ()
-            for operation in program.eqns
-        ),
     )
 
 

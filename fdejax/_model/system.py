@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from fdejax._core.derivatives import Parameters
+from fdejax._model.delays import ConstantDelay, Delay
 from fdejax._model.formula import Formula
+from fdejax._model.operators import Caputo, Operator
 from fdejax._model.structure import Structure, find_structure
 from fdejax._model.totals import find_cancelling_totals
 from fdejax._model.user_function import UserFunction
@@ -76,6 +78,19 @@ class System:
         checks += [(order > 0) & (order <= 1) for order in self.orders(p)]
         checks += [delay >= 0 for delay in self.delays(p)]
         return functools.reduce(jnp.logical_and, checks)
+
+    @property
+    def operator(self) -> Operator:
+        return Caputo()
+
+    @property
+    def delay_kinds(self) -> tuple[Delay, ...]:
+        return tuple(map(ConstantDelay, self.delay_formulas))
+
+    @functools.cached_property
+    def delayed_states(self) -> tuple[tuple[int, ...], ...]:
+        """For each delay, the states that some rate reads at it."""
+        return tuple(tuple(sorted(set().union(*rows))) for rows in self.structure.delayed)
 
     @property
     def has_one_order(self) -> bool:

@@ -53,7 +53,7 @@ def past_after_history(system: System, t: Array, step: Array, stored: Past, init
 
 def _with_own_history(system: System, delay: int) -> list[int]:
     """The states that are read at this delay, and whose history is not just their initial value."""
-    read, histories = set().union(*system.structure.delayed[delay]), system.history_formulas
+    read, histories = system.delayed_states[delay], system.history_formulas
     return [state for state in histories if state in read and histories[state] != system.initial_formulas[state]]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +14,11 @@ from fdejax._core.results import ByState, Result
 from fdejax._model.model import Model
 from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._model.system import System
-from fdejax._simulate.clock import Clock
-from fdejax._simulate.march import March
+from fdejax._simulate.march import Recording
 from fdejax._simulate.one_point import at_one_point
+from fdejax._simulate.recorders.base import Clock
 from fdejax._simulate.recorders.outcome import judge
-from fdejax._simulate.recorders.window import KeepWindow
+from fdejax._simulate.recorders.window import KeepWindow, last_crests
 from fdejax._simulate.runs import plan_runs
 from fdejax._simulate.steps import choose_stepping, refuse_tracers
 
@@ -39,17 +39,19 @@ class LongRun(Result):
 @dataclass(frozen=True)
 class _LongRunReport:
     system: System
+    recorder: ClassVar[KeepWindow] = KeepWindow()
 
-    def __call__(self, march: March, first: Array) -> tuple[LongRun, Array, Array]:
-        run = march.run
-        window, (size, status) = march.watch(KeepWindow(run, first))
-        verdict = judge(window, size, run.initial, self._counted()[:, None], first, run.clock.steps)
+    def __call__(self, recording: Recording, first: Array) -> tuple[LongRun, Array, Array]:
+        run, window, table, size, status = recording
+        assert table is not None
+        crests = last_crests(window, table)
+        verdict = judge(window, crests, size, run.initial, self._counted(), first, run.clock.steps)
         diverged = status == Status.DIVERGED
         summaries = jnp.where(diverged, jnp.nan, jnp.stack([window.low.min(0), window.high.max(0), verdict.mean]))
         low, high, mean = (ByState(zip(self.system.states, rows, strict=True)) for rows in summaries)
         outcome = jnp.where(diverged, jnp.int8(Outcome.UNBOUNDED), verdict.outcome)
         period = jnp.where(diverged, jnp.nan, verdict.period * run.clock.step)
-        return LongRun(low, high, mean, period, outcome, status), summaries[:2], size
+        return LongRun(low, high, mean, period, outcome, status), summaries[:2], size[None]
 
     def _counted(self) -> Array:
         """A state that no rate reads, such as a count of deaths, may grow for ever while the rest settles."""
@@ -66,11 +68,12 @@ def _plan_long_run(
     last: float = 0.25,
     method: str = "explicit",
     dtype: Any = "float64",
+    backend: str | None = None,
 ) -> Plan:
     refuse_tracers(last=last)
     if positive_number(last, "last") > 1:
         raise FdejaxError(f"last is the share of the run that is looked at, so it is at most 1, not {last:g}.")
-    stepping = choose_stepping(request.model, until, step, method, dtype, end_on_node=True)
+    stepping = choose_stepping(request.model, until, step, method, backend, dtype, end_on_node=True)
     coarse_steps = round(stepping.until / stepping.step)
     watched = round(last * coarse_steps)
     if watched < _FEWEST_STEPS:
@@ -92,6 +95,7 @@ def long_run(
     last: float = 0.25,
     method: str = "explicit",
     dtype: Any = "float64",
+    backend: str | None = None,
 ) -> LongRun:
     """Simulate to `until`, and describe the `last` share of the run. No trajectory is kept.
 
@@ -110,4 +114,6 @@ def long_run(
     >>> fx.Outcome(int(fx.long_run(model, until=400, step=0.02).outcome)).name
     'OSCILLATING'
     """
-    return at_one_point(_plan_long_run, model, params, until=until, step=step, last=last, method=method, dtype=dtype)
+    return at_one_point(
+        _plan_long_run, model, params, until=until, step=step, last=last, method=method, dtype=dtype, backend=backend
+    )

@@ -1,26 +1,24 @@
-"""The one time loop: a batch of lanes, block by block, watched by a recorder."""
+"""One trajectory: set up from the parameters, stepped by a backend, and watched by a recorder."""
 
-import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fdejax._core.codes import Status, first_fault
-from fdejax._core.derivatives import Parameters, lane_axes
-from fdejax._jax.one_kernel import as_one_kernel
+from fdejax._core.derivatives import Parameters
+from fdejax._model.delays import PastReader
+from fdejax._model.operators import Modes, Weights
 from fdejax._model.system import System
-from fdejax._simulate.block import Lags, Rolled, Unrolled
-from fdejax._simulate.clock import LONGEST_BLOCK, Clock
-from fdejax._simulate.delays import DelayLines, Rings, taps_of
-from fdejax._simulate.jumps import separate_switches, structure_with_history
-from fdejax._simulate.memory import BlockMemory, Modes, decay_factors
-from fdejax._simulate.methods import METHODS, Vector
-from fdejax._simulate.node import Lane, Node, NodeSolver
+from fdejax._simulate.backends.loop import Advance, Bank, Loop, Operands, Readout, Ring
+from fdejax._simulate.backends.primitive import run_loop
+from fdejax._simulate.jumps import separate_switches
+from fdejax._simulate.methods import METHODS
+from fdejax._simulate.node import NodeSolver, PastValues, pick
+from fdejax._simulate.recorders.base import Clock, Recorder, Run
 
-_FEWEST_UNROLLED_LANES = 8
 _UNSTABLE_DEFECT = 0.1  # of a state's size: an explicit step that is unstable leaves this much, and a stable one never
 
 
@@ -32,161 +30,172 @@ class Scheme:
     method: str
     dtype: str
     modes: Modes
-    capacity: int  # of the delay rings
-    is_one_kernel: bool
-
-    @property
-    def cpu_lanes(self) -> int:
-        """Lanes that stay in one core's cache. Unless the loop is one kernel, they must also pay for its many calls."""
-        return 32 if self.is_one_kernel else 128 if len(self.system.states) <= 6 else 64
-
-    def groups_for(self, lanes: int) -> list[slice]:
-        """The states that share the memory's matrix products. Inside one kernel, only small ones are vectorised."""
-        states = together = len(self.system.states)
-        if self.is_one_kernel:
-            together = max(1, (128 if len(decay_factors(self.modes)) <= 32 else 32) // lanes)
-        return [slice(first, first + together) for first in range(0, states, together)]
-
-    def blocks_for(self, lanes: int) -> tuple[type[Rolled | Unrolled], int]:
-        """The form of a block, and its steps. A costly step that is unrolled gets few, to keep compilation quick."""
-        if lanes < _FEWEST_UNROLLED_LANES:
-            return Rolled, LONGEST_BLOCK
-        if not METHODS[self.method].is_elementwise:
-            return Rolled, 8
-        structure = structure_with_history(self.system)
-        cost = (structure.operations + 6 * len(self.system.states)) * (1 + structure.switch_count)
-        return Unrolled, 8 if cost <= 100 else 4 if cost <= 400 else 2 if cost <= 1500 else 1
+    ring_capacity: int
+    backend: str
 
 
-class Run(NamedTuple):
-    """What a recorder may know of the run that it watches. Arrays of states are (states, lanes)."""
-
-    p: Parameters
-    clock: Clock
-    initial: Array
-    orders: Array
-    first_change: Array  # f₀ h^α / Γ(α + 1)
-
-
-class Recorder(Protocol):
-    """Keeps what it needs of the nodes as they pass, in a pytree of fixed shape."""
-
-    def start(self) -> Any: ...
-
-    def next_node(self, notes: Any) -> Array:
-        """The blocks before the one that holds this node are not shown."""
-
-    def record(self, notes: Any, nodes: Array, ys: Array) -> Any:
-        """`ys` is (steps, states, lanes). The last block may run past the last node."""
-
-
-class Summary(NamedTuple):
+class Recording(NamedTuple):
+    run: Run
+    notes: Any
+    table: Array | None
     size: Array  # each state's largest magnitude
     status: Array
 
 
-class _Progress(NamedTuple):
-    done: Array
-    amounts: list[Array]  # in the memory
-    rings: Rings
-    front: Any  # what one block hands to the next
-    ys: Array  # the last block
-    lowest: Array
+class _Constants(NamedTuple):
+    run: Run
+    p: Parameters  # with its switches moved apart
+    weights: Weights  # for each distinct order
+    readers: dict[int, PastReader]  # for each delay at which a state is read
+    recorder_inputs: Any
+
+
+class _Front(NamedTuple):
+    """What one node hands to the next."""
+
+    y: Array
+    rates: Array
+    earlier_rates: Array
+    # The mode that never decays. It holds y₀ too, so that a state that falls far below y₀ keeps its digits.
+    level: Array
+    level_error: Array  # what rounding has taken from it, in single precision
+    held: dict[int, Any]  # by each reader
+
+
+class _Health(NamedTuple):
+    """What the status is judged by."""
+
     size: Array
+    lowest: Array | None
+    defect: Array  # how far the last node is from solving its equation
 
 
-class March:
-    """Setting it up evaluates node 0, which gives `run`; `watch` then takes all the steps."""
+def simulate(scheme: Scheme, p: Parameters, clock: Clock, recorder: Recorder, recorder_inputs: Any) -> Recording:
+    system, dtype, modes = scheme.system, scheme.dtype, scheme.modes
+    orders = jnp.stack([jnp.asarray(formula(p), float) for formula in dict.fromkeys(system.order_formulas)])
+    initial = jnp.stack([jnp.asarray(value, dtype) for value in system.initial(p)])
+    weights: Weights = jax.tree.map(lambda x: x.astype(dtype), system.operator.weights(orders, clock.step, modes))
+    readers = {
+        k: delay.reader(p, clock.step, clock.steps, dtype)
+        for k, delay in enumerate(system.delay_kinds)
+        if system.delayed_states[k]
+    }
+    reach = jnp.max(jnp.array([0, *(reader.reach for reader in readers.values())], jnp.int32))
+    fits = reach < scheme.ring_capacity
 
-    def __init__(self, scheme: Scheme, parameters: Parameters, clock: Clock) -> None:
-        system, dtype = scheme.system, scheme.dtype
-        (lanes,) = jnp.broadcast_shapes((1,), *(value.shape for value in parameters.values()))
+    separated, euler = separate_switches(system, p, clock.step), _by_state(system, weights.euler)
+    solver = NodeSolver(system, METHODS[scheme.method], separated, clock.step, initial)
+    rates = solver.first_rates({k: reader.own_share for k, reader in readers.items()}, euler).astype(dtype)
+    run = Run(p, clock, initial, _by_state(system, orders), euler * rates)
+    notes, table = recorder.start(run, recorder_inputs)
 
-        def rows(values: list[Array]) -> Array:
-            return jnp.stack([jnp.broadcast_to(value, (lanes,)) for value in values])
+    held = {k: reader.start(pick(initial, system.delayed_states[k])) for k, reader in readers.items()}
+    level, zeros = initial + _by_state(system, weights.permanent) * rates / 2, jnp.zeros_like(initial)
+    start = lax.stop_gradient(initial)
+    loop = Loop(
+        step=_NodeStep(system, scheme.method, recorder),
+        banks=(Bank(tuple(system.operator.decay_rates(modes).tolist()), _order_columns(system)),),
+        readouts=(Readout(bank=0, weights=0),),
+        ring_capacity=scheme.ring_capacity,
+        table_rows=table.rows if table else 0,
+        in_lockstep=recorder.in_lockstep,
+        backend=scheme.backend,
+    )
+    operands = Operands(
+        steps=clock.steps,
+        reach=jnp.where(fits, reach, 0),
+        constants=_Constants(run, separated, weights, readers, recorder_inputs),
+        state=_Front(initial, rates, rates, level, zeros, held),
+        notes=(notes, _Health(abs(start), start if system.infected else None, zeros)),
+        amounts=(system.operator.starting_amounts(modes).astype(dtype)[:, None] * rates[None],),
+        weights=(weights.decaying,),
+        ring_rows=(pick(initial, ring_states(system)),) if readers else (),
+        table_rows=(table.blank_row,) if table else (),
+    )
+    (notes, health), tables = run_loop(loop, operands)
+    health = lax.stop_gradient(health)
+    return Recording(run, notes, tables[0] if table else None, health.size, _status(health, system.is_valid(p), fits))
 
-        self._scheme, self._valid = scheme, system.is_valid(parameters)
-        self._p = separate_switches(system, parameters, clock.step)
-        form, self._block = scheme.blocks_for(lanes)
-        orders = rows(system.orders(parameters)[: 1 if system.has_one_order else None])
-        initial = rows(system.initial(parameters)).astype(dtype)
-        self._memory = BlockMemory(orders, clock.step, scheme.modes, self._block, dtype, scheme.groups_for(lanes))
-        self._lines = DelayLines(system, parameters, clock, self._block, dtype)
-        lags = Lags(self._memory.recent, self._lines.recent(lanes), [state for _, state in taps_of(system)])
-        self._blocks: Any = form(lags, initial)
 
-        solver, axes = NodeSolver(system, METHODS[scheme.method]), lane_axes(parameters)
-        self._solve = jax.vmap(solver, (-1, -1, -1, -1, -1, None, None, axes), -1)
-        self._gain = jnp.broadcast_to(lags.memory[0], initial.shape)
-        euler = (self._gain * (orders + 1)).astype(dtype)
-        start = jax.vmap(solver.start, (-1, -1, None, axes), -1)
-        self._rates, first = start(Lane(initial, self._gain, lags.delays[0]), euler, clock.step, self._p)
-        self._first_rates = first.astype(dtype)
-        self.run = Run(parameters, clock, initial, orders, euler * self._first_rates)
+@dataclass(frozen=True)
+class _NodeStep:
+    system: System
+    method: str
+    recorder: Recorder
 
-    def watch(self, recorder: Recorder) -> tuple[Any, Summary]:
-        steps, initial = self.run.clock.steps, self.run.initial
-
-        def until_next_record(state: tuple[_Progress, Any]) -> tuple[_Progress, Any]:
-            progress, notes = state
-            goal = jnp.clip(recorder.next_node(notes), progress.done + 1, steps)
-            progress = lax.while_loop(lambda progress: progress.done < goal, self._take_block, progress)
-            return progress, recorder.record(notes, self._nodes_up_to(progress.done), progress.ys)
-
-        first = _Progress(
-            done=jnp.int32(0),
-            amounts=self._memory.start(initial, self._first_rates),
-            rings=self._lines.start(initial, self._scheme.capacity),
-            front=self._blocks.start(self._rates),
-            ys=jnp.broadcast_to(initial, (self._block, *initial.shape)),
-            lowest=lax.stop_gradient(initial),
-            size=lax.stop_gradient(abs(initial)),
+    def __call__(
+        self,
+        given: _Constants,
+        front: _Front,
+        notes: Any,
+        node: Array,
+        sums: tuple[Array, ...],
+        rings: tuple[Ring, ...],
+    ) -> Advance:
+        system, run, weights = self.system, given.run, given.weights
+        gain, permanent = _by_state(system, weights.gain), _by_state(system, weights.permanent)
+        latest = _by_state(system, jnp.where(node == 1, weights.first_latest, weights.latest))
+        known = (front.level + sums[0]) + latest * front.rates
+        past = {k: PastValues(reader.known(front.held[k]), reader.own_share) for k, reader in given.readers.items()}
+        solve = NodeSolver(system, METHODS[self.method], given.p, run.clock.step, run.initial)
+        solution, y, rates = solve(
+            node * run.clock.step, known, gain, past, front.y, 2 * front.rates - front.earlier_rates
         )
-        loop = functools.partial(
-            lax.while_loop, lambda state: state[0].done < steps, until_next_record, (first, recorder.start())
-        )
-        last, notes = as_one_kernel(loop) if self._scheme.is_one_kernel else loop()
-        return notes, self._summary(lax.stop_gradient(last))
 
-    def _take_block(self, progress: _Progress) -> _Progress:
-        done, amounts, rings, front, _, lowest, size = progress
-        step = self.run.clock.step
-
-        def solve(lane: Lane, known: Vector, taps: Vector, last: Vector, guess: Vector, place: Array | int) -> Node:
-            return self._solve(lane, known, taps, last, guess, (done + place + 1).astype(float) * step, step, self._p)
-
-        front, nodes = self._blocks.advance(solve, front, self._memory.read(amounts), self._lines.read(rings))
-        seen = self._within_run(done + self._block, lax.stop_gradient(nodes.solution))
-        return _Progress(
-            done=done + self._block,
-            amounts=self._memory.update(amounts, nodes.rates),
-            rings=self._lines.write(rings, done, nodes.y),
-            front=front,
-            ys=nodes.solution,
-            lowest=functools.reduce(lambda least, y: jnp.where(y < least, y, least), seen, lowest),
-            size=functools.reduce(jnp.maximum, map(abs, seen[::8]), size),  # enough nodes for a scale
+        held = {}
+        for k, reader in given.readers.items():
+            states = system.delayed_states[k]
+            columns = tuple(map(ring_states(system).index, states))
+            recall = lambda earlier, columns=columns: pick(rings[0].read(earlier), columns)  # noqa: E731
+            held[k] = reader.advance(front.held[k], node, pick(y, states), recall)
+        recorded, entry = self.recorder.record(run, given.recorder_inputs, notes[0], node, solution)
+        return Advance(
+            state=_Front(y, rates, front.rates, *_raised(front.level, front.level_error, permanent * rates), held),
+            notes=(recorded, _watched(notes[1], *lax.stop_gradient((solution, known + gain * rates - y)))),
+            feeds=(front.rates,),
+            ring_rows=(pick(y, ring_states(system)),) if rings else (),
+            entries=() if entry is None else (entry,),
         )
 
-    def _nodes_up_to(self, done: Array) -> Array:
-        return done + jnp.arange(1 - self._block, 1, dtype=jnp.int32)
 
-    def _within_run(self, done: Array, ys: Array) -> Array:
-        """The block that ends at node `done`, with zeros past the last node."""
-        return jnp.where((self._nodes_up_to(done) <= self.run.clock.steps)[:, None, None], ys, 0)
+def ring_states(system: System) -> tuple[int, ...]:
+    """The states that are read at any delay."""
+    return tuple(sorted(set().union(*system.delayed_states)))
 
-    def _summary(self, last: _Progress) -> Summary:
-        ys = self._within_run(last.done, last.ys)
-        size = jnp.maximum(last.size, abs(ys).max(axis=0))
-        known, y, rates = self._blocks.last_step(last.front, (self.run.clock.steps - 1) % self._block)
-        is_unstable = abs(known + self._gain * rates - y) > _UNSTABLE_DEFECT * jnp.maximum(size, abs(y))
-        faults = [
-            (~self._valid, Status.INVALID_PARAMETER),
-            (~self._lines.fits, Status.UNCERTAIN),
-            (~(jnp.isfinite(size).all(axis=0) & jnp.isfinite(ys).all(axis=(0, 1))), Status.DIVERGED),
-            (is_unstable.any(axis=0), Status.INACCURATE),
-        ]
-        if self._scheme.system.infected:
-            # A state that dies out ends in the rounding and the memory's error, which have either sign.
-            noise = (1e-6 if size.dtype == jnp.float64 else 1e-4) * size
-            faults.append(((last.lowest < -noise).any(axis=0), Status.NEGATIVE))
-        return Summary(size, first_fault(*faults))
+
+def _order_columns(system: System) -> tuple[int, ...]:
+    return tuple(map(list(dict.fromkeys(system.order_formulas)).index, system.order_formulas))
+
+
+def _by_state(system: System, by_order: Array) -> Array:
+    if system.has_one_order:
+        return jnp.broadcast_to(by_order, (len(system.states),))
+    return pick(by_order, _order_columns(system))
+
+
+def _raised(level: Array, error: Array, change: Array) -> tuple[Array, Array]:
+    """In single precision a short step's change can be lost in the level's rounding, so that is carried along."""
+    if level.dtype == jnp.float64:
+        return level + change, error
+    change = change + error
+    raised = level + change
+    return raised, change - (raised - level)
+
+
+def _watched(health: _Health, y: Array, defect: Array) -> _Health:
+    lowest = None if health.lowest is None else jnp.where(y < health.lowest, y, health.lowest)
+    return _Health(jnp.maximum(health.size, abs(y)), lowest, defect)
+
+
+def _status(health: _Health, is_valid: Array, fits: Array) -> Array:
+    faults = [
+        (~is_valid, Status.INVALID_PARAMETER),
+        (~fits, Status.UNCERTAIN),
+        (~jnp.isfinite(health.size).all(), Status.DIVERGED),
+        ((abs(health.defect) > _UNSTABLE_DEFECT * health.size).any(), Status.INACCURATE),
+    ]
+    if health.lowest is not None:
+        # A state that dies out ends in the rounding and the memory's error, which have either sign.
+        noise = (1e-6 if health.size.dtype == jnp.float64 else 1e-4) * health.size
+        faults.append(((health.lowest < -noise).any(), Status.NEGATIVE))
+    return first_fault(*faults)

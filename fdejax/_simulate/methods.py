@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +12,7 @@ from fdejax._core.implicit import implicit_root
 from fdejax._core.inverse import apply, invert
 from fdejax._core.newton import positive_sizes, value_and_jacobian
 
-Vector = Any  # a value for each state: one array, or for an elementwise method perhaps a list of scalars
-Field = Callable[[Vector], Vector]
+Field = Callable[[Array], Array]
 
 _NEWTON_STEPS = 60
 
@@ -26,9 +24,8 @@ class Method:
     `first_rates(f at node 1, y₀, f₀, h^α / Γ(α + 1))` gives the rates that the memory starts from.
     """
 
-    advance: Callable[[Field, Vector, Vector, Vector, Vector], Vector]
+    advance: Callable[[Field, Array, Array, Array, Array], Array]
     first_rates: Callable[[Field, Array, Array, Array], Array]
-    is_elementwise: bool
     smooth_order: float  # of convergence, where the rates are smooth along the solution
 
     def order(self, alpha: float) -> float:
@@ -36,13 +33,9 @@ class Method:
         return min(self.smooth_order, 1 + alpha)
 
 
-def _step(known: Vector, gain: Vector, rates: Vector) -> Vector:
-    return jax.tree.map(lambda base, weight, rate: base + weight * rate, known, gain, rates)
-
-
-def _predict_and_correct(f: Field, known: Vector, gain: Vector, _: Vector, guess: Vector) -> Vector:
+def _predict_and_correct(f: Field, known: Array, gain: Array, _: Array, guess: Array) -> Array:
     # Extrapolating the rates lets the predictor share the corrector's memory.
-    return _step(known, gain, f(_step(known, gain, guess)))
+    return known + gain * f(known + gain * guess)
 
 
 def _solve_by_newton(f: Field, known: Array, gain: Array, last: Array, _: Array) -> Array:
@@ -77,8 +70,8 @@ def _damped_first_rates(f: Field, initial: Array, rates: Array, gain: Array) -> 
 
 
 METHODS = {
-    "explicit": Method(_predict_and_correct, lambda f, y, rates, gain: rates, is_elementwise=True, smooth_order=2),
-    "implicit": Method(_solve_by_newton, _damped_first_rates, is_elementwise=False, smooth_order=2),
+    "explicit": Method(_predict_and_correct, lambda f, y, rates, gain: rates, smooth_order=2),
+    "implicit": Method(_solve_by_newton, _damped_first_rates, smooth_order=2),
 }
 
 

@@ -1,25 +1,19 @@
-"""A batched kernel as a function of one point, which `jax.vmap` turns back into the batched kernel."""
+"""A planned run as a function of one point, with derivatives in both modes."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import jax
-from jax.custom_batching import custom_vmap
-
 from fdejax._core.derivatives import Parameters, value_and_columns, with_forward_jacobian
-from fdejax._jax.compiling import LEAN, point_program
+from fdejax._jax.compiling import SELF_CONTAINED, point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve, with_overrides
 from fdejax._model.plan import Planner, Request
 from fdejax._model.structure import Structure
-from fdejax._simulate.runs import RunKernel, in_parts
-
-Batched = Callable[[Parameters, Any], Any]  # every leaf of its result has the lanes first
+from fdejax._simulate.runs import RunKernel
 
 
 def at_one_point(planner: Planner, model: Model, params: Mapping[str, Any] | None, **options: Any) -> Any:
-    """Run a plan at one point, with derivatives in both modes."""
     known = {name: value for name, value in with_overrides(model, params).items() if isinstance(value, float)}
     parameters = resolve(model, params)
     plan = planner(Request(model, known, {}), **options)
@@ -27,18 +21,17 @@ def at_one_point(planner: Planner, model: Model, params: Mapping[str, Any] | Non
     return run_one_point(plan.kernel, parameters, plan.inputs)
 
 
-@point_program(static=1, options=LEAN)
+@point_program(static=1, options=SELF_CONTAINED)
 def run_one_point(kernel: RunKernel, parameters: Parameters, inputs: Any) -> Any:
     def jacobian(parameters: Parameters, inputs: Any, names: list[str]) -> tuple[Any, Any]:
         _warn_of_unlocated_jumps(kernel.scheme.system.structure, names)
 
-        def batched(parameters: Parameters, inputs: Any) -> tuple[Any, Any]:
-            values, columns = value_and_columns(lambda moved: kernel(moved, inputs), parameters, names)
-            return values, jax.tree.map(lambda column: column.swapaxes(0, 1), columns)
+        def first_derivatives(parameters: Parameters, inputs: Any) -> tuple[Any, Any]:
+            return value_and_columns(lambda moved: kernel.at_point(moved, inputs), parameters, names)
 
-        return with_forward_jacobian(_of_one_lane(batched, kernel.scheme.cpu_lanes))(parameters, inputs)
+        return with_forward_jacobian(first_derivatives)(parameters, inputs)
 
-    return with_forward_jacobian(_of_one_lane(kernel, kernel.scheme.cpu_lanes), jacobian)(parameters, inputs)
+    return with_forward_jacobian(kernel.at_point, jacobian)(parameters, inputs)
 
 
 def _warn_of_unlocated_jumps(structure: Structure, names: list[str]) -> None:
@@ -54,20 +47,3 @@ def _warn_of_unlocated_jumps(structure: Structure, names: list[str]) -> None:
             "leave out the moving of the jump. Write it as a comparison, such as jnp.where(t < day, ...).",
             stacklevel=3,
         )
-
-
-def _of_one_lane(batched: Batched, cpu_lanes: int) -> Batched:
-    def alone(parameters: Parameters, inputs: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf[0], batched(parameters, inputs))
-
-    def mapped(size: int, is_mapped: list[Any], parameters: Parameters, inputs: Any) -> tuple[Any, Any]:
-        is_swept = any(is_mapped[0].values())
-        lanes = cpu_lanes if jax.default_backend() == "cpu" else size
-        result = (
-            in_parts(lambda part: batched(part, inputs), parameters, lanes) if is_swept else alone(parameters, inputs)
-        )
-        return result, jax.tree.map(lambda _: is_swept, result)
-
-    function = custom_vmap(alone)
-    function.def_vmap(mapped)
-    return function

@@ -3,14 +3,13 @@
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from fdejax._core.codes import Status, first_fault
-from fdejax._core.derivatives import lane_axes
 from fdejax._core.results import Result
 from fdejax._model.extend import Observable, observable
 from fdejax._model.model import Model
@@ -18,13 +17,14 @@ from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._model.structure import Structure, find_structure
 from fdejax._model.system import System
 from fdejax._simulate.jumps import structure_with_history, switch_offsets
-from fdejax._simulate.march import March, Run
+from fdejax._simulate.march import Recording
 from fdejax._simulate.one_point import at_one_point
+from fdejax._simulate.recorders.base import Run
 from fdejax._simulate.recorders.extrema import parabola, turning_point
+from fdejax._simulate.recorders.highest import BEHIND, KeepHighest
 from fdejax._simulate.runs import DEFAULT_RTOL, plan_runs
 from fdejax._simulate.steps import choose_stepping
 
-_BEHIND = 3  # nodes kept before the highest; one is kept after it
 _ASIDE = 1e-6  # of a step: how far from a jump its limits are taken
 
 
@@ -36,76 +36,43 @@ class Peak(Result):
     status: Array
 
 
-class _Notes(NamedTuple):
-    """A node is a column: the quantity, and under it the states if they are kept."""
-
-    recent: Array  # the last nodes seen
-    window: Array  # the nodes around the highest so far
-    node: Array
-    is_defined: Array
-
-
-class _KeepHighest:
-    def __init__(self, run: Run, quantity: Observable, keeps_states: bool) -> None:
-        self._run, self._quantity, self._keeps_states = run, quantity, keeps_states
-
-    def start(self) -> _Notes:
-        (first,) = self._columns(jnp.zeros(1), self._run.initial[None])
-        window = jnp.broadcast_to(first, (_BEHIND + 2, *first.shape))
-        return _Notes(window[1:], window, jnp.zeros(first.shape[1], jnp.int32), jnp.isfinite(first[0]))
-
-    def next_node(self, notes: _Notes) -> Array:
-        return jnp.int32(0)
-
-    def record(self, notes: _Notes, nodes: Array, ys: Array) -> _Notes:
-        (recent, window, best, is_defined), columns = notes, self._columns(nodes, ys)
-        values, row = columns[:, 0], jnp.concatenate([recent, columns])
-        inside = (nodes <= self._run.clock.steps)[:, None]
-        # The node after the highest may be the first of this block.
-        window = window.at[-1].set(jnp.where(best == nodes[0] - 1, columns[0], window[-1]))
-        candidates = jnp.where(inside & ~jnp.isnan(values), values, -jnp.inf)
-        place, higher = jnp.argmax(candidates, axis=0), candidates.max(axis=0) > window[_BEHIND, 0]
-        around = jnp.take_along_axis(row, place + jnp.arange(1, _BEHIND + 3)[:, None, None], axis=0, mode="clip")
-        return _Notes(
-            recent=row[-len(recent) :],
-            window=jnp.where(higher, around, window),
-            node=jnp.where(higher, nodes[0] + place.astype(jnp.int32), best),
-            is_defined=is_defined & (jnp.isfinite(values) | ~inside).all(axis=0),
-        )
-
-    def _columns(self, nodes: Array, ys: Array) -> Array:
-        values = self._quantity(nodes[:, None] * self._run.clock.step, list(ys.swapaxes(0, 1)), self._run.p)[:, None]
-        return (jnp.concatenate([values, ys], axis=1) if self._keeps_states else values).astype(float)
-
-
 @dataclass(frozen=True)
 class _PeakReport:
     system: System
     quantity: Observable
 
-    def __call__(self, march: March, inputs: None) -> tuple[Peak, Array, Array]:
-        run, system = march.run, self.system
-        own = find_structure(lambda t, y, _, p: [self.quantity(t, y, p)], len(system.states), 0, system.parameters)
-        (_, columns, node, is_defined), summary = march.watch(_KeepHighest(run, self.quantity, own.switch_count > 0))
+    @property
+    def recorder(self) -> KeepHighest:
+        return KeepHighest(self.quantity, keeps_states=self._structure().switch_count > 0)
+
+    def _structure(self) -> Structure:
+        system = self.system
+        return find_structure(lambda t, y, _, p: [self.quantity(t, y, p)], len(system.states), 0, system.parameters)
+
+    def __call__(self, recording: Recording, inputs: None) -> tuple[Peak, Array, Array]:
+        run, system, own = recording.run, self.system, self._structure()
+        _, columns, node, is_defined = recording.notes
         window, is_inner = columns[:, 0], (node > 0) & (node < run.clock.steps)
         offset, value = turning_point(*window[-4:])
         is_crest = is_inner & _bends_evenly(*window[-4:]) if own.compares_states else is_inner
-        offset, value = jnp.where(is_crest, offset, 0), jnp.where(is_crest, value, window[_BEHIND])
+        offset, value = jnp.where(is_crest, offset, 0), jnp.where(is_crest, value, window[BEHIND])
 
         for cut in _switches_near(structure_with_history(system), run, node, 1):
             # A switch can end a rise in a corner, which a parabola across it would round off and misplace.
             rise = _carried_on(window, cut)
             climb = rise(cut + 0.5) - rise(cut - 0.5)
-            is_corner = (cut < 1) & is_inner & (node >= _BEHIND) & (climb > 0) & (rise(1.0) - window[-1] > climb / 2)
+            is_corner = (cut < 1) & is_inner & (node >= BEHIND) & (climb > 0) & (rise(1.0) - window[-1] > climb / 2)
             value, offset = jnp.where(is_corner, rise(cut), value), jnp.where(is_corner, cut, offset)
         if own.switch_count:
             offset, value = self._beside_a_jump(run, columns, node, own, offset, value)
 
-        is_sound = (summary.status == Status.OK) | (summary.status == Status.NEGATIVE)
+        is_sound = (recording.status == Status.OK) | (recording.status == Status.NEGATIVE)
         # A rise that is over before the first node is missed at any step that is too long, so no second run shows it.
         is_missed = (node == 0) & (offset == 0) & (self._first_rise(run) > DEFAULT_RTOL * abs(value))
         status = first_fault(
-            (is_sound & ~is_defined, Status.DIVERGED), (is_sound & is_missed, Status.INACCURATE), (True, summary.status)
+            (is_sound & ~is_defined, Status.DIVERGED),
+            (is_sound & is_missed, Status.INACCURATE),
+            (True, recording.status),
         )
         value, time = (
             jnp.where(status == Status.DIVERGED, jnp.nan, x) for x in (value, (node + offset) * run.clock.step)
@@ -125,12 +92,12 @@ class _PeakReport:
         reach = 1 + _ASIDE  # a jump that is on the next node counts
         cuts = _switches_near(own, run, node, reach)
         is_near = functools.reduce(jnp.logical_or, [cut < reach for cut in cuts])
-        offset, value = jnp.where(is_near, 0, offset), jnp.where(is_near, columns[_BEHIND, 0], value)
+        offset, value = jnp.where(is_near, 0, offset), jnp.where(is_near, columns[BEHIND, 0], value)
         # A node that lies on the jump gives way to the limits there, since only they move with it.
         is_on_node = functools.reduce(jnp.logical_or, [abs(cut) < _ASIDE for cut in cuts])
         value = jnp.where(is_on_node & (node > 0) & (node < run.clock.steps), -jnp.inf, value)
         for cut in cuts:
-            states = list(jnp.where(node >= _BEHIND, _carried_on(columns[:, 1:], cut)(cut), columns[_BEHIND, 1:]))
+            states = list(jnp.where(node >= BEHIND, _carried_on(columns[:, 1:], cut)(cut), columns[BEHIND, 1:]))
             for beside in (node + cut - _ASIDE, node + cut + _ASIDE):
                 limit = self.quantity(beside * run.clock.step, states, run.p)
                 is_higher = (cut < reach) & (beside > 0) & (beside < run.clock.steps) & (limit > value)
@@ -140,14 +107,15 @@ class _PeakReport:
 
 def _switches_near(structure: Structure, run: Run, node: Array, reach: float) -> list[Array]:
     """How many steps after `node` each switch lies, if that is within `reach`; otherwise `reach`."""
-    find = jax.vmap(lambda t, p: switch_offsets(structure, t, reach * run.clock.step, p), (0, lane_axes(run.p)))
-    return [reach * cut for cut in find(node * run.clock.step, run.p)]
+    return [reach * cut for cut in switch_offsets(structure, node * run.clock.step, reach * run.clock.step, run.p)]
 
 
 def _carried_on(window: Array, cut: Array) -> Callable[[Array | float], Array]:
     """The parabola through the last nodes before a switch, as a function of the steps after the highest node."""
-    before, middle, after = jnp.where(cut < 0, window[:3], window[1:4])
-    return lambda offset: parabola(before, middle, after, offset + jnp.where(cut < 0, 2, 1))
+    # A node that lies on the switch is left out too: by rounding, its derivative may be that of the far side.
+    is_past = cut < _ASIDE
+    before, middle, after = jnp.where(is_past, window[:3], window[1:4])
+    return lambda offset: parabola(before, middle, after, offset + jnp.where(is_past, 2, 1))
 
 
 def _bends_evenly(earlier: Array, before: Array, middle: Array, after: Array) -> Array:
@@ -164,9 +132,10 @@ def _plan_peak(
     step: float | None = None,
     method: str = "explicit",
     dtype: Any = "float64",
+    backend: str | None = None,
 ) -> Plan:
     report = _PeakReport(request.model._system, observable(request.model, of, "the quantity whose peak is wanted"))
-    stepping = choose_stepping(request.model, until, step, method, dtype, end_on_node=True)
+    stepping = choose_stepping(request.model, until, step, method, backend, dtype, end_on_node=True)
     return plan_runs(request, stepping, report, lambda clock: None)
 
 
@@ -180,6 +149,7 @@ def peak(
     step: float | None = None,
     method: str = "explicit",
     dtype: Any = "float64",
+    backend: str | None = None,
 ) -> Peak:
     """The maximum over 0 ≤ t ≤ `until` of a state or an expression `of`, and the time at which it is reached.
 
@@ -195,4 +165,6 @@ def peak(
     >>> print(f"{top.value:.4f} at {top.at_time:.3f}")
     0.3679 at 1.000
     """
-    return at_one_point(_plan_peak, model, params, of=of, until=until, step=step, method=method, dtype=dtype)
+    return at_one_point(
+        _plan_peak, model, params, of=of, until=until, step=step, method=method, dtype=dtype, backend=backend
+    )

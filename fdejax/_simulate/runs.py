@@ -15,17 +15,17 @@ from jax import Array, lax
 from fdejax._core.codes import Status, first_fault
 from fdejax._core.derivatives import Parameters
 from fdejax._core.errors import FdejaxError
-from fdejax._jax import one_kernel
 from fdejax._jax.compiling import SELF_CONTAINED
+from fdejax._model.operators import Modes
 from fdejax._model.plan import Plan, Request
-from fdejax._simulate.clock import Clock
-from fdejax._simulate.delays import longest_delay, ring_capacity, ring_length, taps_of
-from fdejax._simulate.march import March, Scheme
-from fdejax._simulate.memory import Modes, decay_factors
+from fdejax._simulate.march import Recording, Scheme, ring_states, simulate
+from fdejax._simulate.recorders.base import Clock, Recorder
+from fdejax._simulate.ring_sizes import longest_delay, ring_capacity
 
 DEFAULT_RTOL = 1e-3
 MAX_STEPS = 10**8
-_LANES_IN_A_CALL = 128  # enough to hide the cost of a call from Python
+# A batch on a core: long enough to hide the cost of a call from Python, and short enough to share out and to stop.
+_CPU_BATCH_STEPS, _FEWEST_CPU_LANES, _MOST_CPU_LANES = 1 << 22, 16, 256
 
 
 class Check(Enum):
@@ -37,10 +37,13 @@ class Check(Enum):
 
 
 class Report(Protocol):
-    """What is wanted of a run. It is hashable. A result has a `status`, and the lanes first in every field."""
+    """What is wanted of one trajectory. It is hashable, and its result has a `status`."""
 
-    def __call__(self, march: March, inputs: Any, /) -> tuple[Any, Array, Array]:
-        """The result; the numbers that two runs are compared by, lanes last; and the sizes that they count against."""
+    @property
+    def recorder(self) -> Recorder: ...
+
+    def __call__(self, recording: Recording, inputs: Any, /) -> tuple[Any, Array, Array]:
+        """The result; the numbers that two runs are compared by; and the sizes that they count against."""
 
 
 @dataclass(frozen=True)
@@ -49,16 +52,15 @@ class RunKernel:
     report: Report
     check: Check
 
-    def __call__(self, parameters: Parameters, inputs: Any) -> Any:
-        if self.scheme.is_one_kernel:
-            return in_parts(lambda part: self._side_by_side(part, inputs), parameters, self.scheme.cpu_lanes)
-        return self._side_by_side(parameters, inputs)
+    def __call__(self, swept: Parameters, fixed: Parameters, inputs: Any, /) -> Any:
+        return jax.vmap(lambda own: self.at_point(fixed | own, inputs))(swept)
 
-    def _side_by_side(self, parameters: Parameters, inputs: Any) -> Any:
+    def at_point(self, parameters: Parameters, inputs: Any) -> Any:
         runs, rtol = inputs
 
         def one_run(run: tuple[Clock, Any]) -> tuple[Any, Array, Array]:
-            return self.report(March(self.scheme, parameters, run[0]), run[1])
+            clock, own_inputs = run
+            return self.report(simulate(self.scheme, parameters, clock, self.report.recorder, own_inputs), own_inputs)
 
         if self.check is Check.NONE:
             return _without_unfounded_numbers(one_run(jax.tree.map(lambda x: jnp.asarray(x)[0], runs))[0])
@@ -69,7 +71,7 @@ class RunKernel:
         gaps = jnp.where(jnp.isnan(values[kept]), 0, jnp.where(jnp.isnan(gaps), jnp.inf, gaps))
         # Near the start or a jump the order of convergence is only 2α, and a coarse step may not show more than 1.
         order = jnp.minimum(2 * functools.reduce(jnp.minimum, self.scheme.system.orders(parameters)), 1)
-        error = gaps.reshape(-1, gaps.shape[-1]).max(axis=0) * (1 / (2**order - 1) + (1 - kept))
+        error = gaps.max() * (1 / (2**order - 1) + (1 - kept))
         error = jnp.maximum(error, self.scheme.modes.quadrature.error)  # which both runs share, and so cannot show
         error = jnp.where(result.status == Status.DIVERGED, jnp.nan, lax.stop_gradient(error))
         is_sound = (result.status == Status.OK) | (result.status == Status.NEGATIVE)
@@ -79,24 +81,11 @@ class RunKernel:
         return _without_unfounded_numbers(type(result)(**vars(result) | changes))
 
 
-def in_parts(batched: Callable[[Parameters], Any], parameters: Parameters, most_lanes: int) -> Any:
-    """A batch, run as equal parts one after another. Every leaf of its result has the lanes first."""
-    swept = {name: values for name, values in parameters.items() if jnp.ndim(values)}
-    lanes = max(map(len, swept.values()), default=1)
-    if lanes <= most_lanes:
-        return batched(parameters)
-    shape = (count := -(-lanes // most_lanes)), -(-lanes // count)
-    parts = {name: jnp.resize(values, shape) for name, values in swept.items()}
-    results = lax.map(lambda part: batched(parameters | part), parts)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:lanes], results)
-
-
 def _without_unfounded_numbers(result: Any) -> Any:
     void = (result.status == Status.INVALID_PARAMETER) | (result.status == Status.UNCERTAIN)
 
     def blank(x: Array) -> Array:
-        blanked = jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0
-        return jnp.where(void.reshape(-1, *[1] * (x.ndim - 1)), blanked, x)
+        return jnp.where(void, jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0, x)
 
     fields = {name: value for name, value in vars(result).items() if name not in ("status", "ts")}
     return type(result)(**vars(result) | jax.tree.map(blank, fields))
@@ -116,6 +105,7 @@ class Stepping:
     until: float
     step: float
     method: str
+    backend: str
     dtype: str = "float64"
     check: Check = Check.NONE
     rtol: float = DEFAULT_RTOL
@@ -123,23 +113,18 @@ class Stepping:
 
 def plan_runs(request: Request, stepping: Stepping, report: Report, inputs: Callable[[Clock], Any]) -> Plan:
     """The plan of `report`, whose own arrays for one run are `inputs(clock)`."""
-    until, step, check = stepping.until, stepping.step, stepping.check
-    system = request.model._system
-    longest = longest_delay(system, {**request.fixed, **request.swept})
-    clocks = []
-    for h in [step] if check is Check.NONE else [step, step / 2]:
-        steps = count_steps(until, h)
-        clocks.append(Clock(np.float64(h), np.int32(steps), np.int32(ring_length(longest, h, steps))))
+    system, step, check = request.model._system, stepping.step, stepping.check
+    lengths = [step] if check is Check.NONE else [step, step / 2]
+    clocks = [Clock(np.float64(h), np.int32(count_steps(stepping.until, h))) for h in lengths]
     modes = Modes.serving(int(clocks[-1].steps), stepping.rtol)
-    capacity = ring_capacity(int(clocks[-1].ring_length))
-    is_one_kernel = one_kernel.IS_AVAILABLE and request.for_cpu and system.structure.is_elementwise
-    scheme = Scheme(system, stepping.method, stepping.dtype, modes, capacity, is_one_kernel)
+    capacity = ring_capacity(longest_delay(system, {**request.fixed, **request.swept}), *clocks[-1])
+    scheme = Scheme(system, stepping.method, stepping.dtype, modes, capacity, stepping.backend)
     runs = jax.tree.map(lambda *parts: np.stack(parts), *[(clock, inputs(clock)) for clock in clocks])
-    rings = scheme.capacity * len({state for _, state in taps_of(system)})
+    memory = len(system.states) * (4 * len(system.operator.decay_rates(modes)) + 64)
     return Plan(
         RunKernel(scheme, report, check),
         (runs, np.float64(stepping.rtol)),
-        cpu_lanes=_LANES_IN_A_CALL if is_one_kernel else scheme.cpu_lanes,
-        bytes_per_lane=8 * (rings + len(system.states) * (4 * len(decay_factors(modes)) + 64)),
-        cpu_compiler_options=SELF_CONTAINED if is_one_kernel else {},
+        cpu_lanes=min(max(_CPU_BATCH_STEPS // modes.span, _FEWEST_CPU_LANES), _MOST_CPU_LANES),
+        bytes_per_lane=8 * (capacity * len(ring_states(system)) + memory),
+        cpu_compiler_options=SELF_CONTAINED,
     )

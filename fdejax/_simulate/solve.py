@@ -12,9 +12,10 @@ from fdejax._core.errors import FdejaxError, positive_number
 from fdejax._model.model import Model
 from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._simulate.one_point import at_one_point
-from fdejax._simulate.recorders.samples import Samples, Solution, table_for
+from fdejax._simulate.recorders.samples import locate
 from fdejax._simulate.runs import plan_runs
 from fdejax._simulate.steps import choose_stepping, refuse_tracers
+from fdejax._simulate.trajectory import Solution, Trajectory
 
 
 def plan_solve(
@@ -25,12 +26,13 @@ def plan_solve(
     method: str = "explicit",
     rtol: float | None = None,
     dtype: Any = "float64",
+    backend: str | None = None,
 ) -> Plan:
     times = _output_times(ts)
     refuse_tracers(step=step)
     until = times[-1] or (1e-9 if step is None else positive_number(step, "step"))
-    stepping = choose_stepping(request.model, until, step, method, dtype, rtol)
-    plan = plan_runs(request, stepping, Samples(request.model.states), functools.partial(table_for, times))
+    stepping = choose_stepping(request.model, until, step, method, backend, dtype, rtol)
+    plan = plan_runs(request, stepping, Trajectory(request.model.states), functools.partial(locate, times))
     kept_nodes = 8 * 4 * len(times) * len(request.model.states)
     return dataclasses.replace(
         plan,
@@ -51,6 +53,7 @@ def solve(
     method: str = "explicit",
     rtol: float | None = None,
     dtype: Any = "float64",
+    backend: str | None = None,
 ) -> Solution:
     """The solution of y(t) = y(0) + 1/Γ(α) ∫₀ᵗ (t - s)^(α-1) f(s, y(s), y(s - τ)) ds at the times `ts`.
 
@@ -65,6 +68,8 @@ def solve(
         method: `"explicit"`, a predictor-corrector, or `"implicit"`, for stiff models.
         rtol: the error above which the status is `INACCURATE`; by default 1e-3.
         dtype: `"float32"` trades digits for speed and memory.
+        backend: `"generated"` or `"xla"` forces what runs the steps. The default is `"auto"`, or the environment's
+            `FDEJAX_BACKEND`. `which_backend` says what that picks, and why.
 
     Returns:
         `ts`, `ys[state]`, `status`, and `error`: an estimate, relative to each state's size, from a second run with
@@ -77,7 +82,9 @@ def solve(
     >>> print(f"{fx.solve(model, ts=[1], step=0.001).ys['y'][0]:.5f}")
     0.42758
     """
-    return at_one_point(plan_solve, model, params, ts=ts, step=step, method=method, rtol=rtol, dtype=dtype)
+    return at_one_point(
+        plan_solve, model, params, ts=ts, step=step, method=method, rtol=rtol, dtype=dtype, backend=backend
+    )
 
 
 def _output_times(ts: ArrayLike) -> np.ndarray:

@@ -5,17 +5,18 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from fdejax._core.errors import FdejaxError, positive_number
 from fdejax._model.model import Model
 from fdejax._model.plan import Request
+from fdejax._simulate.backends.choice import check_backend
 from fdejax._simulate.jumps import structure_with_history
 from fdejax._simulate.methods import check_method
 from fdejax._simulate.one_point import run_one_point
-from fdejax._simulate.recorders.samples import Samples, table_for
+from fdejax._simulate.recorders.samples import locate
 from fdejax._simulate.runs import DEFAULT_RTOL, Check, Stepping, count_steps, plan_runs
+from fdejax._simulate.trajectory import Trajectory
 
 _FEWEST_STEPS, _CHEAP_STEPS, _MOST_STEPS = 2**10, 2**16, 2**20
 _PROBES = 61  # a prime, so that the times fall off the grid as a user's may
@@ -34,19 +35,28 @@ def refuse_tracers(**options: Any) -> None:
 
 
 def choose_stepping(
-    model: Model, until: Any, step: Any, method: str, dtype: Any, rtol: Any = None, *, end_on_node: bool = False
+    model: Model,
+    until: Any,
+    step: Any,
+    method: str,
+    backend: Any,
+    dtype: Any,
+    rtol: Any = None,
+    *,
+    end_on_node: bool = False,
 ) -> Stepping:
     """With `end_on_node`, a step that does not divide the horizon is shortened until it does."""
     refuse_tracers(until=until, step=step, rtol=rtol)
     until, method, dtype = positive_number(until, "until"), check_method(method), _check_dtype(dtype)
+    backend = check_backend(backend)
     tolerance = DEFAULT_RTOL if rtol is None else positive_number(rtol, "rtol")
     if step is None:
-        coarse = 2 * default_step(model, until, method, tolerance)
-        return Stepping(until, coarse, method, dtype, Check.KEEP_FINE, tolerance)
+        coarse = 2 * default_step(model, until, method, backend, tolerance)
+        return Stepping(until, coarse, method, backend, dtype, Check.KEEP_FINE, tolerance)
     step = positive_number(step, "step")
     if end_on_node:
         step = until / count_steps(until, step)
-    return Stepping(until, step, method, dtype, Check.NONE if rtol is None else Check.KEEP_COARSE, tolerance)
+    return Stepping(until, step, method, backend, dtype, Check.NONE if rtol is None else Check.KEEP_COARSE, tolerance)
 
 
 def _check_dtype(dtype: Any) -> str:
@@ -57,24 +67,24 @@ def _check_dtype(dtype: Any) -> str:
 
 
 @functools.lru_cache(maxsize=256)
-def default_step(model: Model, until: float, method: str = "explicit", rtol: float = DEFAULT_RTOL) -> float:
+def default_step(model: Model, until: float, method: str, backend: str, rtol: float) -> float:
     """A step that meets `rtol` at the model's defaults with room to spare, found by halving it in trial runs."""
     # A new thread is outside any trace that the caller is in, so the trials give numbers.
     with ThreadPoolExecutor(1) as outside:
-        return until / outside.submit(_sufficient_steps, model, until, method, rtol).result()
+        return until / outside.submit(_sufficient_steps, model, until, method, backend, rtol).result()
 
 
-def _sufficient_steps(model: Model, until: float, method: str, rtol: float) -> int:
+def _sufficient_steps(model: Model, until: float, method: str, backend: str, rtol: float) -> int:
     is_forced = structure_with_history(model._system).depends_on_time
     stride = _BETWEEN_PROBES if is_forced else 1
     ts, probes = until * np.arange(1, _PROBES * stride + 1) / (_PROBES * stride), np.s_[:, stride - 1 :: stride]
-    request, samples = Request(model, model.parameters, {}), Samples(model.states)
-    parameters = {name: jnp.asarray(value, float) for name, value in model.parameters.items()}
+    request, samples = Request(model, model.parameters, {}), Trajectory(model.states)
+    parameters: Any = {name: np.float64(value) for name, value in model.parameters.items()}
     slowest = min(float(formula.concrete(model.parameters)) for formula in model._system.order_formulas)
 
     def plan(steps: int) -> Any:
-        stepping = Stepping(until, until / steps, method, rtol=rtol)
-        return plan_runs(request, stepping, samples, functools.partial(table_for, ts))
+        stepping = Stepping(until, until / steps, method, backend, rtol=rtol)
+        return plan_runs(request, stepping, samples, functools.partial(locate, ts))
 
     # The program for the most steps serves for all the trials.
     kernel = plan(_MOST_STEPS).kernel

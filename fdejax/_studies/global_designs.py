@@ -76,7 +76,7 @@ def with_slopes(planner: Planner, name: str) -> Planner:
     """Give each real field a last axis: its value, then its derivative in each swept parameter."""
 
     def plan(request: Request, /, **options: Any) -> Plan:
-        plain = planner(replace(request, for_cpu=False), **options)  # the kernel will be differentiated
+        plain = planner(request, **options)
         return replace(
             plain,
             kernel=_SlopesKernel(plain.kernel, name, tuple(request.swept)),
@@ -93,9 +93,9 @@ class _SlopesKernel:
     name: str  # of a bare result
     moving: tuple[str, ...]
 
-    def __call__(self, parameters: Parameters, inputs: Any, /) -> Any:
+    def __call__(self, swept: Parameters, fixed: Parameters, inputs: Any, /) -> Any:
         values, columns = value_and_columns(
-            lambda point: flatten(self.kernel(point, inputs), self.name), parameters, list(self.moving)
+            lambda point: flatten(self.kernel(point, fixed, inputs), self.name), swept, list(self.moving)
         )
         stacked: Any = ByState()
         for field, value in values.items():

@@ -37,11 +37,11 @@ class MapKernel:
     delay: str | None  # the parameter that tau_star is a value of
     axis: str | None  # the delay parameter whose whole axis each lane takes
 
-    def __call__(self, parameters: Parameters, inputs: dict[str, Array], /) -> dict[Field, Array]:
-        if any(jnp.ndim(value) for value in parameters.values()):
-            fields = EachLane(lambda p: self._lane(p, inputs), ())(parameters, None)
+    def __call__(self, swept: Parameters, fixed: Parameters, inputs: dict[str, Array], /) -> dict[Field, Array]:
+        if swept:
+            fields = EachLane(lambda p: self._lane(p, inputs), ())(swept, fixed, None)
         else:
-            fields = jax.tree.map(lambda leaf: leaf[None], self._lane(parameters, inputs))
+            fields = jax.tree.map(lambda leaf: leaf[None], self._lane(fixed, inputs))
         named = flatten({name: fields.get(name) for name in FIELDS_ALONG_AXIS + _CRITICAL_FIELDS}, "")
         if self.delay is not None:
             named[Field("status", parent="tau_star", source="tau_star")] = fields["tau_star_status"]

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from fdejax._core.derivatives import Parameters, lane_axes
+from fdejax._core.derivatives import Parameters
 from fdejax._core.errors import FdejaxError, suggest
 from fdejax._jax.digest import program_digest
 from fdejax._model.model import Model
@@ -33,8 +33,8 @@ class FunctionKernel:
     options: Mapping[str, Any] = field(compare=False)
     identity: str
 
-    def __call__(self, parameters: Parameters, inputs: None, /) -> dict[Field, Any]:
-        return jax.vmap(self.at_point, in_axes=(lane_axes(parameters),))(parameters)
+    def __call__(self, swept: Parameters, fixed: Parameters, inputs: None, /) -> dict[Field, Any]:
+        return jax.vmap(lambda own: self.at_point(fixed | own))(swept)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "traced"}

@@ -104,7 +104,7 @@ def run_planned(
     fixed = _fixed_parameters(model, params, grid)
     swept = {name: values.data for name, values in grid.parameters.items()}
     hardware = machine.hardware() if client is None else cluster_hardware(client)
-    plan = planner(Request(model, fixed, swept, grid.axes, hardware.platform == "cpu"), **(options or {}))
+    plan = planner(Request(model, fixed, swept, grid.axes), **(options or {}))
 
     points = grid.without(plan.inner)
     job = _make_job(plan, kind, points, fixed, hardware, batch_size)

@@ -28,7 +28,7 @@ def test_each_worker_compiles_once(client, tmp_path):
     def compilations():
         import jax
 
-        from fdejax._sweep import programs
+        from fdejax._sweep.execution import programs
 
         return programs._compiler_for(jax.devices()[0]).cache_info().misses
 

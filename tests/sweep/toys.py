@@ -50,9 +50,8 @@ def at_point(system, p, ts):
 class DecayKernel:
     system: object
 
-    def __call__(self, parameters, ts):
-        axes = {name: 0 if value.ndim else None for name, value in parameters.items()}
-        return jax.vmap(lambda p: at_point(self.system, p, ts), in_axes=(axes,))(parameters)
+    def __call__(self, swept, fixed, ts):
+        return jax.vmap(lambda own: at_point(self.system, fixed | own, ts))(swept)
 
 
 def plan_decay(request, *, ts):
@@ -69,7 +68,8 @@ def decay(model, params=None, *, ts):
 
 @dataclass(frozen=True)
 class ThresholdKernel:
-    def __call__(self, p, taus):
+    def __call__(self, swept, fixed, taus):
+        p = fixed | swept
         return {"tau_star": p["alpha"] / p["k"], "stable": taus < (p["alpha"] / p["k"])[:, None]}
 
 

@@ -17,12 +17,14 @@ _RUNAWAY = 1e12
 
 
 class Verdict(NamedTuple):
-    outcome: Array  # (lanes,)
-    period: Array  # (lanes,), in steps
-    mean: Array  # (states, lanes)
+    outcome: Array
+    period: Array  # in steps
+    mean: Array  # of each state
 
 
-def judge(window: Window, size: Array, initial: Array, counted: Array, first: Array, steps: Array) -> Verdict:
+def judge(
+    window: Window, crests: Array, size: Array, initial: Array, counted: Array, first: Array, steps: Array
+) -> Verdict:
     """`size` is each state's largest magnitude in the run. Only the `counted` states have a say."""
     halfway = (first + steps) // 2
     early, late = window.high - window.low
@@ -39,22 +41,22 @@ def judge(window: Window, size: Array, initial: Array, counted: Array, first: Ar
     is_steady = is_flat | is_settling | ~counted
     is_sustained = (window.crest_count >= 2) & (growth > _SUSTAINED[0]) & (growth < _SUSTAINED[1]) & ~is_steady
 
-    period, cycle_mean = _cycle(window.crests, whole)
+    period, cycle_mean = _cycle(crests, whole)
     # Ranges that are alike prove nothing unless each half holds a whole cycle.
     is_sustained &= jnp.where(jnp.isnan(period), window.crest_count >= CRESTS, period <= (steps - first) / 2)
     reach = jnp.maximum(abs(window.high[1]), abs(window.low[1]))
-    runs_away = (growth > 0) & (reach > _RUNAWAY * jnp.maximum(1, abs(initial).max(axis=0))) & counted
+    runs_away = (growth > 0) & (reach > _RUNAWAY * jnp.maximum(1, abs(initial).max())) & counted
 
     outcome = jnp.select(
-        [runs_away.any(axis=0), is_steady.all(axis=0), (is_steady | is_sustained).all(axis=0)],
+        [runs_away.any(), is_steady.all(), (is_steady | is_sustained).all()],
         [Outcome.UNBOUNDED, Outcome.STEADY, Outcome.OSCILLATING],
         Outcome.UNDECIDED,
     )
     oscillates = outcome == Outcome.OSCILLATING
     periods = jnp.where(is_sustained, period, -jnp.inf)
-    longest = jnp.take_along_axis(periods, jnp.argmax(periods, axis=0)[None], axis=0)[0]
+    longest = periods[jnp.argmax(periods)]
     turns = longest / period
-    is_common = (~is_sustained | (abs(turns - jnp.round(turns)) < 5 * _REPEATS * turns)).all(axis=0)
+    is_common = (~is_sustained | (abs(turns - jnp.round(turns)) < 5 * _REPEATS * turns)).all()
     mean = jnp.where(oscillates & is_sustained & ~jnp.isnan(period), cycle_mean, window.total / (steps - first))
     return Verdict(outcome.astype(jnp.int8), jnp.where(oscillates & is_common, longest, jnp.nan), mean)
 
@@ -74,7 +76,7 @@ def _cycle(crests: Array, extent: Array) -> tuple[Array, Array]:
         return values[0] - jnp.take_along_axis(values, back[None], axis=0)[0]
 
     # Measure over as many whole cycles as agree: the phase's derivative grows with time, and so does its error.
-    back, once = jnp.arange(CRESTS)[:, None, None], since(time, shortest)
+    back, once = jnp.arange(CRESTS)[:, None], since(time, shortest)
     agrees = (back % shortest == 0) & (abs((time[0] - time) * shortest - once * back) <= _REPEATS * once * back)
     longest = jnp.where(agrees, back, 0).max(axis=0)
     span = jnp.where(shortest > 0, since(time, longest), jnp.nan)

@@ -1,81 +1,71 @@
 """What `long_run` keeps of the last part of a run: the range of each half of it, its mean, and its last crests."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fdejax._simulate.march import Run
+from fdejax._simulate.backends.loop import Entry
+from fdejax._simulate.recorders.base import Run, Table
 from fdejax._simulate.recorders.extrema import turning_point
 
 CRESTS = 17  # enough to see a cycle of eight crests twice
 
 
 class Window(NamedTuple):
-    """The last axes of each array are (states, lanes)."""
+    """The last axis of each array is the states."""
 
-    recent: Array  # the last three nodes seen
+    recent: tuple[Array, Array, Array]  # the last nodes seen, the oldest first
     low: Array  # of each half
     high: Array
     total: Array  # by the trapezoid rule, in steps
     crest_count: Array
-    # The last crests, newest first: their height, their time in steps, and `total` up to that time.
-    crests: Array
 
 
+@dataclass(frozen=True)
 class KeepWindow:
-    """Watches the nodes from `first` on."""
+    """Watches the nodes from `first` on. Crest k goes to row k mod `CRESTS` of its table."""
 
-    def __init__(self, run: Run, first: Array) -> None:
-        self._run, self._first = run, first
+    in_lockstep: ClassVar[bool] = False
 
-    def start(self) -> Window:
-        initial = self._run.initial.astype(float)
-        far = jnp.full((2, *initial.shape), jnp.inf)
-        # Node 0 is in no block, so it is counted here.
-        at_zero = (self._first == 0) & (jnp.arange(2) == 0)[:, None, None]
-        crests = jnp.full((CRESTS, 3, *initial.shape), jnp.nan)
-        count = jnp.zeros(initial.shape, jnp.int32)
-        low, high = jnp.where(at_zero, initial, far), jnp.where(at_zero, initial, -far)
-        return Window(jnp.stack([initial] * 3), low, high, jnp.zeros(initial.shape), count, crests)
+    def start(self, run: Run, first: Array) -> tuple[Window, Table]:
+        y = run.initial.astype(float)
+        far = jnp.full_like(y, jnp.inf)
+        low, high = (jnp.stack([jnp.where(first == 0, y, none), none]) for none in (far, -far))
+        window = Window((y, y, y), low, high, jnp.zeros_like(y), jnp.zeros(y.shape, jnp.int32))
+        return window, Table(CRESTS, jnp.full((3, len(y)), jnp.nan))
 
-    def next_node(self, notes: Window) -> Array:
-        return self._first - 2
-
-    def record(self, notes: Window, nodes: Array, ys: Array) -> Window:
-        first, steps, node = self._first, self._run.clock.steps, nodes[:, None, None]
-        row = jnp.concatenate([notes.recent, ys.astype(float)])
-        earlier, before, middle, after = row[:-3], row[1:-2], row[2:-1], row[3:]  # `middle` is at `node - 1`
-        is_inner = (node - 1 > first) & (node <= steps)
-        is_crest = is_inner & (middle > before) & (middle >= after)
-        is_trough = is_inner & (middle < before) & (middle <= after)
-        offset, turn = turning_point(earlier, before, middle, after)
-
-        halfway = (first + steps) // 2
-        halves = jnp.stack([(node >= first) & (node <= halfway), (node >= halfway) & (node <= steps)])
-        low = jnp.where(halves, jnp.where(is_trough, turn, after), jnp.inf).min(axis=1)
-        high = jnp.where(halves, jnp.where(is_crest, turn, after), -jnp.inf).max(axis=1)
-
-        areas = jnp.where((node > first) & (node <= steps), (middle + after) / 2, 0)
-        totals = notes.total + jnp.cumsum(areas, axis=0)
-        found = jnp.stack([turn, node - 1 + offset, totals - areas + offset * middle], axis=1)
-        return Window(
-            recent=row[-3:],
-            low=jnp.minimum(notes.low, low),
-            high=jnp.maximum(notes.high, high),
-            total=totals[-1],
-            crest_count=notes.crest_count + is_crest.sum(axis=0, dtype=jnp.int32),
-            crests=_with_new_crests(notes.crests, found, is_crest),
-        )
+    def record(self, run: Run, first: Array, window: Window, node: Array, y: Array) -> tuple[Window, Entry]:
+        is_near = node >= first - len(window.recent) + 1
+        idle = Entry(window.crest_count, jnp.zeros(y.shape, bool), jnp.zeros((3, len(y))))
+        return lax.cond(is_near, lambda: _watch(window, first, run.clock.steps, node, y), lambda: (window, idle))
 
 
-def _with_new_crests(crests: Array, found: Array, is_crest: Array) -> Array:
-    """Push each lane's crests of a block, oldest first. Most blocks hold none or one."""
-    rank = jnp.where(is_crest, jnp.cumsum(is_crest, axis=0, dtype=jnp.int32), 0)
+def _watch(window: Window, first: Array, steps: Array, node: Array, y: Array) -> tuple[Window, Entry]:
+    (earlier, before, middle), after = window.recent, y.astype(float)  # `middle` is at `node - 1`
+    is_inner = node - 1 > first
+    is_crest = is_inner & (middle > before) & (middle >= after)
+    is_trough = is_inner & (middle < before) & (middle <= after)
+    # Few nodes are turns. Behind this one condition, a generated kernel skips the arithmetic at all the others.
+    is_turn = is_crest | is_trough
+    offset, turn = (jnp.where(is_turn, x, 0) for x in turning_point(earlier, before, middle, after))
 
-    def push(turn: Array, crests: Array) -> Array:
-        chosen = (rank == turn + 1)[:, None]
-        newest = jnp.where(chosen, found, 0).sum(axis=0)
-        return jnp.where(chosen.any(axis=0), jnp.concatenate([newest[None], crests[:-1]]), crests)
+    halfway = (first + steps) // 2
+    halves = jnp.stack([(node >= first) & (node <= halfway), node >= halfway])[:, None]
+    lowest, highest = jnp.where(is_trough, turn, after)[None], jnp.where(is_crest, turn, after)[None]
+    watched = Window(
+        recent=(before, middle, after),
+        low=jnp.where(halves & (lowest < window.low), lowest, window.low),
+        high=jnp.where(halves & (highest > window.high), highest, window.high),
+        total=jnp.where(node > first, window.total + (middle + after) / 2, window.total),
+        crest_count=window.crest_count + is_crest,
+    )
+    crest = jnp.stack([turn, node - 1 + offset, window.total + offset * middle])
+    return watched, Entry(lax.rem(window.crest_count, jnp.int32(CRESTS)), is_crest, crest)
 
-    return lax.fori_loop(jnp.int32(0), rank.max(), push, crests)
+
+def last_crests(window: Window, table: Array) -> Array:
+    """The crests, newest first, and NaN for those never seen: their height, time in steps, and `total` up to then."""
+    rows = (window.crest_count[None] - 1 - jnp.arange(CRESTS, dtype=jnp.int32)[:, None]) % CRESTS
+    return jnp.take_along_axis(table, rows[:, None], axis=0, mode="promise_in_bounds")

@@ -12,6 +12,7 @@ import xarray as xr
 from fdejax._core.errors import FdejaxError, positive_number, suggest
 from fdejax._model.model import Model
 from fdejax._model.parameters import with_overrides
+from fdejax._simulate.backends.choice import check_backend
 from fdejax._simulate.steps import default_step
 from fdejax._studies.fitting.box import box_of
 from fdejax._studies.fitting.diagnostics import Optimum, relative_error
@@ -43,6 +44,7 @@ def fit(
     step: float | None = None,
     method: Literal["explicit", "implicit"] = "explicit",
     progress: bool | None = None,
+    backend: str | None = None,
 ) -> Fit:
     """Maximise ℓ(θ) = Σ log p(count | mean(θ)) over the free parameters, searching the whole of their bounds.
 
@@ -61,6 +63,7 @@ def fit(
         step: The solver's step. By default it is refined until its error is small against the noise.
         method: As for `solve`.
         progress: Whether to show a bar. By default, on long work in a terminal or a notebook.
+        backend: As for `solve`.
 
     >>> import fdejax as fx, pandas as pd
     >>> decay = fx.Model({"y": "-k*y"}, dict(alpha=1, k=1), {"y": 1000})
@@ -69,7 +72,9 @@ def fit(
     >>> [round(k, 2) for k in (result.params["k"], *result.intervals["k"])]
     [0.5, 0.48, 0.53]
     """
-    objective, guess = objective_of(model, cases, observe, free, params, likelihood, t0, interval, step, method)
+    objective, guess = objective_of(
+        model, cases, observe, free, params, likelihood, t0, interval, step, method, backend
+    )
     starts = default_starts(len(guess)) if starts is None else whole_number(starts, "starts", 1, 1 << 14)
     seed = whole_number(seed, "seed", 0)
     with progress_bar(ROUNDS, "fit", progress, unit="rounds") as bar:
@@ -95,6 +100,7 @@ def objective_of(
     interval: Any,
     step: Any,
     method: str,
+    backend: Any,
 ) -> tuple[Objective, np.ndarray]:
     """Check the arguments. The point is that of the parameters' given values."""
     values = with_overrides(model, params)
@@ -128,12 +134,14 @@ def objective_of(
     # A power of two puts the rows on the solver's grid.
     usual = series.interval / 2 ** math.ceil(math.log2(series.interval / until * max(512, 2 * len(series.times))))
     first = usual if step is None else positive_number(step, "step")
-    objective = Objective(extended, observations, fixed, box, series, likelihood, first, method)
+    objective = Objective(
+        extended, observations, fixed, box, series, likelihood, first, method, backend=check_backend(backend)
+    )
     if (
         step is None
         and relative_error(series, objective.linearised(guess)[0], objective.at_half_the_step(guess)[0]) > 1
     ):
-        stable = default_step(model.replace(parameters=values), until, method, _FIRST_RTOL)
+        stable = default_step(model.replace(parameters=values), until, method, objective.backend, _FIRST_RTOL)
         objective = dataclasses.replace(objective, step=min(usual, max(stable, until / _MOST_STEPS)))
     return objective, guess
 

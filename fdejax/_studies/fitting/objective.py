@@ -55,7 +55,7 @@ class Means:
     def __call__(self, values: Array, rows: Rows) -> tuple[Array, Array]:
         """The means (lane, column, time), and the solver's status."""
         free = dict(zip(self.free, values.T, strict=True))
-        solution = self.kernel({**rows.fixed, **free}, rows.solver_inputs)
+        solution = self.kernel(free, dict(rows.fixed), rows.solver_inputs)
         p = {**rows.fixed, **{name: value[:, None] for name, value in free.items()}}
         before, after = ([solution.ys[state][:, at] for state in self.states] for at in (rows.opens, rows.closes))
         opens, closes = rows.times[rows.opens], rows.times[rows.closes]
@@ -82,6 +82,7 @@ class Objective:
     method: str
     rows: int | None = None  # if given, only so many leading rows count, and the solver stops there
     stride: int = 1  # the solver takes so many steps as one, on the same program
+    backend: str = "auto"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Objective, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
@@ -154,10 +155,10 @@ class Objective:
         ends = np.append(np.maximum(closes - self.series.interval, 0), closes) if has_totals else closes
         ts, places = np.sort(ends), np.argsort(np.argsort(ends))
         bounds = dict(zip(self.box.names, np.column_stack([self.box.low, self.box.high]), strict=True))
-        request = Request(self.model, self.fixed, bounds, for_cpu=hardware().platform == "cpu")
-        plan = functools.partial(plan_solve, request, method=self.method)
+        request = Request(self.model, self.fixed, bounds)
+        plan = functools.partial(plan_solve, request, method=self.method, backend=self.backend)
         longest = plan(ts=np.full_like(ts, horizon - self.series.t0), step=self.step / 2)
-        options = batch_options(longest.cpu_compiler_options) if request.for_cpu else {}
+        options = batch_options(longest.cpu_compiler_options) if hardware().platform == "cpu" else {}
         means = Means(longest.kernel, self.observations, self.model.states, self.box.names, tuple(options.items()))
         fixed = {name: np.float64(value) for name, value in self.fixed.items()}
         rows = Rows(fixed, plan(ts=ts, step=step).inputs, ts, places[:size], places[-size:])

@@ -48,8 +48,8 @@ def _trace(program: Program) -> tuple[Any, dict[Field, jax.ShapeDtypeStruct]]:
     rows: dict[Field, jax.ShapeDtypeStruct] = {}
 
     def batch(points: Array, fixed: Array, inputs: list[Array]) -> list[Array]:
-        parameters = dict(zip((*program.swept, *program.fixed), (*points, *fixed), strict=True))
-        result = program.kernel(parameters, jax.tree.unflatten(program.input_tree, inputs))
+        own, shared = dict(zip(program.swept, points, strict=True)), dict(zip(program.fixed, fixed, strict=True))
+        result = program.kernel(own, shared, jax.tree.unflatten(program.input_tree, inputs))
         kept = {
             field: jnp.asarray(value)
             for field, value in flatten(result, program.name).items()

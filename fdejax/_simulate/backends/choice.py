@@ -1,0 +1,47 @@
+"""Which backend runs a loop. That is settled at lowering, since a function is traced before its device is known."""
+
+import os
+import threading
+import warnings
+from typing import Any
+
+from fdejax._core.backend_log import note_backend
+from fdejax._core.errors import FdejaxError, suggest
+from fdejax._simulate.backends import xla
+from fdejax._simulate.backends.loop import Backend, Batch, CompilerError, Loop, NotCoveredError, Outputs
+
+BACKENDS = ("auto", "generated", "xla")
+_GENERATED: dict[str, Backend] = {}
+_first_warning = threading.Lock()  # taken, and never released, by the one warning of a missing compiler
+
+
+def check_backend(name: Any) -> str:
+    """The option `backend`. Left out, it is the environment's FDEJAX_BACKEND."""
+    where = ""
+    if name is None:
+        name, where = os.environ.get("FDEJAX_BACKEND", "").strip().lower() or "auto", " (from FDEJAX_BACKEND)"
+    if not isinstance(name, str) or name not in BACKENDS:
+        raise FdejaxError(f"There is no backend {name!r:.60}{where}. {suggest(name, BACKENDS)}")
+    return name
+
+
+def run_on(platform: str, loop: Loop, batch: Batch, *, is_exported: bool) -> Outputs:
+    try:
+        if loop.backend == "xla":
+            raise NotCoveredError("it was asked for")
+        if is_exported:
+            raise NotCoveredError("an exported program cannot hold a generated kernel")
+        if platform not in _GENERATED:
+            raise NotCoveredError("kernels are generated for CPUs and NVIDIA GPUs only")
+        return _GENERATED[platform](loop, batch)
+    except (NotCoveredError, CompilerError) as obstacle:
+        if loop.backend == "generated":
+            raise FdejaxError(f'backend="generated" cannot be used: {obstacle}.') from None
+        if isinstance(obstacle, CompilerError) and _first_warning.acquire(blocking=False):
+            warnings.warn(
+                f"Simulations run on XLA, which gives the same results more slowly, because {obstacle}. "
+                "Setting FDEJAX_BACKEND=xla makes that the choice, and silences this.",
+                stacklevel=1,
+            )
+        note_backend(f"xla on {platform}: {obstacle}")
+    return (xla.run_on_cpu if platform == "cpu" else xla.run)(loop, batch)

@@ -1,0 +1,114 @@
+"""What a backend is asked to run: a step, repeated for the nodes 1, 2, ..., for one lane.
+
+A lane is one trajectory of a batch. The step is a JAX function of one node of one lane. Beside its own state it has
+three kinds of storage, which the backend keeps for it:
+
+- banks of modes, which decay and are fed at each step, and which it reads as weighted sums;
+- rings, which take a row at each step, and from which it reads earlier rows by their node's number;
+- tables, to which it writes now and then, and which are returned.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+
+class Ring(Protocol):
+    """A pytree, whose only floating leaf holds the rows."""
+
+    def read(self, node: Array) -> Array:
+        """The row of an earlier node that is within `Operands.reach`. Any other number gives some row of the ring."""
+
+
+class Entry(NamedTuple):
+    """Each of `values` for which `is_due` holds goes to that `row` of a table. Both broadcast against `values`."""
+
+    row: Array
+    is_due: Array
+    values: Array
+
+
+class Advance(NamedTuple):
+    """What a step returns. The last three have an item for each bank, ring and table."""
+
+    state: Any
+    notes: Any
+    feeds: tuple[Array, ...]
+    ring_rows: tuple[Array, ...]
+    entries: tuple[Entry, ...]
+
+
+class Step(Protocol):
+    """It is hashable, and equal steps compute the same thing."""
+
+    def __call__(
+        self, constants: Any, state: Any, notes: Any, node: Array, sums: tuple[Array, ...], rings: tuple[Ring, ...], /
+    ) -> Advance: ...
+
+
+class Bank(NamedTuple):
+    """Amounts of shape (modes, states). After each step they become exp(-decay_rates) amounts + feed."""
+
+    decay_rates: tuple[float, ...]
+    weight_columns: tuple[int, ...]  # the column of the weights that each state is summed with
+
+
+class Readout(NamedTuple):
+    """One of a step's `sums`: that of a bank's amounts over its modes, with these weights."""
+
+    bank: int
+    weights: int
+
+
+@dataclass(frozen=True)
+class Loop:
+    """All that is static."""
+
+    step: Step
+    banks: tuple[Bank, ...]
+    readouts: tuple[Readout, ...]
+    ring_capacity: int  # a power of two above any lane's reach
+    table_rows: int
+    in_lockstep: bool  # whether all lanes write the same row of a table at the same node
+    backend: str
+
+
+class Operands(NamedTuple):
+    """The arrays of one lane."""
+
+    steps: Array  # the same in all lanes
+    reach: Array  # the most nodes back that a ring is read
+    constants: Any
+    state: Any
+    notes: Any  # like the state, but returned
+    amounts: tuple[Array, ...]
+    weights: tuple[Array, ...]  # (modes, columns)
+    ring_rows: tuple[Array, ...]  # what each ring holds for every node up to 0
+    table_rows: tuple[Array, ...]  # what each table holds where nothing is written
+
+
+class Outputs(NamedTuple):
+    notes: Any
+    tables: tuple[Array, ...]
+
+
+class Batch(NamedTuple):
+    """The operands of many lanes."""
+
+    operands: Operands
+    has_lanes: Operands  # for each array, whether its first axis is the lanes. Otherwise they share it
+    lanes: int
+
+
+class Backend(Protocol):
+    def __call__(self, loop: Loop, batch: Batch, /) -> Outputs:
+        """Every array of the outputs has the lanes first."""
+
+
+class NotCoveredError(Exception):
+    """The generated kernel cannot do this loop. The message says why."""
+
+
+class CompilerError(Exception):
+    """This machine cannot build or start a generated kernel. The message says why."""

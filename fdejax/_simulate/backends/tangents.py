@@ -1,0 +1,105 @@
+"""The derivative of a loop is another loop, which carries a tangent beside each floating array.
+
+Banks and rings are linear, so their tangents are more banks and rings. The step's tangent comes from `jax.jvp`.
+Tangents are lists with an item for each leaf of their primal, and None where there is no tangent.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fdejax._simulate.backends.loop import Advance, Batch, Loop, Operands, Outputs, Readout, Ring, Step
+
+Tangents = list[Array | None]
+
+
+def with_tangents(loop: Loop, batch: Batch, moving: Operands) -> tuple[Loop, Batch]:
+    """`moving` is like the operands, with None for each tangent that is zero."""
+    operands, has_lanes, lanes = batch
+
+    def tangents_of(field: str, *, is_carried: bool) -> tuple[Tangents, list[bool | None]]:
+        """What is carried from step to step needs a tangent even if that starts at zero."""
+        primals, tree = jax.tree.flatten(getattr(operands, field))
+        found = tree.flatten_up_to(getattr(moving, field))  # type: ignore[attr-defined]
+        if is_carried:
+            found = [
+                jnp.zeros_like(x) if dx is None and _is_real(x) else dx for x, dx in zip(primals, found, strict=True)
+            ]
+        flags = jax.tree.leaves(getattr(has_lanes, field))
+        return found, [None if slope is None else flag for slope, flag in zip(found, flags, strict=True)]
+
+    both, flags = operands._asdict(), has_lanes._asdict()
+    for field in ("constants", "state", "notes"):
+        found, own_flags = tangents_of(field, is_carried=field != "constants")
+        both[field], flags[field] = (both[field], found), (flags[field], own_flags)
+    for field in ("amounts", "weights", "ring_rows", "table_rows"):
+        found, own_flags = tangents_of(field, is_carried=field != "weights")
+        both[field] += tuple(slope for slope in found if slope is not None)
+        flags[field] += tuple(flag for flag in own_flags if flag is not None)
+
+    # By the product rule, a sum's tangent has a term for the amounts, and one for the weights if they move.
+    moved = [index for index, slope in enumerate(moving.weights) if slope is not None]
+    bent = tuple(index for index, readout in enumerate(loop.readouts) if readout.weights in moved)
+    readouts = (
+        *loop.readouts,
+        *(Readout(len(loop.banks) + bank, weights) for bank, weights in loop.readouts),
+        *(Readout(loop.readouts[k].bank, len(operands.weights) + moved.index(loop.readouts[k].weights)) for k in bent),
+    )
+    longer = dataclasses.replace(loop, step=_TangentStep(loop.step, bent), banks=2 * loop.banks, readouts=readouts)
+    return longer, Batch(Operands(**both), Operands(**flags), lanes)
+
+
+def split_outputs(outputs: Outputs) -> tuple[list[Array], Tangents]:
+    """The leaves of the first loop's outputs, and their tangents."""
+    (notes, note_slopes), (tables, table_slopes) = outputs.notes, _halves(outputs.tables)
+    return jax.tree.leaves((notes, tables)), [*note_slopes, *table_slopes]
+
+
+@dataclass(frozen=True)
+class _TangentStep:
+    step: Step
+    bent: tuple[int, ...]  # the sums whose weights move
+
+    def __call__(
+        self, constants: Any, state: Any, notes: Any, node: Array, sums: tuple[Array, ...], rings: tuple[Ring, ...], /
+    ) -> Advance:
+        plain_sums, through_amounts = _halves(sums[: len(sums) - len(self.bent)])
+        sum_slopes = list(through_amounts)
+        for index, through_weights in zip(self.bent, sums[2 * len(plain_sums) :], strict=True):
+            sum_slopes[index] += through_weights
+        plain_rings, ring_slopes = _halves(rings)
+        leaves, tree = jax.tree.flatten((constants[0], state[0], notes[0], node, plain_sums, plain_rings))
+        slopes = [*constants[1], *state[1], *notes[1], None, *sum_slopes, *_real_leaves(ring_slopes, ring_slopes)]
+        moving = {index: slope for index, slope in enumerate(slopes) if slope is not None}
+
+        def step(moved: dict[int, Array]) -> Advance:
+            return self.step(*jax.tree.unflatten(tree, [moved.get(index, leaf) for index, leaf in enumerate(leaves)]))
+
+        value, slope = jax.jvp(step, ({index: leaves[index] for index in moving},), (moving,))
+        entries = (
+            entry._replace(values=moved.values) for entry, moved in zip(value.entries, slope.entries, strict=True)
+        )
+        return Advance(
+            state=(value.state, _real_leaves(slope.state, value.state)),
+            notes=(value.notes, _real_leaves(slope.notes, value.notes)),
+            feeds=(*value.feeds, *slope.feeds),
+            ring_rows=(*value.ring_rows, *slope.ring_rows),
+            entries=(*value.entries, *entries),
+        )
+
+
+def _halves(items: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    return items[: len(items) // 2], items[len(items) // 2 :]
+
+
+def _real_leaves(slopes: Any, primals: Any) -> Tangents:
+    pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(primals), strict=True)
+    return [slope if _is_real(primal) else None for slope, primal in pairs]
+
+
+def _is_real(array: Array) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.floating))

@@ -1,0 +1,43 @@
+"""What a recorder is."""
+
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+from jax import Array
+
+from fdejax._core.derivatives import Parameters
+from fdejax._simulate.backends.loop import Entry
+
+
+class Clock(NamedTuple):
+    """The grid of a run. These are arguments of the program, so that another step or horizon seldom needs another."""
+
+    step: Any
+    steps: Any
+
+
+class Run(NamedTuple):
+    """What a recorder may know of the trajectory that it watches."""
+
+    p: Parameters
+    clock: Clock
+    initial: Array
+    orders: Array  # of each state
+    first_change: Array  # f₀ h^α / Γ(α + 1)
+
+
+class Table(NamedTuple):
+    """Room for what a recorder writes only now and then."""
+
+    rows: int
+    blank_row: Array
+
+
+class Recorder(Protocol):
+    """Keeps what it needs of the nodes of one lane as they pass. It is hashable, and its arrays come in `inputs`."""
+
+    in_lockstep: ClassVar[bool]  # whether all lanes write the same row of their tables at the same node
+
+    def start(self, run: Run, inputs: Any, /) -> tuple[Any, Table | None]:
+        """Its notes after node 0, a pytree whose shapes then stay the same."""
+
+    def record(self, run: Run, inputs: Any, notes: Any, node: Array, y: Array, /) -> tuple[Any, Entry | None]: ...

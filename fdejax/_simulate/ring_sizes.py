@@ -1,0 +1,42 @@
+"""How many past nodes a run must have room for."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fdejax._model.system import System
+
+_SMALLEST_CAPACITY = 1024
+
+
+def ring_capacity(delay: float, step: float, steps: int) -> int:
+    """The size that is compiled in. It has few values, so that a new delay seldom needs a new program."""
+    capacity = _SMALLEST_CAPACITY
+    while capacity <= min(delay / float(step), int(steps)):
+        capacity *= 4
+    return capacity
+
+
+def longest_delay(system: System, values: Mapping[str, float | np.ndarray]) -> float:
+    """The longest delay over all combinations of `values`; infinite if one depends on a parameter that is missing."""
+    longest = 0.0
+    for formula in system.delay_formulas:
+        names = sorted(formula.parameters)
+        if not values.keys() >= formula.parameters:
+            return np.inf
+        # Long lists are thinned to their quantiles. A delay that still does not fit the ring gets a status.
+        count = max(2, int(1e5 ** (1 / max(len(names), 1))))
+        axes = np.meshgrid(*(_representatives(values[name], count) for name in names), sparse=True, indexing="ij")
+        delays = np.asarray(formula.concrete(dict(zip(names, axes, strict=True))))
+        longest = max(longest, float(np.max(delays, where=np.isfinite(delays), initial=0)))
+    return longest
+
+
+def _representatives(values: float | np.ndarray, count: int) -> np.ndarray:
+    distinct = np.unique(np.asarray(values, float))
+    distinct = distinct[np.isfinite(distinct)]
+    if len(distinct) <= 1:
+        return distinct
+    if len(distinct) == 2:  # perhaps the bounds of a range
+        return np.linspace(distinct[0], distinct[1], min(count, 33))
+    return distinct[np.linspace(0, len(distinct) - 1, min(count, len(distinct))).round().astype(int)]

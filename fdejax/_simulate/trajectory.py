@@ -1,0 +1,36 @@
+"""The report of `solve`: the states at the output times."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from fdejax._core.results import ByState, Result
+from fdejax._simulate.march import Recording
+from fdejax._simulate.recorders.samples import KeepNodes, OutputTimes, interpolate
+
+
+class Solution(Result):
+    """What `solve` returns: `ys[state]` at the times `ts`, the `error` estimate, and the `status`."""
+
+    _state_field = "ys"
+
+    ts: Array
+    ys: ByState
+    error: Array
+    status: Array
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    states: tuple[str, ...]
+    recorder: ClassVar[KeepNodes] = KeepNodes()
+
+    def __call__(self, recording: Recording, times: OutputTimes) -> tuple[Solution, Array, Array]:
+        assert recording.table is not None
+        ys = interpolate(recording.run, times, recording.table)
+        by_state = ByState(zip(self.states, ys, strict=True))
+        result = Solution(jnp.asarray(times.ts), by_state, jnp.full((), jnp.nan, float), recording.status)
+        size = jnp.maximum(jnp.nanmax(abs(ys), axis=1), 1e-6 * jnp.nan_to_num(recording.size, posinf=0))
+        return result, ys, size[:, None]
