@@ -8,10 +8,11 @@ from typing import Any
 from fdejax._core.backend_log import note_backend
 from fdejax._core.errors import FdejaxError, suggest
 from fdejax._simulate.backends import xla
+from fdejax._simulate.backends.generated import cpu, cuda
 from fdejax._simulate.backends.loop import Backend, Batch, CompilerError, Loop, NotCoveredError, Outputs
 
 BACKENDS = ("auto", "generated", "xla")
-_GENERATED: dict[str, Backend] = {}
+_GENERATED: dict[str, Backend] = {"cpu": cpu.run, "cuda": cuda.run}
 _first_warning = threading.Lock()  # taken, and never released, by the one warning of a missing compiler
 
 

@@ -11,7 +11,8 @@ three kinds of storage, which the backend keeps for it:
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 
 class Ring(Protocol):
@@ -112,3 +113,9 @@ class NotCoveredError(Exception):
 
 class CompilerError(Exception):
     """This machine cannot build or start a generated kernel. The message says why."""
+
+
+def ring_mask(loop: Loop, reach: Array) -> Array:
+    """Node n is in row `n & mask`. Only as many rows are used as the batch needs, so short delays stay in cache."""
+    longest = jnp.clip(jnp.max(reach), 1, loop.ring_capacity - 1).astype(jnp.int32)
+    return (2 << (31 - lax.clz(longest))) - 1

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fdejax._simulate.backends.loop import Bank, Batch, Entry, Loop, Operands, Outputs
+from fdejax._simulate.backends.loop import Bank, Batch, Entry, Loop, Operands, Outputs, ring_mask
 
 _CPU_LANES = 128  # enough to pay for the calls, and few enough to stay in one core's cache
 
@@ -35,12 +35,6 @@ class _Carry(NamedTuple):
     rings: tuple[Array, ...]
     last_rows: tuple[Array, ...]  # not yet in the rings
     tables: tuple[Array, ...]
-
-
-def ring_mask(loop: Loop, reach: Array) -> Array:
-    """Node n is in row `n & mask`. Only as many rows are used as the batch needs, so short delays stay in cache."""
-    longest = jnp.clip(jnp.max(reach), 1, loop.ring_capacity - 1).astype(jnp.int32)
-    return (2 << (31 - lax.clz(longest))) - 1
 
 
 def run_on_cpu(loop: Loop, batch: Batch) -> Outputs:

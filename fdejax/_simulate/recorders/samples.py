@@ -1,7 +1,7 @@
 """The solution at given times, from the two nodes around each."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,18 +35,24 @@ def locate(ts: np.ndarray, clock: Clock) -> OutputTimes:
     return OutputTimes(ts, nodes, np.searchsorted(kept, before).astype(np.int32), np.clip(position - before, 0, 1))
 
 
+class _Progress(NamedTuple):
+    count: Any  # of the nodes kept so far
+    next_node: Any
+
+
 @dataclass(frozen=True)
 class KeepNodes:
-    """Its notes are the number of nodes kept so far. Node 0 is the table's blank row."""
+    """Node 0 is the table's blank row."""
 
     in_lockstep: ClassVar[bool] = True
 
-    def start(self, run: Run, times: OutputTimes) -> tuple[Array, Table]:
-        return np.int32(1), Table(2 * len(times.ts) + 1, run.initial)  # type: ignore[return-value]
+    def start(self, run: Run, times: OutputTimes) -> tuple[_Progress, Table]:
+        return _Progress(np.int32(1), times.nodes[1]), Table(2 * len(times.ts) + 1, run.initial)
 
-    def record(self, run: Run, times: OutputTimes, count: Array, node: Array, y: Array) -> tuple[Array, Entry]:
-        is_due = node == lax.dynamic_index_in_dim(times.nodes, count, keepdims=False, allow_negative_indices=False)
-        return count + is_due, Entry(count, is_due, y)
+    def record(self, run: Run, times: OutputTimes, notes: _Progress, node: Array, y: Array) -> tuple[_Progress, Entry]:
+        is_due = node == notes.next_node
+        later = lax.dynamic_index_in_dim(times.nodes, notes.count + 1, keepdims=False, allow_negative_indices=False)
+        return _Progress(notes.count + is_due, jnp.where(is_due, later, notes.next_node)), Entry(notes.count, is_due, y)
 
 
 def interpolate(run: Run, times: OutputTimes, kept: Array) -> Array:

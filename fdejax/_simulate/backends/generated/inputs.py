@@ -1,0 +1,107 @@
+"""A kernel's arguments. Every number travels as a float64, which holds each of the others exactly.
+
+What the lanes share is one vector. What each lane has is a table of rows, in groups of lanes that run together.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._jax.scalar_graph import Graph, UnsupportedError
+from fdejax._jax.scalar_rules import SCALAR_RULES
+from fdejax._jax.scalarize import Stored, entries
+
+
+class Input(NamedTuple):
+    array: Any
+    has_lanes: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """In one lane."""
+        return tuple(self.array.shape[self.has_lanes :])
+
+
+class Inputs:
+    """The arrays that a kernel may read. One gets room in the arguments when its place is first asked for."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self._inputs: list[Input] = []
+        self._offsets: dict[int, int] = {}
+        self._sizes = {False: 0, True: 0}
+
+    def __getitem__(self, number: int) -> Input:
+        return self._inputs[number]
+
+    def add(self, array: Any, has_lanes: bool) -> int:
+        self._inputs.append(Input(array, has_lanes))
+        return len(self._inputs) - 1
+
+    def operand(self, array: Array, has_lanes: bool) -> Stored:
+        number, graph = self.add(array, has_lanes), self._graph
+
+        def entry(place: int) -> int:
+            word = graph.leaf("given", _word_type(array.dtype), (number, place), is_invariant=True)
+            return graph.convert(word, array.dtype)
+
+        def lookup(place: int) -> int:
+            if has_lanes:
+                return SCALAR_RULES["select_n"](graph, place, *entries(stored).flat)
+            return self._lookup(number, place)
+
+        stored = Stored(self[number].shape, entry, lookup)
+        return stored
+
+    def constant(self, array: Any) -> Stored:
+        """Entries at known places are printed into the kernel. Only for a lookup is the array passed."""
+        dtype = jax.typeof(array).dtype
+        _word_type(dtype)
+        numbers = np.asarray(array)
+        number = self.add(numbers, False)
+
+        def lookup(place: int) -> int:
+            if numbers.dtype.kind in "iu" and abs(numbers.astype(float)).max() >= 2**53:
+                raise UnsupportedError("a table of integers above 2^53")
+            return self._lookup(number, place)
+
+        return Stored(numbers.shape, lambda place: self._graph.constant(numbers.flat[place], dtype), lookup)
+
+    def _lookup(self, number: int, place: int) -> int:
+        dtype = self[number].array.dtype
+        return self._graph.convert(self._graph.apply("lookup", place, dtype=_word_type(dtype), detail=number), dtype)
+
+    def offset(self, number: int) -> int:
+        if number not in self._offsets:
+            has_lanes = self[number].has_lanes
+            self._offsets[number] = self._sizes[has_lanes]
+            self._sizes[has_lanes] += math.prod(self[number].shape)
+        return self._offsets[number]
+
+    @property
+    def rows(self) -> int:
+        """Of each lane. There is always one, since XLA may pass no buffer for an empty array."""
+        return max(1, self._sizes[True])
+
+    def shared(self, header: Sequence[Any]) -> Array:
+        parts = [*header, *(self[number].array for number in self._offsets if not self[number].has_lanes)]
+        return jnp.concatenate([jnp.ravel(part).astype(float) for part in parts])
+
+    def own(self, lanes: int, width: int) -> Array:
+        """(groups, rows, width). The last lane is repeated to fill the last group."""
+        parts = [self[number].array.reshape(lanes, -1) for number in self._offsets if self[number].has_lanes]
+        table = jnp.concatenate([part.astype(float) for part in parts], axis=1) if parts else jnp.zeros((lanes, 1))
+        padded = jnp.concatenate([table, jnp.broadcast_to(table[-1:], (-lanes % width, self.rows))])
+        return padded.reshape(-1, width, self.rows).transpose(0, 2, 1)
+
+
+def _word_type(dtype: Any) -> str:
+    """What a word is read as."""
+    if not isinstance(dtype, np.dtype):
+        raise UnsupportedError(f"numbers of type {dtype}")
+    return "int32" if dtype.kind == "b" else dtype.name
