@@ -23,6 +23,7 @@ _HOMES = {
     "solve": "_simulate.solve",
     "peak": "_simulate.peak",
     "long_run": "_simulate.long_run",
+    "which_backend": "_simulate.which_backend",
     "equilibrium": "_analysis.equilibrium",
     "equilibria": "_analysis.equilibria",
     "r0": "_analysis.reproduction",
@@ -60,6 +61,7 @@ if _typing.TYPE_CHECKING:
     from fdejax._simulate.long_run import long_run as long_run
     from fdejax._simulate.peak import peak as peak
     from fdejax._simulate.solve import solve as solve
+    from fdejax._simulate.which_backend import which_backend as which_backend
     from fdejax._studies.bifurcation_map import bifurcation_map as bifurcation_map
     from fdejax._studies.cases import read_cases as read_cases
     from fdejax._studies.fitting import fit as fit

@@ -15,9 +15,10 @@ ENGINE = "params store client batch_size progress"
 ARGUMENTS = {
     "Model": "equations parameters initial * order history terms infections disease_free name",
     "load_model": "name_or_path *",
-    "solve": "model params * ts step method rtol dtype",
-    "peak": "model params * of until step method dtype",
-    "long_run": "model params * until step last method dtype",
+    "solve": "model params * ts step method rtol dtype backend",
+    "peak": "model params * of until step method dtype backend",
+    "long_run": "model params * until step last method dtype backend",
+    "which_backend": "f model params *",
     "equilibrium": "model params * at time",
     "equilibria": "model params * time",
     "r0": "model params * time",
@@ -31,7 +32,7 @@ ARGUMENTS = {
     "sensitivity": "f model params * wrt",
     "global_sensitivity": f"f model ranges * method samples seed {ENGINE}",
     "read_cases": "path * time columns where dayfirst start end origin",
-    "fit": "model cases * observe free params likelihood t0 interval starts seed step method",
+    "fit": "model cases * observe free params likelihood t0 interval starts seed step method progress backend",
     "plot": "result * ax",
 }
 ENUMS = {

@@ -52,7 +52,8 @@ def _plan(
     # Polynomials take so little memory that a batch can be long, which spreads the cost of each small operation.
     is_light = only_delays_follow(*static) and all(factor.is_polynomial for factor in factors(system, choice.time))
     kernel = EachLaneWithInput(_critical_delay, static)
-    return analysis_plan(kernel, inputs=np.asarray(limit), cpu_lanes=2048 if is_light else 256)
+    sizes = {"cpu_lanes": 2048, "bytes_per_lane": 1 << 13} if is_light else {}
+    return analysis_plan(kernel, inputs=np.asarray(limit), **sizes)
 
 
 @planned_by(_plan)

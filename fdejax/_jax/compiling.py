@@ -8,6 +8,8 @@ import jax
 import jaxlib
 import numpy as np
 
+from fdejax._jax.placement import cpu_device, default_platform, on_cores
+
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 Options = Mapping[str, Any]
@@ -37,21 +39,27 @@ def batch_options(own: Options) -> dict[str, Any]:
 def point_program(
     static: int, options: Options = UNOPTIMISED
 ) -> Callable[[Callable[Arguments, Output]], Callable[Arguments, Output]]:
-    """`jax.jit` with that many leading static arguments, and `options` for a call outside any transformation."""
+    """`jax.jit` with that many leading static arguments, and `options` for a call outside any transformation.
+
+    A call for one concrete point, with or without derivatives, runs on the cores.
+    """
 
     def decorate(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
         nested = jax.jit(function, static_argnums=range(static))
 
         @functools.cache
-        def outermost() -> Callable[..., Output]:
-            return jax.jit(nested, static_argnums=range(static), compiler_options=_if_on_cpu(options))
+        def outermost(platform: str) -> Callable[..., Output]:
+            return jax.jit(nested, static_argnums=range(static), compiler_options=_if_cpu(platform, options))
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Output:
-            # JAX takes options only for the outermost program. Inside another, even a constant is traced.
-            leaves = [jax.lax.iota(np.int32, 1), *jax.tree.leaves(arguments[static:])]
-            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-            return (nested if traced else outermost())(*arguments)
+            with on_cores():
+                # JAX takes options only for the outermost program. Inside another, even a constant is traced.
+                leaves = [jax.lax.iota(np.int32, 1), *jax.tree.leaves(arguments[static:])]
+                tracers = [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
+                if all(tracer.to_concrete_value() is not None for tracer in tracers):
+                    return (nested if tracers else outermost(default_platform()))(*arguments)
+            return nested(*arguments)  # type: ignore[call-arg]
 
         return call  # type: ignore[return-value]
 
@@ -64,12 +72,13 @@ def run_now(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def compiled_now(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """A program for arguments like these, which runs at once even while another is being traced."""
-    return jax.jit(function).lower(*arguments).compile(_if_on_cpu(UNOPTIMISED))
+    """A small program for arguments like these, which runs at once even while another is being traced."""
+    with on_cores():
+        return jax.jit(function).lower(*arguments).compile(_if_cpu(default_platform(), UNOPTIMISED))
 
 
-def _if_on_cpu(options: Options) -> dict[str, Any]:
-    return _accepted(options) if jax.default_backend() == "cpu" else {}
+def _if_cpu(platform: str, options: Options) -> dict[str, Any]:
+    return _accepted(options) if platform == "cpu" else {}
 
 
 def _accepted(options: Options) -> dict[str, Any]:
@@ -79,7 +88,7 @@ def _accepted(options: Options) -> dict[str, Any]:
 
 @functools.cache
 def _is_accepted(name: str, value: Any) -> bool:
-    here = jax.sharding.make_single_device_sharding(jax.local_devices(backend="cpu")[0])
+    here = jax.sharding.make_single_device_sharding(cpu_device())
     try:
         jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32, sharding=here)).compile({name: value})
     except jax.errors.JaxRuntimeError:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from fdejax._jax.placement import cpu_device
 from fdejax._jax.scalar_graph import Graph, UnsupportedError
 from fdejax._jax.scalar_rules import SCALAR_RULES
 
@@ -118,7 +119,7 @@ class Scalarizer:
         if name == "pad":
             return _at_once(lambda: equation.primitive.bind(*arrays, **parameters))
         if name == "dynamic_update_slice":
-            return _at_once(lambda: lax.dynamic_update_slice(*arrays[:2], [self._numbers(x) for x in arrays[2:]]))
+            return _at_once(lambda: equation.primitive.bind(*arrays[:2], *map(self._numbers, arrays[2:])))
         if name in _SCATTERS:
             return self._scatter(_SCATTERS[name], *arrays, parameters=parameters)
         raise UnsupportedError("a `while` loop" if name == "while" else f"`{name}`")
@@ -238,7 +239,7 @@ def entries(array: Values) -> np.ndarray:
 
 def _at_once(move: Callable[[], Any]) -> np.ndarray:
     """Let JAX itself move the values about, where the rules for that are intricate."""
-    with jax.core.eval_context(), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with jax.core.eval_context(), jax.default_device(cpu_device()):
         return np.array(move())
 
 

@@ -47,7 +47,8 @@ class Plan:
     # Names from `Request.axes` that the kernel takes whole, through `inputs`, to share work along them. They are
     # left out of its parameters, and the fields that vary along them name them in `dims`.
     inner: tuple[str, ...] = ()
-    cpu_lanes: int = 256  # a batch that stays in one core's cache
+    incidental: tuple[str, ...] = ()  # options that change how it runs, and not what it computes
+    cpu_lanes: int = 256  # a batch for one core. It is also the measure of a point's cost
     bytes_per_lane: int = 1 << 16  # working memory, roughly, to size batches on an accelerator
     cpu_compiler_options: Mapping[str, Any] = field(default_factory=dict)  # for `jax.jit`, on the CPU alone
 

@@ -124,6 +124,7 @@ def plan_runs(request: Request, stepping: Stepping, report: Report, inputs: Call
     return Plan(
         RunKernel(scheme, report, check),
         (runs, np.float64(stepping.rtol)),
+        incidental=("backend",),
         cpu_lanes=min(max(_CPU_BATCH_STEPS // modes.span, _FEWEST_CPU_LANES), _MOST_CPU_LANES),
         bytes_per_lane=8 * (capacity * len(ring_states(system)) + memory),
         cpu_compiler_options=SELF_CONTAINED,

@@ -9,6 +9,7 @@ import xarray as xr
 
 from fdejax._core.derivatives import Parameters, value_and_columns
 from fdejax._core.errors import FdejaxError
+from fdejax._jax.placement import on_cores
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named, resolve, with_overrides
 from fdejax._sweep.datasets import free_names, point_dataset, to_json
@@ -56,7 +57,8 @@ def sensitivity(
         return flatten(f(model, values | moving, **options), name_of(f))
 
     try:
-        result, columns = value_and_columns(fields, {name: point[name] for name in names}, names)
+        with on_cores():
+            result, columns = value_and_columns(fields, {name: point[name] for name in names}, names)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise FdejaxError(
             "The function must be differentiable by JAX: use jax.numpy in place of NumPy, math and float(). "

@@ -44,8 +44,9 @@ class Grid:
             parameters={name: values for name, values in self.parameters.items() if name not in axes},
         )
 
-    def points(self, numbers: np.ndarray) -> np.ndarray:
+    def points(self, numbers: np.ndarray | range) -> np.ndarray:
         """A row for each parameter and a column for each point."""
+        numbers = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
         places = np.unravel_index(numbers, self.shape) if self.sizes else ()
         place: dict[Any, np.ndarray] = dict(zip(self.sizes, places, strict=True))
         points = np.empty((len(self.parameters), len(numbers)))

@@ -1,6 +1,7 @@
 """One function, many points."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Callable, Mapping
@@ -60,6 +61,7 @@ def sweep(
     Returns:
         A variable for each field of the result. `solve` and `equilibrium` give one for each state, and other
         per-state fields become `<state>_<field>`. A name of yours that clashes with a field gains a trailing `_`.
+        If the function simulates, `attrs["backend"]` says what took the steps.
 
     >>> import fdejax as fx
     >>> def infectious_period(model, p):
@@ -103,45 +105,50 @@ def run_planned(
     grid = make_grid(model, over)
     fixed = _fixed_parameters(model, params, grid)
     swept = {name: values.data for name, values in grid.parameters.items()}
-    hardware = machine.hardware() if client is None else cluster_hardware(client)
     plan = planner(Request(model, fixed, swept, grid.axes), **(options or {}))
 
     points = grid.without(plan.inner)
+    devices = machine.devices_for(plan, points.size)
+    hardware = machine.hardware(devices) if client is None else cluster_hardware(client)
     job = _make_job(plan, kind, points, fixed, hardware, batch_size)
     lanes = job.program.lanes
+    options = {name: value for name, value in (options or {}).items() if name not in plan.incidental}
     attrs = attributes(kind, model, parameters=fixed, options=options)
     layout = lay_out(job.program.rows(), grid, coords=plan.coords, attrs=attrs, dims=plan.dims, inner=plan.inner)
+    stack = contextlib.ExitStack()
 
-    def start_workers(batches: int) -> Workers:
-        return Threads(job, batches) if client is None else Cluster(job, client)
+    @functools.cache  # nothing is compiled for a store that is finished
+    def workers() -> Workers:
+        started: Workers = Threads(job, devices, -(-points.size // lanes)) if client is None else Cluster(job, client)
+        return stack.enter_context(started)
 
     def compute(numbers: np.ndarray) -> list[np.ndarray]:
-        workers = start_workers(1)
-        try:
-            return workers.submit(points.points(numbers)).result()[0]
-        finally:
-            workers.close([])
+        return workers().submit(lambda: points.points(numbers)).result()[0]
 
-    with contextlib.ExitStack() as stack:
+    def provenance() -> dict[str, str]:
+        return {"backend": backend} if (backend := workers().backend()) else {}
+
+    with stack:
         results: Any
         if store is None:
-            results = _InMemory(layout)
+            results = _InMemory(layout, provenance)
         else:
             from fdejax._sweep.storage.store import Store  # Zarr takes a while to import
             from fdejax._sweep.storage.study import describe_study
 
-            results = stack.enter_context(Store(store, layout, describe_study(model, plan, layout), lanes, compute))
+            study = describe_study(model, plan, layout)
+            results = stack.enter_context(Store(store, layout, study, lanes, compute, provenance))
         if missing := results.missing():
             done = points.size - sum(map(len, missing))
             each = grid.size // points.size
             bar = stack.enter_context(progress_bar(grid.size, kind, progress, done=done * each))
-            runs = whole_batches(missing, lanes)
             run_batches(
-                start_workers(sum(map(len, runs))),
+                workers(),
                 points,
-                runs,
+                whole_batches(missing, lanes),
                 lanes=lanes,
                 point_bytes=layout.point_bytes,
+                room=results.room,
                 receive=lambda start, rows: bar.update(results.add(start, rows) * each),
             )
         return results.dataset()
@@ -187,22 +194,27 @@ def _make_job(
 class _InMemory:
     """Where results go when there is no store."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout, self._count = layout, math.prod(layout.point_shape)
+    def __init__(self, layout: Layout, provenance: Callable[[], dict[str, str]]) -> None:
+        self._count = math.prod(layout.point_shape)
         needed, free = self._count * layout.point_bytes, machine.free_memory()
         if needed > free:
             raise FdejaxError(
                 f"The result would take {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory is free. "
                 'Pass store="results.zarr" to write it to disk as it is computed.'
             )
+        self._layout = replace(layout, attrs={**layout.attrs, **provenance()})
         self._rows = [np.empty((self._count, *output.row_shape), output.dtype) for output in layout.outputs]
 
     def missing(self) -> list[range]:
         return [range(self._count)]
 
+    def room(self, points: range) -> list[np.ndarray]:
+        return [whole[points.start : points.stop] for whole in self._rows]
+
     def add(self, start: int, rows: list[np.ndarray]) -> int:
         for whole, part in zip(self._rows, rows, strict=True):
-            whole[start : start + len(part)] = part
+            if part.base is not whole:
+                whole[start : start + len(part)] = part
         return len(rows[0])
 
     def dataset(self) -> xr.Dataset:

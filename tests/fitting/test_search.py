@@ -12,7 +12,6 @@ import fdejax as fx
 from fdejax._cli.example_files import examples_folder
 from fdejax._cli.study import read_study
 from fdejax._studies.fitting.likelihoods import score
-from fdejax._sweep.execution.machine import Hardware
 from tests.fitting import decay
 
 WIDE = {"alpha": (0.5, 1), "tau": (0, 40), "beta": (0.001, 0.05)}
@@ -124,9 +123,8 @@ def test_a_stiff_function_model_with_the_implicit_method():
     assert found.params["k"] == pytest.approx(0.3, rel=1e-4)
 
 
-def test_the_likelihood_and_its_gradient_lower_for_cuda(monkeypatch):
+def test_the_likelihood_and_its_gradient_lower_for_cuda():
     objective = dataclasses.replace(decay.fit(decay.poisson_counts(0.8))._objective)
-    monkeypatch.setattr("fdejax._studies.fitting.objective.hardware", lambda: Hardware("gpu", 1, 1 << 30))
     means, rows = objective._own
 
     def gradient(values, nudges):
@@ -134,7 +132,7 @@ def test_the_likelihood_and_its_gradient_lower_for_cuda(monkeypatch):
         return score("negative_binomial", solved[0], solved[1:], nudges, objective._counts)
 
     text = jax.jit(gradient).trace(np.ones((3, 2)), np.ones((2, 1))).lower(lowering_platforms=("cuda",)).as_text()
-    assert "while" in text
+    assert "while" in text or "fdejax_launch" in text
     assert "callback" not in text and "xla_cpu" not in text
 
 

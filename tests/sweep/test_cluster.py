@@ -60,8 +60,8 @@ def test_a_function_model_and_a_closure(client):
 def test_killing_a_worker_changes_nothing(client, monkeypatch):
     submit, futures, killed = Cluster.submit, [], []
 
-    def submit_and_kill(self, points):
-        futures.append(submit(self, points))
+    def submit_and_kill(self, *task):
+        futures.append(submit(self, *task))
         if len(futures) == 10:
             holder = client.who_has([self._job])[self._job.key][0]
             killed.append(client.run(os.getpid, workers=[holder])[holder])

@@ -45,7 +45,7 @@ def test_lowering_for_cuda_needs_no_host(function, options):
     model = fx.load_model("sirs")
     batch = jax.jit(jax.vmap(lambda alpha, beta: getattr(fx, function)(model, dict(alpha=alpha, beta=beta), **options)))
     text = batch.trace(np.ones(8), np.ones(8)).lower(lowering_platforms=("cuda",)).as_text()
-    assert "stablehlo.while" in text
+    assert "stablehlo.while" in text or "fdejax_launch" in text
     assert not re.search(r"callback|lapack|stablehlo\.(send|recv|infeed|outfeed)", text)
 
 

@@ -40,7 +40,9 @@ def marks(store):
 def computed(monkeypatch):
     """The number of points in each task that has run."""
     counts, call = [], Runner.__call__
-    monkeypatch.setattr(Runner, "__call__", lambda self, points: counts.append(points.shape[1]) or call(self, points))
+    monkeypatch.setattr(
+        Runner, "__call__", lambda self, points, *into: counts.append(points.shape[1]) or call(self, points, *into)
+    )
     return counts
 
 

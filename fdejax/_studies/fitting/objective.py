@@ -19,6 +19,7 @@ from jax import Array
 
 from fdejax._core.codes import Status
 from fdejax._jax.compiling import batch_options
+from fdejax._jax.placement import on_cores
 from fdejax._model.model import Model
 from fdejax._model.plan import Kernel, Request
 from fdejax._simulate.solve import plan_solve
@@ -26,7 +27,7 @@ from fdejax._studies.fitting.box import Box
 from fdejax._studies.fitting.likelihoods import Score, score
 from fdejax._studies.fitting.observations import Observation
 from fdejax._studies.fitting.series import Series
-from fdejax._sweep.execution.machine import devices, hardware, map_on_cores
+from fdejax._sweep.execution.machine import devices, map_on_cores
 
 _CPU_LANES, _ACCELERATOR_LANES = 64, 1024  # on a CPU, idle lanes cost as much as busy ones
 _ROWS = 64  # data is padded to a multiple of this, so that series of similar length share their programs
@@ -158,11 +159,11 @@ class Objective:
         request = Request(self.model, self.fixed, bounds)
         plan = functools.partial(plan_solve, request, method=self.method, backend=self.backend)
         longest = plan(ts=np.full_like(ts, horizon - self.series.t0), step=self.step / 2)
-        options = batch_options(longest.cpu_compiler_options) if hardware().platform == "cpu" else {}
+        options = batch_options(longest.cpu_compiler_options) if self.device.platform == "cpu" else {}
         means = Means(longest.kernel, self.observations, self.model.states, self.box.names, tuple(options.items()))
         fixed = {name: np.float64(value) for name, value in self.fixed.items()}
         rows = Rows(fixed, plan(ts=ts, step=step).inputs, ts, places[:size], places[-size:])
-        return means, jax.device_put(rows, devices()[0])
+        return means, jax.device_put(rows, self.device)
 
     @functools.cached_property
     def _own(self) -> tuple[Means, Rows]:
@@ -175,11 +176,17 @@ class Objective:
     def _leading(self, rows: int | None) -> Array:
         counts = self.series.values[:, :rows]
         padding = math.ceil(len(self.series.times) / _ROWS) * _ROWS - counts.shape[1]
-        return jax.device_put(np.pad(counts, ((0, 0), (0, padding)), constant_values=np.nan), devices()[0])
+        return jax.device_put(np.pad(counts, ((0, 0), (0, padding)), constant_values=np.nan), self.device)
+
+    @functools.cached_property
+    def device(self) -> Any:
+        """A fit is a long chain of small batches, so it runs on the cores unless the user picks a device."""
+        with on_cores():
+            return devices()[0]
 
     @functools.cached_property
     def _lanes(self) -> int:
-        return _CPU_LANES if hardware().platform == "cpu" else _ACCELERATOR_LANES
+        return _CPU_LANES if self.device.platform == "cpu" else _ACCELERATOR_LANES
 
     @property
     def _group(self) -> int:

@@ -137,7 +137,9 @@ def _adam_step(points: Array, gradient: Array, state: optax.OptState) -> tuple[A
 
 def _descend(objective: Objective, points: np.ndarray, held: np.ndarray, tick: Tick) -> np.ndarray:
     """The best point on each start's path. Adam acts on each coordinate alone, so the starts never interact."""
-    state, best, lowest = _ADAM.init(points), points, np.full(len(points), np.inf)
+    best, lowest = points, np.full(len(points), np.inf)
+    with jax.default_device(objective.device):
+        state = jax.device_put(_ADAM.init(points), objective.device)  # the steps run where this is
     for _ in range(_ADAM_STEPS):
         now = objective.score(points)
         best, lowest = np.where((now.cost < lowest)[:, None], points, best), np.minimum(now.cost, lowest)

@@ -6,8 +6,9 @@ import pickle
 import threading
 import time
 import uuid
-from collections.abc import Iterable, Iterator
-from typing import Any
+import weakref
+from collections.abc import Iterator
+from typing import Any, Self
 
 import cloudpickle
 import numpy as np
@@ -16,7 +17,7 @@ from fdejax._core.errors import FdejaxError
 from fdejax._core.version import __version__
 from fdejax._sweep.execution import machine
 from fdejax._sweep.execution.runner import Job, Runner
-from fdejax._sweep.execution.schedule import Timed, timed
+from fdejax._sweep.execution.schedule import Points, Timed, timed
 
 _RECOUNT_SECONDS = 1.0
 _loading = threading.Lock()
@@ -48,28 +49,44 @@ class Cluster:
         # Scattered data would be lost with the worker that holds it. A task's result is made again.
         self._job = client.submit(bytes, payload, key=f"fdejax-job-{uuid.uuid4().hex}")
         self._count, self._counted_at = 1, -np.inf
+        self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
 
     def count(self) -> int:
         if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:
             self._count, self._counted_at = max(1, sum(self._client.nthreads().values())), time.monotonic()
         return self._count
 
-    def submit(self, points: np.ndarray) -> Any:
-        return self._client.submit(_work, self._job, points, key=f"fdejax-sweep-{uuid.uuid4().hex}")
+    def backend(self) -> str:
+        return self._client.submit(_backend, self._job, pure=False).result()
 
-    def close(self, unfinished: Iterable[Any]) -> None:
-        for future in (*unfinished, self._job):
+    def submit(self, points: Points, into: list[np.ndarray] | None = None) -> Any:
+        future = self._client.submit(_work, self._job, points(), key=f"fdejax-sweep-{uuid.uuid4().hex}")
+        self._futures.add(future)
+        return future
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, /, *_: object) -> None:
+        for future in (*self._futures, self._job):
             future.release()
 
 
 def _describe_worker() -> tuple[str, machine.Hardware]:
-    return __version__, machine.hardware()
+    return __version__, machine.hardware(machine.devices())
+
+
+def _backend(payload: bytes) -> str:
+    return _next_runner(payload).backend()
 
 
 def _work(payload: bytes, points: np.ndarray) -> Timed:
+    return timed(_next_runner(payload), points)
+
+
+def _next_runner(payload: bytes) -> Runner:
     with _loading:
-        runner = next(_runners(payload))
-    return timed(runner, points)
+        return next(_runners(payload))
 
 
 @functools.lru_cache(maxsize=4)

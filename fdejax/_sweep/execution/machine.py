@@ -1,5 +1,6 @@
 """What this process may use: cores, memory and devices, and the batch that suits them."""
 
+import contextlib
 import math
 import os
 from collections.abc import Callable, Iterable
@@ -11,13 +12,15 @@ from typing import Any, TypeVar
 import jax
 import psutil
 
+from fdejax._jax.placement import on_cores
 from fdejax._model.plan import Plan
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 _CGROUP = Path("/sys/fs/cgroup")
-_MOST_ACCELERATOR_LANES = 1 << 16
+# An accelerator takes so many of a core's batches as one, and at least enough lanes to fill it.
+_CPU_BATCHES_IN_ONE, _FEWEST_ACCELERATOR_LANES = 256, 1 << 15
 _ASSUMED_ACCELERATOR_BYTES = 4 << 30  # where a device does not say
 _ACCELERATOR_SHARE = 4  # two batches are in flight, and `Plan.bytes_per_lane` is rough
 
@@ -37,8 +40,13 @@ def devices() -> list[Any]:
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
-def hardware() -> Hardware:
-    found = devices()
+def devices_for(plan: Plan, points: int) -> list[Any]:
+    """What one core would take as one batch is done sooner there than on an accelerator."""
+    with on_cores() if points <= plan.cpu_lanes else contextlib.nullcontext():
+        return devices()
+
+
+def hardware(found: list[Any]) -> Hardware:
     memory = (found[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_ACCELERATOR_BYTES)
     return Hardware(found[0].platform, len(found), memory)
 
@@ -49,7 +57,8 @@ def choose_lanes(plan: Plan, points: int, on: Hardware) -> int:
         most = plan.cpu_lanes
     else:
         points = math.ceil(points / on.count)
-        most = min(_MOST_ACCELERATOR_LANES, power_of_two_below(on.memory // _ACCELERATOR_SHARE // plan.bytes_per_lane))
+        wanted = max(_CPU_BATCHES_IN_ONE * plan.cpu_lanes, _FEWEST_ACCELERATOR_LANES)
+        most = power_of_two_below(min(wanted, on.memory // _ACCELERATOR_SHARE // plan.bytes_per_lane))
     # Powers of two let small sweeps of different sizes share a program.
     return min(most, 1 << (points - 1).bit_length())
 

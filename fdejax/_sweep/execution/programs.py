@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
+from fdejax._core.backend_log import noting_backends
 from fdejax._jax.compiling import batch_options
 from fdejax._model.plan import Kernel
 from fdejax._sweep.execution.lapack import guarded
@@ -40,7 +41,11 @@ class Program:
 
     def compiled(self, device: Any) -> Any:
         with _compiling:  # or every thread of a cluster's worker would compile its own copy
-            return _compiler_for(device)(self)
+            return _compiler_for(device)(self)[0]
+
+    def backend(self, device: Any) -> str:
+        with _compiling:
+            return _compiler_for(device)(self)[1]
 
 
 @functools.lru_cache(maxsize=_KEPT)
@@ -59,13 +64,7 @@ def _trace(program: Program) -> tuple[Any, dict[Field, jax.ShapeDtypeStruct]]:
         return list(kept.values())
 
     # Lowering for a device would run the kernel's Python again, so it is given the traced program.
-    traced = jaxpr_as_fun(jax.make_jaxpr(batch)(*_arguments(program)))
-
-    @jax.jit
-    def sweep_batch(points: Array, fixed: Array, inputs: list[Array]) -> list[Array]:
-        return traced(points, fixed, *inputs)
-
-    return sweep_batch, rows
+    return jaxpr_as_fun(jax.make_jaxpr(batch)(*_arguments(program))), rows
 
 
 def _arguments(program: Program) -> tuple[Any, ...]:
@@ -76,13 +75,20 @@ def _arguments(program: Program) -> tuple[Any, ...]:
 @functools.cache
 def _compiler_for(device: Any) -> Any:
     @functools.lru_cache(maxsize=_KEPT)
-    def compile_program(program: Program) -> Any:
+    def compile_program(program: Program) -> tuple[Any, str]:
+        traced = _trace(program)[0]
+
+        @jax.jit  # a new one, since JAX would not lower an old one again, and its backend would go unheard
+        def sweep_batch(points: Array, fixed: Array, inputs: list[Array]) -> list[Array]:
+            return traced(points, fixed, *inputs)
+
         here = jax.sharding.make_single_device_sharding(device)
         arguments = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here), _arguments(program))
-        with jax.default_device(device):
-            lowered = _trace(program)[0].lower(*arguments)
+        with jax.default_device(device), noting_backends() as backends:
+            lowered = sweep_batch.lower(*arguments)
         if device.platform != "cpu":
-            return lowered.compile()
-        return guarded(lowered.compile(batch_options(dict(program.cpu_compiler_options))), lowered)
+            return lowered.compile(), "; ".join(backends)
+        compiled = lowered.compile(batch_options(dict(program.cpu_compiler_options)))
+        return guarded(compiled, lowered), "; ".join(backends)
 
     return compile_program

@@ -1,6 +1,8 @@
 """Runs a program on any number of points, a batch at a time, on one device."""
 
+import contextlib
 import threading
+from collections import deque
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +11,8 @@ import numpy as np
 
 from fdejax._core.errors import FdejaxError
 from fdejax._sweep.execution.programs import Program
+
+_QUEUED_ON_AN_ACCELERATOR = 2  # batches: it never waits for the next, and its memory and Ctrl-C wait for no more
 
 
 @dataclass(frozen=True)
@@ -21,21 +25,25 @@ class Job:
 
 
 class Runner:
-    """A job made ready on a device. Any number of threads may call it."""
+    """A job made ready on a device. Any number of threads may call it, and so overlap their copies with its work."""
 
     def __init__(self, job: Job, device: Any) -> None:
         self._program, self._device = job.program, device
         self._shared = jax.device_put((job.fixed, job.inputs), device)
         self._loaded: tuple[Program, Any] | None = None
+        self._queued: deque[list[jax.Array]] = deque()
+        self._queueing = threading.Lock()
         self.cancelled = threading.Event()
 
-    def __call__(self, points: np.ndarray) -> list[np.ndarray]:
+    def __call__(self, points: np.ndarray, into: list[np.ndarray] | None = None) -> list[np.ndarray]:
         """Each output, with a row for each column of `points`. Batches are halved for as long as memory runs out."""
+        outputs = into or [np.empty((points.shape[1], *row.shape), row.dtype) for row in self._program.rows().values()]
         while True:
             program = self._program
             try:
-                return self._run(program, points)
-            except jax.errors.JaxRuntimeError as error:
+                self._run(program, points, outputs)
+                return outputs
+            except (jax.errors.JaxRuntimeError, ValueError) as error:  # the second from a repeated call
                 if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
                     raise
                 if program.lanes == 1:
@@ -47,29 +55,56 @@ class Runner:
         """Compile now, in this thread."""
         self(np.empty((len(self._program.swept), 0)))
 
-    def _run(self, program: Program, points: np.ndarray) -> list[np.ndarray]:
+    def backend(self) -> str:
+        """What takes the program's time steps. Empty if it simulates nothing."""
+        self.prepare()
+        return self._program.backend(self._device)
+
+    def _run(self, program: Program, points: np.ndarray, outputs: list[np.ndarray]) -> None:
         loaded = self._loaded
         if loaded is None or loaded[0] is not program:
             loaded = self._loaded = program, program.compiled(self._device)
         compiled, lanes, count = loaded[1], program.lanes, points.shape[1]
-        outputs = [np.empty((count, *row.shape), row.dtype) for row in program.rows().values()]
+        started: deque[tuple[int, list[jax.Array]]] = deque()
 
-        def collect(start: int, batch: list[jax.Array]) -> None:
+        def collect() -> None:
+            start, batch = started.popleft()
             for output, values in zip(outputs, batch, strict=True):
                 output[start : start + lanes] = np.asarray(values)[: count - start]
 
         # The next batch is queued before the last is read, so that the device never waits for Python.
-        previous = None
-        for start in range(0, count, lanes):
-            if self.cancelled.is_set():
-                raise InterruptedError
-            batch = points[:, start : start + lanes]
-            if batch.shape[1] < lanes:
-                batch = np.pad(batch, ((0, 0), (0, lanes - batch.shape[1])), mode="edge")
-            queued = start, compiled(np.ascontiguousarray(batch), *self._shared)
-            if previous:
-                collect(*previous)
-            previous = queued
-        if previous:
-            collect(*previous)
-        return outputs
+        try:
+            for start in range(0, count, lanes):
+                batch = points[:, start : start + lanes]
+                if batch.shape[1] < lanes:
+                    batch = np.pad(batch, ((0, 0), (0, lanes - batch.shape[1])), mode="edge")
+                started.append((start, self._start(compiled, np.ascontiguousarray(batch))))
+                if len(started) > 1:
+                    collect()
+            while started:
+                collect()
+        finally:
+            _wait_for([batch for _, batch in started])  # so that none runs on unseen
+
+    def _start(self, compiled: Any, points: np.ndarray) -> list[jax.Array]:
+        if self._device.platform == "cpu":
+            return self._unless_cancelled(compiled, points)
+        there = jax.device_put(points, self._device)
+        with self._queueing:
+            if len(self._queued) == _QUEUED_ON_AN_ACCELERATOR:
+                _wait_for(self._queued.popleft())
+            self._queued.append(batch := self._unless_cancelled(compiled, there))
+        for values in batch:
+            values.copy_to_host_async()
+        return batch
+
+    def _unless_cancelled(self, compiled: Any, points: Any) -> list[jax.Array]:
+        if self.cancelled.is_set():
+            raise InterruptedError
+        return compiled(points, *self._shared)
+
+
+def _wait_for(arrays: Any) -> None:
+    """An error is left for whoever reads them."""
+    with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
+        jax.block_until_ready(arrays)

@@ -1,48 +1,63 @@
 """Hands out runs of whole batches to workers, and gathers what they return."""
 
+import functools
 import queue
 import time
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Protocol
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, Protocol, Self
 
 import numpy as np
 
+from fdejax._core.interrupts import stopping_kernels
 from fdejax._sweep.execution import machine
 from fdejax._sweep.execution.runner import Job, Runner
 from fdejax._sweep.grid import Grid
 
 _MOST_TASK_BYTES = 4 << 20
 _TASKS_IN_FLIGHT = 2  # for each worker
+# For each accelerator. Making the points and bringing the results home can take several times as long as its work.
+_FEWEST_FEEDERS, _MOST_FEEDERS = 2, 8
+_PATIENCE = 1.0  # seconds that Ctrl-C waits for batches that cannot be stopped
 
 Timed = tuple[list[np.ndarray], float]
+Points = Callable[[], np.ndarray]
 
 
 class Workers(Protocol):
+    """They are used as a context, whose end stops them."""
+
     task_seconds: float  # long enough to make the cost of handing out a task negligible
 
     def count(self) -> int: ...
 
-    def submit(self, points: np.ndarray) -> Any:
-        """A future of `timed(runner, points)`."""
+    def backend(self) -> str:
+        """See `Runner.backend`."""
 
-    def close(self, unfinished: Iterable[Any]) -> None: ...
+    def submit(self, points: Points, into: list[np.ndarray] | None = None) -> Any:
+        """A future of `timed(runner, points())`. The rows may be put straight `into` these arrays."""
+
+    def __enter__(self) -> Self: ...
+
+    def __exit__(self, kind: type[BaseException] | None, /, *_: object) -> None: ...
 
 
-def timed(runner: Runner, points: np.ndarray) -> Timed:
+def timed(runner: Runner, points: np.ndarray, into: list[np.ndarray] | None = None) -> Timed:
     start = time.perf_counter()
-    return runner(points), time.perf_counter() - start
+    return runner(points, into), time.perf_counter() - start
 
 
 class Threads:
-    """A thread for each core, or for each accelerator. Unlike processes, they need no main guard."""
+    """A thread for each core, or several for each accelerator. Unlike processes, they need no main guard."""
 
     task_seconds = 0.05
 
-    def __init__(self, job: Job, batches: int) -> None:
-        devices = machine.devices()
-        wanted = max(len(devices), machine.cores() if devices[0].platform == "cpu" else 1)
+    def __init__(self, job: Job, devices: list[Any], batches: int) -> None:
+        wanted = max(len(devices), machine.cores())
+        if devices[0].platform != "cpu":
+            wanted = len(devices) * min(max(wanted // len(devices), _FEWEST_FEEDERS), _MOST_FEEDERS)
         self._count = min(wanted, batches)
         self._runners = [Runner(job, device) for device in devices[: self._count]]
         for runner in self._runners:
@@ -51,24 +66,35 @@ class Threads:
         for index in range(self._count):
             self._idle.put(self._runners[index % len(self._runners)])
         self._pool = ThreadPoolExecutor(self._count, thread_name_prefix="fdejax")
+        self._futures: weakref.WeakSet[Future[Timed]] = weakref.WeakSet()
 
     def count(self) -> int:
         return self._count
 
-    def submit(self, points: np.ndarray) -> Any:
-        return self._pool.submit(self._work, points)
+    def backend(self) -> str:
+        return self._runners[0].backend()
 
-    def _work(self, points: np.ndarray) -> Timed:
+    def submit(self, points: Points, into: list[np.ndarray] | None = None) -> Any:
+        self._futures.add(future := self._pool.submit(self._work, points, into))
+        return future
+
+    def _work(self, points: Points, into: list[np.ndarray] | None) -> Timed:
         runner = self._idle.get()
         try:
-            return timed(runner, points)
+            return timed(runner, points(), into)
         finally:
             self._idle.put(runner)
 
-    def close(self, unfinished: Iterable[Any]) -> None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, /, *_: object) -> None:
         for runner in self._runners:
             runner.cancelled.set()
-        self._pool.shutdown(cancel_futures=True)
+        self._pool.shutdown(wait=kind is not KeyboardInterrupt, cancel_futures=True)
+        if kind is KeyboardInterrupt:
+            with stopping_kernels():
+                wait([future for future in self._futures if not future.cancelled()], _PATIENCE)
 
 
 def whole_batches(missing: Iterable[range], lanes: int) -> list[range]:
@@ -92,9 +118,13 @@ def run_batches(
     *,
     lanes: int,
     point_bytes: int,
+    room: Callable[[range], list[np.ndarray] | None],
     receive: Callable[[int, list[np.ndarray]], None],
 ) -> None:
-    """Call `receive(first_point, rows)`, in this thread and in any order, until all `runs` are done."""
+    """Call `receive(first_point, rows)`, in this thread and in any order, until all `runs` are done.
+
+    `room(points)` may give the arrays that their rows are bound for, so that workers can fill them side by side.
+    """
     waiting, left = deque(runs), sum(map(len, runs))
     most = max(1, _MOST_TASK_BYTES // (lanes * (point_bytes + 8 * len(grid.parameters))))
     finished: queue.SimpleQueue[int] = queue.SimpleQueue()
@@ -111,20 +141,19 @@ def run_batches(
                 waiting.appendleft(run[count:])
             left -= len(run[:count])
             start, stop = run.start * lanes, min(run[:count].stop * lanes, grid.size)
-            running[start] = workers.submit(grid.points(np.arange(start, stop)))
+            running[start] = workers.submit(
+                functools.partial(grid.points, range(start, stop)), room(range(start, stop))
+            )
             running[start].add_done_callback(lambda _, start=start: finished.put(start))
 
-    try:
-        hand_out()
-        while running:
-            try:
-                start = finished.get(timeout=1)  # wakes for Ctrl-C on Windows, and for workers that have joined
-            except queue.Empty:
-                hand_out()
-                continue
-            rows, seconds = running.pop(start).result()
-            size = round(-(-len(rows[0]) // lanes) * min(8, workers.task_seconds / max(seconds, 1e-9)))
+    hand_out()
+    while running:
+        try:
+            start = finished.get(timeout=1)  # wakes for Ctrl-C on Windows, and for workers that have joined
+        except queue.Empty:
             hand_out()
-            receive(start, rows)
-    finally:
-        workers.close(running.values())
+            continue
+        rows, seconds = running.pop(start).result()
+        size = round(-(-len(rows[0]) // lanes) * min(8, workers.task_seconds / max(seconds, 1e-9)))
+        hand_out()
+        receive(start, rows)

@@ -11,7 +11,8 @@ import math
 import os
 import shutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -38,12 +39,21 @@ _FEWEST_TILES, _MOST_TILE_BATCHES, _MOST_TILE_BYTES = 16, 128, 4 << 20
 class Store:
     """Entering checks the folder and takes its lock. Nothing is written to a folder that is refused."""
 
-    def __init__(self, path: Any, layout: Layout, study: Study, lanes: int, compute: Compute) -> None:
+    def __init__(
+        self,
+        path: Any,
+        layout: Layout,
+        study: Study,
+        lanes: int,
+        compute: Compute,
+        provenance: Callable[[], dict[str, str]],
+    ) -> None:
+        """`provenance()` gives further attributes for a new store."""
         if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "://" in str(path):
             raise FdejaxError(f"`store` must be the path of a folder, such as 'results.zarr', not {path!r:.60}.")
         self._path = Path(path).expanduser().absolute()
         self._books = self._path / BOOKKEEPING
-        self._layout, self._study, self._compute = layout, study, compute
+        self._layout, self._study, self._compute, self._provenance = layout, study, compute, provenance
         self._count = math.prod(layout.point_shape)
         batches = min(max(1, self._count // lanes // _FEWEST_TILES), _MOST_TILE_BATCHES)
         points = min(batches * lanes, _MOST_TILE_BYTES // max(1, layout.point_bytes))
@@ -74,6 +84,9 @@ class Store:
 
     def missing(self) -> list[range]:
         return [self._tiling.points(index) for index, done in enumerate(self._done) if not done]
+
+    def room(self, points: range) -> None:
+        """Rows are gathered into tiles here, so a worker has nowhere to put them."""
 
     def add(self, start: int, rows: list[np.ndarray]) -> int:
         """Take the rows of the points from `start` on, and say how many of them were missing."""
@@ -172,7 +185,7 @@ class Store:
                 f"Zarr needs a folder for each of {', '.join(alike)}, and the disk at {self._path} ignores case. "
                 "Rename one in the model, or use another disk."
             )
-        files = skeleton(self._layout, self._tiling.tile)
+        files = skeleton(replace(self._layout, attrs={**self._layout.attrs, **self._provenance()}), self._tiling.tile)
         record = {
             "format_version": FORMAT_VERSION,
             "fdejax_version": __version__,

@@ -23,7 +23,9 @@ _DRIVER_FUNCTIONS = (  # in the order of `Driver` in launcher.cpp
     *("cuModuleLoadData", "cuModuleGetFunction", "cuFuncSetAttribute", "cuLaunchKernel"),
 )
 _SCRATCH_SHARE = 16  # a launch takes at most one such part of the memory, unless one group needs more
-_TRIAL = """extern "C" __global__ void fdejax_kernel(const double* shared, const double* own, double* out, char*, long long, long long) {
+_TRIAL = """
+extern "C" __global__ void fdejax_kernel(const double* shared, const double* own, double* out, char*, long long,
+                                         long long) {
   const int lane = blockIdx.x * 32 + threadIdx.x;
   out[lane] = shared[0] + own[lane];
 }"""

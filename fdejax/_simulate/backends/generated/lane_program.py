@@ -87,12 +87,12 @@ class LaneProgram:
 
     @property
     def state_count(self) -> int:
-        return 1 + max(column.state for column in self.columns)
+        return 1 + max((column.state for column in self.columns), default=0)
 
     @property
     def widest_bytes(self) -> int:
         """Of the numbers that each lane has of its own."""
-        return max(4, *(np.dtype(self.graph[value].dtype).itemsize for value in self.varying))
+        return max([4, *(np.dtype(self.graph[value].dtype).itemsize for value in self.varying)])
 
     @functools.cached_property
     def live_columns(self) -> list[ModeColumn]:
@@ -121,7 +121,8 @@ class LaneProgram:
 
 def reachable(roots: Iterable[Any], sources: Callable[[Any], Iterable[Any]]) -> list[Any]:
     """Depth first, and each after its sources unless they form a cycle. That order keeps few values alive at once."""
-    seen, order, path = set(), [], [(None, iter(roots))]
+    order: list[Any] = []
+    seen, path = set(), [(None, iter(roots))]
     while path:
         for source in path[-1][1]:
             if source not in seen:
@@ -174,7 +175,7 @@ def _trace(loop: Loop, batch: Batch) -> LaneProgram:
     }
     arguments = jax.tree.leaves((stored.constants, carries, np.asarray(graph.leaf("node", "int32")), sums, rings))
     results = Scalarizer(graph, inputs.constant, rules).run(jaxpr, arguments)
-    advance: Advance = jax.tree.unflatten(jax.tree.structure(shapes), results)
+    advance = jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     fed_by = _paired(graph, rings, advance.ring_rows)
     fed_by |= {x: _keep(graph, x, new) for x, new in _paired(graph, carries, (advance.state, advance.notes)).items()}
@@ -214,7 +215,8 @@ def _mark_owner(graph: Graph, value: int, state: int) -> int:
 def _mode_columns(
     loop: Loop, batch: Batch, inputs: Inputs, sums: list[np.ndarray], feeds: list[np.ndarray]
 ) -> tuple[ModeColumn, ...]:
-    operands, has_lanes, _ = batch
+    operands: Any = batch.operands
+    has_lanes: Any = batch.has_lanes
     weights = list(map(inputs.add, operands.weights, has_lanes.weights))
     columns = []
     for bank, amounts in enumerate(map(inputs.add, operands.amounts, has_lanes.amounts)):

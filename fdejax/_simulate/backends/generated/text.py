@@ -151,10 +151,14 @@ class _PartPrinter:
         roots = [*(value for value in part.phases if graph[value].name == "recall"), *part.exports, *results]
         done: set[int] = set()
         phases = []
+
+        def is_at_hand(value: int) -> bool:
+            return value in done or graph.is_invariant[value]
+
         for phase in range(barriers + 1):
             due = [value for value in roots if part.phases.get(value, barriers) == phase]
             due += [value for value, made in part.imports.items() if made == phase - 1]
-            order = self._in_order(due, lambda value: value in done or graph.is_invariant[value])
+            order = self._in_order(due, is_at_hand)
             phases.append([value for value in order if value not in done])
             done |= {value for value in order if not graph.is_invariant[value]}
         return phases
@@ -189,7 +193,7 @@ class _PartPrinter:
         loaded, declarations = set(loaded), []
         self._names |= {value: f"v{value}{suffix}" for value in order}
 
-        def printed(body: list[int | Branch], is_nested: bool) -> Iterator[str]:
+        def printed(body: Iterable[int | Branch], is_nested: bool) -> Iterator[str]:
             for item in body:
                 if isinstance(item, Branch):
                     test = self._name(item.condition.value)
@@ -233,7 +237,8 @@ class _PartPrinter:
     def _copied_weights(self) -> list[str]:
         users = {weights: column for column in self._part.columns for weights in column.sums.values()}
         return [
-            f"for (int m = 0; m < {self._modes(column)}; ++m) {self._weight(column, weights)} = {self._given(weights, column.dtype)};"
+            f"for (int m = 0; m < {self._modes(column)}; ++m) "
+            f"{self._weight(column, weights)} = {self._given(weights, column.dtype)};"
             for weights, column in users.items()
         ]
 

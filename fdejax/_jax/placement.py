@@ -1,0 +1,25 @@
+"""Where small work runs. A GPU is slower than one core at a single trajectory, a single τ* or a fit."""
+
+import contextlib
+from typing import Any
+
+import jax
+
+
+def cpu_device() -> Any | None:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        return None
+
+
+def on_cores() -> contextlib.AbstractContextManager[Any]:
+    """Makes the CPU the default device, unless the user has picked one with `jax.default_device`."""
+    if jax.default_device.value is not None or jax.default_backend() == "cpu":
+        return contextlib.nullcontext()
+    return jax.default_device(cpu_device())
+
+
+def default_platform() -> str:
+    chosen = jax.default_device.value
+    return jax.default_backend() if chosen is None else str(getattr(chosen, "platform", chosen))
