@@ -64,6 +64,8 @@ class Scalarizer:
         return [read(atom) for atom in body.outvars]
 
     def _constant(self, array: Any) -> Values:
+        if jax.typeof(array).dtype == jax.dtypes.float0:  # the tangent of a whole number, which nothing reads
+            return np.full(np.shape(array), self._graph.constant(False, "bool"))
         if np.ndim(array):
             return self._store(array)
         return np.asarray(self._graph.constant(array, jax.typeof(array).dtype))
@@ -110,6 +112,10 @@ class Scalarizer:
             for index in range(1, len(rows)):
                 rows[index] = self._each(_RUNNING[name], rows[index - 1], rows[index])
             return np.moveaxis(rows[::order], 0, parameters["axis"])
+        if name in ("argmax", "argmin"):
+            return self._place_of_best("gt" if name == "argmax" else "lt", arrays[0], *parameters["axes"], result.dtype)
+        if name == "platform_index":  # the branch that suits any platform
+            return np.asarray(self._graph.constant(_default_branch(parameters["platforms"]), result.dtype))
         if name == "dot_general":
             typed = (self._each("convert_element_type", array, new_dtype=result.dtype) for array in arrays)
             return self._dot(*typed, dimension_numbers=parameters["dimension_numbers"])
@@ -131,6 +137,18 @@ class Scalarizer:
         return np.asarray(
             functools.reduce(functools.partial(self._each, name), leading.reshape(-1, *leading.shape[len(axes) :]))
         )
+
+    def _place_of_best(self, beats: str, array: np.ndarray, axis: int, dtype: Any) -> np.ndarray:
+        """The first of equals wins, and so does the first NaN."""
+        each, (best, *rest) = self._each, np.moveaxis(array, axis, 0)
+        place = np.full(np.shape(best), self._graph.constant(0, dtype))
+        for number, row in enumerate(rest, 1):
+            wins = each("or", each(beats, row, best), each("and", each("ne", row, row), each("eq", best, best)))
+            best, place = (
+                each("select_n", wins, best, row),
+                each("select_n", wins, place, self._graph.constant(number, dtype)),
+            )
+        return place
 
     def _dot(self, *arrays: np.ndarray, dimension_numbers: Any) -> np.ndarray:
         (summed, other_summed), (batch, other_batch) = dimension_numbers
@@ -241,6 +259,12 @@ def _at_once(move: Callable[[], Any]) -> np.ndarray:
     """Let JAX itself move the values about, where the rules for that are intricate."""
     with jax.core.eval_context(), jax.default_device(cpu_device()):
         return np.array(move())
+
+
+def _default_branch(platforms: Sequence[Any]) -> int:
+    if None not in platforms:
+        raise UnsupportedError("code for particular platforms")
+    return platforms.index(None)
 
 
 def _scan_counts(parameters: Mapping[str, Any]) -> tuple[int, int]:

@@ -27,6 +27,7 @@ class Method:
     advance: Callable[[Field, Array, Array, Array, Array], Array]
     first_rates: Callable[[Field, Array, Array, Array], Array]
     smooth_order: float  # of convergence, where the rates are smooth along the solution
+    iterates: bool = False
 
     def order(self, alpha: float) -> float:
         """The order of convergence at a fixed time, for the usual solution that starts like t^α."""
@@ -71,7 +72,7 @@ def _damped_first_rates(f: Field, initial: Array, rates: Array, gain: Array) -> 
 
 METHODS = {
     "explicit": Method(_predict_and_correct, lambda f, y, rates, gain: rates, smooth_order=2),
-    "implicit": Method(_solve_by_newton, _damped_first_rates, smooth_order=2),
+    "implicit": Method(_solve_by_newton, _damped_first_rates, smooth_order=2, iterates=True),
 }
 
 

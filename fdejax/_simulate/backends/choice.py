@@ -30,6 +30,8 @@ def run_on(platform: str, loop: Loop, batch: Batch, *, is_exported: bool) -> Out
     try:
         if loop.backend == "xla":
             raise NotCoveredError("it was asked for")
+        if loop.obstacle:
+            raise NotCoveredError(loop.obstacle)
         if is_exported:
             raise NotCoveredError("an exported program cannot hold a generated kernel")
         if platform not in _GENERATED:
