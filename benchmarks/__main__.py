@@ -1,6 +1,7 @@
 """Prints the benchmarks as Markdown. Run it on a quiet machine, as `python -m benchmarks [NAME ...] [--quick]`."""
 
 import argparse
+import os
 import platform
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import fdejax as fx
 from benchmarks.harness import ROOT
 from fdejax._sweep.execution.machine import cores
 
-NAMES = ("solver", "stability", "sweeps", "fitting")
+NAMES = ("solver", "kernels", "stability", "sweeps", "fitting")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; by default all")
@@ -20,6 +21,7 @@ arguments = parser.parse_args()
 if unknown := set(arguments.names) - set(NAMES):
     parser.error(f"there is no benchmark {', '.join(unknown)}")
 
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # several processes share a GPU
 print(f"fdejax {fx.__version__}, jax {jax.__version__}, Python {platform.python_version()}")
 print(f"{platform.machine()}, {cores()} cores; devices: {', '.join(device.device_kind for device in jax.devices())}")
 for name in arguments.names or NAMES:

@@ -11,8 +11,8 @@ import numpy as np
 START = np.array([50.0, 5.0, 50.0])
 
 
-def _rates(now: Any, past: Any) -> list[Any]:
-    infections = 0.007 * past[0] * past[1]
+def _rates(now: Any, past: Any, beta: Any = 0.007) -> list[Any]:
+    infections = beta * past[0] * past[1]
     return [
         0.15 * now[0] * (1 - now[0] / 90) - infections + 0.004 * now[2],
         infections - 0.335 * now[1],
@@ -37,6 +37,25 @@ def with_pycaputo(alpha: float, until: float, steps: int) -> tuple[np.ndarray, n
     )
     events = [event for event in evolve(method, dtinit=until / steps) if isinstance(event, StepCompleted)]
     return np.array([event.t for event in events]), np.array([event.y for event in events])
+
+
+def with_fdeint(alpha: float, betas: np.ndarray, until: float, steps: int) -> np.ndarray:
+    """The last states of a batch, on a GPU if PyTorch has one. It has no delays, and one order for the batch."""
+    import torch
+    from FDEint import FDEint
+
+    place = dict(dtype=torch.float64, device="cuda" if torch.cuda.is_available() else "cpu")
+    beta, start = torch.tensor(betas, **place), torch.tensor(np.tile(START, (len(betas), 1)), **place)
+    with torch.no_grad():
+        states = FDEint(
+            lambda t, y: torch.stack(_rates(y.T, y.T, beta), dim=1),
+            torch.tensor([0, until], **place),
+            start,
+            torch.tensor([alpha], **place),
+            h=until / steps,
+            dtype=torch.float64,
+        )
+    return states[:, -1].cpu().numpy()
 
 
 def compile_jitcdde(tau: float) -> Callable[[np.ndarray, float], np.ndarray]:

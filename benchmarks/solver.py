@@ -34,8 +34,10 @@ def against_full_memory(side: int) -> list[list[Any]]:
     rows = []
     for label, count, steps, work in [
         ("one trajectory", 1, 20_000, lambda: fx.solve(SIRS, ts=times_for(20_000), step=STEP)),
+        ("one, on XLA", 1, 20_000, lambda: fx.solve(SIRS, ts=times_for(20_000), step=STEP, backend="xla")),
         ("`sweep`", side**2, 4096, grid_sweep(side, 4096)),
         ("`sweep`, float32", side**2, 4096, grid_sweep(side, 4096, dtype="float32")),
+        ("`sweep`, on XLA", side**2, 4096, grid_sweep(side, 4096, backend="xla")),
         ("`sweep`, implicit", 256, 4096, grid_sweep(16, 4096, method="implicit")),
         ("`jax.vmap` of `solve`", 128, 4096, own_vmap(np.linspace(1, 12, 128))),
     ]:

@@ -100,6 +100,11 @@ def _one_minus_square(graph: Graph, x: int) -> int:
     return graph.apply("mul", graph.apply("add", one, x), graph.apply("sub", one, x))
 
 
+def _polynomial(graph: Graph, x: int, *coefficients: int, **_: Any) -> int:
+    """The constant term comes first."""
+    return functools.reduce(lambda total, a: graph.apply("add", graph.apply("mul", total, x), a), coefficients[::-1])
+
+
 def _logistic(graph: Graph, x: int, **_: Any) -> int:
     one = graph.like(x, 1)
     return graph.apply("div", one, graph.apply("add", one, graph.apply("exp", graph.apply("neg", x))))
@@ -120,6 +125,8 @@ SCALAR_RULES: dict[str, ScalarRule] = {
     "one_minus_square": _one_minus_square,
     "rsqrt": lambda graph, x, **_: graph.apply("div", graph.like(x, 1), graph.apply("sqrt", x)),
     "logistic": _logistic,
+    "polynomial": _polynomial,
+    "fmuladd": lambda graph, x, y, z: _polynomial(graph, x, z, y),
     "sign": _sign,
     "round": lambda graph, x, rounding_method: graph.apply("rint" if rounding_method else "round", x),
     "clamp": lambda graph, low, x, high: graph.apply("min", graph.apply("max", x, low), high),

@@ -247,6 +247,12 @@ class Scalarizer:
         return np.array(numbers, int).reshape(array.shape)
 
 
+def plain_program(function: Callable[..., Any], *types: Any) -> tuple[Any, Any]:
+    """The function's jaxpr, with JAX's composite primitives written out, and the tree of its results."""
+    traced = jax.jit(function).trace(*types)
+    return traced.lojax.jaxpr, jax.tree.structure(traced.out_info)
+
+
 def entries(array: Values) -> np.ndarray:
     if not isinstance(array, Stored):
         return np.asarray(array)
@@ -269,9 +275,10 @@ def _default_branch(platforms: Sequence[Any]) -> int:
 
 def _scan_counts(parameters: Mapping[str, Any]) -> tuple[int, int]:
     """How many of a scan's arguments are constant, and how many are carried."""
-    if "num_consts" not in parameters:
-        raise UnsupportedError("`scan`")
-    return parameters["num_consts"], parameters["num_carry"]
+    if "num_consts" in parameters:  # before JAX 0.12
+        return parameters["num_consts"], parameters["num_carry"]
+    constant, carried, _ = parameters["ft_in"].unpack()
+    return len(constant), len(carried)
 
 
 def _broadcast(array: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> np.ndarray:

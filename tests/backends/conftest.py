@@ -37,6 +37,6 @@ def _host_gpu(compiler, cuda_compiler, tmp_path_factory):
 
 @pytest.fixture
 def host_gpu(_host_gpu, monkeypatch):
-    """Whatever is lowered for the CPU during the test takes the GPU's whole route, with a host thread for each thread."""
+    """Whatever the test lowers for the CPU takes the GPU's whole route, and runs on host threads."""
     monkeypatch.setitem(choice._GENERATED, "cpu", _host_gpu.run)
     return _host_gpu

@@ -61,7 +61,7 @@ def test_what_simulates_nothing_has_no_backend():
 def test_a_forced_backend_is_never_replaced_in_silence():
     with pytest.raises(fx.FdejaxError, match=r'backend="generated" cannot be used: .*bessel_i0e'):
         fx.solve(with_rate(jax.scipy.special.i0e), backend="generated", **RUN)
-    with pytest.raises(fx.FdejaxError, match="no backend 'generate'.*generated"):
+    with pytest.raises(fx.FdejaxError, match=r"no backend 'generate'.*generated"):
         fx.solve(DECAY, backend="generate", **RUN)
 
 

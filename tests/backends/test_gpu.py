@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import fdejax as fx
+from benchmarks import hand_kernel
 from fdejax._simulate.backends import choice, xla
 from fdejax._simulate.backends.generated import cuda, gpu_layouts, lane_program
 from fdejax._simulate.backends.generated.text import Layout, Parking
@@ -104,3 +105,17 @@ def test_a_gpu_that_cannot_launch_is_found_out_by_the_trial(host_gpu, monkeypatc
     monkeypatch.setattr(cuda, "_TRIAL", cuda._TRIAL + "// another")
     with pytest.raises(cuda.CompilerError, match="CUDA error 209"):
         host_gpu._try_a_launch()
+
+
+def test_the_benchmarks_hand_written_kernel_solves_the_same_problem(host_gpu):
+    alphas, taus = np.linspace(0.8, 1, 32), np.linspace(1, 12, 32)
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        found = [
+            hand_kernel.on_a_core(alphas, taus, 0.1, 300)(),
+            hand_kernel.on_a_gpu(host_gpu, alphas, taus, 0.1, 300)(),
+        ]
+    ours = jax.vmap(lambda a, tau: fx.solve(SIRS, dict(alpha=a, tau=tau), ts=[30], step=0.1, backend="xla").ys["I"][0])
+    np.testing.assert_allclose(found, [ours(alphas, taus)] * 2, rtol=1e-11)
+    assert not gpu_layouts.compiled(
+        hand_kernel._prepared(hand_kernel._FOR_A_GPU, 32, alphas, taus, 0.1, 4096)[0], 90
+    ).spilled_bytes

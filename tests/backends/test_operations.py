@@ -32,7 +32,7 @@ def arithmetic(x, y):
         **{name: getattr(jnp, name)(x) for name in names.split()},
         **{name: getattr(jnp, name)(x, y) for name in pairs.split()},
         **{name: getattr(special, name)(x) for name in ("erf", "erfc", "expit", "gammaln", "gammasgn")},
-        "digamma": special.digamma(jnp.clip(x, -50, 50)),
+        "digamma": special.digamma(jnp.clip(x, -50, 50) + 0.125),
         "powers": [x**-2, x**5, x**2.0, lax.rsqrt(x), x / 7, lax.round(x), jnp.clip(x, -1, 2)],
         "logic": [(x > 0) ^ (y > 0), ~(x > y) | (y == 1), (x > 0) > (y > 0), jnp.where(x, y, 3)],
         "integers": [

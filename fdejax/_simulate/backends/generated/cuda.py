@@ -59,7 +59,7 @@ class Gpus:
     def run(self, loop: Loop, batch: Batch) -> Outputs:
         program = trace(loop, batch)
         kernel = gpu_layouts.build(program, self.architectures()[0])
-        key = self._add(kernel.source, WARP * kernel.layout.parts, kernel.shared_bytes)
+        key = self.add(kernel.source, WARP * kernel.layout.parts, kernel.shared_bytes)
         # The ring's real length is known only in the kernel, which runs as many groups at once as there is room for.
         slots = kernel.far_slots + loop.ring_capacity * len(program.rings)
         memory = (self._devices[0].memory_stats() or {}).get("bytes_limit", 16 << 30)
@@ -67,8 +67,8 @@ class Gpus:
         note_backend("generated on cuda")
         return call_kernel(self.target, program, loop, batch, WARP, [jax.ShapeDtypeStruct((words,), float)], kernel=key)
 
-    def _add(self, source: str, threads: int, shared_bytes: int) -> np.int64:
-        """The key stands for the text, so a cached program cannot meet another kernel."""
+    def add(self, source: str, threads: int, shared_bytes: int) -> np.int64:
+        """The key that launches this kernel. It stands for the text, so a cached program cannot meet another."""
         key = int(hashlib.sha256(source.encode()).hexdigest()[:15], 16)
         images = self.images(source)
         pointers, sizes = (ctypes.c_char_p * len(images))(*images), (ctypes.c_int64 * len(images))(*map(len, images))
@@ -77,7 +77,7 @@ class Gpus:
 
     def _try_a_launch(self) -> None:
         """A driver that cannot run our kernels is then found out while XLA can still take over."""
-        own, key = np.arange(2.0 * WARP).reshape(2, 1, WARP), self._add(_TRIAL, WARP, 8 * WARP)
+        own, key = np.arange(2.0 * WARP).reshape(2, 1, WARP), self.add(_TRIAL, WARP, 8 * WARP)
         call = jax.jit(
             functools.partial(jax.ffi.ffi_call(self.target, [jax.ShapeDtypeStruct(own.shape, float)] * 2), kernel=key)
         )
@@ -90,15 +90,19 @@ class Gpus:
 
 
 def run(loop: Loop, batch: Batch) -> Outputs:
+    return local_gpus().run(loop, batch)
+
+
+def local_gpus() -> Gpus:
     with _finding:
-        gpus = _local_gpus()
+        gpus = _gpus_or_obstacle()
     if isinstance(gpus, Exception):
         raise type(gpus)(*gpus.args)
-    return gpus.run(loop, batch)
+    return gpus
 
 
 @functools.cache
-def _local_gpus() -> Gpus | NotCoveredError | CompilerError:
+def _gpus_or_obstacle() -> Gpus | NotCoveredError | CompilerError:
     try:
         devices = jax.local_devices(backend="cuda")
     except RuntimeError:

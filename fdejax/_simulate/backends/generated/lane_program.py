@@ -20,7 +20,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad
 
 from fdejax._jax.scalar_graph import Graph, UnsupportedError
-from fdejax._jax.scalarize import Scalarizer, entries
+from fdejax._jax.scalarize import Scalarizer, entries, plain_program
 from fdejax._simulate.backends.generated.inputs import Inputs
 from fdejax._simulate.backends.loop import Advance, Batch, Entry, Loop, NotCoveredError
 from fdejax._simulate.backends.ownership import owned_p
@@ -164,9 +164,7 @@ def _trace(loop: Loop, batch: Batch) -> LaneProgram:
         return advance._replace(entries=tuple(Entry(*jnp.broadcast_arrays(*entry)) for entry in advance.entries))
 
     node, ring_types = jax.ShapeDtypeStruct((), np.int32), tuple(map(_Ring, types.ring_rows))
-    jaxpr, shapes = jax.make_jaxpr(step, return_shape=True)(
-        types.constants, types.state, types.notes, node, sum_types, ring_types
-    )
+    jaxpr, tree = plain_program(step, types.constants, types.state, types.notes, node, sum_types, ring_types)
     rules = {
         owned_p.name: np.vectorize(functools.partial(_mark_owner, graph), [int]),
         _recall_p.name: np.vectorize(
@@ -175,7 +173,7 @@ def _trace(loop: Loop, batch: Batch) -> LaneProgram:
     }
     arguments = jax.tree.leaves((stored.constants, carries, np.asarray(graph.leaf("node", "int32")), sums, rings))
     results = Scalarizer(graph, inputs.constant, rules).run(jaxpr, arguments)
-    advance = jax.tree.unflatten(jax.tree.structure(shapes), results)
+    advance = jax.tree.unflatten(tree, results)
 
     fed_by = _paired(graph, rings, advance.ring_rows)
     fed_by |= {x: _keep(graph, x, new) for x, new in _paired(graph, carries, (advance.state, advance.notes)).items()}
