@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs notebooks wheel benchmarks
+.PHONY: demo test test-slow lint docs notebooks wheel benchmarks
 
 demo: .venv/has-fdejax
 	$(BIN)/fdejax run sweeps/sirs_map.toml sweeps/sirs_amplitude.toml --out results
 
 test: .venv/has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile -m "not slow"
+
+test-slow: .venv/has-test
+	$(BIN)/pytest -q -n auto --maxprocesses 8 -m slow
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -110,6 +110,8 @@ def _run(study: Study, cases: xr.Dataset | None, files: ResultFiles, engine: Map
     dataset = result if isinstance(result, xr.Dataset) else result.to_dataset()
     for line in _summary(dataset) if dataset is result else str(result).splitlines():
         print(f"  {line}".rstrip())
+    if "backend" in dataset.attrs:
+        print(f"  backend  {dataset.attrs['backend']}")
     if "store" in engine:
         print(f"  store    {engine['store']}")
     if "store" not in engine or dataset.nbytes <= _MOST_COPIED_BYTES:

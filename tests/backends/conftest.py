@@ -1,5 +1,6 @@
 import os
 
+import jax
 import pytest
 
 from fdejax._simulate.backends import choice
@@ -39,4 +40,5 @@ def _host_gpu(compiler, cuda_compiler, tmp_path_factory):
 def host_gpu(_host_gpu, monkeypatch):
     """Whatever the test lowers for the CPU takes the GPU's whole route, and runs on host threads."""
     monkeypatch.setitem(choice._GENERATED, "cpu", _host_gpu.run)
-    return _host_gpu
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield _host_gpu

@@ -43,8 +43,8 @@ def random_model(random):
 
 
 def on_backend(backend, function, *arguments):
-    """`function(backend, *arguments)` on the CPU, and the proof of what ran it: its notes and its program's text."""
-    with jax.default_device(jax.local_devices(backend="cpu")[0]), noting_backends() as notes:
+    """`function(backend, *arguments)`, on a GPU if there is one. The notes and the program's text show what ran."""
+    with noting_backends() as notes:
         lowered = jax.jit(lambda *arguments: function(backend, *arguments)).lower(*arguments)
         assert notes and all(note.startswith(backend) for note in notes)
         assert ("custom_call @fdejax_" in lowered.as_text()) == (backend == "generated")

@@ -20,7 +20,7 @@ def random_points(random):
     return points | {"day": random.uniform(0, 3, 21)}
 
 
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 9))])
 def test_values_statuses_and_derivatives_of_random_models(seed):
     random = np.random.default_rng(seed)
     model = random_model(random)
@@ -42,7 +42,7 @@ def test_values_statuses_and_derivatives_of_random_models(seed):
     assert (abs(slopes["k"]) > 1e-6).any()
 
 
-@pytest.mark.parametrize("seed", range(20, 24))
+@pytest.mark.parametrize("seed", [21, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (20, 22, 23))])
 def test_random_models_in_single_precision_with_the_step_check(seed):
     random = np.random.default_rng(seed)
     model = random_model(random)

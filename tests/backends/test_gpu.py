@@ -68,7 +68,7 @@ def test_derivatives_on_host_threads(host_gpu):
     assert host_gpu.last_launch()["threads"] > 32
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 3, 4, 5))])
 def test_random_models_in_random_layouts(seed, host_gpu, monkeypatch):
     random = np.random.default_rng(100 + seed)
     model = random_model(random)
@@ -109,11 +109,7 @@ def test_a_gpu_that_cannot_launch_is_found_out_by_the_trial(host_gpu, monkeypatc
 
 def test_the_benchmarks_hand_written_kernel_solves_the_same_problem(host_gpu):
     alphas, taus = np.linspace(0.8, 1, 32), np.linspace(1, 12, 32)
-    with jax.default_device(jax.local_devices(backend="cpu")[0]):
-        found = [
-            hand_kernel.on_a_core(alphas, taus, 0.1, 300)(),
-            hand_kernel.on_a_gpu(host_gpu, alphas, taus, 0.1, 300)(),
-        ]
+    found = [hand_kernel.on_a_core(alphas, taus, 0.1, 300)(), hand_kernel.on_a_gpu(host_gpu, alphas, taus, 0.1, 300)()]
     ours = jax.vmap(lambda a, tau: fx.solve(SIRS, dict(alpha=a, tau=tau), ts=[30], step=0.1, backend="xla").ys["I"][0])
     np.testing.assert_allclose(found, [ours(alphas, taus)] * 2, rtol=1e-11)
     assert not gpu_layouts.compiled(

@@ -18,7 +18,9 @@ OVER = {"k": np.linspace(0.1, 2, 40), "alpha": np.linspace(0.5, 1, 30)}
 def client():
     keywords = dict(host="127.0.0.1", dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"})
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=2, silence_logs=50, **keywords) as cluster,
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=2, silence_logs=50, env={"JAX_PLATFORMS": "cpu"}, **keywords
+        ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
