@@ -113,7 +113,9 @@ class Scalarizer:
                 rows[index] = self._each(_RUNNING[name], rows[index - 1], rows[index])
             return np.moveaxis(rows[::order], 0, parameters["axis"])
         if name in ("argmax", "argmin"):
-            return self._place_of_best("gt" if name == "argmax" else "lt", arrays[0], *parameters["axes"], result.dtype)
+            return self._place_of_best(
+                "gt" if name == "argmax" else "lt", arrays[0], parameters["axes"][0], result.dtype
+            )
         if name == "platform_index":  # the branch that suits any platform
             return np.asarray(self._graph.constant(_default_branch(parameters["platforms"]), result.dtype))
         if name == "dot_general":
