@@ -73,8 +73,14 @@ def run_now(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def compiled_now(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
     """A small program for arguments like these, which runs at once even while another is being traced."""
-    with on_cores():
-        return jax.jit(function).lower(*arguments).compile(_if_cpu(default_platform(), UNOPTIMISED))
+    with on_cores(), jax.disable_jit(False):
+        compiled = jax.jit(function).lower(*arguments).compile(_if_cpu(default_platform(), UNOPTIMISED))
+
+    def call(*arguments: Any) -> Any:
+        with jax.disable_jit(False):
+            return compiled(*arguments)
+
+    return call
 
 
 def _if_cpu(platform: str, options: Options) -> dict[str, Any]:

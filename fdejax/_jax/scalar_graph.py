@@ -56,8 +56,9 @@ class Graph:
         return self._keep(Operation(name, _checked(dtype), (), detail), is_invariant)
 
     def constant(self, number: Any, dtype: Any) -> int:
+        dtype = _checked(dtype)
         # Bytes tell 0 from -0, and make NaN equal to itself.
-        return self.leaf("constant", dtype, np.asarray(number).astype(_checked(dtype)).tobytes(), is_invariant=True)
+        return self.leaf("constant", dtype, np.asarray(number).astype(dtype).tobytes(), is_invariant=True)
 
     def number(self, value: int) -> Any:
         """The NumPy scalar of a constant, and otherwise None."""

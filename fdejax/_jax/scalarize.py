@@ -128,7 +128,7 @@ class Scalarizer:
             return _at_once(lambda: equation.primitive.bind(*arrays, **parameters))
         if name == "dynamic_update_slice":
             return _at_once(lambda: equation.primitive.bind(*arrays[:2], *map(self._numbers, arrays[2:])))
-        if name in _SCATTERS:
+        if name in _SCATTERS and (name != "scatter" or parameters["update_jaxpr"] is None):  # as from `.at[].apply`
             return self._scatter(_SCATTERS[name], *arrays, parameters=parameters)
         raise UnsupportedError("a `while` loop" if name == "while" else f"`{name}`")
 

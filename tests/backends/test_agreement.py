@@ -123,3 +123,13 @@ def test_a_start_on_an_unstable_equilibrium_stays_there():
     model = fx.Model({"y": "3*y*(1 - y(t - 1)/K)"}, dict(alpha=1, K=49), {"y": "K"})
     ds = fx.sweep(fx.solve, model, {"K": [49, 90, 0.7]}, ts=[200], step=0.125, backend="generated")
     assert ds["y"].values.ravel().tolist() == [49, 90, 0.7]
+
+
+def test_what_is_kept_now_and_then_survives_the_steps_between():
+    """The peak's notes change only at a new high, and wait for a branch of their own."""
+
+    def highest(beta):
+        of = "where(I*S/(I + S) > 1, I*S/(I + S), 0)*where(t < 20, 1, 2)"
+        return fx.peak(SIRS, {"beta": beta}, of=of, until=60, step=0.25, backend="generated").value
+
+    np.testing.assert_allclose(jax.grad(highest)(0.007), (highest(0.007 + 1e-8) - highest(0.007 - 1e-8)) / 2e-8, 1e-5)

@@ -73,6 +73,7 @@ class Loop:
     table_rows: int
     in_lockstep: bool  # whether all lanes write the same row of a table at the same node
     backend: str
+    effects: frozenset[Any] = frozenset()  # of the step, such as a callback
     obstacle: str = ""  # why no kernel can be generated, if that is known without tracing
 
 

@@ -101,7 +101,7 @@ def _lowered(platform: str, context: Any, *values: Any, call: _Call) -> Any:
     return mlir.lower_fun(run)(context, *values)
 
 
-_loop_p.def_abstract_eval(_shapes)
+_loop_p.def_effectful_abstract_eval(lambda *leaves, call: (_shapes(*leaves, call=call), call.loop.effects))
 _loop_p.def_impl(_eagerly)
 batching.primitive_batchers[_loop_p] = _vmapped
 ad.primitive_jvps[_loop_p] = _differentiated

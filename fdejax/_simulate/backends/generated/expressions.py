@@ -57,7 +57,7 @@ def expression(program: LaneProgram, value: int, name_of: Callable[[int], str], 
             return carried(value)
         case "keep":
             new = in_lanes(program, arguments[1], plain[1]) if value in program.varying else plain[1]
-            return f"keep({carried(arguments[2])}, {plain[0]}, {new}, {plain[2]})"
+            return f"keep({carried(arguments[2])}, {plain[0]}, {new})"
         case "owned":
             return plain[0]
         case "recall":

@@ -28,6 +28,8 @@ def compile_cubin(source: str, architecture: int) -> Cubin:
 
     try:
         options = [b"--std=c++17", f"--gpu-architecture=sm_{architecture}".encode(), b"--ptxas-options=-v"]
+        if nvrtc.nvrtcVersion()[1:] >= (12, 9):
+            options.append(b"--no-cache")  # or, where there is a driver, a second build would report no spills
         (status,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
         log = fetched(nvrtc.nvrtcGetProgramLogSize, nvrtc.nvrtcGetProgramLog).decode(errors="replace")
         if status != nvrtc.nvrtcResult.NVRTC_SUCCESS:

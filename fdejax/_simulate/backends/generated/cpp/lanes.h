@@ -82,9 +82,12 @@ INLINE bool any(V<bool> x) {
 }
 #endif
 
-template <class Place, class Which, class X> INLINE void keep(Place& place, Which which, X value, X old) {
-  place = select(which, value, old);
+template <class Place, class X> INLINE void keep(Place& place, bool which, X value) {
+  if (which) place = value;
 }
+#if VECTOR_LANES > 1
+template <class X> INLINE void keep(X& place, V<bool> which, X value) { place = select(which, value, place); }
+#endif
 
 // Functions of plain numbers
 

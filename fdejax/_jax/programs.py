@@ -1,0 +1,48 @@
+"""A function's traced program, flat enough to read, and with values taken out of it or put into it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+
+def inlined(function: Callable[..., Any], *examples: Any) -> Any:
+    """The closed jaxpr at scalars shaped like `examples`, with the operations of nested calls in plain view."""
+    points = jax.tree.map(lambda _: jax.ShapeDtypeStruct((), float), examples)
+    with jax.disable_jit():
+        return jax.make_jaxpr(function)(*points)
+
+
+def evaluate(traced: Any, arguments: Sequence[Any], outputs: Sequence[Any], given: Mapping[Any, Any] = {}) -> list[Any]:
+    """The values of any variables of the program, with some others `given` in place of being computed."""
+    program = traced.jaxpr
+    equations = [equation for equation in program.eqns if not any(output in given for output in equation.outvars)]
+    changed = program.replace(invars=[*program.invars, *given], outvars=list(outputs), eqns=equations)
+    return core.jaxpr_as_fun(core.ClosedJaxpr(changed, traced.consts))(*arguments, *given.values())
+
+
+def inputs_reached(traced: Any) -> Callable[[Any], frozenset[int]]:
+    """For each variable of the program, the numbers of the arguments that it follows from."""
+    reach = {variable: frozenset([number]) for number, variable in enumerate(traced.jaxpr.invars)}
+
+    def reads(atom: Any) -> frozenset[int]:
+        return frozenset() if isinstance(atom, core.Literal) else reach.get(atom, frozenset())
+
+    for equation in traced.jaxpr.eqns:
+        reach.update(dict.fromkeys(equation.outvars, frozenset().union(*map(reads, equation.invars))))
+    return reads
+
+
+def numbers_in(traced: Any) -> np.ndarray:
+    """The distinct magnitudes of the finite numbers, other than zero, that are written in the program."""
+    body = getattr(traced, "jaxpr", traced)
+    found = [atom.val for equation in body.eqns for atom in equation.invars if isinstance(atom, core.Literal)]
+    found += [constant for constant in getattr(traced, "consts", ()) if constant.dtype == float]
+    for value in (value for equation in body.eqns for value in equation.params.values()):
+        found += [
+            numbers_in(inner) for inner in (value if isinstance(value, tuple) else [value]) if hasattr(inner, "eqns")
+        ]
+    sizes = np.unique(abs(np.concatenate([np.zeros(0), *(np.ravel(x).astype(float) for x in found)])))
+    return sizes[(sizes > 0) & np.isfinite(sizes)]
