@@ -11,7 +11,9 @@ from jax import Array
 
 from fdejax._analysis.conservation import active_states, conserved_totals, total_pivots
 from fdejax._analysis.gross_flows import Function, without_cancellation
+from fdejax._analysis.infection_flows import copied_shares
 from fdejax._core.derivatives import Parameters
+from fdejax._core.inverse import apply
 from fdejax._model.system import States, System
 
 
@@ -88,12 +90,13 @@ class Balance:
         return self._on_face(lambda state: _gross_rows(self.system, self.time)(state, self.p), y, abs(y))
 
     def new_infections(self, y: Array) -> Array:
-        """The part of `residual` that is new infections."""
+        """The part of `residual` that is new infections, or the same people leaving a stage of fixed length."""
 
         def rows(state: list[Array]) -> list[Array]:
-            new = dict(
-                zip(self.system.infected, infections_at_rest(self.system, self.time, state, self.p), strict=True)
-            )
+            flows = infections_at_rest(self.system, self.time, state, self.p)
+            if copies := copied_shares(self.system, self.time, self.p):
+                flows = list(jnp.array(flows) + apply(copies.share, jnp.array(flows)))
+            new = dict(zip(self.system.infected, flows, strict=True))
             return [new.get(i, jnp.zeros(())) for i in range(len(state))]
 
         return self._on_face(rows, y, jnp.zeros(()))

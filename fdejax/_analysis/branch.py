@@ -133,7 +133,7 @@ def _departure(balance: Balance, present: Array, free: Array) -> tuple[Array, Ar
 
     # A trace of infection gives a direction even where incidence is not linear in it, and R0 is 0 or infinite.
     near = jnp.where(infected & present, 1e-40 * typical, free)
-    generation = generation_at(balance, jnp.array(balance.whole(near)))
+    generation = generation_at(balance, jnp.array(balance.whole(near)), is_equilibrium=False)
     inside = present[places]
     matrix = jnp.where(inside & inside[:, None], abs(generation.matrix), 0)
     mix = perron_vector(matrix)
@@ -148,7 +148,9 @@ def _departure(balance: Balance, present: Array, free: Array) -> tuple[Array, Ar
     gross = apply(abs(jacobian), abs(direction)).at[places].add(apply(abs(generation.transitions), mix[places]))
     bending = jnp.max(jnp.where(infected & (gross > 0), abs(curvature) / gross, 0))
     depletion = jnp.max(jnp.where(free > 0, abs(direction) / free, 0))
-    amount = jnp.minimum(0.01 * jnp.minimum(threshold, 1) / jnp.maximum(bending, depletion), 0.01 * typical)
+    # Up to the first node κ must move much less than its distance from 1, or two crossings could hide there.
+    leeway = jnp.clip(0.1 * abs(jnp.log(threshold)), 1e-9, 0.01) * jnp.minimum(threshold, 1)
+    amount = jnp.minimum(leeway / jnp.maximum(bending, depletion), 0.01 * typical)
     y = free + amount * direction
     new = balance.new_infections(y)
     multiplier = 1 - jnp.sum(jnp.where(new > 0, residual(y), 0)) / jnp.sum(jnp.where(new > 0, new, 0))

@@ -5,21 +5,29 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from fdejax._analysis.conservation import accumulators
+from fdejax._analysis.infection_flows import warn_of_stray_infections
 from fdejax._core.errors import FdejaxError, real_number, suggest
+from fdejax._model.formula import Formula
 from fdejax._model.model import Model
 from fdejax._model.names import match
 from fdejax._model.parameters import require_model
+from fdejax._model.scope import Reads, Scope
 
 At = str | Mapping[str, Any] | None
+_KINDS: Any = ("endemic", "uninvadable", "disease_free")
 
 
 @dataclass(frozen=True)
 class Choice:
     """Hashable, so that it is a static argument."""
 
-    kind: Literal["endemic", "disease_free", "near"]
+    kind: Literal["endemic", "uninvadable", "disease_free", "near"]
     time: float = 0.0  # at which the rates are evaluated
-    start: tuple[tuple[int, float], ...] = ()  # for "near": the states that do not start at their initial value
+    start: tuple[tuple[int, Formula], ...] = ()  # for "near": the states that do not start at their initial value
+
+    @property
+    def is_endemic(self) -> bool:
+        return self.kind in ("endemic", "uninvadable")
 
 
 def choose(model: Model, at: At, time: Any) -> Choice:
@@ -29,15 +37,19 @@ def choose(model: Model, at: At, time: Any) -> Choice:
         raise FdejaxError("The equations depend on t. Give time=, the moment at which to freeze them.")
     moment = 0.0 if time is None else real_number(time, "time")
     moment = moment if system.structure.depends_on_time else 0.0
+    if system.infected:
+        warn_of_stray_infections(system, moment)
     if at is None:
         return Choice("endemic" if system.infected else "near", moment)
     if isinstance(at, Mapping):
         return Choice("near", moment, _start(model, at))
-    if not isinstance(at, str) or at not in ("endemic", "disease_free"):
-        hint = f" {suggest(at, ['endemic', 'disease_free'])}" if isinstance(at, str) else ""
-        raise FdejaxError(f'at must be "endemic", "disease_free" or a dict of starting values, not {at!r:.60}.{hint}')
+    if not isinstance(at, str) or at not in _KINDS:
+        hint = f" {suggest(at, _KINDS)}" if isinstance(at, str) else ""
+        raise FdejaxError(
+            f'at must be "endemic", "uninvadable", "disease_free" or a dict of starting values, not {at!r:.60}.{hint}'
+        )
     require_infections(model, f'at="{at}"')
-    return Choice("endemic" if at == "endemic" else "disease_free", moment)
+    return Choice(_KINDS[_KINDS.index(at)], moment)
 
 
 def require_infections(model: Model, what: str) -> None:
@@ -47,12 +59,13 @@ def require_infections(model: Model, what: str) -> None:
         )
 
 
-def _start(model: Model, at: Mapping[str, Any]) -> tuple[tuple[int, float], ...]:
-    system, start = model._system, {}
+def _start(model: Model, at: Mapping[str, Any]) -> tuple[tuple[int, Formula], ...]:
+    system, start, scope = model._system, {}, Scope(model.states, tuple(model.parameters), model.terms)
     for given, value in at.items():
         name = match(str(given), system.states)
         if name is None:
             raise FdejaxError(f"at names {given!r:.60}, which is not a state. {suggest(given, system.states)}")
         if system.states.index(name) not in accumulators(system):
-            start[system.states.index(name)] = real_number(value, f"at[{name!r}]")
+            expression = value if isinstance(value, str) else real_number(value, f"at[{name!r}]")
+            start[system.states.index(name)] = scope.compile(expression, f"at[{name!r}]", Reads.PARAMETERS)
     return tuple(sorted(start.items()))

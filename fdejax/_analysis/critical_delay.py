@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._analysis.choice import At, Choice, choose
+from fdejax._analysis.choice import At, Choice
+from fdejax._analysis.default_choice import choose_at_point, choose_for_sweep
 from fdejax._analysis.lanes import EachLaneWithInput, analysis_plan
 from fdejax._analysis.spectrum.counting import delay_crossings
 from fdejax._analysis.spectrum.crossings import combined
@@ -47,7 +48,7 @@ def _plan(
     up_to: float | None = None,
     time: float | None = None,
 ) -> Plan:
-    static, limit = _options(request.model, at, delay, up_to, time)
+    static, limit = _options(request.model, choose_for_sweep(request, at, time), delay, up_to)
     system, choice, _ = static
     # Polynomials take so little memory that a batch can be long, which spreads the cost of each small operation.
     is_light = only_delays_follow(*static) and all(factor.is_polynomial for factor in factors(system, choice.time))
@@ -80,12 +81,12 @@ def critical_delay(
     >>> round(float(result.tau_star), 6), round(float(result.omega), 6), bool(result.transversality > 0)
     (17.3232, 0.052299, True)
     """
-    static, limit = _options(model, at, delay, up_to, time)
+    static, limit = _options(model, choose_at_point(model, params, at, time), delay, up_to)
     return _critical_delay(*static, resolve(model, params), limit)
 
 
-def _options(model: Model, at: At, delay: Any, up_to: Any, time: Any) -> tuple[tuple[System, Choice, str], float]:
-    choice, name = choose(model, at, time), delay_parameter(model, delay)
+def _options(model: Model, choice: Choice, delay: Any, up_to: Any) -> tuple[tuple[System, Choice, str], float]:
+    name = delay_parameter(model, delay)
     return (model._system, choice, name), search_limit(model._system, choice, name, up_to)
 
 

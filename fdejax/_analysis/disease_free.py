@@ -1,5 +1,7 @@
 """The state that a population settles on when nobody is infected."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +35,8 @@ def find_disease_free(balance: Balance, near: Array | None = None) -> Root:
 
 
 def without_infection(balance: Balance) -> Balance:
-    return balance.holding(dict.fromkeys(balance.system.infected, jnp.zeros(())))
+    zero: Any = np.float64(0)  # a traced zero would have a tangent, which a root of it turns into NaN
+    return balance.holding(dict.fromkeys(balance.system.infected, zero))
 
 
 def cured(balance: Balance) -> Array:

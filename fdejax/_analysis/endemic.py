@@ -1,5 +1,6 @@
 """The search for endemic states: along the curve from the disease-free state, on each invariant face."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from fdejax._analysis.balance import Balance
 from fdejax._analysis.branch import follow_branch
 from fdejax._analysis.disease_free import cured, without_infection
 from fdejax._analysis.faces import endemic_faces
+from fdejax._analysis.invasion import is_invaded
 from fdejax._core.newton import Root, cancels, find_root, positive_sizes
 
 
@@ -28,13 +30,15 @@ def endemic_candidates(balance: Balance, slots: int) -> Candidates:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
 
 
-def most_infected(balance: Balance) -> tuple[Root, Array]:
-    """The endemic state with the most infected, and whether the search may have missed it."""
+def most_infected(balance: Balance, *, uninvadable: bool = False) -> tuple[Root, Array]:
+    """The endemic state with the most infected, of all or of the `uninvadable`; and whether one may be missed."""
     values, found, doubtful = endemic_candidates(balance, slots=1)
     totals = jnp.sum(values * balance.infected, axis=1)
-    best = jnp.argmax(jnp.where(found, totals, -1))
-    beaten = found[best] & (totals < totals[best])
-    return Root(values[best], found[best]), jnp.any(doubtful & ~beaten)
+    fits = found & ~jax.vmap(functools.partial(is_invaded, balance))(values) if uninvadable else found
+    best = jnp.argmax(jnp.where(fits, totals, -1))
+    beaten = fits[best] & (totals < totals[best])
+    # If every state that was found is invaded, the one that the invaders lead to was not.
+    return Root(values[best], fits[best]), jnp.any(doubtful & ~beaten) | (found.any() & ~fits.any())
 
 
 def polish(balance: Balance, guess: Array, flowing: Array | bool = False, wanted: Array | bool = True) -> Root:

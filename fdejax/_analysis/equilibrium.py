@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from fdejax._analysis.balance import rates_at_rest
-from fdejax._analysis.choice import At, Choice, choose
+from fdejax._analysis.choice import At, Choice
 from fdejax._analysis.conservation import accumulators
+from fdejax._analysis.default_choice import choose_at_point, choose_for_sweep
 from fdejax._analysis.lanes import EachLane, analysis_plan
 from fdejax._analysis.steady_state import find_steady_state
 from fdejax._core.derivatives import Parameters, with_forward_jacobian
@@ -31,7 +32,7 @@ class Equilibrium(Result):
 
 
 def _plan(request: Request, *, at: At = None, time: float | None = None) -> Plan:
-    return analysis_plan(EachLane(_equilibrium, (request.model._system, choose(request.model, at, time))))
+    return analysis_plan(EachLane(_equilibrium, (request.model._system, choose_for_sweep(request, at, time))))
 
 
 @planned_by(_plan)
@@ -41,9 +42,10 @@ def equilibrium(
     """A state y with f(y, y, ...) = 0, differentiable in every parameter by the implicit function theorem.
 
     `at` picks it: `"endemic"` (the default for an epidemic model: the one with the most infected, whatever R0 is),
-    `"disease_free"`, or a dict of values to search from (for other models the default is `initial`). Conserved
-    totals keep their value in `initial`. A state that only accumulates, such as deaths, is `inf` while it grows.
-    If the equations depend on `t`, `time` is the moment at which they are frozen.
+    `"uninvadable"` (the same among those that no absent strain, predator or immune response can invade),
+    `"disease_free"`, or a dict of values or expressions to search from (for other models the default is `initial`).
+    Conserved totals keep their value in `initial`. A state that only accumulates, such as deaths, is `inf` while it
+    grows. If the equations depend on `t`, `time` is the moment at which they are frozen.
 
     >>> import fdejax as fx
     >>> model = fx.load_model("si")
@@ -55,7 +57,7 @@ def equilibrium(
     >>> fx.Status(int(fx.equilibrium(model, {"beta": 0.05}).status)).name
     'NO_EQUILIBRIUM'
     """
-    choice = choose(model, at, time)
+    choice = choose_at_point(model, params, at, time)
     return _equilibrium(model._system, choice, resolve(model, params))
 
 

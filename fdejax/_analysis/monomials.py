@@ -46,6 +46,8 @@ def _result(operation: Any, inputs: list[Terms], constant: frozenset[Monomial]) 
     name = operation.primitive.name
     if name in _LINEAR:
         return frozenset().union(*polynomials)
+    if name == "select_n" and operation.invars[0].aval.dtype == bool and polynomials[0] == constant:
+        return frozenset().union(*polynomials[1:])
     if name == "div":
         return polynomials[0] if polynomials[1] == constant else None
     if name == "integer_pow" and 0 <= operation.params["y"] <= 4:

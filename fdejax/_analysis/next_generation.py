@@ -4,52 +4,75 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from fdejax._analysis.balance import Balance, infections_at_rest, rates_at_rest
+from fdejax._analysis.balance import Balance
+from fdejax._analysis.infection_flows import copied_shares
+from fdejax._analysis.slopes import at_rest, slopes_at_rest, stacked_infections, stacked_rates
 from fdejax._core.inverse import apply, invert
-from fdejax._core.newton import value_and_jacobian
 
 _SQUARINGS = 58  # the error of Gelfand's formula halves with each
+_ROUNDING = 4e-15
+_FAINT_DECAY = 1e-8  # over the longest delay. Its error and that of rounding are then alike
 
 
 class Generation(NamedTuple):
-    """The infected equations, linearised: x' = (F - V) x."""
+    """The infected equations, linearised: x' = (F - V) x. F holds the delayed copies of its own flows too."""
 
     births: Array  # F
     transitions: Array  # V
     lifetimes: Array  # V⁻¹
 
     @property
-    def is_valid(self) -> Array:
-        """Whether F ≥ 0 and V is a non-singular M-matrix, up to rounding."""
-        off_diagonal = ~jnp.eye(len(self.births), dtype=bool)
-        signs = (self.births >= 0) & (~off_diagonal | (self.transitions <= 0))
-        # A matrix with those signs is an M-matrix if and only if V⁻¹ maps some positive vector to another.
+    def has_slopes(self) -> Array:
+        return jnp.all(jnp.isfinite(self.births) & jnp.isfinite(self.transitions))
+
+    @property
+    def has_signs(self) -> Array:
+        """Whether F ≥ 0, and no entry of V off its diagonal is positive."""
+        return jnp.all((self.births >= 0) & (jnp.eye(len(self.births), dtype=bool) | (self.transitions <= 0)))
+
+    @property
+    def ends(self) -> Array:
+        """Whether every infection ends. With those signs, that makes V a non-singular M-matrix."""
         stays = apply(self.lifetimes, abs(jnp.diagonal(self.transitions)))
-        return jnp.all(signs & jnp.isfinite(self.births)) & jnp.all((stays > 0) & jnp.isfinite(stays))
+        return jnp.all((stays > 0) & jnp.isfinite(stays))
 
     @property
     def matrix(self) -> Array:
         """V⁻¹ F, which has the eigenvalues of F V⁻¹ and acts on numbers infected."""
-        return jnp.sum(self.lifetimes[:, :, None] * self.births, axis=1)
+        return _product(self.lifetimes, self.births)
 
 
-def generation_at(balance: Balance, state: Array) -> Generation:
-    """F and V at a whole state, with delayed terms summed in."""
-    system, infected = balance.system, balance.system.infected
+def generation_at(balance: Balance, state: Array, *, is_equilibrium: bool = True) -> Generation:
+    """F and V at a whole state, with delayed terms summed in. Only at an equilibrium are kinks looked for."""
+    system, time, p, infected = balance.system, balance.time, balance.p, np.array(balance.system.infected)
 
-    def flows(x: Array) -> Array:
-        y = [x[infected.index(i)] if i in infected else state[i] for i in range(len(state))]
-        rates = rates_at_rest(system, balance.time, y, balance.p)
-        return jnp.array([*infections_at_rest(system, balance.time, y, balance.p), *(rates[i] for i in infected)])
+    def flows(values: Array) -> Array:
+        return jnp.append(stacked_infections(system, time, p, values), stacked_rates(system, time, p, values)[infected])
 
-    births, growth = jnp.split(value_and_jacobian(flows, jnp.array([state[i] for i in infected]))[1], 2)
-    transitions = births - growth
-    # The same infections, typed in another order, differ by rounding. Only the value is mended, not its derivative.
-    residue = jnp.where(abs(transitions) <= 4e-15 * abs(births), transitions, 0)
-    transitions = transitions - jax.lax.stop_gradient(residue)
+    slopes = (
+        slopes_at_rest(system, time, p, state, flows) if is_equilibrium else jax.jacfwd(flows)(at_rest(system, state))
+    )
+    new, growth = jnp.split(slopes.sum(axis=1)[:, infected], 2)
+    births, gross = new, abs(new)
+    if copies := copied_shares(system, time, p):
+        gross += _product(abs(copies.share), gross)
+        births = _without_residue(new + _product(copies.share, new), gross)
+    transitions = _without_residue(births - growth, gross)
+    if copies:
+        # With no deaths, all who enter a stage leave it by its end, and F V⁻¹ is 0/0. A faint decay gives the limit.
+        is_lossless = jnp.all((births == 0) & (transitions == 0), axis=1)
+        longest = jnp.max(jnp.array(system.delays(p)))
+        decay = jax.lax.stop_gradient(jnp.where(is_lossless, _FAINT_DECAY / jnp.where(longest > 0, longest, 1), 0))
+        births, transitions = births - decay[:, None] * _product(copies.moment, new), transitions + jnp.diag(decay)
     return Generation(births, transitions, invert(transitions, jnp.ones(len(infected)))[0])
+
+
+def _without_residue(matrix: Array, gross: Array) -> Array:
+    """The same infections, typed in another order, differ by rounding. Only the value is mended, not its derivative."""
+    return matrix - jax.lax.stop_gradient(jnp.where(abs(matrix) <= _ROUNDING * gross, matrix, 0))
 
 
 def perron_root(matrix: Array) -> Array:
@@ -61,7 +84,7 @@ def perron_root(matrix: Array) -> Array:
         power, logarithm, weight = carry
         norm = jnp.sum(power)
         power = power / jnp.where(norm > 0, norm, 1)
-        return _squared(power), logarithm + weight * jnp.log(jnp.where(norm > 0, norm, 1)), weight / 2
+        return _product(power, power), logarithm + weight * jnp.log(jnp.where(norm > 0, norm, 1)), weight / 2
 
     power, logarithm, _ = jax.lax.fori_loop(0, _SQUARINGS, square, (abs(matrix), jnp.zeros(()), jnp.ones(())))
     return jnp.where(jnp.sum(power) == 0, jnp.trace(matrix), jnp.exp(logarithm))
@@ -73,7 +96,7 @@ def perron_vector(matrix: Array) -> Array:
         return jnp.ones(1)
 
     def square(_: Array, power: Array) -> Array:
-        return _squared(power / jnp.sum(power))
+        return _product(power / jnp.sum(power), power / jnp.sum(power))
 
     # The shift stops a cyclic matrix, as of hosts and vectors, from alternating.
     shifted = matrix + perron_root(matrix) * jnp.eye(len(matrix))
@@ -81,5 +104,5 @@ def perron_vector(matrix: Array) -> Array:
     return vector / jnp.sum(vector)
 
 
-def _squared(matrix: Array) -> Array:
-    return jnp.sum(matrix[:, :, None] * matrix, axis=1)
+def _product(left: Array, right: Array) -> Array:
+    return jnp.sum(left[:, :, None] * right, axis=1)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +15,7 @@ from fdejax._analysis.disease_free import find_disease_free
 from fdejax._analysis.lanes import EachLane, analysis_plan
 from fdejax._analysis.next_generation import generation_at, perron_root
 from fdejax._core.derivatives import Parameters, with_forward_jacobian
+from fdejax._core.errors import warn
 from fdejax._core.newton import positive_sizes
 from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
@@ -23,39 +25,54 @@ from fdejax._model.system import System
 
 _TRACE = 1e-100  # relative to the population
 _MARGIN = 1e-6  # over the threshold of growth
+_OBSTACLES = (  # to the conditions of `_with_conditions`, in their order
+    "there is no disease-free equilibrium. Imported cases, a population that grows for ever, a total that is lost to "
+    "unequal orders, or a slip in `disease_free` would each leave none",
+    "the infected equations have no finite slope at the disease-free state, as with a root of I or a kink",
+    "some new infections are negative, or one infected state lowers another other than through `infections`",
+    "some infections never end, or multiply through a term that `infections` leaves out",
+)
 
 
 def _plan(request: Request, *, time: float | None = None) -> Plan:
-    return analysis_plan(EachLane(_r0, _static(request.model, time)))
+    return analysis_plan(EachLane(_value, _static(request.model, time)))
 
 
 @planned_by(_plan)
 def r0(model: Model, params: Mapping[str, Any] | None = None, *, time: float | None = None) -> Array:
     """The spectral radius of F V⁻¹, where x' = (F - V) x are the infected equations at the disease-free state.
 
-    F comes from the model's `infections`, and delayed terms are summed in. The result is NaN unless there is a
-    disease-free equilibrium, F ≥ 0, and V is a non-singular M-matrix. If the equations depend on `t`, `time` is the
-    moment at which they are frozen.
+    F comes from the model's `infections`, and delayed terms are summed in. A delayed copy of such a flow is the same
+    people leaving a stage of fixed length, and counts with F. The result is NaN unless there is a disease-free
+    equilibrium, F ≥ 0, and V is a non-singular M-matrix; a warning then says why. If the equations depend on `t`,
+    `time` is the moment at which they are frozen.
 
     >>> import fdejax as fx
     >>> round(float(fx.r0(fx.load_model("sirs"))), 6)  # beta K / (mu + delta + sigma)
     1.880597
     """
-    return _r0(*_static(model, time), resolve(model, params))
+    value, holds = _r0(*_static(model, time), resolve(model, params))
+    if not isinstance(holds, jax.core.Tracer) and not np.asarray(holds).all():
+        warn(f"R0 is NaN, because {_OBSTACLES[np.asarray(holds).argmin()]}.")
+    return value
 
 
 def reproduction_number(system: System, time: float, p: Parameters, disease_free: Array) -> Array:
     """R0 at a disease-free state that is already known, or is NaN."""
+    return _with_conditions(system, time, p, disease_free)[0]
+
+
+def _with_conditions(system: System, time: float, p: Parameters, disease_free: Array) -> tuple[Array, Array]:
     generation = generation_at(Balance.of(system, time, p), disease_free)
-    valid = generation.is_valid & system.is_valid(p) & ~jnp.any(jnp.isnan(disease_free))
-    return jnp.where(valid, perron_root(generation.matrix), jnp.nan)
+    holds = jnp.array([~jnp.isnan(disease_free).any(), generation.has_slopes, generation.has_signs, generation.ends])
+    return jnp.where(holds.all() & system.is_valid(p), perron_root(generation.matrix), jnp.nan), holds
 
 
 def infection_invades(system: System, time: float, p: Parameters, disease_free: Array) -> Array:
     """Whether a trace of infection surely grows. It needs no R0, which an incidence such as √I makes infinite."""
     infected = np.isin(range(len(disease_free)), system.infected)
     near = jnp.where(infected, _TRACE * jnp.max(positive_sizes(disease_free)), disease_free)
-    generation = generation_at(Balance.of(system, time, p), near)
+    generation = generation_at(Balance.of(system, time, p), near, is_equilibrium=False)
     growth = generation.births - generation.transitions
     own = jnp.diagonal(growth)
     gains = growth - jnp.diag(own)
@@ -69,11 +86,15 @@ def _static(model: Model, time: float | None) -> tuple[System, float]:
     return model._system, choose(model, "disease_free", time).time
 
 
+def _value(system: System, time: float, p: Parameters) -> Array:
+    return _r0(system, time, p)[0]
+
+
 @point_program(static=2)
-def _r0(system: System, time: float, p: Parameters) -> Array:
-    def compute(p: Parameters, _: None) -> Array:
+def _r0(system: System, time: float, p: Parameters) -> tuple[Array, Array]:
+    def compute(p: Parameters, _: None) -> tuple[Array, Array]:
         state, found = find_disease_free(Balance.of(system, time, p))
         meant = totals_hold(system, p) | bool(system.disease_free_formulas)
-        return reproduction_number(system, time, p, jnp.where(found & meant, state, jnp.nan))
+        return _with_conditions(system, time, p, jnp.where(found & meant, state, jnp.nan))
 
     return with_forward_jacobian(compute)(p, None)

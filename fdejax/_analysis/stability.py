@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._analysis.choice import At, Choice, choose
+from fdejax._analysis.choice import At, Choice
+from fdejax._analysis.default_choice import choose_at_point, choose_for_sweep
 from fdejax._analysis.lanes import EachLane, analysis_plan
 from fdejax._analysis.spectrum.counting import count_at_point
 from fdejax._analysis.steady_state import SteadyState, find_steady_state
@@ -35,7 +36,7 @@ class Stability(Result):
 
 
 def _plan(request: Request, *, at: At = None, time: float | None = None) -> Plan:
-    return analysis_plan(EachLane(_stability, (request.model._system, choose(request.model, at, time))))
+    return analysis_plan(EachLane(_stability, (request.model._system, choose_for_sweep(request, at, time))))
 
 
 @planned_by(_plan)
@@ -58,7 +59,7 @@ def stability(
     >>> bool(fx.stability(model, {"tau": 12, "alpha": 0.9}).stable)
     True
     """
-    choice = choose(model, at, time)
+    choice = choose_at_point(model, params, at, time)
     return _stability(model._system, choice, resolve(model, params))
 
 

@@ -17,7 +17,7 @@ from fdejax._core.codes import Status, first_fault
 from fdejax._core.derivatives import Parameters
 from fdejax._core.implicit import implicit_root
 from fdejax._core.inverse import apply, invert
-from fdejax._core.newton import Root, find_root, is_simple, positive_sizes, value_and_jacobian
+from fdejax._core.newton import Root, find_root, is_simple, positive_sizes, typical_sizes, value_and_jacobian
 from fdejax._model.system import System
 
 _ATTEMPTS = 3
@@ -42,7 +42,7 @@ def refine_steady_state(system: System, choice: Choice, p: Parameters, guess: Ar
 
 def steady_state_parameters(system: System, choice: Choice) -> frozenset[str]:
     """The parameters that the equilibrium, or whether it is found, may depend on."""
-    formulas = [*system.initial_formulas]
+    formulas = [*system.initial_formulas, *dict(choice.start).values()]
     if choice.kind != "near":
         formulas += system.disease_free_formulas.values()
     if len(conserved_totals(system)) and not system.has_one_order:
@@ -55,7 +55,7 @@ def _steady_state(system: System, choice: Choice, p: Parameters, guess: Array | 
     simple, doubtful = jnp.asarray(True), jnp.asarray(False)
     if choice.kind == "disease_free":
         state, found = find_disease_free(balance, guess)
-    elif choice.kind == "endemic" and (plan := plan_elimination(system, choice.time)):
+    elif choice.is_endemic and (plan := plan_elimination(system, choice.time)):
         values, found, simple = eliminate(balance, plan)
         state = jnp.array(values)
     else:
@@ -63,7 +63,7 @@ def _steady_state(system: System, choice: Choice, p: Parameters, guess: Array | 
         if choice.kind == "near":
             y, found = find_nearby(search, choice) if guess is None else find_root(search, search.pick(guess))
         elif guess is None:
-            (y, found), doubtful = most_infected(search)
+            (y, found), doubtful = most_infected(search, uninvadable=choice.kind == "uninvadable")
         else:
             y, found = polish(search, search.pick(guess))
         simple = is_simple(search, y, search.initial)
@@ -84,7 +84,7 @@ def find_nearby(search: Balance, choice: Choice) -> Root:
 
     The last finds the centre of a cycle so wide that the flow grazes extinction.
     """
-    start = dict(enumerate(search.held)) | dict(choice.start)
+    start = dict(enumerate(search.held)) | {state: formula(search.p) for state, formula in choice.start}
     origin = search.pick([jnp.asarray(value) for value in start.values()])
     named = np.isin(search.unknown, list(dict(choice.start)))
 
@@ -129,11 +129,3 @@ def _misses_growth(search: Balance, origin: Array, named: np.ndarray, y: Array) 
     trace = jnp.where(extinct & named, origin, 0)
     effect = search.residual(edge + trace) - jnp.where(edge == 0, apply(jacobian, trace), 0)
     return jnp.any(grows & named) & ~jnp.all(abs(effect) <= _TRACE * search.gross(edge + trace))
-
-
-def typical_sizes(state: Array, initial: Array) -> Array:
-    """A positive size for each state: its own, else its initial one, else the largest."""
-    state, initial = abs(jax.lax.stop_gradient(state)), abs(jax.lax.stop_gradient(initial))
-    sizes = jnp.where(state > 1e-14 * initial, state, initial)
-    largest = jnp.max(sizes)
-    return jnp.where(sizes > 0, sizes, jnp.where(largest > 0, largest, 1))

@@ -1,7 +1,9 @@
 """The one error type, and the wording that its messages share."""
 
 import difflib
+import inspect
 import math
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -20,6 +22,14 @@ class FdejaxError(ValueError):
     """
 
     __module__ = "fdejax"
+
+
+def warn(message: str) -> None:
+    """A warning that points at the caller's own line, however deep in this package it arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "fdejax":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def suggest(word: object, known: Iterable[str]) -> str:

@@ -57,6 +57,14 @@ def positive_sizes(y: Array) -> Array:
     return jnp.where(y != 0, abs(y), jnp.where(largest > 0, 1e-30 * largest, 1))
 
 
+def typical_sizes(state: Array, initial: Array) -> Array:
+    """A positive size for each state: its own, else its initial one, else the largest."""
+    state, initial = abs(jax.lax.stop_gradient(state)), abs(jax.lax.stop_gradient(initial))
+    sizes = jnp.where(state > 1e-14 * initial, state, initial)
+    largest = jnp.max(sizes)
+    return jnp.where(sizes > 0, sizes, jnp.where(largest > 0, largest, 1))
+
+
 def find_root(
     equations: Equations,
     start: Array,

@@ -16,6 +16,7 @@ from fdejax._core.errors import FdejaxError, suggest
 from fdejax._core.version import FORMAT_VERSION
 from fdejax._model import display
 from fdejax._model.build import KEYS, Definition, build_system, tidy
+from fdejax._model.slips import warn_of_a_rate_called_alpha
 from fdejax._model.system import System
 from fdejax._model.user_function import RightSide
 from fdejax._model.validity import check_values
@@ -67,7 +68,7 @@ class Model:
     ) -> None:
         refuse_unknown_keys(unknown)
         self._adopt(Definition(equations, parameters, initial, order, history, terms, infections, disease_free, name))
-        self._warn_of_a_lost_total()
+        self._warn_of_slips()
 
     @classmethod
     def from_function(
@@ -100,7 +101,7 @@ class Model:
                 raise FdejaxError(f"{key} must be a list, such as [{listed!r:.60}].")
         definition = Definition({}, parameters, initial, **keys)
         model = cls._of(dataclasses.replace(definition, rhs=rhs, rhs_states=tuple(states), rhs_delays=tuple(delays)))
-        model._warn_of_a_lost_total()
+        model._warn_of_slips()
         return model
 
     def replace(self, **changes: Any) -> "Model":
@@ -118,7 +119,7 @@ class Model:
             if isinstance(new, Mapping) and isinstance(old, Mapping):
                 changes[key] = {**old, **new}
         model = self._of(dataclasses.replace(self._definition, **changes))
-        model._warn_of_a_lost_total()
+        model._warn_of_slips()
         return model
 
     def to_toml(self) -> str:
@@ -237,6 +238,10 @@ class Model:
             for key, value in keys.items()
             if value is not None and value != {}
         }
+
+    def _warn_of_slips(self) -> None:
+        warn_of_a_rate_called_alpha(self._definition, self._system)
+        self._warn_of_a_lost_total()
 
     def _warn_of_a_lost_total(self) -> None:
         if self._system.has_one_order:

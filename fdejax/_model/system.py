@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array
 
 from fdejax._core.derivatives import Parameters
+from fdejax._jax.programs import inlined
 from fdejax._model.delays import ConstantDelay, Delay
 from fdejax._model.formula import Formula
+from fdejax._model.limits import Flows, with_limits
 from fdejax._model.operators import Caputo, Operator
 from fdejax._model.structure import Structure, find_structure
 from fdejax._model.totals import find_cancelling_totals
@@ -49,15 +51,23 @@ class System:
         return isinstance(other, System) and self.fingerprint == other.fingerprint
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name not in ("structure", "cancelling_totals")}
+        return {name: value for name, value in self.__dict__.items() if name in self.__dataclass_fields__}
 
     def rates(self, t: Array | float, y: States, past: Past, p: Parameters) -> list[Array]:
         """The right side of each state's equation."""
-        return [value for source in self.rate_sources for value in source.values(p, t, y, past)]
+        return self._flows[0](t, y, past, p)
 
     def new_infections(self, t: Array | float, y: States, past: Past, p: Parameters) -> list[Array]:
         """The rate of new infections of each state in `infected`."""
-        return [value for source in self.infection_sources for value in source.values(p, t, y, past)]
+        return self._flows[1](t, y, past, p)
+
+    @functools.cached_property
+    def _flows(self) -> list[Flows]:
+        def written(sources: Sequence[Formula | UserFunction]) -> Flows:
+            return lambda t, y, past, p: [value for source in sources for value in source.values(p, t, y, past)]
+
+        sizes = len(self.states), len(self.delay_names), self.parameters
+        return [with_limits(written(sources), *sizes) for sources in (self.rate_sources, self.infection_sources)]
 
     def delays(self, p: Parameters) -> list[Array]:
         return [formula(p) for formula in self.delay_formulas]
@@ -106,6 +116,14 @@ class System:
     def structure(self) -> Structure:
         """What each rate depends on, for typed and function models alike."""
         return find_structure(self.rates, len(self.states), len(self.delay_names), self.parameters)
+
+    @functools.cached_property
+    def effects(self) -> frozenset[Any]:
+        """What the rates do beside giving values, as a callback in a function model does."""
+        row = [0] * len(self.states)
+        return frozenset(
+            inlined(self.rates, 0, row, [row] * len(self.delay_names), dict.fromkeys(self.parameters, 0)).effects
+        )
 
     @functools.cached_property
     def cancelling_totals(self) -> np.ndarray:

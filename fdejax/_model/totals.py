@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from fdejax._jax.programs import inlined, numbers_in
+
 _TOLERANCE = 1e-10
 
 
@@ -13,13 +15,23 @@ def find_cancelling_totals(
     rates: Callable[..., list[Array]], states: int, delays: int, parameters: Sequence[str]
 ) -> np.ndarray:
     """A basis of them in reduced row echelon form, as the null space of the rates at many random points."""
-    random, count = np.random.default_rng(0), 256 + 8 * states
-    # Sizes range widely, to reach terms that act only past a threshold or a switch time.
-    size = 10 ** random.uniform(-2, 3, count)
-    y, past = (size * random.uniform(0.2, 2, (*shape, count)) for shape in ((states,), (delays, states)))
+    random, count = np.random.default_rng(0), 1024 + 8 * states
+    # A term may act only past a threshold or a switch time, or between two. So sizes range widely, and half of them
+    # lie just beside the numbers that are written in the rates.
+    written = numbers_in(inlined(rates, 0, [0] * states, [[0] * states] * delays, dict.fromkeys(parameters, 0)))
+    marks = np.concatenate([[1], written * (1 - 1e-6), written * (1 + 1e-6), (written[1:] + written[:-1]) / 2])
+    modest = random.random(count) < 0.5  # at these, few rates overflow
+    size = 10 ** np.where(modest, random.uniform(-2, 3, count), random.uniform(-9, 12, count))
+
+    def draw(*shape: int) -> np.ndarray:
+        spread = size * random.uniform(0.2, 2, (*shape, count))
+        return np.where(~modest & (random.random(spread.shape) < 0.5), random.choice(marks, spread.shape), spread)
+
+    t = np.where(modest, 10 ** random.uniform(-2, 5, count), draw())
+    y, past = draw(states), draw(delays, states)
     p = {name: random.uniform(0.2, 1, count) * np.where(random.random(count) < 0.1, 10, 1) for name in parameters}
     with jax.ensure_compile_time_eval():
-        sample = jax.jit(jax.vmap(rates, in_axes=-1))(10 ** random.uniform(-2, 5, count), y, past, p)
+        sample = jax.jit(jax.vmap(rates, in_axes=-1))(t, y, past, p)
     rows = np.array(sample, float).T
     rows = rows[np.isfinite(rows).all(axis=1)]
     if len(rows) < 2 * states + 8:

@@ -17,6 +17,7 @@ from fdejax._plotting.canvas import BLANK, INK, Canvas
 from fdejax._plotting.faults import faults_of, mark_cells, mark_intervals, mark_points, runs
 from fdejax._plotting.fields import label_and_scale
 from fdejax._plotting.outlines import Nodes, Ring, outlines, zero_of
+from fdejax._plotting.presence import mark_presence, presence_of
 from fdejax._plotting.view import Axis, View
 
 # They differ in lightness as well as in hue, so they also print in grey.
@@ -49,6 +50,7 @@ def draw_regimes(canvas: Canvas, view: View) -> None:
             plane = _Plane(panel, across, up)
             plane.fill(canvas, ax)
             plane.draw_borders(canvas, ax)
+            mark_presence(canvas, ax, panel, plane.regimes, plane.x, plane.y)
             mark_cells(canvas, ax, plane.x, plane.y, faults_of(panel.status(across, up)))
             plane.x.apply(ax, "x")
             plane.y.apply(ax, "y")
@@ -106,7 +108,8 @@ class _Grid:
             if state in self.view.infected and variable in self.view.data:
                 is_absent = self._field(variable) == 0
                 is_hopf &= is_absent[start] == is_absent[end]
-        return is_hopf
+        present = presence_of(self.view, *self.dims)
+        return is_hopf if present is None else is_hopf & (present[start] == present[end])
 
     def locate(self, start: Nodes, end: Nodes) -> np.ndarray:
         hopf, threshold = zero_of(self.past_delay, start, end), zero_of(self.past_threshold, start, end)
@@ -236,6 +239,7 @@ def _draw_branch(canvas: Canvas, view: View, x: Axis) -> None:
             ax.set_ylabel(labels.starred(view.main_state))
         else:
             label_and_scale(ax, view, name)
+    mark_presence(canvas, axes[0], view, grid.regimes, x)
     axes[0].set_title(view.setting(), fontsize=10)
 
 

@@ -100,6 +100,7 @@ def simulate(scheme: Scheme, p: Parameters, clock: Clock, recorder: Recorder, re
         table_rows=table.rows if table else 0,
         in_lockstep=recorder.in_lockstep,
         backend=scheme.backend,
+        effects=system.effects,
         obstacle=f"the {scheme.method} method iterates within a step" if METHODS[scheme.method].iterates else "",
     )
     operands = Operands(

@@ -9,9 +9,12 @@ import xarray as xr
 
 from fdejax._analysis.choice import At, Choice, choose
 from fdejax._analysis.critical_delay import delay_parameter, only_delays_follow, search_limit
+from fdejax._analysis.default_choice import choose_for_sweep
 from fdejax._analysis.lanes import analysis_plan
 from fdejax._model.model import Model
 from fdejax._model.plan import Plan, Request
+from fdejax._model.slips import warn_of_idle_axes
+from fdejax._studies.presence import with_presence
 from fdejax._studies.regimes import FIELDS_ALONG_AXIS, MapKernel
 from fdejax._sweep.grid import Grid, make_grid
 from fdejax._sweep.sweep import run_planned
@@ -48,7 +51,8 @@ def bifurcation_map(
     Returns:
         `regime` (an `fx.Regime`), `stable`, `unstable_roots`, `status`, a variable for each state and, for an
         epidemic model, `r0`. Where one delay is meant, also `tau_star`, `omega`, `transversality` and
-        `tau_star_status`, which lack that delay's dimension.
+        `tau_star_status`, which lack that delay's dimension. Where states can die out apart, or `at` is a dict,
+        `present` has a bit for each state that is not 0, and for such a dict `strayed` marks another branch.
 
     >>> import fdejax as fx
     >>> ds = fx.bifurcation_map(fx.load_model("sirs"), {"beta": [0.002, 0.005, 0.007]})
@@ -56,6 +60,7 @@ def bifurcation_map(
     ['DISEASE_FREE', 'STABLE', 'UNSTABLE']
     """
     choice, grid = choose(model, at, time), make_grid(model, over)
+    warn_of_idle_axes(model._definition, model._system, grid.parameters, {"at": at})
     name = _delay_meant(model, grid, delay, needed=up_to is not None)
     if name is not None and up_to is None:
         up_to = _default_limit(model, choice, grid, name)
@@ -71,6 +76,7 @@ def bifurcation_map(
         progress=progress,
         options={"at": at, "delay": name, "up_to": up_to, "time": time},
     )
+    dataset = with_presence(dataset, model, choice)
     return dataset if name is None else dataset.assign_attrs(delay=name)
 
 
@@ -93,7 +99,7 @@ def _longest(values: np.ndarray) -> float:
 
 
 def _plan(request: Request, *, at: At, delay: str | None, up_to: float | None, time: float | None) -> Plan:
-    system, choice = request.model._system, choose(request.model, at, time)
+    system, choice = request.model._system, choose_for_sweep(request, at, time)
     if delay is None:
         limit = 0.0
         axes = [n for n in system.delay_parameters if n in request.axes and only_delays_follow(system, choice, n)]

@@ -79,7 +79,7 @@ class MapKernel:
             return critical_delay_at(self.system, choice, name, p, find_steady_state(self.system, choice, p), up_to)
 
         found = search(self.choice)
-        if self.choice.kind != "endemic":
+        if not self.choice.is_endemic:
             return found
         free = replace(self.choice, kind="disease_free")
         return _only_where(found.status == Status.NO_EQUILIBRIUM, lambda: search(free), found)
@@ -97,9 +97,9 @@ class MapKernel:
             regime = jnp.where(counted.stable, Regime.STABLE, Regime.UNSTABLE)
             status = counted.status
         else:
-            endemic = find_steady_state(system, replace(choice, kind="endemic"), p)
+            endemic = find_steady_state(system, choice if choice.is_endemic else replace(choice, kind="endemic"), p)
             none = endemic.status == Status.NO_EQUILIBRIUM
-            steady, rival = (endemic, free) if choice.kind == "endemic" else (free, endemic)
+            steady, rival = (endemic, free) if choice.is_endemic else (free, endemic)
             steady = _select(none, free, steady)
             # Where infection invades the disease-free state, the two cannot both attract.
             invades = _only_where(

@@ -15,7 +15,8 @@ import xarray as xr
 from fdejax._core.errors import FdejaxError
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named, require_model, with_overrides
-from fdejax._model.plan import Plan, Planner, Request
+from fdejax._model.plan import Plan, Planner, Request, planner_of
+from fdejax._model.slips import warn_of_idle_axes
 from fdejax._model.validity import check_values
 from fdejax._sweep.datasets import Layout, attributes, lay_out
 from fdejax._sweep.execution import machine
@@ -71,6 +72,8 @@ def sweep(
     array([4., 2.])
     """
     f, options = unwrap(f, options)
+    if planner_of(f):  # a function of the user's own may read any parameter
+        warn_of_idle_axes(require_model(model)._definition, model._system, make_grid(model, over).parameters, options)
     return run_planned(
         planner_for(f, options),
         model,

@@ -30,6 +30,9 @@ def with_rate(rate):
     )
 
 
+KEY = jax.random.key(0)
+
+
 def printed(y):
     jax.debug.callback(lambda _: None, y)
     return y
@@ -43,6 +46,8 @@ def printed(y):
         (DECAY, {"method": "implicit"}, "xla on cpu: the implicit method"),
         (with_rate(jax.scipy.special.i0e), {}, "xla on cpu: the step holds `bessel_i0e`"),
         (with_rate(lambda y: jnp.exp(1j * y).imag), {}, "xla on cpu: the step holds numbers of type complex128"),
+        (with_rate(lambda y: y[None].at[0].apply(jnp.sin)[0]), {}, "xla on cpu: the step holds `scatter`"),
+        (with_rate(lambda y: y * jax.random.uniform(KEY)), {}, "xla on cpu: the step holds numbers of type key"),
         (with_rate(printed), {}, "xla on cpu: the step holds `debug_callback`"),
     ],
 )
@@ -51,6 +56,13 @@ def test_a_call_and_a_sweep_say_what_runs_and_why(model, options, expected):
     ds = fx.sweep(fx.solve, model, OVER, **RUN, **options)
     assert ds.attrs["backend"].startswith(expected) and (ds["status"] == 0).all()
     assert fx.sweep(fx.solve, model, OVER, **RUN, **options).attrs["backend"] == ds.attrs["backend"]
+
+
+def test_an_ordered_callback_sees_every_step():
+    seen = []
+    fx.solve(with_rate(lambda y: jax.debug.callback(seen.append, y, ordered=True) or y), **RUN)
+    jax.effects_barrier()
+    assert len(seen) > 30 and seen[-1] == pytest.approx(np.exp(-3), rel=0.01)
 
 
 def test_what_simulates_nothing_has_no_backend():

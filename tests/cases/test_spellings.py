@@ -29,7 +29,7 @@ def test_other_scripts(tmp_path, encoding, name):
     assert_is_the_outbreak(read(tmp_path, content, encoding=encoding).rename({name: "cases"}))
     guessed = read(tmp_path, content)
     assert "encoding=" in guessed.attrs["notes"]
-    assert_is_the_outbreak(guessed.rename({next(iter(guessed)): "cases"}))
+    assert_is_the_outbreak(guessed.rename({name: "cases"}))
 
 
 def test_gzip(tmp_path):

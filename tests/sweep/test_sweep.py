@@ -1,7 +1,7 @@
 import functools
 import json
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +10,7 @@ import xarray as xr
 import fdejax as fx
 from fdejax._model.plan import Plan
 from fdejax._sweep.datasets import point_dataset
-from fdejax._sweep.execution import machine, programs
+from fdejax._sweep.execution import machine
 from fdejax._sweep.sweep import run_planned
 from tests.sweep.toys import (
     assert_same_bits,
@@ -106,9 +106,14 @@ def test_new_values_do_not_recompile():
     np.testing.assert_allclose(ds["y"], np.exp(-1))
 
 
-def test_the_cache_of_programs_is_bounded():
-    assert programs._trace.cache_info().maxsize <= 64
-    assert programs._compiler_for(jax.devices()[0]).cache_info().maxsize <= 64
+def test_old_programs_are_let_go():
+    def compiles(length):
+        with counting_compilations() as compilations:
+            fx.sweep(lambda model, p: jnp.full(length, p["k"]), model, {"k": [1, 2]})
+        return bool(compilations)
+
+    assert all([compiles(length) for length in range(101, 135)])
+    assert not compiles(134) and compiles(101)
 
 
 @pytest.mark.parametrize("cores", [1, 5])

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from fdejax._analysis.conservation import active_states, conserved_totals, total_pivots
+from fdejax._analysis.slopes import slopes_at_rest, stacked_rates
 from fdejax._core.derivatives import Parameters
 from fdejax._model.system import System
 
@@ -49,22 +50,13 @@ def weighted_sum(weights: Array, matrices: Array) -> Array:
     return sum((weights[k] * matrices[k] for k in range(len(matrices))), jnp.zeros(matrices.shape[1:]))
 
 
-def stacked_rates(system: System, time: float, p: Parameters, values: Array) -> Array:
-    """The rates, given the states now (row 0) and at each delay (the other rows)."""
-    rows = [[row[i] for i in range(len(system.states))] for row in values]
-    return jnp.stack([jnp.asarray(rate, float) for rate in system.rates(time, rows[0], rows[1:], p)])
-
-
-def at_rest(system: System, state: Array) -> Array:
-    """The argument of `stacked_rates` for a state that never changes."""
-    return jnp.broadcast_to(state, (1 + len(system.delay_names), len(state)))
-
-
 def linearise(system: System, time: float, p: Parameters, state: Array) -> Linearisation:
     """The linear part in the states that `free_states` names."""
 
     def jacobians(p: Parameters, state: Array) -> Array:
-        return jnp.moveaxis(jax.jacfwd(functools.partial(stacked_rates, system, time, p))(at_rest(system, state)), 1, 0)
+        return jnp.moveaxis(
+            slopes_at_rest(system, time, p, state, functools.partial(stacked_rates, system, time, p)), 1, 0
+        )
 
     # An entry such as βS - γ may be nothing but rounding error. Unequal relative changes of all inputs undo the
     # cancellation, and show how large its terms are.

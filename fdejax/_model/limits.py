@@ -1,0 +1,128 @@
+"""Rates that are 0/0 where a parameter is zero, as (1 - exp(-mu*tau))/mu is. They take their limit there.
+
+Each product is read as one fraction, and l'Hôpital's rule is applied to it. Other rates are left as they are.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from fdejax._jax.compiling import run_now
+from fdejax._jax.programs import evaluate, inlined, inputs_reached
+
+Flows = Callable[[Any, Any, Any, Any], list[Array]]  # (t, y, past, p)
+
+_HIGHEST_ORDER = 2  # of a zero that is divided out
+_ROUNDING = 1e-13
+
+
+class _Fraction(NamedTuple):
+    variable: Any
+    above: tuple[Any, ...]  # the factors
+    below: tuple[Any, ...]  # which hold parameters alone
+
+
+class _Gap(NamedTuple):
+    fraction: _Fraction
+    argument: int  # the parameter at whose zero it is 0/0
+    order: int
+
+
+def with_limits(flows: Flows, states: int, delays: int, parameters: tuple[str, ...]) -> Flows:
+    example = 0, [0] * states, [[0] * states] * delays, dict.fromkeys(parameters, 0)
+    traced, first_parameter = inlined(flows, *example), 1 + states * (1 + delays)
+    gaps = _gaps(traced, first_parameter)
+    if not gaps:
+        return flows
+
+    def mended(t: Any, y: Any, past: Any, p: Any) -> list[Array]:
+        rows = [y[i] for i in range(states)], [[past[k][i] for i in range(states)] for k in range(delays)]
+        arguments = [jnp.asarray(x, float) for x in jax.tree.leaves((t, *rows, {name: p[name] for name in parameters}))]
+        values = dict(
+            zip(
+                (variables := [gap.fraction.variable for gap in gaps]),
+                evaluate(traced, arguments, variables),
+                strict=True,
+            )
+        )
+        for gap in gaps:
+            at = arguments[gap.argument]
+            # Derivatives taken at that share of the way give the limit's own first derivative.
+            nearer = jax.lax.stop_gradient(at) + (at - jax.lax.stop_gradient(at)) / (gap.order + 1)
+            above, below = _derivatives(traced, gap.fraction, arguments, gap.argument, gap.order)(nearer)
+            values[gap.fraction.variable] = jnp.where(at == 0, above / below, values[gap.fraction.variable])
+        dtype = jnp.result_type(rows[0][0], 0.0)
+        return [rate.astype(dtype) for rate in evaluate(traced, arguments, traced.jaxpr.outvars, values)]
+
+    return mended
+
+
+def _gaps(traced: Any, first_parameter: int) -> list[_Gap]:
+    reads = inputs_reached(traced)
+
+    def read_by(factors: tuple[Any, ...]) -> frozenset[int]:
+        return frozenset().union(*map(reads, factors))
+
+    suspects = [
+        (fraction, argument)
+        for fraction in _fractions(traced, lambda atom: min(reads(atom), default=0) >= first_parameter)
+        for argument in sorted(read_by(fraction.above) & read_by(fraction.below))
+    ]
+    if not suspects:
+        return []
+
+    def at_zero(point: Array) -> list[list[tuple[Array, Array]]]:
+        orders = range(_HIGHEST_ORDER + 1)
+        return [
+            [_derivatives(traced, f, list(point), k, order)(jnp.zeros(())) for order in orders] for f, k in suspects
+        ]
+
+    found = run_now(at_zero, np.random.default_rng(0).uniform(0.3, 0.9, len(traced.jaxpr.invars)))
+    gaps = []
+    for (fraction, argument), series in zip(suspects, found, strict=True):
+        vanishes = abs(np.array(series)) <= _ROUNDING * np.nanmax(abs(np.array(series)), axis=0)
+        order = int(np.argmin(vanishes[:, 1]))
+        if order and vanishes[:order, 0].all():
+            gaps.append(_Gap(fraction, argument, order))
+    return gaps
+
+
+def _fractions(traced: Any, is_parametric: Callable[[Any], bool]) -> list[_Fraction]:
+    """The whole products that divide by something made of parameters."""
+    known: dict[Any, _Fraction] = {}
+    ends = list(traced.jaxpr.outvars)
+
+    def parts(atom: Any) -> _Fraction:
+        return _Fraction(atom, (atom,), ()) if isinstance(atom, core.Literal) or atom not in known else known[atom]
+
+    for equation in traced.jaxpr.eqns:
+        match equation.primitive.name, list(map(parts, equation.invars)):
+            case "mul", (left, right) if left.below or right.below:
+                above, below = left.above + right.above, left.below + right.below
+            case "div", (left, right) if is_parametric(right.variable):
+                above, below = left.above + right.below, left.below + right.above
+            case _:
+                ends += equation.invars
+                continue
+        if equation.outvars[0].aval.shape == ():
+            known[equation.outvars[0]] = _Fraction(equation.outvars[0], above, below)
+    return [known[atom] for atom in dict.fromkeys(x for x in ends if not isinstance(x, core.Literal)) if atom in known]
+
+
+def _derivatives(
+    traced: Any, fraction: _Fraction, arguments: list[Array], argument: int, order: int
+) -> Callable[[Array], Any]:
+    """The numerator and the denominator, differentiated so many times, as functions of one argument."""
+
+    def both(value: Array) -> tuple[Array, ...]:
+        moved = [value if number == argument else x for number, x in enumerate(arguments)]
+        factors, cut = evaluate(traced, moved, fraction.above + fraction.below), len(fraction.above)
+        return tuple(functools.reduce(jnp.multiply, side) for side in (factors[:cut], factors[cut:]))
+
+    return functools.reduce(lambda function, _: jax.jacfwd(function), range(order), both)

@@ -1,0 +1,63 @@
+"""Slips in a model's definition that leave it valid, but hardly what was meant."""
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+from fdejax._core.errors import warn
+from fdejax._model.build import Definition
+from fdejax._model.formula import Formula
+from fdejax._model.names import NAME, match
+from fdejax._model.system import System
+
+
+def unread_parameters(definition: Definition, system: System, options: Mapping[str, Any] = {}) -> list[str]:
+    """Those that no part of the model mentions, and no option that is an expression."""
+    tables = (definition.terms, definition.history, definition.disease_free, options)
+    mentioned = {match(word, system.parameters) for table in tables for word in _words(table)}
+    formulas = (*system.delay_formulas, *system.order_formulas, *system.initial_formulas, *system.rate_sources)
+    mentioned |= {name for formula in formulas if isinstance(formula, Formula) for name in formula.parameters}
+    if definition.rhs is not None:
+        mentioned |= system.structure.parameters
+    return [name for name in system.parameters if name not in mentioned]
+
+
+def warn_of_idle_axes(
+    definition: Definition, system: System, swept: Collection[str], options: Mapping[str, Any]
+) -> None:
+    if idle := [name for name in unread_parameters(definition, system, options) if name in swept]:
+        warn(f"Nothing in the model reads {', '.join(idle)}, so sweeping it changes no result.")
+
+
+def warn_of_a_rate_called_alpha(definition: Definition, system: System) -> None:
+    """Many papers call a death rate α, and their order q or ν."""
+    if definition.order != "alpha":
+        return
+    (alpha,) = system.order_formulas[0].parameters or {None}
+    if alpha is None or not any(_is_a_rate_in(source, alpha, system) for source in system.rate_sources):
+        return
+    if unread := unread_parameters(definition, system):
+        warn(
+            f"{alpha} is used as a rate, and by default it is the order too, while nothing reads {', '.join(unread)}. "
+            f'If that is the order, say so: order="{unread[0]}".'
+        )
+
+
+def _words(table: Mapping[str, Any]) -> Iterator[str]:
+    for value in table.values():
+        if isinstance(value, Mapping):
+            yield from _words(value)
+        elif isinstance(value, str):
+            yield from (word[0] for word in NAME.finditer(value))
+
+
+def _is_a_rate_in(source: Any, name: str, system: System) -> bool:
+    """In an exponent or in Gamma, as in mu^alpha, it is the order that is meant."""
+    if not isinstance(source, Formula):
+        return name in system.structure.parameters
+    holds: list[bool] = []
+    for operation, *arguments in source.steps:
+        if operation in ("number", "time", "now", "past", "gamma", "parameter"):
+            holds.append(operation == "parameter" and arguments == [name])
+        else:
+            holds.append(any(holds[k] for k in (arguments[:1] if operation.endswith("power") else arguments)))
+    return holds[-1]
