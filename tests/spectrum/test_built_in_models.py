@@ -52,7 +52,7 @@ def test_derivatives_and_a_bad_point_in_a_batch():
     by_alpha, by_beta = jax.jit(jax.vmap(jax.jacrev(numbers, (0, 1)), (None, 0)))(0.98, betas)
     np.testing.assert_allclose([by_alpha[0, 0], by_beta[0, 0]], [-80.9387678801, -9684.35177445], rtol=1e-9)
     difference = (numbers(0.98 + 1e-6, 0.007) - numbers(0.98 - 1e-6, 0.007)) / 2e-6
-    np.testing.assert_allclose(by_alpha[0], difference, rtol=1e-7)
+    np.testing.assert_allclose(by_alpha[0], difference, rtol=1e-7, equal_nan=False)
     assert np.isnan(by_beta[1]).all()
 
 

@@ -49,7 +49,7 @@ def test_every_number_is_differentiable():
         return [point.value, point.omega, point.transversality, point.lyapunov]
 
     difference = np.subtract(numbers(0.8 + 1e-5), numbers(0.8 - 1e-5)) / 2e-5
-    np.testing.assert_allclose(jax.jacfwd(numbers)(0.8), difference, rtol=1e-6)
+    np.testing.assert_allclose(jax.jacfwd(numbers)(0.8), difference, rtol=1e-6, equal_nan=False)
 
 
 @pytest.mark.parametrize("alpha", [0.9, 0.7])
@@ -58,6 +58,7 @@ def test_below_order_one_the_predicted_cycle_is_the_simulated_one(alpha):
 
     def amplitude(start, **params):
         run = fx.solve(model, dict(alpha=alpha, x0=start, **params), ts=np.linspace(1480, 1500, 401), step=0.01)
+        assert run.status == fx.Status.OK
         return np.ptp(run.ys["x"]) / 2
 
     def predicted(point, shift):
@@ -72,7 +73,10 @@ def test_below_order_one_the_predicted_cycle_is_the_simulated_one(alpha):
     assert abrupt.lyapunov > 0
     threshold, k = float(predicted(abrupt, -0.02)), float(abrupt.value) - 0.02
     assert amplitude(threshold / 2, k=k, c=1) < threshold / 100
-    assert not amplitude(threshold * 2, k=k, c=1) < threshold
+    # The large one blows up in the end, so look at it on the way.
+    ts = np.arange(0, 300, 0.05)
+    x = np.asarray(fx.solve(model, dict(alpha=alpha, x0=2 * threshold, k=k, c=1), ts=ts, step=0.01).ys["x"])
+    assert (np.abs(x[np.isfinite(x)]) > 4 * threshold).any()
 
 
 def test_two_neurons():

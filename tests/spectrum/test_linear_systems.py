@@ -8,6 +8,7 @@ import pytest
 from scipy.special import lambertw
 
 import fdejax as fx
+from fdejax._analysis.spectrum.factors import factors
 from tests.spectrum.linear_systems import (
     Linear,
     count_by_sampling,
@@ -78,6 +79,7 @@ def test_random_counts_agree_with_sampling(general):
 
 @either_method
 def test_random_critical_delays_agree_with_eigenvalues_and_counts(general):
+    crossings = 0
     for system in random_systems(2, 40, general):
         result = critical_delay(system, general)
         assert result.status == fx.Status.OK
@@ -86,6 +88,8 @@ def test_random_critical_delays_agree_with_eigenvalues_and_counts(general):
         if np.isfinite(result.tau_star):
             before, after = (count_by_sampling(system, float(result.tau_star) * side) for side in (0.99999, 1.00001))
             assert after - before == 2 * np.sign(result.transversality)
+            crossings += 1
+    assert crossings > 10
 
 
 def test_twelve_states_with_full_matrices_and_an_order_each():
@@ -109,7 +113,7 @@ def test_units_and_order_of_states_change_nothing(general):
         changed = system.in_other_units(10 ** random.uniform(-6, 6, 3), random.permutation(3))
         for function, options in ((fx.stability, {}), (fx.critical_delay, {"delay": "tau"})):
             one, other = (jax.tree.leaves(analyse(function, each, general, **options)) for each in (system, changed))
-            assert one[-1] == fx.Status.OK
+            assert one[-1] == other[-1] == fx.Status.OK
             np.testing.assert_allclose(np.array(other, float), np.array(one, float), rtol=1e-8)
 
 
@@ -150,6 +154,11 @@ def test_up_to_bounds_the_search(general):
     assert (none.tau_star, none.status, none.stable_at_zero) == (np.inf, fx.Status.OK, True)
     assert np.isnan(none.omega)
     assert critical_delay(Linear.of([[-1]], [[-1]]), general, up_to=100).tau_star == np.inf
+
+
+def test_the_two_models_take_different_methods():
+    for model, polynomial in ((GENERAL, False), (RANK_ONE, True)):
+        assert {factor.is_polynomial for factor in factors(model._system, 0.0)} == {polynomial}
 
 
 @either_method

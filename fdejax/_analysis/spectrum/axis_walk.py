@@ -20,6 +20,7 @@ from fdejax._core.inverse import apply
 
 WORST_CONDITION = 1e13
 _LARGEST_LOG = 600.0
+_PAIR_SHIFT = 0.01  # in x. A real root of multiplicity m, seen from any node, seems to land 1/m or more below it
 
 
 class Axis(NamedTuple):
@@ -58,9 +59,10 @@ class Outlook(NamedTuple):
     """Linear forecasts, in a parameter that moves T, from the roots that the walk passed."""
 
     ahead: Array  # the distance to the next crossing
-    ahead_at: Array  # its x, which is -inf for a real root
     behind: Array  # the distance back to the last one
-    behind_at: Array
+    behind_at: Array  # its x
+    to_zero: Array  # the distance to a root at 0, negative if that is behind
+    to_pair: Array  # the distance, either way, to a crossing that is clearly of a complex pair
     stride: Array  # a distance over which T changes little
 
 
@@ -193,7 +195,7 @@ def count_unstable(axis: Axis, change: Axis | None = None, wanted: Array | bool 
     if change is not None:
         to_zero = -1 / trace_of_product(origin.inverse, change.linear.matrix(jnp.zeros(()), jnp.ones(len(log_lengths))))
         ahead, behind = (jnp.where(way * to_zero > 0, way * to_zero, jnp.inf) for way in (1, -1))
-        outlook = Outlook(ahead, jnp.array(-jnp.inf), behind, jnp.array(-jnp.inf), jnp.array(jnp.inf))
+        outlook = Outlook(ahead, behind, jnp.array(-jnp.inf), to_zero, jnp.array(jnp.inf), jnp.array(jnp.inf))
     matrix = axis.matrix(origin.log_step)
     expected = origin.phase + trace_of_product(origin.inverse, matrix).imag
     start = _Walker(
@@ -235,8 +237,9 @@ def _look_out(outlook: Outlook, axis: Axis, change: Axis, x: Array, inverse: Arr
     stride = jnp.minimum(0.3 * largest / fastest, 0.5 / jnp.where(matters, turning, 0).max(initial=0))
     return Outlook(
         jnp.where(sooner, distance, outlook.ahead),
-        jnp.where(sooner, place, outlook.ahead_at),
         jnp.where(later, -distance, outlook.behind),
         jnp.where(later, place, outlook.behind_at),
+        outlook.to_zero,
+        jnp.fmin(outlook.to_pair, jnp.where(abeam & (jnp.abs(shift) < _PAIR_SHIFT), jnp.abs(distance), jnp.inf)),
         jnp.minimum(outlook.stride, stride),
     )

@@ -12,9 +12,11 @@ import numpy as np
 from jax import Array
 
 from fdejax._analysis.spectrum.linearisation import Linearisation
-from fdejax._analysis.spectrum.matrices import invert, trace_of_product
+from fdejax._analysis.spectrum.matrices import invert, magnitude, trace_of_product
 
 NODES = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12)
+_ROUNDING = 1e-15  # of a term of T
+_MOST_NOISE = 0.05  # beyond which a count round a circle means nothing
 
 
 class Circle(NamedTuple):
@@ -31,6 +33,13 @@ def log_slope(linear: Linearisation, log_s: Array) -> Array:
     return trace_of_product(invert(matrix)[0], slope)
 
 
+def noise(linear: Linearisation, log_s: Array) -> Array:
+    """The relative error that rounding leaves in det T. Where it nears 1, s is a root as far as can be told."""
+    sizes, lags = jnp.abs(invert(linear.at_log(log_s))[0]), jnp.exp(-linear.delays * jnp.exp(log_s).real)
+    terms = magnitude(linear, lags) + jnp.diag(jnp.exp(linear.orders * log_s.real))
+    return _ROUNDING * trace_of_product(sizes, terms)
+
+
 def _moments(linear: Linearisation, centre: Array, radius: Array) -> Array:
     offsets = radius * NODES
     terms = offsets * jax.vmap(lambda offset: log_slope(linear, centre + offset))(offsets)
@@ -45,9 +54,12 @@ def encircle(linear: Linearisation, log_root: Array) -> Circle:
         radius = circle.radius / 8
         count, first, second = _moments(linear, log_root, radius)
         whole = jnp.round(count.real)
+        # det T is flat where roots meet or nearly do, so fewer of its digits are left there.
+        blur = jax.vmap(lambda node: noise(linear, log_root + radius * node))(NODES).mean()
+        blur = jnp.where(blur < _MOST_NOISE, blur, 0)
         # A neighbour outside spoils the count, and one inside shows as a spread.
-        alone = (jnp.abs(count - whole) < 1e-9 + 1e-13 / radius) & (
-            jnp.abs(second / count - (first / count) ** 2) < 1e-14
+        alone = (jnp.abs(count - whole) < 1e-9 + 1e-13 / radius + blur) & (
+            jnp.abs(second / count - (first / count) ** 2) < 1e-14 + blur * radius**2
         )
         return Circle(log_root, radius, jnp.where(alone & (whole > 0), whole, jnp.nan))
 

@@ -22,6 +22,11 @@ ABSENT, UNCLEAR = -1e9, -2e9
 # Distances, relative to the parameter's size.
 _RESOLUTION, _SHORTEST_FORECAST, _WIDEST_UNCLEAR = 1e-11, 1e-7, 1e-4
 _MOST_COUNTS, _MOST_WALKER_STEPS = 2000, 500_000
+# A longer range says nothing of the parameter's size. Beyond this, steps grow in proportion to the value.
+_LONGEST_EVEN_RANGE, _GROWTH = 1e3, 0.5
+# Near 0 the parameter's size is a share of the range; or, down to a limit, so many strides where T changes faster.
+_SHARE_OF_RANGE, _STRIDES_IN_SIZE, _LEAST_SHARE = 1e-3, 1e3, 1e-12
+_SAME_FORECAST = 1.5  # forecasts within this ratio may be of one root
 
 
 class Family(NamedTuple):
@@ -73,6 +78,7 @@ class _Marcher(NamedTuple):
 def march(family: Family, start: Array, stop: Array, *, strides: int, capacity: int, only_pairs: bool) -> Route:
     """Take at least `strides` steps, and record up to `capacity` changes, or only crossings of a complex pair."""
     way, span = jnp.where(stop >= start, 1.0, -1.0), jnp.abs(stop - start)
+    even = jnp.minimum(span, _LONGEST_EVEN_RANGE)
 
     def moving_axis(value: Array, equilibrium: Any, weights: Array | None = None) -> tuple[Axis, Axis, Array]:
         axis, change = jax.jvp(lambda value: family.axis(value, equilibrium), (value,), (way,))
@@ -81,10 +87,11 @@ def march(family: Family, start: Array, stop: Array, *, strides: int, capacity: 
         return axis, change, weights
 
     def advance(old: _Marcher) -> _Marcher:
-        unit, starting = jnp.abs(old.value) + 1e-3 * span, old.counts == 0
+        size, starting = jnp.abs(old.value), old.counts == 0
+        unit = size + jnp.clip(_STRIDES_IN_SIZE * old.stride, _LEAST_SHARE * even, _SHARE_OF_RANGE * even)
         forecast = jnp.maximum(jnp.minimum(1.5 * old.ahead, old.stride), _SHORTEST_FORECAST * unit)
-        left = way * (stop - old.value)
-        step = jnp.where(starting, 0, jnp.minimum(jnp.minimum(old.limit, forecast), left))
+        left, limit = way * (stop - old.value), jnp.minimum(old.limit, even / strides + _GROWTH * size)
+        step = jnp.where(starting, 0, jnp.minimum(jnp.minimum(limit, forecast), left))
         value = jnp.where(step == left, stop, old.value + way * step)
 
         equilibrium, found = family.locate(value)
@@ -98,15 +105,20 @@ def march(family: Family, start: Array, stop: Array, *, strides: int, capacity: 
 
         both = (old.unstable > ABSENT) & (count > ABSENT)
         jump = jnp.where(both, count - old.unstable, 0)
+        # Only a real root changes the count by an odd number.
+        real = (jump % 2 == 1) | _is_nearest(-outlook.to_zero, outlook.behind)
         crossing, x, explained = _locate_crossing(
             lambda value: moving_axis(value, equilibrium, weights)[:2],
             value - way * jnp.minimum(outlook.behind, step),
-            outlook.behind_at,
+            jnp.where(real, -jnp.inf, outlook.behind_at),
             jump,
             way,
             unit,
         )
         explained &= (way * (crossing - old.value) >= -1e-13 * unit) & (way * (value - crossing) >= -1e-13 * unit)
+        # A pair that crosses together with a real root must not pass as part of it.
+        no_pair = outlook.to_pair > _SHORTEST_FORECAST * unit
+        explained &= (x > -jnp.inf) | no_pair
         shortest = step <= _RESOLUTION * unit
         smooth = (count <= ABSENT) | (outlook.behind > 0.3 * step) | (step <= _SHORTEST_FORECAST * unit)
         accepted = (old.unstable == UNCLEAR) | shortest | jnp.where(count == old.unstable, smooth, explained)
@@ -115,7 +127,8 @@ def march(family: Family, start: Array, stop: Array, *, strides: int, capacity: 
         leapt = (jnp.abs(sizes - old.sizes) > 1e-4 * (sizes + old.sizes) + 1e-9 * sizes.max()).any()
         through_unclear = (old.unstable == UNCLEAR) & (count > ABSENT) & (old.clear_count > ABSENT)
         unexplained = ((jump != 0) & ~explained & ~leapt) | (through_unclear & ~old.near_zero_root)
-        long_unclear = (count == UNCLEAR) & (way * (value - old.clear_value) > _WIDEST_UNCLEAR * unit)
+        widest = _WIDEST_UNCLEAR * (size + _SHARE_OF_RANGE * even)
+        long_unclear = (count == UNCLEAR) & (way * (value - old.clear_value) > widest)
         status = jnp.where(accepted & long_unclear, fault, jnp.int8(Status.OK))
         status = jnp.where(accepted & unexplained, jnp.int8(Status.UNCERTAIN), status)
 
@@ -138,7 +151,9 @@ def march(family: Family, start: Array, stop: Array, *, strides: int, capacity: 
             unstable=count,
             sizes=sizes,
             ahead=jnp.where(count > ABSENT, outlook.ahead, jnp.inf),
-            near_zero_root=jnp.where(count > ABSENT, outlook.ahead_at == -jnp.inf, old.near_zero_root),
+            near_zero_root=jnp.where(
+                count > ABSENT, _is_nearest(outlook.to_zero, outlook.ahead) & no_pair, old.near_zero_root
+            ),
             stride=jnp.where((count > ABSENT) & (outlook.stride >= 0), outlook.stride, jnp.inf),
             limit=jnp.select(
                 [entering, count == UNCLEAR], [10 * _RESOLUTION * unit, 4 * step], jnp.minimum(growth, span / strides)
@@ -189,6 +204,14 @@ def march(family: Family, start: Array, stop: Array, *, strides: int, capacity: 
     status = jnp.where(end.ever_present, end.status, jnp.int8(Status.NO_EQUILIBRIUM))
     status = jnp.where(never_clear | spent, jnp.int8(Status.UNCERTAIN), status)
     return Route(end.first, end.changes, end.equilibrium, end.value, end.unstable != UNCLEAR, spent, status)
+
+
+def _is_nearest(to_zero: Array, nearest: Array) -> Array:
+    """Whether the `nearest` crossing is that of the real root.
+
+    The nodes at low frequencies forecast the real root too, so which forecast is the least is a matter of rounding.
+    """
+    return (to_zero > 0) & (to_zero <= _SAME_FORECAST * nearest)
 
 
 def _locate_crossing(

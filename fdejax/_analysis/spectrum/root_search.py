@@ -20,6 +20,10 @@ from fdejax._core.inverse import apply
 _PAST_CUT = 0.0312
 _SAME = 1e-7  # roots closer than this in log s are one
 _MOST_ROUNDS, _NEWTON_STEPS = 10, 40
+# Newton's steps never shrink below the mth root of rounding at a root of multiplicity m. Once they are this short,
+# and rounding is this share of det T, the search has arrived.
+_SHORT_STEP, _LOST_IN_ROUNDING = 1e-2, 0.3
+_STEPS_PAST_REPEATED = 200_000  # more for the count: det T is flat round a repeated root, which shortens the steps
 
 
 class Found(NamedTuple):
@@ -61,7 +65,7 @@ def rightmost(linear: Linearisation, count: int) -> tuple[Found, Array]:
         known, done, attempt = carry
         seeds = _seeds(linear, known, origin.log_step, outer, count, attempt)
         candidates = jnp.concatenate([known.circles.centre, _newton(linear, known, seeds)])
-        found = Found(jax.vmap(lambda w: cluster.encircle(linear, w))(_distinct(candidates, slots)))
+        found = _distinct(linear, candidates, slots)
 
         # Cut just left of the last root wanted. Without a delay there may be fewer, and the cut is left of them all.
         parts, enough = found.real_parts, jnp.cumsum(found.on_principal_sheet) >= count
@@ -70,7 +74,10 @@ def rightmost(linear: Linearisation, count: int) -> tuple[Found, Array]:
         edge = last - 0.3 * jnp.minimum(jnp.minimum(gap, size), 1 / longest)
         edge = jnp.where(enough.any(), edge, jnp.where(longest > 0, jnp.nan, -jnp.exp(outer)))
         edge = jnp.where(done, jnp.nan, edge)  # or a finished lane would walk again while the others search
-        complete = _count_right_of(linear, origin, edge) == jnp.where(parts > edge, found.within_contour, 0).sum()
+        spare = jnp.where((found.multiplicity > 1).any(), _STEPS_PAST_REPEATED, 0)
+        complete = (
+            _count_right_of(linear, origin, edge, spare) == jnp.where(parts > edge, found.within_contour, 0).sum()
+        )
         return found, complete, attempt + 1
 
     nothing = Found(cluster.Circle(jnp.full(slots, jnp.nan + 0j), jnp.zeros(slots), jnp.full(slots, jnp.nan)))
@@ -100,16 +107,20 @@ def _newton(linear: Linearisation, known: Found, seeds: Array) -> Array:
     """The root that each seed leads to, or NaN, with the known roots divided out."""
     centres = jnp.nan_to_num(known.circles.centre)
     poles, strengths = jnp.append(centres, centres.conj()), jnp.tile(known.within_contour / 2, 2)
+    most_copies = (
+        2 * len(linear.now) * max(len(linear.delays), 1)
+    )  # with a delay, even one state can have a double root
 
     def step(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         w, last_move, last_ratio = carry
         ratio = 1 / (cluster.log_slope(linear, w) - (strengths / (w - poles)).sum())
         # Near a root of multiplicity m, the ratio is (w - root)/m.
         estimate = last_move / (ratio - last_ratio)
-        whole = jnp.clip(jnp.round(estimate.real), 1, len(linear.now))
+        whole = jnp.clip(jnp.round(estimate.real), 1, most_copies)
         move = -jnp.where(jnp.abs(estimate - whole) < 0.1, whole, 1) * ratio
         move /= jnp.maximum(1, jnp.maximum(jnp.abs(move.real) * linear.orders.min(), jnp.abs(move.imag)))
         arrived = (jnp.abs(last_move) < 1e-12) | ((jnp.abs(last_move) < 1e-4) & ~jnp.isfinite(jnp.abs(move)))
+        arrived |= (jnp.abs(last_move) < _SHORT_STEP) & (cluster.noise(linear, w) > _LOST_IN_ROUNDING)
         move = jnp.where(arrived, 0, move)
         return w + move, move, ratio
 
@@ -121,15 +132,21 @@ def _newton(linear: Linearisation, known: Found, seeds: Array) -> Array:
     return jax.vmap(converge)(seeds)
 
 
-def _distinct(candidates: Array, slots: int) -> Array:
-    def take_rightmost(left: Array, _: None) -> tuple[Array, Array]:
+def _distinct(linear: Linearisation, candidates: Array, slots: int) -> Found:
+    """A circle round each of the rightmost roots. Candidates scatter round a repeated one, and its circle takes all."""
+
+    def take_rightmost(left: Array, _: None) -> tuple[Array, cluster.Circle]:
         best = left[jnp.argmax(jnp.nan_to_num(jnp.exp(left).real, nan=-jnp.inf))]
-        return jnp.where(jnp.abs(left - best) < _SAME, jnp.nan, left), best
+        circle = cluster.encircle(linear, best)
+        taken = jnp.abs(left - best) < jnp.where(circle.multiplicity > 0, circle.radius, _SAME)
+        mean = cluster.log_root(linear, circle)
+        centre = jnp.where(circle.multiplicity > 1, jax.lax.complex(mean.real, jnp.abs(mean.imag)), best)
+        return jnp.where(taken, jnp.nan, left), circle._replace(centre=centre)
 
-    return jax.lax.scan(take_rightmost, candidates, length=slots)[1]
+    return Found(jax.lax.scan(take_rightmost, candidates, length=slots)[1])
 
 
-def _count_right_of(linear: Linearisation, origin: axis_walk.Origin, edge: Array) -> Array:
+def _count_right_of(linear: Linearisation, origin: axis_walk.Origin, edge: Array, spare_steps: Array) -> Array:
     """The roots with Re s > edge, or NaN, by a walk like that up the axis. Left of 0, it first follows the cut."""
     left, radius, top_order = edge < 0, axis_walk.safe_radius(len(linear.now)), linear.orders.max()
     corner = edge * jnp.where(left, 1 + 1j * np.tan(_PAST_CUT), 1)
@@ -151,7 +168,7 @@ def _count_right_of(linear: Linearisation, origin: axis_walk.Origin, edge: Array
         image = apply(sizes, by_orders + apply(weighted_sum(by_delays, jnp.abs(linear.delayed)), weights))
         stride = size * jnp.minimum(0.3, radius / (image / weights).max())
         stride = jnp.where(length < bend, jnp.minimum(stride, 0.5 / linear.delays.max(initial=0)), stride)
-        lost = ~(stride > 1e-13 * length) | axis_walk.out_of_steps(steps, size * linear.delays)
+        lost = ~(stride > 1e-13 * length) | axis_walk.out_of_steps(steps - spare_steps, size * linear.delays)
         following = jnp.where(~lost, jnp.minimum(length + stride, end), jnp.nan)
         change = trace_of_product(inverse, linear.at_log(log_s_at(following))).imag
         return following, axis_walk.unwrapped(phase, expected) + change, axis_walk.improved(weights, image), steps + 1
