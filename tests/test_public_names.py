@@ -20,7 +20,7 @@ ARGUMENTS = {
     "long_run": "model params * until step last method dtype backend",
     "which_backend": "f model params *",
     "equilibrium": "model params * at time",
-    "equilibria": "model params * time",
+    "equilibria": "model params * within time",
     "r0": "model params * time",
     "critical_delay": "model params * at delay up_to time",
     "stability": "model params * at time",

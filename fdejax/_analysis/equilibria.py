@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from fdejax._analysis.balance import Balance
+from fdejax._analysis.bounds import Bounds, Within, checked_bounds
 from fdejax._analysis.choice import Choice, choose
 from fdejax._analysis.conservation import totals_hold
 from fdejax._analysis.disease_free import find_disease_free
@@ -17,18 +19,20 @@ from fdejax._analysis.elimination import eliminate, plan_elimination
 from fdejax._analysis.endemic import endemic_candidates
 from fdejax._analysis.equilibrium import name_states
 from fdejax._analysis.faces import invariant_faces
+from fdejax._analysis.starts import Starts
 from fdejax._analysis.steady_state import find_nearby, typical_sizes
 from fdejax._core.derivatives import Parameters
 from fdejax._core.errors import FdejaxError
-from fdejax._core.newton import find_root, is_simple, vanishes
+from fdejax._core.newton import cancels, find_root, is_simple, vanishes
 from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
 from fdejax._model.system import System
 
-_STARTS = 1024  # shared among the faces
-_FEWEST_STARTS = 32  # on each face
 _CURVE_SLOTS = 8
+_MOST_ROUNDS, _LONGEST_LIST = 40, 2500
+# One round that adds nothing confirms a short list. A long one, or one that has had to be added to, needs more.
+_SHORT_LIST, _QUIET_ROUNDS = 8, 4
 
 
 class _Roots(NamedTuple):
@@ -38,13 +42,15 @@ class _Roots(NamedTuple):
 
 
 def equilibria(
-    model: Model, params: Mapping[str, Any] | None = None, *, time: float | None = None
+    model: Model, params: Mapping[str, Any] | None = None, *, within: Within = None, time: float | None = None
 ) -> list[dict[str, float]]:
     """The model's equilibria, stable or not, each as a dict that `at=` accepts. It cannot be traced.
 
     For an epidemic model they are the non-negative ones, by rising infected total. Conserved totals keep their
-    value in `initial`. This is a search, not a proof: it follows the curve of endemic states, and runs Newton's
-    method from about a thousand starts, spread over every set of states that can persist without the rest.
+    value in `initial`. `within={state: (low, high)}` keeps the search and the list to those ranges, ends included.
+
+    This is a search, not a proof: it follows the curve of endemic states, and runs Newton's method in rounds of about
+    a thousand starts until no more equilibria appear. If they keep appearing, it warns that the list may be incomplete.
 
     >>> import fdejax as fx
     >>> for state in fx.equilibria(fx.load_model("si")):
@@ -62,9 +68,14 @@ def equilibria(
             "equilibria form a line. Give those states one order."
         )
     balance = Balance.of(system, time, p)
-    roots, sizes = _principal_roots(system, time, p)
-    roots = jax.tree.map(lambda *both: np.concatenate(both), roots, _scattered_roots(system, time, p, sizes))
-    values, on_a_line = _distinct(roots, np.asarray(sizes))
+    bounds = checked_bounds(system, balance.unknown, within)
+    values, on_a_line, exhausted = _search(system, time, p, np.asarray(balance.initial), bounds)
+    if not exhausted:
+        warnings.warn(
+            f"The list of equilibria may be incomplete: the search found {len(values)}, and was still finding more. "
+            "Narrow it with within={state: (low, high)}.",
+            stacklevel=2,
+        )
     if on_a_line:
         warnings.warn("Some equilibria are not isolated, and are left out of the list.", stacklevel=2)
     values.sort(key=lambda y: (y[balance.infected].sum(), *y))
@@ -72,23 +83,53 @@ def equilibria(
     return [{name: float(value) + 0.0 for name, value in state.items()} for state in states]
 
 
-def _distinct(roots: _Roots, sizes: np.ndarray) -> tuple[list[np.ndarray], bool]:
-    """Each root once, and whether any were left out for lying on a line."""
-    kept: list[np.ndarray] = []
+def _search(
+    system: System, time: float, p: Parameters, initial: np.ndarray, bounds: Bounds
+) -> tuple[list[np.ndarray], bool, bool]:
+    """Each root once; whether any were left out for lying on a line; and whether new ones stopped appearing."""
+    principal, sizes = jax.device_get(_principal_roots(system, time, p))
+    starts = Starts(invariant_faces(system, time)[0], sizes, bounds, signed=not system.infected)
 
-    def near(others: Any, y: np.ndarray, relative: float, absolute: float) -> np.ndarray:
-        return (abs(np.reshape(others, (-1, len(y))) - y) <= relative * abs(y) + absolute * sizes).all(axis=1)
+    def roots_from(points: np.ndarray) -> _Roots:
+        return jax.device_get(_scattered_roots(system, time, p, sizes, starts.present, starts.divided, points))
 
-    for y in roots.values[roots.found & roots.simple]:
-        if not near(kept, y, 1e-7, 1e-14).any():
-            kept.append(y)
-    # Searches that end on a multiple root meet there, while those that end on a line are spread along it.
-    multiple, isolated = roots.values[roots.found & ~roots.simple], list(kept)
+    def inside(roots: _Roots, simple: bool) -> np.ndarray:
+        values = np.asarray(roots.values[roots.found & (roots.simple == simple)])
+        return values[bounds.hold(values)]
+
+    first = jax.tree.map(lambda *both: np.concatenate(both), principal, roots_from(starts.first(initial)))
+    kept = _joined([], inside(first, simple=True), sizes)
+    wanted = 1 if len(kept) <= _SHORT_LIST else _QUIET_ROUNDS
+    for _ in range(_MOST_ROUNDS):
+        # Only simple roots count now: these starts go so far out that a rate may be zero by underflow.
+        longer = _joined(kept, inside(roots_from(starts.further(kept)), simple=True), sizes)
+        kept, wanted = longer, _QUIET_ROUNDS if len(longer) > len(kept) else wanted - 1
+        if not wanted or len(kept) > _LONGEST_LIST:
+            break
+    return *_with_multiple(kept, inside(first, simple=False), sizes), not wanted
+
+
+def _near(others: Any, y: np.ndarray, relative: float, absolute: np.ndarray) -> np.ndarray:
+    return (abs(np.reshape(others, (-1, len(y))) - y) <= relative * abs(y) + absolute).all(axis=1)
+
+
+def _joined(known: list[np.ndarray], simple: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
+    """The known roots, and then each of the others once."""
+    kept, left = [], np.vstack([*known, simple])
+    while len(left):
+        kept.append(left[0].copy())
+        left = left[1:][~_near(left[1:], left[0], 1e-7, 1e-14 * sizes)]
+    return kept
+
+
+def _with_multiple(simple: list[np.ndarray], multiple: np.ndarray, sizes: np.ndarray) -> tuple[list[np.ndarray], bool]:
+    """Searches that end on a multiple root meet there, while those that end on a line are spread along it."""
+    kept = list(simple)
     for y in multiple:
-        if not near(kept, y, 1e-4, 1e-6).any():
-            met = near(multiple, y, 1e-4, 1e-6)
+        if not _near(kept, y, 1e-4, 1e-6 * sizes).any():
+            met = _near(multiple, y, 1e-4, 1e-6 * sizes)
             if met.sum() == 1:
-                return isolated, True
+                return simple, True
             kept.append(np.median(multiple[met], axis=0))
     return kept, False
 
@@ -117,25 +158,18 @@ def _principal_roots(system: System, time: float, p: Parameters) -> tuple[_Roots
 
 
 @point_program(static=2)
-def _scattered_roots(system: System, time: float, p: Parameters, sizes: Array) -> _Roots:
-    balance, random = Balance.of(system, time, p), np.random.default_rng(0)
-    faces = invariant_faces(system, time)[0]
-    each = max(_STARTS // len(faces), _FEWEST_STARTS)
-    present = np.repeat(faces, each, axis=0)
-    count = len(present)
-    # Every other search divides each rate by its own state, so that zeros on the boundary do not hide the rest.
-    divided = np.arange(count)[:, None] % 2 == 1
-    spread = random.uniform(0.3, 3, (count, 1))
-    factors = 10 ** (spread * (random.uniform(-1, 1, (count, 1)) + random.uniform(-1, 0.5, present.shape)))
-    if not system.infected:
-        factors *= np.where(divided, 1, random.choice([-1, 1], present.shape))
-    starts = (factors * present * sizes).at[-each].set(balance.initial)
+def _scattered_roots(
+    system: System, time: float, p: Parameters, sizes: Array, present: ArrayLike, divided: ArrayLike, starts: ArrayLike
+) -> _Roots:
+    balance = Balance.of(system, time, p)
 
     def search(present: Array, divided: Array, start: Array) -> _Roots:
         y, found = find_root(balance.within(present), start, per_capita=divided & balance.differential)
         y = jnp.where(~divided & (abs(y) < 1e-15 * sizes), 0, y)
-        found &= jnp.all(vanishes(balance, y, sizes * present) & ((y >= 0) | (not system.infected)))
         # A face inside a line of equilibria, as S = 0 of an epidemic with no births, is not a point of its own.
-        return _Roots(y, found, is_simple(balance.within(present | ~balance.infected), y, sizes))
+        simple = is_simple(balance.within(present | ~balance.infected), y, sizes)
+        # A rate of one term, such as sin(x), has no gross flows to be small beside. Its slope stands in for them.
+        at_rest = vanishes(balance, y, sizes * present) | (simple & present & cancels(balance, y))
+        return _Roots(y, found & jnp.all(at_rest & ((y >= 0) | (not system.infected))), simple)
 
-    return jax.vmap(search)(jnp.asarray(present), jnp.asarray(divided), starts)
+    return jax.vmap(search)(jnp.asarray(present), jnp.asarray(divided), jnp.asarray(starts))

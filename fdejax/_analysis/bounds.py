@@ -1,0 +1,53 @@
+"""The option `within`: a range for some of the states."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fdejax._core.errors import FdejaxError, real_number, suggest
+from fdejax._model.names import match
+from fdejax._model.system import System
+
+Within = Mapping[str, Sequence[float]] | None
+
+_ON_AN_END = 1e-10  # relative: a root on an end may be found just beyond it
+
+
+class Bounds(NamedTuple):
+    """One range for each unknown state, infinite where none was given."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def hold(self, values: np.ndarray) -> np.ndarray:
+        """Which rows are inside."""
+        slack = _ON_AN_END * abs(values)
+        return ((values + slack >= self.low) & (values - slack <= self.high)).all(axis=1)
+
+
+def checked_bounds(system: System, unknown: tuple[int, ...], within: Within) -> Bounds:
+    bounds = Bounds(np.full(len(unknown), -np.inf), np.full(len(unknown), np.inf))
+    if within is not None and not isinstance(within, Mapping):
+        raise FdejaxError(f"within must be a dict such as {{{system.states[0]!r}: (0, 100)}}, not {within!r:.60}.")
+    for given, ends in (within or {}).items():
+        name = match(str(given), system.states)
+        if name is None:
+            raise FdejaxError(f"within names {given!r:.60}, which is not a state. {suggest(given, system.states)}")
+        if system.states.index(name) not in unknown:
+            raise FdejaxError(f"within cannot bound {name}, which only accumulates and so has no resting value.")
+        place = unknown.index(system.states.index(name))
+        bounds.low[place], bounds.high[place] = _range(ends, f"within[{name!r}]")
+    return bounds
+
+
+def _range(ends: Any, what: str) -> tuple[float, float]:
+    if isinstance(ends, str | Mapping | set) or not np.iterable(ends) or len(pair := list(ends)) != 2:
+        raise FdejaxError(f"{what} must be a pair (low, high), not {ends!r:.60}.")
+    low, high = (
+        end if isinstance(end, float) and math.isinf(end) else real_number(end, f"Each end of {what}") for end in pair
+    )
+    if not low < high:
+        raise FdejaxError(f"{what} must have low below high, not ({low:g}, {high:g}).")
+    return low, high
