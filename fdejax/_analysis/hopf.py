@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._analysis.choice import At, Choice, choose
+from fdejax._analysis.choice import At, Choice
+from fdejax._analysis.default_choice import choose_at_point, choose_for_sweep
 from fdejax._analysis.lanes import EachLaneWithInput, analysis_plan
 from fdejax._analysis.spectrum.first_crossing import first_crossing
 from fdejax._analysis.spectrum.normal_form import first_lyapunov
@@ -38,7 +39,7 @@ def _plan(
     request: Request, *, parameter: str, between: Sequence[float], at: At = None, time: float | None = None
 ) -> Plan:
     model, name = request.model, parameter_named(request.model, parameter)
-    kernel = EachLaneWithInput(_hopf, (model._system, choose(model, at, time), name))
+    kernel = EachLaneWithInput(_hopf, (model._system, choose_for_sweep(request, at, time), name))
     return analysis_plan(kernel, inputs=_ends(model._system, request.fixed, name, between), cpu_lanes=32)
 
 
@@ -64,7 +65,7 @@ def hopf(
     >>> round(float(point.value), 6), bool(point.lyapunov < 0)
     (0.93938, True)
     """
-    choice, name = choose(model, at, time), parameter_named(model, parameter)
+    choice, name = choose_at_point(model, params, at, time), parameter_named(model, parameter)
     known = {key: value for key, value in with_overrides(model, params).items() if isinstance(value, float)}
     return _hopf(model._system, choice, name, resolve(model, params), _ends(model._system, known, name, between))
 

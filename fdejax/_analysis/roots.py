@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._analysis.choice import At, Choice, choose
+from fdejax._analysis.choice import At, Choice
+from fdejax._analysis.default_choice import choose_at_point, choose_for_sweep
 from fdejax._analysis.lanes import EachLane, analysis_plan
 from fdejax._analysis.spectrum import cluster
 from fdejax._analysis.spectrum.counting import point_faults
@@ -39,7 +40,7 @@ class Roots(Result):
 
 
 def _plan(request: Request, *, at: At = None, count: int = 6, time: float | None = None) -> Plan:
-    kernel = EachLane(_roots, (request.model._system, choose(request.model, at, time), _checked(count)))
+    kernel = EachLane(_roots, (request.model._system, choose_for_sweep(request, at, time), _checked(count)))
     return analysis_plan(kernel, dims={"roots": ("root",)}, cpu_lanes=4, bytes_per_lane=1 << 22)
 
 
@@ -58,7 +59,7 @@ def roots(
     >>> [complex(round(s.real, 4), round(s.imag, 4)) for s in fx.roots(model, count=3).roots.tolist()]
     [(-0.3181+1.3372j), (-0.3181-1.3372j), (-2.0623+7.5886j)]
     """
-    choice = choose(model, at, time)
+    choice = choose_at_point(model, params, at, time)
     return _roots(model._system, choice, _checked(count), resolve(model, params))
 
 

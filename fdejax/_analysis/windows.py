@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._analysis.choice import At, Choice, choose
+from fdejax._analysis.choice import At, Choice
 from fdejax._analysis.critical_delay import delay_parameter, only_delays_follow
+from fdejax._analysis.default_choice import choose_at_point
 from fdejax._analysis.spectrum.counting import delay_crossings
 from fdejax._analysis.spectrum.crossings import TURN, Crossings
 from fdejax._analysis.spectrum.first_crossing import follow
@@ -51,7 +52,11 @@ def stability_windows(
     >>> [(round(low, 6), round(high, 6)) for low, high in fx.stability_windows(model, up_to=3)]
     [(0.100168, 1.717858)]
     """
-    choice, name, limit = choose(model, at, time), delay_parameter(model, delay), positive_number(up_to, "up_to")
+    choice, name, limit = (
+        choose_at_point(model, params, at, time),
+        delay_parameter(model, delay),
+        positive_number(up_to, "up_to"),
+    )
     p = resolve(model, params)
     if any(isinstance(value, jax.core.Tracer) for value in p.values()):
         raise FdejaxError("stability_windows returns a list, so it cannot be traced. Use critical_delay or stability.")

@@ -127,6 +127,12 @@ def test_the_endemic_state_behind_a_latent_stage_with_saturation():
     np.testing.assert_allclose(found.state["I"], infectious, rtol=1e-10)
 
 
+def test_a_fixed_infectious_period_never_gives_cycles():
+    """The endemic state is stable wherever it exists, though near R0 = 1 the terms of its equation all but cancel."""
+    found = fx.critical_delay(staged("infectious", "b*S*I/1000"), {"mu": 1e-4}, up_to=60)
+    assert found.status == fx.Status.OK and found.tau_star == np.inf
+
+
 def test_a_delayed_recovery_is_no_copy_of_the_infections():
     np.testing.assert_allclose(fx.r0(epidemic("beta*S*I", "0.3*I(t-tau)")), 1.5)
 

@@ -149,6 +149,21 @@ def _longest_step(own: Array, lagged: Array, rates: Array, order: Array, radius:
     return jnp.maximum(jnp.log1p(linear), shared)
 
 
+def _step_along_the_slope(axis: Axis, x: Array, sizes: Array, weights: Array, radius: float) -> tuple[Array, Array]:
+    """Another safe h, and its bound's image, from T's own slope and a bound on its bend.
+
+    In a stage of fixed length, s and a delayed term all but cancel. Bounding each alone would give tiny steps.
+    """
+    linear = axis.linear
+    slope = jax.jvp(axis.matrix, (x,), (jnp.ones(()),))[1]
+    bends = jnp.exp(linear.orders * x) * linear.orders * (1 - linear.orders) * weights
+    bends += apply(weighted_sum(axis.angles(x)[1] ** 2, jnp.abs(linear.delayed)), weights)
+    first, second = apply(sizes, apply(jnp.abs(slope.real) + jnp.abs(slope.imag), weights)), apply(sizes, bends) / 2
+    a, b = (first / weights).max(), (second / weights).max()
+    growth = 2 * radius / (a + jnp.sqrt(a**2 + 4 * b * radius))  # of ω, such that a growth + b growth² = radius
+    return jnp.log1p(growth), growth * (first + growth * second)
+
+
 class _Walker(NamedTuple):
     x: Array
     matrix: Array
@@ -178,6 +193,9 @@ def count_unstable(axis: Axis, change: Axis | None = None, wanted: Array | bool 
         image = own * jnp.expm1(top_order * h) + weighted_sum(
             jnp.minimum(2, rates * jnp.expm1(jnp.minimum(h, 99))), lagged
         )
+        if axis.frozen is None:
+            further, its_image = _step_along_the_slope(axis, x, sizes, weights, radius)
+            h, image = jnp.fmax(h, further), jnp.where(further > h, its_image, image)
         condition = trace_of_product(sizes, linear.gross) + apply(jnp.diagonal(sizes), powers)
         lost = ~(condition < WORST_CONDITION) | ~(h > 1e-13 * (1 + jnp.abs(x))) | out_of_steps(walker.steps, rates)
         outlook = walker.outlook
