@@ -1,5 +1,6 @@
 """What the rates depend on, read off their traced program, so that typed and function models are treated alike."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,9 @@ from fdejax._core.derivatives import Parameters
 
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 _ROUNDINGS = {"floor", "ceil", "round", "rem"}
+_CORNERS = {"max", "min", "abs", "clamp", "select_n", "sqrt", "pow", "log", "log1p", "custom_jvp_call"}
+_WITH_ZEROS = {"add", "sub", "sin", "cos", "log"}
+_CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2"}
 _ELEMENTWISE = _COMPARISONS | {
     *("add", "sub", "mul", "div", "neg", "abs", "max", "min", "sign", "pow", "integer_pow", "square", "sqrt"),
     *("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "logistic"),
@@ -34,6 +38,9 @@ class Structure:
     switch_parameters: tuple[str, ...]
     compares_states: bool  # whether a rate may jump when a state passes a threshold
     rounded_parameters: frozenset[str]  # those that move a jump in time which no comparison shows, as in floor(t/T)
+    has_corners: bool  # whether a rate may bend or end at some state, as max(y, 0) and sqrt(y) do
+    # The sums and waves in time and parameters alone, as one array. A pulse lies at a zero of one, as of `t - day`.
+    time_terms: Callable[[Array, Parameters], Array]
 
 
 def find_structure(rates: Callable[..., list[Array]], states: int, delays: int, names: Sequence[str]) -> Structure:
@@ -47,8 +54,11 @@ def find_structure(rates: Callable[..., list[Array]], states: int, delays: int, 
         return rates(t, rest[:states], past, dict(zip(names, rest[states * (delays + 1) :], strict=True)))
 
     # Without jit, nested calls are inlined and their comparisons can be seen.
+    point = jax.ShapeDtypeStruct((), float)
     with jax.disable_jit():
-        traced = jax.make_jaxpr(flat_rates)(*[jax.ShapeDtypeStruct((), float)] * len(sources))
+        traced = jax.make_jaxpr(flat_rates)(*[point] * len(sources))
+        if any(operation.primitive.name in {"cond", *_CALLS} for operation in traced.jaxpr.eqns):
+            traced = jax.make_jaxpr(functools.partial(_without_branches, traced))(*[point] * len(sources))
     program = traced.jaxpr
     reach = {variable: frozenset([source]) for variable, source in zip(program.invars, sources, strict=True)}
 
@@ -63,7 +73,8 @@ def find_structure(rates: Callable[..., list[Array]], states: int, delays: int, 
         return repr(atom.val) if isinstance(atom, core.Literal) else numbers.get(atom, atom)
 
     conditions: dict[frozenset[Any], list[Any]] = {}
-    compares_states = False
+    terms: dict[Any, Any] = {}
+    compares_states = has_corners = False
     rounded_parameters: set[str] = set()
     for operation in program.eqns:
         name, read = operation.primitive.name, frozenset().union(*map(reads, operation.invars))
@@ -71,30 +82,38 @@ def find_structure(rates: Callable[..., list[Array]], states: int, delays: int, 
         if name in _ELEMENTWISE:
             key = (name, repr(operation.params), *map(number, operation.invars))
             numbers[operation.outvars[0]] = numbering.setdefault(key, len(numbering))
+        kinds = {source[0] for source in read} - {"parameter"}
+        has_corners |= name in _CORNERS and bool(kinds - {"time"})
+        if name in _WITH_ZEROS and kinds == {"time"} and jnp.issubdtype(operation.outvars[0].aval.dtype, jnp.floating):
+            terms[number(operation.outvars[0])] = operation.outvars[0]
         if name in {*_COMPARISONS, "sign"} and jnp.issubdtype(operation.invars[0].aval.dtype, jnp.floating):
-            kinds = {source[0] for source in read} - {"parameter"}
             compares_states |= bool(kinds - {"time"})
             if kinds == {"time"}:
                 conditions[frozenset(map(number, operation.invars))] = [*operation.invars, None][:2]
-        if _rounds(operation):
+        if _rounds(operation) or name == "while":  # a loop's count of turns is a whole number too
             compares_states |= any(source[0] in ("now", "past") for source in read)
             if ("time",) in read:
                 rounded_parameters |= {source[1] for source in read if source[0] == "parameter"}
 
     sides = [side for pair in conditions.values() for side in pair]
     outputs = [side for side in sides if side is not None]
-    evaluate = core.jaxpr_as_fun(core.ClosedJaxpr(program.replace(outvars=outputs), traced.consts))
+
+    def evaluate(wanted: list[Any], t: Array, p: Parameters) -> list[Array]:
+        arguments = [t, *[0.0] * (states * (delays + 1)), *(p[name] for name in names)]
+        function = core.jaxpr_as_fun(core.ClosedJaxpr(program.replace(outvars=wanted), traced.consts))
+        return function(*(jnp.asarray(argument, float) for argument in arguments))
+
+    def time_terms(t: Array, p: Parameters) -> Array:
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, evaluate(list(terms.values()), t, p))])
 
     def switches(t: Array, p: Parameters) -> list[Array]:
         if not sides:
             return []
-        arguments = [t, *[0.0] * (states * (delays + 1)), *(p[name] for name in names)]
-        values = iter(evaluate(*(jnp.asarray(argument, float) for argument in arguments)))
+        values = iter(evaluate(outputs, t, p))
         both = [0.0 if side is None else next(values) for side in sides]
         return [gap for left, right in zip(both[::2], both[1::2], strict=True) for gap in jnp.ravel(left - right)]
 
     rows = [reads(atom) for atom in program.outvars]
-    point = jax.ShapeDtypeStruct((), float)
     return Structure(
         now=tuple(frozenset(s[1] for s in row if s[0] == "now") for row in rows),
         delayed=tuple(
@@ -107,7 +126,32 @@ def find_structure(rates: Callable[..., list[Array]], states: int, delays: int, 
         switch_parameters=tuple(name for name in names if any(("parameter", name) in reads(x) for x in outputs)),
         compares_states=compares_states,
         rounded_parameters=frozenset(rounded_parameters),
+        has_corners=has_corners,
+        time_terms=time_terms,
     )
+
+
+def _without_branches(traced: Any, *arguments: Any) -> list[Any]:
+    """Evaluate a program with its calls inlined and each `cond` as a choice among all its branches' results."""
+    program = getattr(traced, "jaxpr", traced)
+    known = dict(zip([*program.constvars, *program.invars], [*getattr(traced, "consts", ()), *arguments], strict=True))
+
+    def value(atom: Any) -> Any:
+        return jnp.asarray(atom.val, atom.aval.dtype) if isinstance(atom, core.Literal) else known[atom]
+
+    for operation in program.eqns:
+        name, given = operation.primitive.name, list(map(value, operation.invars))
+        if name == "cond":
+            branches = [_without_branches(branch, *given[1:]) for branch in operation.params["branches"]]
+            results = [jax.lax.select_n(given[0], *cases) for cases in zip(*branches, strict=True)]
+        elif name in _CALLS:
+            results = _without_branches(operation.params.get("jaxpr") or operation.params["call_jaxpr"], *given)
+        else:
+            variables = list(dict.fromkeys(atom for atom in operation.invars if not isinstance(atom, core.Literal)))
+            alone = program.replace(constvars=[], invars=variables, outvars=operation.outvars, eqns=[operation])
+            results = core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))(*map(value, variables))
+        known.update(zip(operation.outvars, results, strict=True))
+    return list(map(value, program.outvars))
 
 
 def _rounds(operation: Any) -> bool:

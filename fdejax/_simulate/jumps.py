@@ -81,20 +81,26 @@ def switch_offsets(structure: Structure, t: Array, step: Array, p: Parameters) -
     return offsets
 
 
-def pieces_around(system: System, t: Array, step: Array, p: Parameters, *, is_first: bool = False) -> list[Piece]:
-    """The stretches between jumps, from one step before the node at `t` (unless it `is_first`) to one step after."""
+def pieces_around(
+    system: System, t: Array, step: Array, end: Array, p: Parameters, *, is_first: bool = False
+) -> list[Piece]:
+    """The stretches between jumps, from one step before the node at `t` (unless it `is_first`) to one step after.
+
+    Nothing after the time `end` is read, and a jump there is none.
+    """
     structure = structure_with_history(system)
     if not structure.switch_count:
-        return [Piece(t, 1.0, 1.0)]
+        return [Piece(jnp.minimum(t, end), 1.0, 1.0)]
     start = 0.0 if is_first else -1.0
-    cuts = [jnp.where(cut < start, 1, cut) for cut in switch_offsets(structure, t, step, p)]
+    cuts = [jnp.where((cut < start) | (cut * step > end - t), 1, cut) for cut in switch_offsets(structure, t, step, p)]
     edges: list[Array | float] = [start, *_sorted(cuts), 1.0]
     pieces = []
     for low, high in itertools.pairwise(edges):
         margin = jnp.minimum(_MARGIN, (high - low) / 2)
         offset = jnp.where(low < 1, jnp.minimum(jnp.maximum(0, low + margin), high - margin), _MARGIN * is_first)
         so_far = 2 * (_hat_area(jnp.minimum(high, 0)) - _hat_area(jnp.minimum(low, 0)))
-        pieces.append(Piece(t + offset * step, so_far, (_hat_area(high) - _hat_area(low)) * (2 if is_first else 1)))
+        share = (_hat_area(high) - _hat_area(low)) * (2 if is_first else 1)
+        pieces.append(Piece(jnp.minimum(t + offset * step, end), so_far, share))
     return pieces
 
 

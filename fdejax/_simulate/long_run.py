@@ -14,15 +14,18 @@ from fdejax._core.results import ByState, Result
 from fdejax._model.model import Model
 from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._model.system import System
+from fdejax._simulate.growth import grows_steadily, linearise_at_the_end
 from fdejax._simulate.march import Recording
 from fdejax._simulate.one_point import at_one_point
-from fdejax._simulate.recorders.base import Clock
+from fdejax._simulate.recorders.base import Clock, Run
 from fdejax._simulate.recorders.outcome import judge
 from fdejax._simulate.recorders.window import KeepWindow, last_crests
 from fdejax._simulate.runs import plan_runs
 from fdejax._simulate.steps import choose_stepping, refuse_tracers
 
 _FEWEST_STEPS = 8
+_VANISHED = 1e-3  # of a state's largest value
+_FEWEST_FOLDS = 2  # growth by fewer factors of e in the length of the run may be the approach to a neutral state
 
 
 class LongRun(Result):
@@ -49,9 +52,16 @@ class _LongRunReport:
         diverged = status == Status.DIVERGED
         summaries = jnp.where(diverged, jnp.nan, jnp.stack([window.low.min(0), window.high.max(0), verdict.mean]))
         low, high, mean = (ByState(zip(self.system.states, rows, strict=True)) for rows in summaries)
-        outcome = jnp.where(diverged, jnp.int8(Outcome.UNBOUNDED), verdict.outcome)
+        is_trough = (verdict.outcome == Outcome.STEADY) & self._will_return(run, window.recent[-1], size)
+        outcome = jnp.where(is_trough, jnp.int8(Outcome.UNDECIDED), verdict.outcome)
+        outcome = jnp.where(diverged, jnp.int8(Outcome.UNBOUNDED), outcome)
         period = jnp.where(diverged, jnp.nan, verdict.period * run.clock.step)
         return LongRun(low, high, mean, period, outcome, status), summaries[:2], size[None]
+
+    def _will_return(self, run: Run, last: Array, size: Array) -> Array:
+        """Whether a state has all but vanished, at a place from which it grows back."""
+        linear = linearise_at_the_end(self.system, run, last, size)
+        return (abs(last) < _VANISHED * size).any() & grows_steadily(linear, _FEWEST_FOLDS / run.clock.end(float))
 
     def _counted(self) -> Array:
         """A state that no rate reads, such as a count of deaths, may grow for ever while the rest settles."""

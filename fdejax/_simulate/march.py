@@ -18,6 +18,7 @@ from fdejax._simulate.jumps import separate_switches
 from fdejax._simulate.methods import METHODS
 from fdejax._simulate.node import NodeSolver, PastValues, pick
 from fdejax._simulate.recorders.base import Clock, Recorder, Run
+from fdejax._simulate.resolution import Ending, is_unresolved
 
 _UNSTABLE_DEFECT = 0.1  # of a state's size: an explicit step that is unstable leaves this much, and a stable one never
 
@@ -32,6 +33,7 @@ class Scheme:
     modes: Modes
     ring_capacity: int
     backend: str
+    is_checked: bool  # whether the step is judged against a tolerance
 
 
 class Recording(NamedTuple):
@@ -68,9 +70,12 @@ class _Health(NamedTuple):
     size: Array
     lowest: Array | None
     defect: Array  # how far the last node is from solving its equation
+    ending: Ending | None
 
 
-def simulate(scheme: Scheme, p: Parameters, clock: Clock, recorder: Recorder, recorder_inputs: Any) -> Recording:
+def simulate(
+    scheme: Scheme, p: Parameters, clock: Clock, recorder: Recorder, recorder_inputs: Any, rtol: Array
+) -> Recording:
     system, dtype, modes = scheme.system, scheme.dtype, scheme.modes
     orders = jnp.stack([jnp.asarray(formula(p), float) for formula in dict.fromkeys(system.order_formulas)])
     initial = jnp.stack([jnp.asarray(value, dtype) for value in system.initial(p)])
@@ -84,14 +89,16 @@ def simulate(scheme: Scheme, p: Parameters, clock: Clock, recorder: Recorder, re
     fits = reach < scheme.ring_capacity
 
     separated, euler = separate_switches(system, p, clock.step), _by_state(system, weights.euler)
-    solver = NodeSolver(system, METHODS[scheme.method], separated, clock.step, initial)
-    rates = solver.first_rates({k: reader.own_share for k, reader in readers.items()}, euler).astype(dtype)
-    run = Run(p, clock, initial, _by_state(system, orders), euler * rates)
+    solver = NodeSolver(system, METHODS[scheme.method], separated, clock.step, clock.end(dtype), initial)
+    own_shares = {k: reader.own_share for k, reader in readers.items()}
+    undamped, rates = (x.astype(dtype) for x in solver.first_rates(own_shares, euler))
+    run = Run(p, clock, initial, _by_state(system, orders), euler * rates, euler * undamped)
     notes, table = recorder.start(run, recorder_inputs)
 
     held = {k: reader.start(pick(initial, system.delayed_states[k])) for k, reader in readers.items()}
     level, zeros = initial + _by_state(system, weights.permanent) * rates / 2, jnp.zeros_like(initial)
     start = lax.stop_gradient(initial)
+    ending = Ending(start, start, start) if scheme.is_checked or METHODS[scheme.method].iterates else None
     loop = Loop(
         step=_NodeStep(system, scheme.method, recorder),
         banks=(Bank(tuple(system.operator.decay_rates(modes).tolist()), _order_columns(system)),),
@@ -107,7 +114,7 @@ def simulate(scheme: Scheme, p: Parameters, clock: Clock, recorder: Recorder, re
         reach=jnp.where(fits, reach, 0),
         constants=_Constants(run, separated, weights, readers, recorder_inputs),
         state=_Front(initial, rates, rates, level, zeros, held),
-        notes=(notes, _Health(abs(start), start if system.infected else None, zeros)),
+        notes=(notes, _Health(abs(start), start if system.infected else None, zeros, ending)),
         amounts=(system.operator.starting_amounts(modes).astype(dtype)[:, None] * rates[None],),
         weights=(weights.decaying,),
         ring_rows=(pick(initial, ring_states(system)),) if readers else (),
@@ -115,7 +122,11 @@ def simulate(scheme: Scheme, p: Parameters, clock: Clock, recorder: Recorder, re
     )
     (notes, health), tables = run_loop(loop, operands)
     health = lax.stop_gradient(health)
-    return Recording(run, notes, tables[0] if table else None, health.size, _status(health, system.is_valid(p), fits))
+    is_missed = health.ending is not None and is_unresolved(
+        system, run._replace(p=separated), health.ending, health.size, rtol if scheme.is_checked else None
+    )
+    status = _status(health, system.is_valid(p), fits, is_missed)
+    return Recording(run, notes, tables[0] if table else None, health.size, status)
 
 
 @dataclass(frozen=True)
@@ -138,7 +149,9 @@ class _NodeStep:
         latest = _by_state(system, jnp.where(node == 1, weights.first_latest, weights.latest))
         known = (front.level + sums[0]) + latest * front.rates
         past = {k: PastValues(reader.known(front.held[k]), reader.own_share) for k, reader in given.readers.items()}
-        solve = NodeSolver(system, METHODS[self.method], given.p, run.clock.step, run.initial)
+        solve = NodeSolver(
+            system, METHODS[self.method], given.p, run.clock.step, run.clock.end(known.dtype), run.initial
+        )
         solution, y, rates = solve(
             node * run.clock.step, known, gain, past, front.y, 2 * front.rates - front.earlier_rates
         )
@@ -152,7 +165,10 @@ class _NodeStep:
         recorded, entry = self.recorder.record(run, given.recorder_inputs, notes[0], node, solution)
         return Advance(
             state=_Front(y, rates, front.rates, *_raised(front.level, front.level_error, permanent * rates), held),
-            notes=(recorded, _watched(notes[1], *lax.stop_gradient((solution, known + gain * rates - y)))),
+            notes=(
+                recorded,
+                _watched(notes[1], node, run.clock, *lax.stop_gradient((solution, known + gain * rates - y))),
+            ),
             feeds=(front.rates,),
             ring_rows=(pick(y, ring_states(system)),) if rings else (),
             entries=() if entry is None else (entry,),
@@ -183,17 +199,18 @@ def _raised(level: Array, error: Array, change: Array) -> tuple[Array, Array]:
     return raised, change - (raised - level)
 
 
-def _watched(health: _Health, y: Array, defect: Array) -> _Health:
+def _watched(health: _Health, node: Array, clock: Clock, y: Array, defect: Array) -> _Health:
     lowest = None if health.lowest is None else jnp.where(y < health.lowest, y, health.lowest)
-    return _Health(jnp.maximum(health.size, abs(y)), lowest, defect)
+    ending = None if health.ending is None else health.ending.after(node, clock.steps, y)
+    return _Health(jnp.maximum(health.size, abs(y)), lowest, defect, ending)
 
 
-def _status(health: _Health, is_valid: Array, fits: Array) -> Array:
+def _status(health: _Health, is_valid: Array, fits: Array, is_missed: Array | bool) -> Array:
     faults = [
         (~is_valid, Status.INVALID_PARAMETER),
         (~fits, Status.UNCERTAIN),
         (~jnp.isfinite(health.size).all(), Status.DIVERGED),
-        ((abs(health.defect) > _UNSTABLE_DEFECT * health.size).any(), Status.INACCURATE),
+        ((abs(health.defect) > _UNSTABLE_DEFECT * health.size).any() | is_missed, Status.INACCURATE),
     ]
     if health.lowest is not None:
         # A state that dies out ends in the rounding and the memory's error, which have either sign.

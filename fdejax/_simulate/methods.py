@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +40,14 @@ def _predict_and_correct(f: Field, known: Array, gain: Array, _: Array, guess: A
     return known + gain * f(known + gain * guess)
 
 
+class _Search(NamedTuple):
+    y: Array
+    inside: Array  # the last iterate at which the rates were finite
+    count: Array
+    is_over: Array
+    is_root: Array
+
+
 def _solve_by_newton(f: Field, known: Array, gain: Array, last: Array, _: Array) -> Array:
     def residual(y: Array) -> Array:
         return y - (known + gain * f(y))
@@ -47,16 +56,41 @@ def _solve_by_newton(f: Field, known: Array, gain: Array, last: Array, _: Array)
     floor = jnp.maximum(abs(known), abs(last))
     tolerance = jnp.finfo(floor.dtype).eps ** 0.6
 
-    def iterate(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        y, count, _ = search
-        value, jacobian = value_and_jacobian(residual, y)
-        correction = apply(invert(jacobian, positive_sizes(abs(y) + floor))[0], value).astype(y.dtype)
-        settled = ~jnp.any(abs(correction) > tolerance * (abs(y) + floor + 1e-6 * jnp.max(floor)))
-        return lax.stop_gradient((y - correction, count + 1, settled))
+    def iterate(search: _Search) -> _Search:
+        y = search.y
+        value, jacobian = _value_and_slopes(residual, y, positive_sizes(abs(y) + floor))
+        # A state that is absent stays so, however fast it could grow.
+        jacobian = jnp.where(((y == 0) & (value == 0))[:, None], jnp.eye(len(y), dtype=y.dtype), jacobian)
+        inverse, sign = invert(jacobian, positive_sizes(abs(y) + floor))
+        correction = apply(inverse, value).astype(y.dtype)
+        is_small = jnp.all(abs(correction) <= tolerance * (abs(y) + floor + 1e-6 * jnp.max(floor)))
+        # A correction may leave the rates' domain, as by taking a state under a root below zero. Half is taken back.
+        is_inside = jnp.isfinite(value).all()
+        moved = jnp.where(is_inside, y - correction, (y + search.inside) / 2)
+        is_over = is_small | ~jnp.isfinite(moved).all() | (~is_inside & (search.count == 0))
+        inside = jnp.where(is_inside, y, search.inside)
+        # Growth that is faster than the step gives a second root, at which the determinant is negative.
+        return lax.stop_gradient(_Search(moved, inside, search.count + 1, is_over, is_small & (sign > 0)))
 
-    first = (lax.stop_gradient(last), jnp.int32(0), jnp.asarray(False))
-    root, _count, settled = lax.while_loop(lambda search: ~search[2] & (search[1] < _NEWTON_STEPS), iterate, first)
-    return implicit_root(residual, jnp.where(settled, root, jnp.nan), positive_sizes(abs(root) + floor))
+    start, no = lax.stop_gradient(last), jnp.asarray(False)
+    first = _Search(start, start, jnp.int32(0), no, no)
+    found = lax.while_loop(lambda search: ~search.is_over & (search.count < _NEWTON_STEPS), iterate, first)
+    return implicit_root(residual, jnp.where(found.is_root, found.y, jnp.nan), positive_sizes(abs(found.y) + floor))
+
+
+def _value_and_slopes(function: Field, y: Array, sizes: Array) -> tuple[Array, Array]:
+    """The value and the Jacobian, with a difference quotient for a slope that is not finite, as at a power of zero."""
+    value, jacobian = value_and_jacobian(function, y)
+
+    def mended(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        nudges = jnp.finfo(y.dtype).eps ** 0.5 * jnp.maximum(sizes, abs(value))
+        quotients = (jax.vmap(function)(y + jnp.diag(nudges)) - value).T / nudges
+        quotients = jnp.where(jnp.isfinite(quotients), quotients, jnp.eye(len(y)))
+        return jnp.asarray(False), jnp.where(jnp.isfinite(jacobian), jacobian, quotients.astype(jacobian.dtype))
+
+    # A loop of one turn at most. Unlike a `cond`, it costs a batch nothing where no lane needs it.
+    is_needed = jnp.isfinite(value).all() & ~jnp.isfinite(jacobian).all()
+    return value, lax.while_loop(lambda state: state[0], mended, (is_needed, jacobian))[1]
 
 
 def _damped_first_rates(f: Field, initial: Array, rates: Array, gain: Array) -> Array:
@@ -66,7 +100,8 @@ def _damped_first_rates(f: Field, initial: Array, rates: Array, gain: Array) -> 
     of higher order in what the step resolves.
     """
     y = _solve_by_newton(f, initial, gain, initial, rates)
-    damping = invert(jax.jacfwd(lambda x: x - gain * f(x))(y), positive_sizes(abs(y) + abs(initial)))[0]
+    sizes = positive_sizes(abs(y) + abs(initial))
+    damping = invert(_value_and_slopes(lambda x: x - gain * f(x), y, sizes)[1], sizes)[0]
     return f(y) + apply(damping, apply(damping, gain * (rates - f(y)))) / gain
 
 

@@ -32,17 +32,18 @@ class NodeSolver:
     method: Method
     p: Parameters
     step: Array
+    end: Array
     initial: Array
 
-    def first_rates(self, own_shares: dict[int, Array], euler: Array) -> Array:
-        """The rates that the memory starts from. `euler` is h^α / Γ(α + 1)."""
+    def first_rates(self, own_shares: dict[int, Array], euler: Array) -> tuple[Array, Array]:
+        """The rates at time 0, and those that the memory starts from. `euler` is h^α / Γ(α + 1)."""
         y, system, step = self.initial, self.system, self.step
-        pieces = pieces_around(system, 0 * step, step, self.p, is_first=True)
+        pieces = pieces_around(system, 0 * step, step, self.end, self.p, is_first=True)
         rates = jnp.stack(averaged_rates(system, pieces, list(y), [list(y)] * len(system.delay_names), self.p)[1])
         past = {
             k: PastValues((1 - share) * pick(y, system.delayed_states[k]), share) for k, share in own_shares.items()
         }
-        return self.method.first_rates(self._fields(past, step)[0], y, rates, euler)
+        return rates, self.method.first_rates(self._fields(past, step)[0], y, rates, euler)
 
     def __call__(
         self, t: Array, known: Array, gain: Array, past: dict[int, PastValues], last: Array, guess: Array
@@ -57,7 +58,7 @@ class NodeSolver:
     def _fields(self, past: dict[int, PastValues], t: Array) -> tuple[Field, Field]:
         """The rates at the node at `t` as functions of its state: averaged up to the node, and around it."""
         system, step, p = self.system, self.step, self.p
-        pieces = pieces_around(system, t, step, p)
+        pieces = pieces_around(system, t, step, self.end, p)
 
         def both(y: Array) -> list[Array]:
             now = each_owned(y)

@@ -24,7 +24,7 @@ def at_one_point(planner: Planner, model: Model, params: Mapping[str, Any] | Non
 @point_program(static=1, options=SELF_CONTAINED)
 def run_one_point(kernel: RunKernel, parameters: Parameters, inputs: Any) -> Any:
     def jacobian(parameters: Parameters, inputs: Any, names: list[str]) -> tuple[Any, Any]:
-        _warn_of_unlocated_jumps(kernel.scheme.system.structure, names)
+        warn_of_unlocated_jumps(kernel.scheme.system.structure, names)
 
         def first_derivatives(parameters: Parameters, inputs: Any) -> tuple[Any, Any]:
             return value_and_columns(lambda moved: kernel.at_point(moved, inputs), parameters, names)
@@ -34,7 +34,7 @@ def run_one_point(kernel: RunKernel, parameters: Parameters, inputs: Any) -> Any
     return with_forward_jacobian(kernel.at_point, jacobian)(parameters, inputs)
 
 
-def _warn_of_unlocated_jumps(structure: Structure, names: list[str]) -> None:
+def warn_of_unlocated_jumps(structure: Structure, names: list[str]) -> None:
     if structure.compares_states:
         warnings.warn(
             "A condition in this model depends on a state. If a rate jumps there, these derivatives leave out the "

@@ -18,6 +18,7 @@ from fdejax._model.structure import Structure, find_structure
 from fdejax._model.system import System
 from fdejax._simulate.jumps import structure_with_history, switch_offsets
 from fdejax._simulate.march import Recording
+from fdejax._simulate.methods import METHODS
 from fdejax._simulate.one_point import at_one_point
 from fdejax._simulate.recorders.base import Run
 from fdejax._simulate.recorders.extrema import parabola, turning_point
@@ -40,10 +41,11 @@ class Peak(Result):
 class _PeakReport:
     system: System
     quantity: Observable
+    is_stiff: bool  # whether a step may pass over a transient, which then leaves a corner or a ringing
 
     @property
     def recorder(self) -> KeepHighest:
-        return KeepHighest(self.quantity, keeps_states=self._structure().switch_count > 0)
+        return KeepHighest(self.quantity, keeps_states=self._structure().switch_count > 0, keeps_later=self.is_stiff)
 
     def _structure(self) -> Structure:
         system = self.system
@@ -51,10 +53,10 @@ class _PeakReport:
 
     def __call__(self, recording: Recording, inputs: None) -> tuple[Peak, Array, Array]:
         run, system, own = recording.run, self.system, self._structure()
-        _, columns, node, is_defined = recording.notes
+        _, columns, node, is_defined, later = recording.notes
         window, is_inner = columns[:, 0], (node > 0) & (node < run.clock.steps)
         offset, value = turning_point(*window[-4:])
-        is_crest = is_inner & _bends_evenly(*window[-4:]) if own.compares_states else is_inner
+        is_crest = is_inner & _bends_evenly(*window[-4:]) if own.compares_states or self.is_stiff else is_inner
         offset, value = jnp.where(is_crest, offset, 0), jnp.where(is_crest, value, window[BEHIND])
 
         for cut in _switches_near(structure_with_history(system), run, node, 1):
@@ -69,6 +71,9 @@ class _PeakReport:
         is_sound = (recording.status == Status.OK) | (recording.status == Status.NEGATIVE)
         # A rise that is over before the first node is missed at any step that is too long, so no second run shows it.
         is_missed = (node == 0) & (offset == 0) & (self._first_rise(run) > DEFAULT_RTOL * abs(value))
+        if later is not None:
+            # A quantity that rises again straight after its highest node is ringing about the solution.
+            is_missed |= later - window[-1] > DEFAULT_RTOL * abs(value)
         status = first_fault(
             (is_sound & ~is_defined, Status.DIVERGED),
             (is_sound & is_missed, Status.INACCURATE),
@@ -134,8 +139,9 @@ def _plan_peak(
     dtype: Any = "float64",
     backend: str | None = None,
 ) -> Plan:
-    report = _PeakReport(request.model._system, observable(request.model, of, "the quantity whose peak is wanted"))
+    quantity = observable(request.model, of, "the quantity whose peak is wanted")
     stepping = choose_stepping(request.model, until, step, method, backend, dtype, end_on_node=True)
+    report = _PeakReport(request.model._system, quantity, METHODS[stepping.method].iterates)
     return plan_runs(request, stepping, report, lambda clock: None)
 
 

@@ -19,11 +19,13 @@ from fdejax._jax.compiling import SELF_CONTAINED
 from fdejax._model.operators import Modes
 from fdejax._model.plan import Plan, Request
 from fdejax._simulate.march import Recording, Scheme, ring_states, simulate
+from fdejax._simulate.methods import METHODS
 from fdejax._simulate.recorders.base import Clock, Recorder
 from fdejax._simulate.ring_sizes import longest_delay, ring_capacity
 
 DEFAULT_RTOL = 1e-3
 MAX_STEPS = 10**8
+_GROSS_ERROR = 0.1
 # A batch on a core: long enough to hide the cost of a call from Python, and short enough to share out and to stop.
 _CPU_BATCH_STEPS, _FEWEST_CPU_LANES, _MOST_CPU_LANES = 1 << 22, 16, 256
 
@@ -37,7 +39,10 @@ class Check(Enum):
 
 
 class Report(Protocol):
-    """What is wanted of one trajectory. It is hashable, and its result has a `status`."""
+    """What is wanted of one trajectory. It is hashable, and its result has a `status`.
+
+    If the result has an `error`, that is the part of it which a second run may not show.
+    """
 
     @property
     def recorder(self) -> Recorder: ...
@@ -60,10 +65,13 @@ class RunKernel:
 
         def one_run(run: tuple[Clock, Any]) -> tuple[Any, Array, Array]:
             clock, own_inputs = run
-            return self.report(simulate(self.scheme, parameters, clock, self.report.recorder, own_inputs), own_inputs)
+            recording = simulate(self.scheme, parameters, clock, self.report.recorder, own_inputs, rtol)
+            return self.report(recording, own_inputs)
 
         if self.check is Check.NONE:
-            return _without_unfounded_numbers(one_run(jax.tree.map(lambda x: jnp.asarray(x)[0], runs))[0])
+            return _without_unfounded_numbers(
+                self._unchecked(one_run(jax.tree.map(lambda x: jnp.asarray(x)[0], runs))[0])
+            )
         results, values, sizes = lax.map(one_run, runs)
         kept = int(self.check is Check.KEEP_FINE)
         result = jax.tree.map(lambda x: x[kept], results)
@@ -73,12 +81,23 @@ class RunKernel:
         order = jnp.minimum(2 * functools.reduce(jnp.minimum, self.scheme.system.orders(parameters)), 1)
         error = gaps.max() * (1 / (2**order - 1) + (1 - kept))
         error = jnp.maximum(error, self.scheme.modes.quadrature.error)  # which both runs share, and so cannot show
+        error = jnp.fmax(error, getattr(result, "error", 0))
         error = jnp.where(result.status == Status.DIVERGED, jnp.nan, lax.stop_gradient(error))
         is_sound = (result.status == Status.OK) | (result.status == Status.NEGATIVE)
         changes = {"status": first_fault((is_sound & (error > rtol), Status.INACCURATE), (True, result.status))}
         if hasattr(result, "error"):
             changes["error"] = error.astype(result.error.dtype)
         return _without_unfounded_numbers(type(result)(**vars(result) | changes))
+
+    def _unchecked(self, result: Any) -> Any:
+        """One run gives no estimate. But an implicit step may pass over a whole transient, and that much it shows."""
+        if not hasattr(result, "error"):
+            return result
+        changes = {"error": jnp.full_like(result.error, jnp.nan)}
+        if METHODS[self.scheme.method].iterates:
+            is_lost = (result.status == Status.OK) & (result.error > _GROSS_ERROR)
+            changes["status"] = first_fault((is_lost, Status.INACCURATE), (True, result.status))
+        return type(result)(**vars(result) | changes)
 
 
 def _without_unfounded_numbers(result: Any) -> Any:
@@ -118,7 +137,7 @@ def plan_runs(request: Request, stepping: Stepping, report: Report, inputs: Call
     clocks = [Clock(np.float64(h), np.int32(count_steps(stepping.until, h))) for h in lengths]
     modes = Modes.serving(int(clocks[-1].steps), stepping.rtol)
     capacity = ring_capacity(longest_delay(system, {**request.fixed, **request.swept}), *clocks[-1])
-    scheme = Scheme(system, stepping.method, stepping.dtype, modes, capacity, stepping.backend)
+    scheme = Scheme(system, stepping.method, stepping.dtype, modes, capacity, stepping.backend, check is not Check.NONE)
     runs = jax.tree.map(lambda *parts: np.stack(parts), *[(clock, inputs(clock)) for clock in clocks])
     memory = len(system.states) * (4 * len(system.operator.decay_rates(modes)) + 64)
     return Plan(

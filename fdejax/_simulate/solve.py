@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fdejax._core.errors import FdejaxError, positive_number
 from fdejax._model.model import Model
 from fdejax._model.plan import Plan, Request, planned_by
+from fdejax._simulate.jumps import structure_with_history
 from fdejax._simulate.one_point import at_one_point
 from fdejax._simulate.recorders.samples import locate
 from fdejax._simulate.runs import plan_runs
@@ -31,7 +32,10 @@ def plan_solve(
     times = _output_times(ts)
     refuse_tracers(step=step)
     until = times[-1] or (1e-9 if step is None else positive_number(step, "step"))
-    stepping = choose_stepping(request.model, until, step, method, backend, dtype, rtol)
+    # A node past the last time would let in whatever the rates do there, unless what came before determines that.
+    structure = structure_with_history(request.model._system)
+    may_change = structure.depends_on_time or structure.compares_states or structure.has_corners
+    stepping = choose_stepping(request.model, until, step, method, backend, dtype, rtol, end_on_node=may_change)
     plan = plan_runs(request, stepping, Trajectory(request.model.states), functools.partial(locate, times))
     kept_nodes = 8 * 4 * len(times) * len(request.model.states)
     return dataclasses.replace(

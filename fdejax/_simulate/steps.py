@@ -1,5 +1,6 @@
 """The options of a run, checked, and the step that is taken when none is given."""
 
+import dataclasses
 import functools
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError, positive_number
 from fdejax._model.model import Model
 from fdejax._model.plan import Request
@@ -88,9 +90,13 @@ def _sufficient_steps(model: Model, until: float, method: str, backend: str, rto
 
     # The program for the most steps serves for all the trials.
     kernel = plan(_MOST_STEPS).kernel
+    kernel = dataclasses.replace(kernel, scheme=dataclasses.replace(kernel.scheme, is_checked=True))
+    is_resolved: dict[int, bool] = {}
 
     def trial(steps: int) -> np.ndarray:
-        return np.array(list(run_one_point(kernel, parameters, plan(steps).inputs).ys.values()))
+        solution = run_one_point(kernel, parameters, plan(steps).inputs)
+        is_resolved[steps] = bool(solution.status != Status.INACCURATE)
+        return np.array(list(solution.ys.values()))
 
     reach: dict[int, int] = {}
     # Two grids that share their nodes can agree by missing the same pulse, or by sampling a forcing in step with it.
@@ -113,7 +119,7 @@ def _sufficient_steps(model: Model, until: float, method: str, backend: str, rto
         # Other parameters will be harder than the defaults, so leave a wide margin while it is cheap.
         allowed = rtol / (10 if steps < _CHEAP_STEPS else 2)
         agrees = np.isfinite(fine).all() and (error <= allowed * abs(fine).max(axis=1, keepdims=True)).all()
-        if agrees and (steps > _WITNESS_STEPS or is_witnessed(run)):
+        if agrees and is_resolved[steps] and (steps > _WITNESS_STEPS or is_witnessed(run)):
             return steps
         is_met = (error <= allowed * np.maximum.accumulate(abs(fine), axis=1)).all(axis=0)
         reach[steps] = 0 if agrees else int(np.cumprod(is_met).sum())

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fdejax._core.results import ByState, Result
 from fdejax._simulate.march import Recording
-from fdejax._simulate.recorders.samples import KeepNodes, OutputTimes, interpolate
+from fdejax._simulate.recorders.samples import KeepNodes, OutputTimes, first_step_error, interpolate
 
 
 class Solution(Result):
@@ -31,6 +31,7 @@ class Trajectory:
         assert recording.table is not None
         ys = interpolate(recording.run, times, recording.table)
         by_state = ByState(zip(self.states, ys, strict=True))
-        result = Solution(jnp.asarray(times.ts), by_state, jnp.full((), jnp.nan, float), recording.status)
         size = jnp.maximum(jnp.nanmax(abs(ys), axis=1), 1e-6 * jnp.nan_to_num(recording.size, posinf=0))
-        return result, ys, size[:, None]
+        missed = first_step_error(recording.run, times, recording.table)
+        error = lax.stop_gradient(jnp.where(missed > 0, missed / size, 0).max().astype(float))
+        return Solution(jnp.asarray(times.ts), by_state, error, recording.status), ys, size[:, None]

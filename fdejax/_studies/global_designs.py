@@ -15,6 +15,8 @@ from fdejax._core.results import ByState
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named
 from fdejax._model.plan import Kernel, Plan, Planner, Request
+from fdejax._simulate.one_point import warn_of_unlocated_jumps
+from fdejax._simulate.runs import RunKernel
 from fdejax._sweep.datasets import free_names
 from fdejax._sweep.fields import flatten
 
@@ -77,6 +79,8 @@ def with_slopes(planner: Planner, name: str) -> Planner:
 
     def plan(request: Request, /, **options: Any) -> Plan:
         plain = planner(request, **options)
+        if isinstance(plain.kernel, RunKernel):
+            warn_of_unlocated_jumps(plain.kernel.scheme.system.structure, list(request.swept))
         return replace(
             plain,
             kernel=_SlopesKernel(plain.kernel, name, tuple(request.swept)),

@@ -92,3 +92,30 @@ def test_a_jump_that_is_made_by_rounding_is_warned_of(stair):
     )
     with pytest.warns(UserWarning, match="rounds a function of t and week"):
         jax.eval_shape(jax.grad(last_value(model)), {"week": 1.0})
+
+
+def test_a_global_study_of_derivatives_warns_of_a_jump_too():
+    model = fx.Model({"y": "where(y < k, 1, 0)"}, {"alpha": 1, "k": 1}, {"y": 0})
+    with pytest.warns(UserWarning, match="depends on a state"):
+        fx.global_sensitivity(fx.solve, model, {"k": (0.5, 1)}, method="dgsm", samples=16, ts=[2], step=0.1)
+
+
+@pytest.mark.parametrize(
+    "switch",
+    [
+        lambda t, day: jax.lax.cond(t < 0.5, lambda: 0.0, lambda: jnp.where(t < day, 0.0, 1.0)),
+        lambda t, day: jax.lax.switch(
+            (t > 0.5).astype(int), [lambda: 0.0, lambda: jax.lax.cond(t < day, lambda: 0.0, lambda: 1.0)]
+        ),
+        jax.checkpoint(lambda t, day: jnp.where(t < day, 0.0, 1.0)),
+    ],
+    ids=["cond", "nested", "checkpoint"],
+)
+def test_a_switch_inside_a_branch(switch):
+    model = fx.Model.from_function(
+        lambda t, y, past, p: {"y": switch(t, p["day"]) - y["y"]},
+        states=["y"],
+        parameters={"alpha": 1, "day": 1},
+        initial={"y": 0},
+    )
+    assert jax.grad(last_value(model))({"day": 1.003})["day"] == pytest.approx(-np.exp(-1.497), rel=2e-3)

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
 from fdejax._core.derivatives import Parameters
@@ -14,6 +15,10 @@ class Clock(NamedTuple):
     step: Any
     steps: Any
 
+    def end(self, dtype: Any) -> Array:
+        """The latest time at which a rate is read: the last node's, less any rounding that could put it later."""
+        return jnp.asarray(self.steps * self.step * (1 - 4 * float(jnp.finfo(dtype).eps)))
+
 
 class Run(NamedTuple):
     """What a recorder may know of the trajectory that it watches."""
@@ -22,7 +27,8 @@ class Run(NamedTuple):
     clock: Clock
     initial: Array
     orders: Array  # of each state
-    first_change: Array  # f₀ h^α / Γ(α + 1)
+    first_change: Array  # f₀ h^α / Γ(α + 1), with the f₀ that the memory starts from
+    undamped_change: Array  # the same with the true f₀, whose stiff part the implicit method leaves out
 
 
 class Table(NamedTuple):

@@ -38,14 +38,16 @@ def judge(
     is_flat = (whole <= noise * size) & ~((late > 2 * early) & (late > rounding * size))
     # A fractional solution nears its equilibrium like t^-α, so its range falls faster than 1/t.
     is_settling = (drift_growth < -1) & (whole <= jnp.where(window.crest_count == 0, _DRIFT, _RIPPLE) * size)
-    is_steady = is_flat | is_settling | ~counted
+    # However far a state lies below its largest value, it is not still while it keeps climbing on its own scale.
+    magnitude = jnp.maximum(abs(window.high), abs(window.low))
+    is_climbing = (magnitude[1] > 2 * magnitude[0]) & (magnitude[0] > 0) & (window.crest_count == 0) & (late > early)
+    is_steady = ((is_flat | is_settling) & ~is_climbing) | ~counted
     is_sustained = (window.crest_count >= 2) & (growth > _SUSTAINED[0]) & (growth < _SUSTAINED[1]) & ~is_steady
 
     period, cycle_mean = _cycle(crests, whole)
     # Ranges that are alike prove nothing unless each half holds a whole cycle.
     is_sustained &= jnp.where(jnp.isnan(period), window.crest_count >= CRESTS, period <= (steps - first) / 2)
-    reach = jnp.maximum(abs(window.high[1]), abs(window.low[1]))
-    runs_away = (growth > 0) & (reach > _RUNAWAY * jnp.maximum(1, abs(initial).max())) & counted
+    runs_away = (growth > 0) & (magnitude[1] > _RUNAWAY * jnp.maximum(1, abs(initial).max())) & counted
 
     outcome = jnp.select(
         [runs_away.any(), is_steady.all(), (is_steady | is_sustained).all()],

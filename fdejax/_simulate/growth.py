@@ -1,0 +1,92 @@
+"""Whether a disturbance would grow where a run ends. A step that is too long can damp it, and a trough can hide it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fdejax._core.inverse import apply, invert
+from fdejax._core.newton import positive_sizes
+from fdejax._model.system import System
+from fdejax._simulate.recorders.base import Run
+
+_NUDGE = 1e-7  # of a state, for a difference quotient
+_ARC_SAMPLES, _MOST_AXIS_SAMPLES = 24, 512
+_AXIS_SPACING = 0.03  # in the logarithm of the frequency
+_BALANCINGS = 6
+_REAL_SAMPLES = 8
+
+
+class Linearisation(NamedTuple):
+    """D^α x = Σ_k slopes[k] x(t - lags[k]), where the first lag is 0."""
+
+    slopes: Array
+    lags: Array
+    orders: Array
+    sizes: Array
+
+    def phase(self, log_modulus: Array, angle: Array | None = None) -> Array:
+        """Of det(1 - s^-α Σ slopes exp(-s lags)), whose zeros are the roots. With no `angle`, s is real."""
+        log_s = log_modulus if angle is None else lax.complex(log_modulus, angle)
+        feedback = jnp.sum(self.slopes * jnp.exp(-jnp.exp(log_s) * self.lags)[:, None, None], axis=0)
+        return invert(jnp.eye(len(self.orders)) - jnp.exp(-self.orders * log_s)[:, None] * feedback, self.sizes)[1]
+
+    def log_bound(self, margin: float) -> Array:
+        """The logarithm of the |s| beyond which s^α outweighs the slopes `margin` times."""
+        gross, weights = abs(self.slopes).sum(axis=0), self.sizes
+        for _ in range(_BALANCINGS):
+            # Any positive weights give a bound. These near the Perron vector, which gives the least.
+            raised = apply(gross, weights)
+            weights = weights / weights.max() + raised / jnp.maximum(raised.max(), 1e-300)
+        return jnp.max(jnp.log(margin * apply(gross, weights) / weights) / self.orders)
+
+
+def linearise_at_the_end(system: System, run: Run, y: Array, size: Array) -> Linearisation:
+    """By difference quotients, which also serve a rate that has no derivative. `size` is each state's largest."""
+    p, y, size, initial, orders = lax.stop_gradient(
+        (run.p, y.astype(float), size.astype(float), run.initial, run.orders)
+    )
+    end, count = run.clock.end(float), len(y)
+    lags = jnp.stack([jnp.asarray(lag, float) for lag in (0.0, *system.delays(p))])
+
+    def rates(values: Array) -> Array:
+        now, *past = (list(row) for row in values)
+        return jnp.stack([jnp.asarray(rate, float) for rate in system.rates(end, now, past, p)])
+
+    sizes = positive_sizes(jnp.maximum(abs(y), 1e-2 * size))
+    at, nudges = jnp.tile(y, (len(lags), 1)), _NUDGE * sizes
+    moves = np.eye(at.size).reshape(-1, *at.shape) * nudges
+    slopes = (jax.vmap(rates)(at + moves) - rates(at)).reshape(len(lags), count, count).swapaxes(1, 2) / nudges
+    # Nothing disturbs a state that never moved, such as an absent strain, and the history is not disturbed either.
+    has_moved = (y != initial) | (size != abs(initial))
+    counts = has_moved[:, None] & has_moved & (lags < end)[:, None, None] & jnp.isfinite(slopes)
+    return Linearisation(jnp.where(counts, slopes, 0), lags, orders.astype(float), sizes)
+
+
+def grows_faster_than(linear: Linearisation, slowest: Array) -> Array:
+    """Whether a root with Re s > 0 has |s| above `slowest`, by the argument principle.
+
+    The path runs along a quarter circle of that radius, and up the imaginary axis until the phase can turn no more.
+    """
+    first = jnp.log(slowest)
+    span = linear.log_bound(len(linear.orders) + 1) - first
+    spacing = jnp.maximum(_AXIS_SPACING, span / _MOST_AXIS_SAMPLES)
+    samples = jnp.where((span > 0) & jnp.isfinite(span), _ARC_SAMPLES + span / spacing + 1, 0)
+
+    def advance(walk: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, last, turned = walk
+        angle = np.pi / 2 * jnp.minimum(k / _ARC_SAMPLES, 1)
+        phase = linear.phase(first + spacing * jnp.maximum(k - _ARC_SAMPLES, 0), angle)
+        return k + 1, phase, turned + jnp.where(k > 0, jnp.angle(phase * last.conj()), 0)
+
+    start = jnp.zeros(()), jnp.ones((), complex), jnp.zeros(())
+    return abs(lax.while_loop(lambda walk: walk[0] < samples, advance, start)[2]) > np.pi / 2
+
+
+def grows_steadily(linear: Linearisation, slowest: Array) -> Array:
+    """Whether a change of sign shows a real root above `slowest`. This costs far less than counting all the roots."""
+    first = jnp.log(slowest)
+    places = first + jnp.maximum(linear.log_bound(1) - first, 0) * np.arange(_REAL_SAMPLES) / _REAL_SAMPLES
+    return (jax.vmap(linear.phase)(places) < 0).any()
