@@ -84,13 +84,13 @@ def find_structure(rates: Callable[..., list[Array]], states: int, delays: int, 
             numbers[operation.outvars[0]] = numbering.setdefault(key, len(numbering))
         kinds = {source[0] for source in read} - {"parameter"}
         has_corners |= name in _CORNERS and bool(kinds - {"time"})
-        if name in _WITH_ZEROS and kinds == {"time"} and jnp.issubdtype(operation.outvars[0].aval.dtype, jnp.floating):
+        if name in _WITH_ZEROS and kinds == {"time"} and _is_real(operation.outvars[0]):
             terms[number(operation.outvars[0])] = operation.outvars[0]
-        if name in {*_COMPARISONS, "sign"} and jnp.issubdtype(operation.invars[0].aval.dtype, jnp.floating):
+        if name in {*_COMPARISONS, "sign"} and _is_real(operation.invars[0]):
             compares_states |= bool(kinds - {"time"})
             if kinds == {"time"}:
                 conditions[frozenset(map(number, operation.invars))] = [*operation.invars, None][:2]
-        if _rounds(operation) or name == "while":  # a loop's count of turns is a whole number too
+        if _rounds(operation) or (name == "while" and kinds == {"time"}):  # a loop's turns are a whole number too
             compares_states |= any(source[0] in ("now", "past") for source in read)
             if ("time",) in read:
                 rounded_parameters |= {source[1] for source in read if source[0] == "parameter"}
@@ -154,8 +154,12 @@ def _without_branches(traced: Any, *arguments: Any) -> list[Any]:
     return list(map(value, program.outvars))
 
 
+def _is_real(atom: Any) -> bool:
+    return bool(jnp.issubdtype(atom.aval.dtype, jnp.floating))
+
+
 def _rounds(operation: Any) -> bool:
-    if not operation.invars or not jnp.issubdtype(operation.invars[0].aval.dtype, jnp.floating):
+    if not operation.invars or not _is_real(operation.invars[0]):
         return False
     is_cast = operation.primitive.name == "convert_element_type"
     return operation.primitive.name in _ROUNDINGS or (

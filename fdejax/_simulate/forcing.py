@@ -66,4 +66,4 @@ def _landmarks(structure: Structure, end: Array, p: Parameters) -> Array:
     if not count:
         return jnp.zeros(1)
     starts = end * np.tile(_SCATTERED[:_SEARCHES], count)
-    return jnp.append(jax.vmap(search)(np.repeat(np.arange(count), _SEARCHES), starts), 0)
+    return jnp.append(jax.vmap(search)(jnp.repeat(jnp.arange(count), _SEARCHES), starts), 0)

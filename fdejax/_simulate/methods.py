@@ -43,7 +43,7 @@ def _predict_and_correct(f: Field, known: Array, gain: Array, _: Array, guess: A
 class _Search(NamedTuple):
     y: Array
     inside: Array  # the last iterate at which the rates were finite
-    count: Array
+    turns: Array
     is_over: Array
     is_root: Array
 
@@ -67,14 +67,14 @@ def _solve_by_newton(f: Field, known: Array, gain: Array, last: Array, _: Array)
         # A correction may leave the rates' domain, as by taking a state under a root below zero. Half is taken back.
         is_inside = jnp.isfinite(value).all()
         moved = jnp.where(is_inside, y - correction, (y + search.inside) / 2)
-        is_over = is_small | ~jnp.isfinite(moved).all() | (~is_inside & (search.count == 0))
+        is_over = is_small | ~jnp.isfinite(moved).all() | (~is_inside & (search.turns == 0))
         inside = jnp.where(is_inside, y, search.inside)
         # Growth that is faster than the step gives a second root, at which the determinant is negative.
-        return lax.stop_gradient(_Search(moved, inside, search.count + 1, is_over, is_small & (sign > 0)))
+        return lax.stop_gradient(_Search(moved, inside, search.turns + 1, is_over, is_small & (sign > 0)))
 
     start, no = lax.stop_gradient(last), jnp.asarray(False)
     first = _Search(start, start, jnp.int32(0), no, no)
-    found = lax.while_loop(lambda search: ~search.is_over & (search.count < _NEWTON_STEPS), iterate, first)
+    found = lax.while_loop(lambda search: ~search.is_over & (search.turns < _NEWTON_STEPS), iterate, first)
     return implicit_root(residual, jnp.where(found.is_root, found.y, jnp.nan), positive_sizes(abs(found.y) + floor))
 
 

@@ -27,7 +27,7 @@ def test_ringing_is_no_peak():
     a, b = np.geomspace(0.1, 1e5, 25), 0.002
     ds = fx.sweep(fx.peak, chain, {"a": a}, params={"alpha": 1, "b": b}, of="y", until=100, method="implicit")
     is_ok = ds["status"].values == fx.Status.OK
-    assert is_ok.mean() > 0.5
+    assert is_ok[a < 10].all()  # those that the step of 0.1 resolves
     np.testing.assert_allclose(ds["value"].values[is_ok], ((b / a) ** (b / (a - b)))[is_ok], rtol=2e-3)
 
 

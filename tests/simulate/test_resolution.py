@@ -8,13 +8,13 @@ from scipy.special import gamma
 import fdejax as fx
 
 logistic = fx.Model({"y": "r*y*(1 - y(t-tau))"}, {"alpha": 0.9, "r": 0.1, "tau": 2}, {"y": 0.5})
-# Both have the characteristic equation of `logistic`. The twins have each root twice, which no sign would show.
-twins = logistic.replace(equations={"x": "-r*tanh(x(t-tau))"}, initial={"x": 0.1})
+# Both have the characteristic equation of `logistic`.
+centred = logistic.replace(equations={"x": "-r*tanh(x(t-tau))"}, initial={"x": 0.1})
 slow_start = logistic.replace(initial={"y": 1 + 1e-6})
 
 
 @pytest.mark.parametrize("method", ["explicit", "implicit"])
-@pytest.mark.parametrize("model", [logistic, twins, slow_start], ids=["logistic", "twins", "slow start"])
+@pytest.mark.parametrize("model", [logistic, centred, slow_start], ids=["logistic", "centred", "slow start"])
 def test_no_run_is_steady_past_the_critical_delay(model, method):
     over = {"alpha": np.linspace(0.5, 1, 6), "r": np.geomspace(0.05, 2, 12), "tau": np.linspace(0.3, 3.3, 7)}
     ds = fx.sweep(fx.long_run, model, over, until=1000, method=method)
