@@ -137,7 +137,7 @@ def _without_branches(traced: Any, *arguments: Any) -> list[Any]:
     known = dict(zip([*program.constvars, *program.invars], [*getattr(traced, "consts", ()), *arguments], strict=True))
 
     def value(atom: Any) -> Any:
-        return jnp.asarray(atom.val, atom.aval.dtype) if isinstance(atom, core.Literal) else known[atom]
+        return known[atom] if isinstance(atom, core.Var) else jnp.asarray(atom.val, atom.aval.dtype)
 
     for operation in program.eqns:
         name, given = operation.primitive.name, list(map(value, operation.invars))

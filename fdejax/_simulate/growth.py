@@ -73,7 +73,8 @@ def grows_faster_than(linear: Linearisation, slowest: Array) -> Array:
     first = jnp.log(slowest)
     span = linear.log_bound(len(linear.orders) + 1) - first
     spacing = jnp.maximum(_AXIS_SPACING, span / _MOST_AXIS_SAMPLES)
-    samples = jnp.where((span > 0) & jnp.isfinite(span), _ARC_SAMPLES + span / spacing + 1, 0)
+    # Most runs have no root of that size at all, and take no sample.
+    samples = jnp.where((linear.log_bound(1) > first) & jnp.isfinite(span), _ARC_SAMPLES + span / spacing + 1, 0)
 
     def advance(walk: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, last, turned = walk
