@@ -15,7 +15,7 @@ from fdejax._model.system import System
 from fdejax._simulate.backends.loop import Advance, Bank, Loop, Operands, Readout, Ring
 from fdejax._simulate.backends.primitive import run_loop
 from fdejax._simulate.jumps import separate_switches
-from fdejax._simulate.methods import METHODS
+from fdejax._simulate.methods import METHODS, method_for
 from fdejax._simulate.node import NodeSolver, PastValues, pick
 from fdejax._simulate.recorders.base import Clock, Recorder, Run
 from fdejax._simulate.resolution import Ending, is_unresolved
@@ -150,9 +150,8 @@ class _NodeStep:
         latest = _by_state(system, jnp.where(node == 1, weights.first_latest, weights.latest))
         known = (front.level + sums[0]) + latest * front.rates
         past = {k: PastValues(reader.known(front.held[k]), reader.own_share) for k, reader in given.readers.items()}
-        solve = NodeSolver(
-            system, METHODS[self.method], given.p, run.clock.step, run.clock.end(known.dtype), run.initial
-        )
+        method = method_for(self.method, has_corners=system.structure.has_corners)
+        solve = NodeSolver(system, method, given.p, run.clock.step, run.clock.end(known.dtype), run.initial)
         solution, y, rates = solve(
             node * run.clock.step, known, gain, past, front.y, 2 * front.rates - front.earlier_rates
         )

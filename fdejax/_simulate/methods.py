@@ -1,7 +1,8 @@
 """The ways to take one step, that is, to solve y = known + gain · f(y) for one lane."""
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -48,7 +49,7 @@ class _Search(NamedTuple):
     is_root: Array
 
 
-def _solve_by_newton(f: Field, known: Array, gain: Array, last: Array, _: Array) -> Array:
+def _solve_by_newton(f: Field, known: Array, gain: Array, last: Array, _: Array, has_corners: bool = True) -> Array:
     def residual(y: Array) -> Array:
         return y - (known + gain * f(y))
 
@@ -58,10 +59,11 @@ def _solve_by_newton(f: Field, known: Array, gain: Array, last: Array, _: Array)
 
     def iterate(search: _Search) -> _Search:
         y = search.y
-        value, jacobian = _value_and_slopes(residual, y, positive_sizes(abs(y) + floor))
+        sizes = positive_sizes(abs(y) + floor)
+        value, jacobian = _value_and_slopes(residual, y, sizes) if has_corners else value_and_jacobian(residual, y)
         # A state that is absent stays so, however fast it could grow.
         jacobian = jnp.where(((y == 0) & (value == 0))[:, None], jnp.eye(len(y), dtype=y.dtype), jacobian)
-        inverse, sign = invert(jacobian, positive_sizes(abs(y) + floor))
+        inverse, sign = invert(jacobian, sizes)
         correction = apply(inverse, value).astype(y.dtype)
         is_small = jnp.all(abs(correction) <= tolerance * (abs(y) + floor + 1e-6 * jnp.max(floor)))
         # A correction may leave the rates' domain, as by taking a state under a root below zero. Half is taken back.
@@ -109,6 +111,14 @@ METHODS = {
     "explicit": Method(_predict_and_correct, lambda f, y, rates, gain: rates, smooth_order=2),
     "implicit": Method(_solve_by_newton, _damped_first_rates, smooth_order=2, iterates=True),
 }
+
+
+def method_for(name: str, *, has_corners: bool) -> Method:
+    """Only rates with corners can have a slope that is not finite, and guarding against one doubles a step's cost."""
+    method = METHODS[name]
+    if has_corners or method.advance is not _solve_by_newton:
+        return method
+    return replace(method, advance=functools.partial(_solve_by_newton, has_corners=False))
 
 
 def check_method(name: str) -> str:
