@@ -8,7 +8,10 @@ from tests.equilibria.audit import audit, mapped
 from tests.equilibria.families import FAMILIES
 
 
-@pytest.mark.parametrize("name", ["seir", "backward", "vector_host", "four_groups"])
+@pytest.mark.parametrize(
+    "name",
+    ["seir", "backward", *(pytest.param(name, marks=pytest.mark.slow) for name in ("vector_host", "four_groups"))],
+)
 def test_states_r0_counts_regimes_and_critical_delays(name):
     family = FAMILIES[name]()
     points = family.sample(8 if len(family.model.states) > 8 else 32)
