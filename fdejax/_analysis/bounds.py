@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdejax._core.errors import FdejaxError, real_number, suggest
-from fdejax._model.names import match
+from fdejax._core.errors import FdejaxError, real_number
+from fdejax._model.parameters import state_named
 from fdejax._model.system import System
 
 Within = Mapping[str, Sequence[float]] | None
@@ -32,9 +32,7 @@ def checked_bounds(system: System, unknown: tuple[int, ...], within: Within) -> 
     if within is not None and not isinstance(within, Mapping):
         raise FdejaxError(f"within must be a dict such as {{{system.states[0]!r}: (0, 100)}}, not {within!r:.60}.")
     for given, ends in (within or {}).items():
-        name = match(str(given), system.states)
-        if name is None:
-            raise FdejaxError(f"within names {given!r:.60}, which is not a state. {suggest(given, system.states)}")
+        name = state_named(system.states, given, "within")
         if system.states.index(name) not in unknown:
             raise FdejaxError(f"within cannot bound {name}, which only accumulates and so has no resting value.")
         place = unknown.index(system.states.index(name))

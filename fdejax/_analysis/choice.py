@@ -2,19 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from fdejax._analysis.conservation import accumulators
 from fdejax._analysis.infection_flows import warn_of_stray_infections
 from fdejax._core.errors import FdejaxError, real_number, suggest
 from fdejax._model.formula import Formula
 from fdejax._model.model import Model
-from fdejax._model.names import match
-from fdejax._model.parameters import require_model
+from fdejax._model.parameters import require_model, state_named
 from fdejax._model.scope import Reads, Scope
 
 At = str | Mapping[str, Any] | None
-_KINDS: Any = ("endemic", "uninvadable", "disease_free")
+_KINDS = ("endemic", "uninvadable", "disease_free")
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ def choose(model: Model, at: At, time: Any) -> Choice:
             f'at must be "endemic", "uninvadable", "disease_free" or a dict of starting values, not {at!r:.60}.{hint}'
         )
     require_infections(model, f'at="{at}"')
-    return Choice(_KINDS[_KINDS.index(at)], moment)
+    return Choice(cast(Any, at), moment)
 
 
 def require_infections(model: Model, what: str) -> None:
@@ -62,9 +61,7 @@ def require_infections(model: Model, what: str) -> None:
 def _start(model: Model, at: Mapping[str, Any]) -> tuple[tuple[int, Formula], ...]:
     system, start, scope = model._system, {}, Scope(model.states, tuple(model.parameters), model.terms)
     for given, value in at.items():
-        name = match(str(given), system.states)
-        if name is None:
-            raise FdejaxError(f"at names {given!r:.60}, which is not a state. {suggest(given, system.states)}")
+        name = state_named(system.states, given, "at")
         if system.states.index(name) not in accumulators(system):
             expression = value if isinstance(value, str) else real_number(value, f"at[{name!r}]")
             start[system.states.index(name)] = scope.compile(expression, f"at[{name!r}]", Reads.PARAMETERS)

@@ -1,6 +1,5 @@
 """`equilibria`: every resting state that a thorough search finds."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -20,10 +19,10 @@ from fdejax._analysis.endemic import endemic_candidates
 from fdejax._analysis.equilibrium import name_states
 from fdejax._analysis.faces import invariant_faces
 from fdejax._analysis.starts import Starts
-from fdejax._analysis.steady_state import find_nearby, typical_sizes
+from fdejax._analysis.steady_state import find_nearby
 from fdejax._core.derivatives import Parameters
-from fdejax._core.errors import FdejaxError
-from fdejax._core.newton import cancels, find_root, is_simple, vanishes
+from fdejax._core.errors import FdejaxError, warn
+from fdejax._core.newton import cancels, find_root, is_simple, typical_sizes, vanishes
 from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
@@ -71,13 +70,12 @@ def equilibria(
     bounds = checked_bounds(system, balance.unknown, within)
     values, on_a_line, exhausted = _search(system, time, p, np.asarray(balance.initial), bounds)
     if not exhausted:
-        warnings.warn(
+        warn(
             f"The list of equilibria may be incomplete: the search found {len(values)}, and was still finding more. "
-            "Narrow it with within={state: (low, high)}.",
-            stacklevel=2,
+            "Narrow it with within={state: (low, high)}."
         )
     if on_a_line:
-        warnings.warn("Some equilibria are not isolated, and are left out of the list.", stacklevel=2)
+        warn("Some equilibria are not isolated, and are left out of the list.")
     values.sort(key=lambda y: (y[balance.infected].sum(), *y))
     states = [name_states(system, time, p, jnp.array(balance.whole(list(y)))) for y in values]
     return [{name: float(value) + 0.0 for name, value in state.items()} for state in states]

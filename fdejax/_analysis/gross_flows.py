@@ -8,22 +8,20 @@ from jax import Array
 from jax.extend import core
 
 from fdejax._core.derivatives import Parameters
+from fdejax._jax.programs import evaluate, inlined
 
 Function = Callable[[list[Array], Parameters], list[Array]]
 
 
 def without_cancellation(function: Function, states: int, parameters: Sequence[str]) -> Function:
     """`function(y, p)` with its products multiplied out, and every term taken as positive."""
-    point = jax.ShapeDtypeStruct((), float)
-    with jax.disable_jit():
-        traced = jax.make_jaxpr(function)([point] * states, dict.fromkeys(parameters, point))
+    traced = inlined(function, [0] * states, dict.fromkeys(parameters, 0))
     program = traced.jaxpr
     variables = [*program.constvars, *program.invars, *(v for step in program.eqns for v in step.outvars)]
     variables = [variable for variable in variables if not isinstance(variable, core.DropVar)]
-    evaluate = core.jaxpr_as_fun(core.ClosedJaxpr(program.replace(outvars=variables), traced.consts))
 
     def gross(y: list[Array], p: Parameters) -> list[Array]:
-        values = dict(zip(variables, evaluate(*jax.tree.leaves((y, p))), strict=True))
+        values = dict(zip(variables, evaluate(traced, jax.tree.leaves((y, p)), variables), strict=True))
         sums: dict[Any, Array] = {}
 
         def plain(atom: Any) -> Array:

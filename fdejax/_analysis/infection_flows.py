@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._analysis.slopes import any_parameters, at_rest, stacked_infections, stacked_rates
+from fdejax._analysis.slopes import any_parameters
 from fdejax._core.derivatives import Parameters
 from fdejax._core.errors import warn
 from fdejax._jax.compiling import run_now
+from fdejax._model.stacked import at_rest, stacked_infections, stacked_rates
 from fdejax._model.system import System
 
 _UNMOVED = 1e-9  # a change that is below this share of another is rounding

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 from jax import Array
 from jax.extend import core
 
 from fdejax._core.derivatives import Parameters
+from fdejax._jax.programs import inlined
 
 Monomial = tuple[int, ...]  # the power of each state
 Terms = frozenset[Monomial] | None  # None for what is not a polynomial in the states
@@ -20,9 +20,7 @@ def find_monomials(
     function: Callable[[list[Array], Parameters], list[Array]], states: int, parameters: Sequence[str]
 ) -> list[Terms]:
     """The terms of each output of `function(y, p)`. It may name terms that cancel, and never misses one."""
-    point = jax.ShapeDtypeStruct((), float)
-    with jax.disable_jit():
-        program = jax.make_jaxpr(function)([point] * states, dict.fromkeys(parameters, point)).jaxpr
+    program = inlined(function, [0] * states, dict.fromkeys(parameters, 0)).jaxpr
     constant = frozenset([(0,) * states])
     known: dict[Any, Terms] = {
         variable: frozenset([tuple(int(i == j) for j in range(states))])

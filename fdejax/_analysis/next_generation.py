@@ -9,8 +9,9 @@ from jax import Array
 
 from fdejax._analysis.balance import Balance
 from fdejax._analysis.infection_flows import copied_shares
-from fdejax._analysis.slopes import at_rest, slopes_at_rest, stacked_infections, stacked_rates
+from fdejax._analysis.slopes import slopes_at_rest
 from fdejax._core.inverse import apply, invert
+from fdejax._model.stacked import at_rest, stacked_infections, stacked_rates
 
 _SQUARINGS = 58  # the error of Gelfand's formula halves with each
 _ROUNDING = 4e-15
@@ -96,7 +97,8 @@ def perron_vector(matrix: Array) -> Array:
         return jnp.ones(1)
 
     def square(_: Array, power: Array) -> Array:
-        return _product(power / jnp.sum(power), power / jnp.sum(power))
+        power = power / jnp.sum(power)
+        return _product(power, power)
 
     # The shift stops a cyclic matrix, as of hosts and vectors, from alternating.
     shifted = matrix + perron_root(matrix) * jnp.eye(len(matrix))

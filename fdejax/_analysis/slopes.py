@@ -16,6 +16,7 @@ from fdejax._core.derivatives import Parameters
 from fdejax._core.newton import typical_sizes
 from fdejax._jax.compiling import run_now
 from fdejax._jax.programs import inlined, inputs_reached
+from fdejax._model.stacked import at_rest, stacked_rates
 from fdejax._model.system import System
 
 _SMOOTH = {
@@ -38,26 +39,6 @@ _NEAR_THE_EDGE, _NEARER = 1e-60, 1e-90  # far enough apart to tell a limit from 
 _ASIDE = 1e-11  # beyond the error of an equilibrium
 _SETTLED = 1e-3  # a slope that changes less between the two distances from the edge has reached its limit
 _KINK, _JUMP = 1e-5, 1e-7  # of the largest effect of any state on that rate
-
-
-def stacked_rates(system: System, time: float, p: Parameters, values: Array) -> Array:
-    """The rates, given the states now (row 0) and at each delay (the other rows)."""
-    return _stacked(system.rates, time, p, values)
-
-
-def stacked_infections(system: System, time: float, p: Parameters, values: Array) -> Array:
-    """The new infections of each infected state, likewise."""
-    return _stacked(system.new_infections, time, p, values)
-
-
-def _stacked(flows: Callable[..., list[Array]], time: float, p: Parameters, values: Array) -> Array:
-    rows = [[row[i] for i in range(len(row))] for row in values]
-    return jnp.stack([jnp.asarray(flow, float) for flow in flows(time, rows[0], rows[1:], p)])
-
-
-def at_rest(system: System, state: Array) -> Array:
-    """The argument of `stacked_rates` for a state that never changes."""
-    return jnp.broadcast_to(state, (1 + len(system.delay_names), len(state)))
 
 
 def slopes_at_rest(system: System, time: float, p: Parameters, state: Array, flows: Callable[[Array], Array]) -> Array:

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from fdejax._jax.programs import inner_programs
+
 
 def program_digest(program: Any, label: str = "") -> str:
     """The same in every process that has the same JAX and computes the same constants, to the last bit."""
@@ -22,11 +24,8 @@ def _constant_bytes(program: Any) -> Iterator[bytes]:
     body = getattr(program, "jaxpr", program)
     atoms = [*body.outvars, *(atom for operation in body.eqns for atom in operation.invars)]
     yield from (_contents(atom.val) for atom in atoms if isinstance(atom, core.Literal))
-    for operation in body.eqns:
-        for value in operation.params.values():
-            for nested in value if isinstance(value, tuple | list) else [value]:
-                if hasattr(nested, "eqns"):
-                    yield from _constant_bytes(nested)
+    for nested in inner_programs(program):
+        yield from _constant_bytes(nested)
 
 
 def _contents(value: Any) -> bytes:

@@ -1,6 +1,6 @@
 """A function's traced program, flat enough to read, and with values taken out of it or put into it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -35,14 +35,18 @@ def inputs_reached(traced: Any) -> Callable[[Any], frozenset[int]]:
     return reads
 
 
+def inner_programs(traced: Any) -> Iterator[Any]:
+    """Those of its calls, branches and loops."""
+    for equation in getattr(traced, "jaxpr", traced).eqns:
+        for value in equation.params.values():
+            yield from (x for x in (value if isinstance(value, tuple | list) else [value]) if hasattr(x, "eqns"))
+
+
 def numbers_in(traced: Any) -> np.ndarray:
     """The distinct magnitudes of the finite numbers, other than zero, that are written in the program."""
     body = getattr(traced, "jaxpr", traced)
     found = [atom.val for equation in body.eqns for atom in equation.invars if isinstance(atom, core.Literal)]
     found += [constant for constant in getattr(traced, "consts", ()) if constant.dtype == float]
-    for value in (value for equation in body.eqns for value in equation.params.values()):
-        found += [
-            numbers_in(inner) for inner in (value if isinstance(value, tuple) else [value]) if hasattr(inner, "eqns")
-        ]
+    found += map(numbers_in, inner_programs(traced))
     sizes = np.unique(abs(np.concatenate([np.zeros(0), *(np.ravel(x).astype(float) for x in found)])))
     return sizes[(sizes > 0) & np.isfinite(sizes)]

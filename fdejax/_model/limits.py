@@ -44,13 +44,8 @@ def with_limits(flows: Flows, states: int, delays: int, parameters: tuple[str, .
     def mended(t: Any, y: Any, past: Any, p: Any) -> list[Array]:
         rows = [y[i] for i in range(states)], [[past[k][i] for i in range(states)] for k in range(delays)]
         arguments = [jnp.asarray(x, float) for x in jax.tree.leaves((t, *rows, {name: p[name] for name in parameters}))]
-        values = dict(
-            zip(
-                (variables := [gap.fraction.variable for gap in gaps]),
-                evaluate(traced, arguments, variables),
-                strict=True,
-            )
-        )
+        variables = [gap.fraction.variable for gap in gaps]
+        values = dict(zip(variables, evaluate(traced, arguments, variables), strict=True))
         for gap in gaps:
             at = arguments[gap.argument]
             # Derivatives taken at that share of the way give the limit's own first derivative.

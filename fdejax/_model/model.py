@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NoReturn
@@ -12,7 +11,7 @@ import cloudpickle
 import jax
 import numpy as np
 
-from fdejax._core.errors import FdejaxError, suggest
+from fdejax._core.errors import FdejaxError, suggest, warn
 from fdejax._core.version import FORMAT_VERSION
 from fdejax._model import display
 from fdejax._model.build import KEYS, Definition, build_system, tidy
@@ -250,10 +249,9 @@ class Model:
         for total in self._system.cancelling_totals:
             if np.ptp(orders[total != 0]) > 0:
                 names = ", ".join(np.array(self.states)[total != 0])
-                warnings.warn(
+                warn(
                     f"The rates of {names} cancel, but their orders differ, so their total is not conserved "
-                    "and their equilibria are not isolated. Give them one order to keep the total.",
-                    stacklevel=3,
+                    "and their equilibria are not isolated. Give them one order to keep the total."
                 )
 
 

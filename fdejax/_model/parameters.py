@@ -1,6 +1,6 @@
 """From a model and a caller's overrides to the full set of parameter values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -32,6 +32,14 @@ def parameter_named(model: Model, name: Any) -> str:
             f'initial = {{"{name}": "{name}0"}}.'
         )
     raise FdejaxError(f"The model has no parameter {name!r:.60}. {suggest(name, model.parameters)}")
+
+
+def state_named(states: Sequence[str], given: Any, option: str) -> str:
+    """The declared spelling of a state that an option names."""
+    name = match(str(given), states)
+    if name is None:
+        raise FdejaxError(f"{option} names {given!r:.60}, which is not a state. {suggest(given, states)}")
+    return name
 
 
 def with_overrides(model: Model, params: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.extend import core
 
 from fdejax._core.derivatives import Parameters
+from fdejax._jax.programs import evaluate, inlined, inputs_reached
 
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 _ROUNDINGS = {"floor", "ceil", "round", "rem"}
@@ -41,6 +42,7 @@ class Structure:
     has_corners: bool  # whether a rate may bend or end at some state, as max(y, 0) and sqrt(y) do
     # The sums and waves in time and parameters alone, as one array. A pulse lies at a zero of one, as of `t - day`.
     time_terms: Callable[[Array, Parameters], Array]
+    effects: frozenset[Any]  # what the rates do beside giving values, as a callback in a function model does
 
 
 def find_structure(rates: Callable[..., list[Array]], states: int, delays: int, names: Sequence[str]) -> Structure:
@@ -53,17 +55,14 @@ def find_structure(rates: Callable[..., list[Array]], states: int, delays: int, 
         past = [rest[states * (k + 1) : states * (k + 2)] for k in range(delays)]
         return rates(t, rest[:states], past, dict(zip(names, rest[states * (delays + 1) :], strict=True)))
 
-    # Without jit, nested calls are inlined and their comparisons can be seen.
-    point = jax.ShapeDtypeStruct((), float)
-    with jax.disable_jit():
-        traced = jax.make_jaxpr(flat_rates)(*[point] * len(sources))
-        if any(operation.primitive.name in {"cond", *_CALLS} for operation in traced.jaxpr.eqns):
-            traced = jax.make_jaxpr(functools.partial(_without_branches, traced))(*[point] * len(sources))
-    program = traced.jaxpr
-    reach = {variable: frozenset([source]) for variable, source in zip(program.invars, sources, strict=True)}
+    traced = inlined(flat_rates, *[0] * len(sources))
+    effects = frozenset(traced.effects)
+    if any(operation.primitive.name in {"cond", *_CALLS} for operation in traced.jaxpr.eqns):
+        traced = inlined(functools.partial(_without_branches, traced), *[0] * len(sources))
+    program, reached = traced.jaxpr, inputs_reached(traced)
 
     def reads(atom: Any) -> frozenset[tuple[Any, ...]]:
-        return frozenset() if isinstance(atom, core.Literal) else reach.get(atom, frozenset())
+        return frozenset(sources[number] for number in reached(atom))
 
     # Equal computations get one number, so that a condition written in several equations counts once.
     numbering: dict[Any, int] = {}
@@ -78,7 +77,6 @@ def find_structure(rates: Callable[..., list[Array]], states: int, delays: int, 
     rounded_parameters: set[str] = set()
     for operation in program.eqns:
         name, read = operation.primitive.name, frozenset().union(*map(reads, operation.invars))
-        reach.update(dict.fromkeys(operation.outvars, read))
         if name in _ELEMENTWISE:
             key = (name, repr(operation.params), *map(number, operation.invars))
             numbers[operation.outvars[0]] = numbering.setdefault(key, len(numbering))
@@ -98,22 +96,22 @@ def find_structure(rates: Callable[..., list[Array]], states: int, delays: int, 
     sides = [side for pair in conditions.values() for side in pair]
     outputs = [side for side in sides if side is not None]
 
-    def evaluate(wanted: list[Any], t: Array, p: Parameters) -> list[Array]:
+    def without_states(wanted: list[Any], t: Array, p: Parameters) -> list[Array]:
         arguments = [t, *[0.0] * (states * (delays + 1)), *(p[name] for name in names)]
-        function = core.jaxpr_as_fun(core.ClosedJaxpr(program.replace(outvars=wanted), traced.consts))
-        return function(*(jnp.asarray(argument, float) for argument in arguments))
+        return evaluate(traced, [jnp.asarray(argument, float) for argument in arguments], wanted)
 
     def time_terms(t: Array, p: Parameters) -> Array:
-        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, evaluate(list(terms.values()), t, p))])
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, without_states(list(terms.values()), t, p))])
 
     def switches(t: Array, p: Parameters) -> list[Array]:
         if not sides:
             return []
-        values = iter(evaluate(outputs, t, p))
+        values = iter(without_states(outputs, t, p))
         both = [0.0 if side is None else next(values) for side in sides]
         return [gap for left, right in zip(both[::2], both[1::2], strict=True) for gap in jnp.ravel(left - right)]
 
     rows = [reads(atom) for atom in program.outvars]
+    point = jax.ShapeDtypeStruct((), float)
     return Structure(
         now=tuple(frozenset(s[1] for s in row if s[0] == "now") for row in rows),
         delayed=tuple(
@@ -128,6 +126,7 @@ def find_structure(rates: Callable[..., list[Array]], states: int, delays: int, 
         rounded_parameters=frozenset(rounded_parameters),
         has_corners=has_corners,
         time_terms=time_terms,
+        effects=effects,
     )
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from fdejax._core.derivatives import Parameters
-from fdejax._jax.programs import inlined
 from fdejax._model.delays import ConstantDelay, Delay
 from fdejax._model.formula import Formula
 from fdejax._model.limits import Flows, with_limits
@@ -116,14 +115,6 @@ class System:
     def structure(self) -> Structure:
         """What each rate depends on, for typed and function models alike."""
         return find_structure(self.rates, len(self.states), len(self.delay_names), self.parameters)
-
-    @functools.cached_property
-    def effects(self) -> frozenset[Any]:
-        """What the rates do beside giving values, as a callback in a function model does."""
-        row = [0] * len(self.states)
-        return frozenset(
-            inlined(self.rates, 0, row, [row] * len(self.delay_names), dict.fromkeys(self.parameters, 0)).effects
-        )
 
     @functools.cached_property
     def cancelling_totals(self) -> np.ndarray:

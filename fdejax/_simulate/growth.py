@@ -1,5 +1,6 @@
 """Whether a disturbance would grow where a run ends. A step that is too long can damp it, and a trough can hide it."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array, lax
 
 from fdejax._core.inverse import apply, invert
 from fdejax._core.newton import positive_sizes
+from fdejax._model.stacked import at_rest, stacked_rates
 from fdejax._model.system import System
 from fdejax._simulate.recorders.base import Run
 
@@ -50,13 +52,9 @@ def linearise_at_the_end(system: System, run: Run, y: Array, size: Array) -> Lin
     )
     end, count = run.clock.end(float), len(y)
     lags = jnp.stack([jnp.asarray(lag, float) for lag in (0.0, *system.delays(p))])
-
-    def rates(values: Array) -> Array:
-        now, *past = (list(row) for row in values)
-        return jnp.stack([jnp.asarray(rate, float) for rate in system.rates(end, now, past, p)])
-
+    rates = functools.partial(stacked_rates, system, end, p)
     sizes = positive_sizes(jnp.maximum(abs(y), 1e-2 * size))
-    at, nudges = jnp.tile(y, (len(lags), 1)), _NUDGE * sizes
+    at, nudges = at_rest(system, y), _NUDGE * sizes
     moves = np.eye(at.size).reshape(-1, *at.shape) * nudges
     slopes = (jax.vmap(rates)(at + moves) - rates(at)).reshape(len(lags), count, count).swapaxes(1, 2) / nudges
     # Nothing disturbs a state that never moved, such as an absent strain, and the history is not disturbed either.

@@ -107,7 +107,7 @@ def simulate(
         table_rows=table.rows if table else 0,
         in_lockstep=recorder.in_lockstep,
         backend=scheme.backend,
-        effects=system.effects,
+        effects=system.structure.effects,
         obstacle=f"the {scheme.method} method iterates within a step" if METHODS[scheme.method].iterates else "",
     )
     operands = Operands(

@@ -72,10 +72,15 @@ def sweep(
     array([4., 2.])
     """
     f, options = unwrap(f, options)
-    if planner_of(f):  # a function of the user's own may read any parameter
-        warn_of_idle_axes(require_model(model)._definition, model._system, make_grid(model, over).parameters, options)
+    planner = planner_for(f, options)
+
+    def plan(request: Request, /, **options: Any) -> Plan:
+        if planner_of(f):  # a function of the user's own may read any parameter
+            warn_of_idle_axes(model._definition, model._system, request.swept, options)
+        return planner(request, **options)
+
     return run_planned(
-        planner_for(f, options),
+        plan,
         model,
         over,
         kind=kind_of(f),

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from fdejax._analysis.conservation import active_states, conserved_totals, total_pivots
-from fdejax._analysis.slopes import slopes_at_rest, stacked_rates
+from fdejax._analysis.slopes import slopes_at_rest
 from fdejax._core.derivatives import Parameters
+from fdejax._model.stacked import stacked_rates
 from fdejax._model.system import System
 
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._analysis.slopes import at_rest, stacked_rates
 from fdejax._analysis.spectrum import cluster
 from fdejax._analysis.spectrum.axis_walk import WORST_CONDITION
 from fdejax._analysis.spectrum.linearisation import free_states, linearise
 from fdejax._analysis.spectrum.matrices import balanced, magnitude, trace_of_product
 from fdejax._core.derivatives import Parameters
 from fdejax._core.inverse import apply, invert
+from fdejax._model.stacked import at_rest, stacked_rates
 from fdejax._model.system import System
 
 _PHASES = np.exp(2j * np.pi * np.arange(5) / 5)  # enough to tell apart the harmonics that are needed

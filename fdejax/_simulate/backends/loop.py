@@ -76,6 +76,11 @@ class Loop:
     effects: frozenset[Any] = frozenset()  # of the step, such as a callback
     obstacle: str = ""  # why no kernel can be generated, if that is known without tracing
 
+    def advance(self, *arguments: Any) -> Advance:
+        """The step, with the parts of each entry broadcast to one shape."""
+        advance = self.step(*arguments)
+        return advance._replace(entries=tuple(Entry(*jnp.broadcast_arrays(*entry)) for entry in advance.entries))
+
 
 class Operands(NamedTuple):
     """The arrays of one lane."""

@@ -1,6 +1,5 @@
 """The time loop in JAX's own operations. It runs any step on any device, at the cost of a call for each operation."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -65,9 +64,7 @@ def run(loop: Loop, batch: Batch) -> Outputs:
     lane = jnp.arange(lanes, dtype=jnp.int32 if loop.ring_capacity * lanes < 2**31 else jnp.int64)
     constant_axes = jax.tree.map(lambda is_swept: 0 if is_swept else None, has_lanes.constants)
     ring_axes = tuple(_Ring(None, None, None, 0) for _ in operands.ring_rows)  # type: ignore[arg-type]
-    step = jax.vmap(
-        functools.partial(_whole_entries, loop), (constant_axes, -1, -1, None, -1, ring_axes), -1, axis_size=lanes
-    )
+    step = jax.vmap(loop.advance, (constant_axes, -1, -1, None, -1, ring_axes), -1, axis_size=lanes)
     weights = [operands.weights[k][:, np.array(loop.banks[bank].weight_columns)] for bank, k in loop.readouts]
 
     def take_step(node: Array, carry: _Carry) -> _Carry:
@@ -94,11 +91,6 @@ def run(loop: Loop, batch: Batch) -> Outputs:
     )
     last = lax.fori_loop(jnp.int32(1), given.steps + 1, take_step, first)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), Outputs(last.notes, last.tables))
-
-
-def _whole_entries(loop: Loop, *arguments: Any) -> Any:
-    advance = loop.step(*arguments)
-    return advance._replace(entries=tuple(Entry(*jnp.broadcast_arrays(*entry)) for entry in advance.entries))
 
 
 def _decayed(bank: Bank, amounts: Array, feed: Array) -> Array:

@@ -57,7 +57,6 @@ class Runner:
 
     def backend(self) -> str:
         """What takes the program's time steps. Empty if it simulates nothing."""
-        self.prepare()
         return self._program.backend(self._device)
 
     def _run(self, program: Program, points: np.ndarray, outputs: list[np.ndarray]) -> None:

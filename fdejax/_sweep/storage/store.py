@@ -10,7 +10,6 @@ import json
 import math
 import os
 import shutil
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -20,7 +19,7 @@ import filelock
 import numpy as np
 import xarray as xr
 
-from fdejax._core.errors import FdejaxError
+from fdejax._core.errors import FdejaxError, warn
 from fdejax._core.version import FORMAT_VERSION, __version__
 from fdejax._sweep.datasets import Layout
 from fdejax._sweep.storage.recognition import Compute, sample_agrees
@@ -153,10 +152,9 @@ class Store:
             if not sample_agrees(self._path, self._layout, finished, self._compute):
                 raise another_study
         if written_by != __version__:
-            warnings.warn(
+            warn(
                 f"{self._path} holds the numbers of fdejax {written_by}, and this is {__version__}. Later "
-                "corrections are not in it. To compute it again, choose another folder.",
-                stacklevel=5,
+                "corrections are not in it. To compute it again, choose another folder."
             )
         return is_ready
 

@@ -22,7 +22,7 @@ from jax.interpreters import ad
 from fdejax._jax.scalar_graph import Graph, UnsupportedError
 from fdejax._jax.scalarize import Scalarizer, entries, plain_program
 from fdejax._simulate.backends.generated.inputs import Inputs
-from fdejax._simulate.backends.loop import Advance, Batch, Entry, Loop, NotCoveredError
+from fdejax._simulate.backends.loop import Batch, Loop, NotCoveredError
 from fdejax._simulate.backends.ownership import owned_p
 
 _recall_p = Primitive("fdejax_recall")
@@ -159,12 +159,8 @@ def _trace(loop: Loop, batch: Batch) -> LaneProgram:
     carries = jax.tree.map(functools.partial(leaves, "carry"), (types.state, types.notes))
     sums, rings = [leaves("sum", like) for like in sum_types], [leaves("ring", like) for like in types.ring_rows]
 
-    def step(*arguments: Any) -> Advance:
-        advance = loop.step(*arguments)
-        return advance._replace(entries=tuple(Entry(*jnp.broadcast_arrays(*entry)) for entry in advance.entries))
-
     node, ring_types = jax.ShapeDtypeStruct((), np.int32), tuple(map(_Ring, types.ring_rows))
-    jaxpr, tree = plain_program(step, types.constants, types.state, types.notes, node, sum_types, ring_types)
+    jaxpr, tree = plain_program(loop.advance, types.constants, types.state, types.notes, node, sum_types, ring_types)
     rules = {
         owned_p.name: np.vectorize(functools.partial(_mark_owner, graph), [int]),
         _recall_p.name: np.vectorize(
