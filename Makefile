@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint docs notebooks wheel benchmarks
+.PHONY: demo test test-slow lint docs notebooks wheel benchmarks audit audit-slice
 
 demo: .venv/has-fdejax
 	$(BIN)/fdejax run sweeps/sirs_map.toml sweeps/sirs_amplitude.toml --out results
@@ -30,6 +30,12 @@ wheel: .venv/has-dev
 
 benchmarks: .venv/has-benchmark
 	$(BIN)/python -m benchmarks
+
+audit: .venv/has-test
+	$(BIN)/python -m audit
+
+audit-slice: .venv/has-test
+	$(BIN)/python -m audit --slice
 
 .venv/has-fdejax: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("fdejax needs Python 3.11 or later: set PYTHON=")'

@@ -1,0 +1,100 @@
+"""Trajectories and peaks against the reference solver, and long runs against the roots."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from audit import product
+from audit.parameters import Parameters, Points, take
+from audit.reference import runs
+from audit.reference.equilibria import all_equilibria, chosen
+from audit.reference.linear import linearised
+from audit.reference.spectrum import count_roots
+from audit.structure import Structure
+from audit.verdicts import DECLINED, Finding, judge
+
+_RTOL = 1e-3  # fdejax's default
+_RUNS, _LONG_RUNS = 64, 128
+_UNTIL, _NUDGE = 1000, 0.01
+
+
+def check_runs(structure: Structure, p: Points) -> Iterator[Finding]:
+    if structure.delays:
+        # The reference needs delays of whole steps, and a start that its steps resolve.
+        step = structure.times[-1] / runs.STEPS
+        p = p | {name: np.ceil(p[name] / step) * step for name in structure.delays}
+        rate = runs.fastest_rate(structure, p, runs.initial_state(structure, p))
+        p = take(p, rate * step ** structure.orders_at(p).min(axis=1) < 0.2)
+    p = take(p, np.s_[:_RUNS])
+    expected, error = runs.outputs(structure, p)
+
+    def ask(question: str, rows: np.ndarray, **options: float) -> Finding:
+        points, ts = take(p, rows), np.array(structure.times, float)
+        answers = product.sweep("solve", structure, points, ts=ts, **structure.options | options)
+        found = np.stack([answers[name] for name in structure.states], axis=1)
+        return judge_runs(question, points, answers["status"], found, expected[rows], error[rows])
+
+    first = ask("run", np.arange(len(expected)))
+    yield first
+    # The default step suits the model's defaults. Where it is flagged, do as the manual advises.
+    if (flagged := np.flatnonzero(first.verdicts == DECLINED)).size:
+        yield ask("declined run, with a short step", flagged, step=structure.times[-1] / 2**19, rtol=_RTOL)
+
+
+def check_peak(structure: Structure, p: Points) -> Iterator[Finding]:
+    p = take(p, np.s_[:_RUNS])
+    answers = product.sweep(
+        "peak", structure, p, of=structure.states[-1], until=structure.times[-1], **structure.options
+    )
+    values = (x[:, None, None] for x in (answers["value"], *runs.peaks(structure, p)))
+    yield judge_runs("peak", p, answers["status"], *values)
+
+
+def judge_runs(
+    question: str, p: Points, status: np.ndarray, found: np.ndarray, expected: np.ndarray, error: np.ndarray
+) -> Finding:
+    """Errors are relative to each state's largest output. Arrays are by point, state and time."""
+    size = np.abs(expected).max(axis=-1, keepdims=True)
+    gap, doubt = (np.where(x == 0, 0, x / size).max(axis=(1, 2)) for x in (np.abs(found - expected), error))
+    # With NEGATIVE the values are kept, so they are judged too.
+    verdicts = judge(np.where(status == "NEGATIVE", "OK", status), gap <= _RTOL + 2 * doubt, doubt <= _RTOL)
+    return Finding(question, p, verdicts, status, found, expected)
+
+
+def check_theory(structure: Structure, p: Points) -> Iterator[Finding]:
+    """A run that starts 1% from a stable equilibrium must stay near it. With none that is stable, it must not rest."""
+    p = take(p, np.s_[: 8 * _LONG_RUNS])
+    equilibria = all_equilibria(structure, p)
+    state = chosen(structure, p, equilibria)
+
+    def counts(state: np.ndarray, stretch: float = 1, right_of: float = 0) -> np.ndarray:
+        systems = linearised(structure, p | {"tau": stretch * p["tau"]}, state)
+        return np.array([count_roots(linear, right_of=right_of) for linear in systems])
+
+    # A finite run cannot decide near the boundary, so take points that are well clear of it.
+    is_stable = (counts(state) == 0) & (counts(state, stretch=1.2) == 0) & state.any(axis=1)
+    has_attractor = np.any([counts(other) == 0 for other in np.moveaxis(equilibria, 1, 0)], axis=0)
+    is_unstable = (counts(state, right_of=30 / _UNTIL) > 0) & ~has_attractor
+    rows = np.r_[np.flatnonzero(is_unstable)[: _LONG_RUNS // 2], np.flatnonzero(is_stable)][:_LONG_RUNS]
+    p, state, is_stable = take(p, rows), state[rows], is_stable[rows]
+
+    parameters, defaults = Parameters(structure.parameters), _defaults(structure)
+    initial, nudged = {}, next(iter(structure.infections), structure.states[0])
+    for name, usual, values in zip(structure.states, runs.initial_state(structure, defaults)[0], state.T, strict=True):
+        initial[name] = parameters.add(f"{name}_0", lambda _, n: np.ones(n), usual)
+        p[f"{name}_0"] = values * (1 + _NUDGE * (name == nudged))
+    answers = product.sweep("long_run", replace(structure, parameters=parameters, initial=initial), p, until=_UNTIL)
+
+    outcome, at_rest = answers["outcome"], state[:, structure.states.index(nudged)]
+    strays = np.maximum(answers[f"{nudged}_high"] - at_rest, at_rest - answers[f"{nudged}_low"]) / at_rest
+    agrees = np.where(is_stable, strays < 3 * _NUDGE, outcome != "STEADY")
+    # A state that goes negative has not come to rest, which is all that the roots foretell.
+    status = np.where(~is_stable & (answers["status"] == "NEGATIVE"), "OK", answers["status"])
+    status = np.where((status == "OK") & (outcome == "UNDECIDED") & agrees, "UNDECIDED", status)
+    expected = np.where(is_stable, "stays near", "does not rest")
+    yield Finding("theory against simulation", p, judge(status, agrees), status, outcome, expected)
+
+
+def _defaults(structure: Structure) -> Points:
+    return {name: np.array([value]) for name, value in structure.parameters.defaults().items()}

@@ -1,0 +1,62 @@
+"""The linearised equations, by complex steps: Im f(x + ih)/h is the slope, with no difference to lose digits in."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from audit.parameters import Points
+from audit.structure import Structure
+
+_TRACE = 1e-60  # stands for an empty state, so that a guard or a root has its slope from above
+_STEP = 1e-150
+
+
+@dataclass(frozen=True)
+class Linear:
+    """D^orders x = matrices[0] x + Σ matrices[k + 1] x(t - delays[k]). If `closed`, the rates cancel at rest."""
+
+    matrices: np.ndarray
+    orders: np.ndarray
+    delays: np.ndarray
+    closed: bool = False
+
+
+def slopes(structure: Structure, p: Points, state: np.ndarray) -> np.ndarray:
+    """By point, delay (none first), rate and state."""
+    now = dict(zip(structure.states, np.where(state == 0, _TRACE, state).T, strict=True))
+    times = ["", *(f"(t-{delay})" for delay in structure.delays)]
+    values = p | {name + time: value for name, value in now.items() for time in times}
+    found = np.zeros((len(state), len(times), len(now), len(now)))
+    for k, time in enumerate(times):
+        for column, name in enumerate(now):
+            nudged = values | {name + time: now[name] + 1j * _STEP}
+            for row, rate in enumerate(structure.equations.values()):
+                found[:, k, row, column] = np.imag(rate.value(nudged)) / _STEP
+    return np.where(np.abs(found) < 1e-40, 0, found)
+
+
+def imbalance(structure: Structure, p: Points, state: np.ndarray) -> np.ndarray:
+    """The largest rate at each point's state, as a share of the flows that make it up."""
+    values = p | dict(zip(structure.states, state.T, strict=True))
+    rates = np.stack([rate.value(values) for rate in structure.equations.values()], axis=-1)
+    flows = np.einsum("pkij,pj->pi", np.abs(slopes(structure, p, state)), np.abs(state))
+    return np.where(rates == 0, 0, np.abs(rates) / flows).max(axis=1)
+
+
+def linearised(structure: Structure, p: Points, state: np.ndarray) -> Iterator[Linear]:
+    read = ~np.isin(structure.states, structure.unread)
+    matrices, orders = slopes(structure, p, state)[..., read, :][..., read], structure.orders_at(p)[:, read]
+    delays = np.stack([p[name] for name in structure.delays], axis=-1)
+    return (Linear(*parts, structure.closed) for parts in zip(matrices, orders, delays, strict=True))
+
+
+def within_rounding(structure: Structure, p: Points, state: np.ndarray) -> Iterator[Linear]:
+    """For one point, several systems that rounding cannot tell from the true one."""
+    random = np.random.default_rng(0)
+    for _ in range(2):
+        of_state, of_delayed = 2e-14 * random.choice([-1, 1], state.shape), 2e-14 * random.choice([-1, 1])
+        for sign in (-1, 1):
+            (linear,) = linearised(structure, p, state * (1 + sign * of_state))
+            linear.matrices[1:] *= 1 + sign * of_delayed
+            yield linear

@@ -1,0 +1,89 @@
+"""The audit's reference, held to closed forms."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.special import erfcx
+
+from audit.families import FAMILIES
+from audit.parameters import Parameters
+from audit.reference import runs
+from audit.reference.equilibria import all_equilibria, chosen
+from audit.reference.linear import Linear, imbalance, slopes
+from audit.reference.spectrum import count_roots, critical_delay
+from audit.structure import Branch, Structure
+from audit.terms import maximum, past, symbol
+from audit.worker import Job
+
+x, k, tau = map(symbol, ("x", "k", "tau"))
+
+
+def point(**values):
+    return {name: np.array([value], float) for name, value in values.items()}
+
+
+def feedback(alpha, delay):
+    """D^α x = -2 x(t - τ), whose roots cross at ω = 2^(1/α) and τ = (π - απ/2 + 2πj)/ω."""
+    return Linear(np.array([[[0.0]], [[-2.0]]]), np.array([alpha]), np.array([delay]))
+
+
+@pytest.mark.parametrize("alpha", [0.5, 0.9, 1])
+def test_counts_and_critical_delay_of_delayed_feedback(alpha):
+    first, spacing = np.array([1 - alpha / 2, 2]) * np.pi / 2 ** (1 / alpha)
+    assert critical_delay(feedback(alpha, 1)) == pytest.approx(first, rel=1e-12)
+    delays = [0.9999 * first, 1.0001 * first, first + 99.5 * spacing]
+    assert [count_roots(feedback(alpha, delay)) for delay in delays] == [0, 2, 200]
+
+
+def test_a_root_on_the_axis_or_at_zero_is_undecided():
+    assert np.isnan(count_roots(feedback(1, np.pi / 4)))
+    assert np.isnan(count_roots(Linear(np.array([[[1.0]], [[-1.0]]]), np.array([0.8]), np.array([0.3]))))
+
+
+def test_a_conserved_total_has_no_root():
+    """What x loses, y gains, and x follows the delayed feedback above."""
+    closed = Linear(np.array([np.zeros((2, 2)), [[-2, 0], [2, 0]]]), np.ones(2), np.ones(1), closed=True)
+    assert count_roots(closed) == 2 and critical_delay(closed) == pytest.approx(np.pi / 4)
+
+
+def test_two_equilibria_between_two_nodes_are_found():
+    rate = (x - 0.3) * (x - 0.30001)
+    structure = Structure(Parameters(), {"x": rate}, {"x": 1}, [Branch({}, "x", rate, k)])
+    np.testing.assert_allclose(all_equilibria(structure, point(alpha=1, k=1)).ravel(), [0.3, 0.30001], rtol=1e-12)
+
+
+def test_a_guard_has_its_slope_from_above():
+    structure = Structure(Parameters(), {"x": 3 * maximum(past(x, tau), 0) - x}, {"x": 1})
+    np.testing.assert_allclose(slopes(structure, point(tau=1), np.zeros((1, 1))).ravel(), [-1, 3])
+
+
+@pytest.mark.parametrize("rate", [1, 1000])
+def test_decay_of_order_one_half(rate):
+    structure = Structure(Parameters(), {"x": -k * x}, {"x": 1}, delays=(), times=(0.01, 100))
+    values, _ = runs.outputs(structure, point(alpha=0.5, k=rate))
+    np.testing.assert_allclose(values.ravel(), erfcx(rate * np.sqrt(structure.times)), rtol=5e-5)
+
+
+def test_a_delayed_run_by_the_method_of_steps():
+    structure = Structure(Parameters(), {"x": -past(x, tau)}, {"x": 1}, times=(1, 2))
+    values, _ = runs.outputs(structure, point(alpha=0.5, tau=1))
+    np.testing.assert_allclose(values.ravel(), [1 - 2 / np.sqrt(np.pi), 2 - np.sqrt(8 / np.pi)], rtol=1e-4)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_hand_made_branches_satisfy_the_equations(family):
+    for number in range(4):
+        structure, p = Job(0, family, number, "", 16).draw()
+        if structure.branches:
+            with np.errstate(all="ignore"):
+                state = chosen(structure, p, all_equilibria(structure, p))
+                assert (imbalance(structure, p, state) < 1e-8).sum() == np.isfinite(state[:, 0]).sum() > 0
+
+
+def test_the_reference_imports_neither_fdejax_nor_jax():
+    modules = "audit.families, audit.reference.equilibria, audit.reference.runs, audit.reference.spectrum"
+    code = f"import sys, {modules}; assert not {{'fdejax', 'jax'}} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2])
