@@ -113,7 +113,7 @@ def _random_systems(quick: bool) -> None:
         label = f"{size} states, " + ("two full delays, an order per state" if general else "rank one, one order")
         for function, options, field, oracle in (
             (fx.stability, {}, "unstable_roots", linear.count_by_sampling),
-            (fx.critical_delay, {"delay": "tau"}, "tau_star", linear.tau_star_by_eigenvalues),
+            (fx.critical_delay, {"delay": "tau"}, "tau_star", linear.tau_star_by_sampling),
         ):
             result = linear.run_all(function, model, values, **options)
             ok = result["status"].values == fx.Status.OK

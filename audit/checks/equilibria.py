@@ -21,7 +21,7 @@ def check_list(structure: Structure, p: Points) -> Iterator[Finding]:
             rows.append(("warned", False, np.nan, len(expected)))
         else:
             is_listed = is_same_state(found[:, None], expected[None]).any(axis=0)
-            rows.append(("OK", len(found) == len(expected) and all(is_listed), len(found), len(expected)))
+            rows.append(("OK", len(found) == len(expected) and bool(is_listed.all()), len(found), len(expected)))
     status, agrees, lengths, expected_lengths = map(np.array, zip(*rows, strict=True))
     yield Finding("list of equilibria", p, judge(status, agrees), status, lengths, expected_lengths)
 

@@ -9,7 +9,7 @@ from scipy.linalg import matrix_balance
 
 import fdejax as fx
 from tests.equilibria.families import rates_of
-from tests.spectrum.linear_systems import Linear, count_by_sampling, tau_star_by_eigenvalues
+from tests.spectrum.linear_systems import Linear, count_by_sampling, tau_star_by_sampling
 
 
 def linearised(family, p, state):
@@ -74,7 +74,7 @@ def _wrong_answers(family, p, found, with_tau_star):
 
 def _is_first_crossing(linear, tau, omega):
     """The sampled search may miss a narrow resonance, so an earlier value stands if a root is on the axis there."""
-    sampled = tau_star_by_eigenvalues(linear)
+    sampled = tau_star_by_sampling(linear)
     if np.isclose(tau, sampled, rtol=1e-6, atol=0) or tau > sampled:
         return np.isclose(tau, sampled, rtol=1e-6, atol=0)
     rest = replace(linear, varied=0 * linear.varied).matrix(1j * omega)

@@ -1,14 +1,13 @@
-"""Linear models whose every entry is a parameter, random values for them, and answers by other methods in NumPy."""
+"""Linear models whose every entry is a parameter, random values for them, and the audit's answers for them."""
 
-import functools
 from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from scipy.optimize import brentq
 
 import fdejax as fx
+from audit.reference import linear, spectrum
 
 
 @dataclass(frozen=True)
@@ -40,14 +39,6 @@ class Linear:
 
         matrices = {name: change(getattr(self, name)) for name in ("now", "varied", "fixed")}
         return replace(self, orders=self.orders[order], **matrices)
-
-    def frequencies(self, nodes):
-        """From far below the slowest root to far above the fastest."""
-        size = sum(np.linalg.norm(m, 2) for m in (self.now, self.varied, self.fixed))
-        slowest = np.abs(np.linalg.eigvals(self.now + self.varied + self.fixed)).min()
-        return np.geomspace(
-            min(1e-6, 1e-3 * slowest) ** (1 / self.orders.min()), max((50 * size) ** (1 / self.orders)), nodes
-        )
 
 
 def general_model(size, damping=""):
@@ -119,41 +110,13 @@ def run_all(function, model, values, **options):
 
 
 def count_by_sampling(system, tau=None):
-    """The argument principle, on a grid that is refined until the determinant changes little between nodes."""
-    tau = system.tau if tau is None else tau
-    omega = system.frequencies(600)
-    loop = np.abs(np.linalg.inv(system.matrix(1j * omega, tau))) @ (np.abs(system.varied) + np.abs(system.fixed))
-    busy = omega[np.abs(np.linalg.eigvals(loop)).max(1) > 0.6 / len(system.now)].max(initial=0)
-    assert busy * max(tau, system.lag) < 3e5, f"too many turns to sample at {tau}"
-    omega = np.union1d(omega, np.arange(0, busy, 0.4 / max(tau, system.lag))[1:])
-    values = np.linalg.det(system.matrix(1j * omega, tau))
-    while len(coarse := np.flatnonzero(np.abs(values[1:] / values[:-1] - 1) > 0.5)):
-        assert len(omega) < 1e6, "the determinant is only noise"
-        middles = np.sqrt(omega[coarse] * omega[coarse + 1])
-        omega = np.insert(omega, coarse + 1, middles)
-        values = np.insert(values, coarse + 1, np.linalg.det(system.matrix(1j * middles, tau)))
-    return round(system.orders.sum() / 2 - np.angle(values[1:] / values[:-1]).sum() / np.pi)
+    return spectrum.count_roots(_for_the_reference(system if tau is None else replace(system, tau=tau)), care=4)
 
 
-def crossings_by_eigenvalues(system, nodes=2500):
-    """Each (first delay, ω): exp(iωτ) is an eigenvalue of size 1 of the delayed matrix over the rest of T(iω)."""
-    others = replace(system, varied=0 * system.varied)
-
-    def eigenvalues(omega):
-        values = np.linalg.eigvals(np.linalg.solve(others.matrix(1j * omega), system.varied))
-        return np.take_along_axis(values, np.abs(values).argsort(), -1)
-
-    def excess(index, omega):
-        return abs(eigenvalues(omega)[index]) - 1
-
-    grid = system.frequencies(nodes // 5)
-    grid = np.union1d(grid, np.linspace(0, 2 * grid[np.abs(eigenvalues(grid)[:, -1]) > 0.5].max(initial=0), nodes))[1:]
-    found = []
-    for node, index in np.argwhere(np.diff(np.abs(eigenvalues(grid)) > 1, axis=0)):
-        omega = brentq(functools.partial(excess, index), grid[node], grid[node + 1], xtol=1e-300)
-        found.append((np.angle(eigenvalues(omega)[index]) % (2 * np.pi) / omega, omega))
-    return sorted(found)
+def tau_star_by_sampling(system):
+    return spectrum.critical_delay(_for_the_reference(system), care=10)
 
 
-def tau_star_by_eigenvalues(system):
-    return min(crossings_by_eigenvalues(system), default=(np.inf, np.nan))[0]
+def _for_the_reference(system):
+    matrices = np.array([system.now, system.varied, system.fixed])
+    return linear.Linear(matrices, system.orders, np.array([system.tau, system.lag]))

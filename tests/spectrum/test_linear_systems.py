@@ -18,7 +18,7 @@ from tests.spectrum.linear_systems import (
     random_system,
     rank_one_model,
     rank_one_values,
-    tau_star_by_eigenvalues,
+    tau_star_by_sampling,
 )
 
 # Two compiled models serve every case: the first takes the general methods, and the second the polynomial ones.
@@ -78,12 +78,12 @@ def test_random_counts_agree_with_sampling(general):
 
 
 @either_method
-def test_random_critical_delays_agree_with_eigenvalues_and_counts(general):
+def test_random_critical_delays_agree_with_sampling_and_counts(general):
     crossings = 0
     for system in random_systems(2, 40, general):
         result = critical_delay(system, general)
         assert result.status == fx.Status.OK
-        assert result.tau_star == pytest.approx(tau_star_by_eigenvalues(system), rel=1e-9)
+        assert result.tau_star == pytest.approx(tau_star_by_sampling(system), rel=1e-9)
         assert result.stable_at_zero == (count_by_sampling(system, 0) == 0)
         if np.isfinite(result.tau_star):
             before, after = (count_by_sampling(system, float(result.tau_star) * side) for side in (0.99999, 1.00001))
@@ -98,7 +98,7 @@ def test_twelve_states_with_full_matrices_and_an_order_each():
     for gain in (0.5, 1, 2):
         system, result = replace(base, varied=gain * base.varied), fx.critical_delay(model, {"gain": gain})
         assert result.status == fx.Status.OK
-        assert result.tau_star == pytest.approx(tau_star_by_eigenvalues(system), rel=1e-9)
+        assert result.tau_star == pytest.approx(tau_star_by_sampling(system), rel=1e-9)
         assert result.stable_at_zero == (count_by_sampling(system, 0) == 0)
     found = np.asarray(fx.roots(model).roots)
     sizes = np.linalg.svd(base.matrix(found), compute_uv=False)
