@@ -15,7 +15,7 @@ from audit.structure import Structure
 from audit.verdicts import DECLINED, Finding, judge
 
 _RTOL = 1e-3  # fdejax's default
-_RUNS, _LONG_RUNS = 64, 128
+_RUNS, _RETRIES, _LONG_RUNS = 128, 8, 256
 _UNTIL, _NUDGE = 1000, 0.01
 
 
@@ -38,7 +38,7 @@ def check_runs(structure: Structure, p: Points) -> Iterator[Finding]:
     first = ask("run", np.arange(len(expected)))
     yield first
     # The default step suits the model's defaults. Where it is flagged, do as the manual advises.
-    if (flagged := np.flatnonzero(first.verdicts == DECLINED)).size:
+    if (flagged := np.flatnonzero(first.verdicts == DECLINED)[:_RETRIES]).size:
         yield ask("declined run, with a short step", flagged, step=structure.times[-1] / 2**19, rtol=_RTOL)
 
 
@@ -76,7 +76,7 @@ def check_theory(structure: Structure, p: Points) -> Iterator[Finding]:
     is_stable = (counts(state) == 0) & (counts(state, stretch=1.2) == 0) & state.any(axis=1)
     has_attractor = np.any([counts(other) == 0 for other in np.moveaxis(equilibria, 1, 0)], axis=0)
     is_unstable = (counts(state, right_of=30 / _UNTIL) > 0) & ~has_attractor
-    rows = np.r_[np.flatnonzero(is_unstable)[: _LONG_RUNS // 2], np.flatnonzero(is_stable)][:_LONG_RUNS]
+    rows = np.concatenate([np.flatnonzero(side)[: _LONG_RUNS // 2] for side in (is_unstable, is_stable)])
     p, state, is_stable = take(p, rows), state[rows], is_stable[rows]
 
     parameters, defaults = Parameters(structure.parameters), _defaults(structure)
@@ -84,7 +84,8 @@ def check_theory(structure: Structure, p: Points) -> Iterator[Finding]:
     for name, usual, values in zip(structure.states, runs.initial_state(structure, defaults)[0], state.T, strict=True):
         initial[name] = parameters.add(f"{name}_0", lambda _, n: np.ones(n), usual)
         p[f"{name}_0"] = values * (1 + _NUDGE * (name == nudged))
-    answers = product.sweep("long_run", replace(structure, parameters=parameters, initial=initial), p, until=_UNTIL)
+    started_near = replace(structure, parameters=parameters, initial=initial)
+    answers = product.sweep("long_run", started_near, p, until=_UNTIL, **structure.options)
 
     outcome, at_rest = answers["outcome"], state[:, structure.states.index(nudged)]
     strays = np.maximum(answers[f"{nudged}_high"] - at_rest, at_rest - answers[f"{nudged}_low"]) / at_rest

@@ -11,7 +11,7 @@ from audit.families.fixed_stages import closed_with_fixed_immunity, fixed_stage
 from audit.families.hard_runs import fast_growth, forced, stiff_chain, switch_at_the_end
 from audit.families.invaders import two_strains, virus
 from audit.families.parts import GUARDED
-from audit.families.populations import ikeda, single_species
+from audit.families.populations import deep_troughs, fast_cycles, ikeda, single_species
 from audit.structure import Structure
 
 
@@ -45,13 +45,15 @@ FAMILIES = {
     "closed-immune": Family(closed_with_fixed_immunity, _MOVING[:2], "points"),
     "two-strains": Family(two_strains, ("map warning", "map list", "map runs"), "map"),
     "virus": Family(virus, ("map warning", "map theory", "map list"), "warning"),
-    "logistic": Family(partial(single_species, law="logistic"), ("map runs theory",), "map theory"),
+    "logistic": Family(partial(single_species, law="logistic"), ("map runs theory",), "map"),
+    "fast-cycles": Family(fast_cycles, ("theory",), "theory"),
+    "deep-troughs": Family(deep_troughs, ("theory",), "theory"),
     "nicholson": Family(partial(single_species, law="Nicholson"), ("map runs theory",)),
     "maturation": Family(partial(single_species, law="Nicholson", survival=True), ("points delay",), "delay"),
     "mackey-glass": Family(partial(single_species, law="Mackey-Glass"), ("map runs theory",)),
     "ikeda": Family(ikeda, ("list",), "list"),
     "forced": Family(forced, ("runs",), "runs"),
     "late-switch": Family(switch_at_the_end, ("runs",), "runs"),
-    "stiff-chain": Family(stiff_chain, ("runs peak", "runs"), "peak"),
+    "stiff-chain": Family(stiff_chain, ("runs peak",), "runs peak"),
     "fast-growth": Family(fast_growth, ("runs",), "runs"),
 }

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import special
 
-from audit.families.parts import pick
 from audit.parameters import Parameters, log_uniform
 from audit.structure import Structure
 from audit.terms import PI, TIME, above, cos, exp, function, sin, sqrt, symbol, where
@@ -45,18 +44,17 @@ def switch_at_the_end(random: np.random.Generator) -> Structure:
 def stiff_chain(random: np.random.Generator) -> Structure:
     """A fast stage feeds a slow one, whose outflow may saturate."""
     p = Parameters()
-    p.order(low=0.2)
-    a, b = p.add("a", log_uniform(0.1, 1e3), 1), p.rate("b", 1e-3, 1)
-    returning = p.rate("c", 1e-3, 1, switch=True) * y
+    p.order(low=0.15)
+    a, b = p.add("a", log_uniform(0.1, 1e3), 0.2), p.rate("b", 1e-3, 0.3)
+    returning = p.rate("c", 1e-4, 0.1, switch=True) * y
     outflow = b * y / (1 + p.rate("s", 0.1, 10, switch=True) * y)
     equations = {"x": returning - a * x, "y": a * x - returning - outflow}
-    times = pick(random, [(0.01, 1, 100), (1, 10, 100)])
-    return Structure(p, equations, {"x": 1, "y": 0}, delays=(), times=times, options={"method": "implicit"})
+    return Structure(p, equations, {"x": 1, "y": 0}, delays=(), times=(0.01, 1, 100), options={"method": "implicit"})
 
 
 def fast_growth(random: np.random.Generator) -> Structure:
     p = Parameters()
     p.order(low=0.4)
-    r, start = p.add("r", log_uniform(0.02, 50), 0.3), p.rate("start", 1e-4, 0.1)
+    r, start = p.add("r", log_uniform(0.02, 100), 0.1), p.rate("start", 1e-4, 0.1)
     rate = r * y * (1 - y) - p.rate("harvest", 0.01, 0.5, r, switch=True) * y
-    return Structure(p, {"y": rate}, {"y": start}, delays=(), times=(10, 100), options={"method": "implicit"})
+    return Structure(p, {"y": rate}, {"y": start}, delays=(), times=(100,), options={"method": "implicit"})

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from audit.parameters import Parameters
+from audit.parameters import Parameters, log_uniform
 from audit.structure import Branch, Structure
-from audit.terms import ZERO, exp, past, sin, symbol
+from audit.terms import ONE, PI, ZERO, exp, past, sin, symbol
 
 x = symbol("x")
 
@@ -25,6 +25,23 @@ def single_species(random: np.random.Generator, law: str, survival: bool = False
         rate = crowded - r * x
     rate -= p.rate("harvest", 0.01, 0.9, r, switch=True) * x
     return Structure(p, {"x": rate}, {"x": 0.5 * n}, [Branch({}), Branch({}, "x", rate / x, 1e3 * n)], moves=survival)
+
+
+def fast_cycles(random: np.random.Generator) -> Structure:
+    """Delayed logistic growth on both sides of τ*, at many points far faster than at the defaults that set the step."""
+    p = Parameters()
+    alpha, r = p.order(), p.add("r", log_uniform(0.05, 3), 0.1)
+    tau = p.add("tau", log_uniform(0.5, 1.6), 0.1, PI * (1 - alpha / 2) / r ** (1 / alpha))
+    return Structure(p, {"x": r * x * (1 - past(x, tau))}, {"x": 0.5}, [Branch({}), Branch({"x": ONE})])
+
+
+def deep_troughs(random: np.random.Generator) -> Structure:
+    """Far past τ*, the same spends most of each cycle many decades below its peak."""
+    p = Parameters()
+    p.one("alpha")
+    tau = p.rate("tau", 10, 80)
+    rate = p.rate("r", 3, 5.5, 1 / tau) * x * (1 - past(x, tau))
+    return Structure(p, {"x": rate}, {"x": 0.5}, [Branch({}), Branch({"x": ONE})], options={"step": 0.02})
 
 
 def ikeda(random: np.random.Generator) -> Structure:
