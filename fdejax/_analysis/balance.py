@@ -12,6 +12,7 @@ from jax import Array
 from fdejax._analysis.conservation import active_states, conserved_totals, total_pivots
 from fdejax._analysis.gross_flows import Function, without_cancellation
 from fdejax._analysis.infection_flows import copied_shares
+from fdejax._analysis.integrals import conserved_integrals, gained_by_stages, redundant_equations
 from fdejax._core.derivatives import Parameters
 from fdejax._core.inverse import apply
 from fdejax._model.system import States, System
@@ -29,7 +30,7 @@ def infections_at_rest(system: System, time: float, y: States, p: Parameters) ->
 
 @dataclass(frozen=True)
 class Balance:
-    """One equation for each unknown state: its rate, or the conserved total that stands in for it."""
+    """One equation for each unknown state: its rate, or the conserved total or integral that stands in for it."""
 
     system: System
     time: float
@@ -37,6 +38,7 @@ class Balance:
     unknown: tuple[int, ...]
     held: Sequence[Array]  # every state; the unknown ones are ignored
     present: Array | None = None  # if given, the other unknowns are absent: their equation is y = 0
+    healthy_history: bool = False  # whether conserved integrals leave out the infected of the history
 
     @classmethod
     def of(cls, system: System, time: float, p: Parameters) -> "Balance":
@@ -56,7 +58,7 @@ class Balance:
 
     @property
     def differential(self) -> np.ndarray | Array:
-        rates = ~np.isin(self.unknown, total_pivots(self.system))
+        rates = ~np.isin(self.unknown, redundant_equations(self.system))
         return rates if self.present is None else rates & self.present
 
     @property
@@ -78,9 +80,16 @@ class Balance:
     def rows(self, state: States) -> list[Array]:
         """The equation of every state."""
         rows, initial = rates_at_rest(self.system, self.time, state, self.p), self.system.initial(self.p)
-        for pivot, weights in zip(total_pivots(self.system), conserved_totals(self.system), strict=True):
-            first, *rest = (weights[i] * (initial[i] - state[i]) for i in np.flatnonzero(weights).tolist())
-            rows[pivot] = sum(rest, first)
+
+        def keep(totals: np.ndarray, pivots: tuple[int, ...], levels: list[Array]) -> None:
+            for pivot, weights in zip(pivots, totals, strict=True):
+                first, *rest = (weights[i] * (levels[i] - state[i]) for i in np.flatnonzero(weights).tolist())
+                rows[pivot] = sum(rest, first)
+
+        keep(conserved_totals(self.system), total_pivots(self.system), initial)
+        if (integrals := conserved_integrals(self.system)).pivots:
+            gained = gained_by_stages(self.system, self.p, state, self.healthy_history)
+            keep(*integrals, [start + gain for start, gain in zip(initial, gained, strict=True)])
         return rows
 
     def residual(self, y: Array) -> Array:

@@ -1,7 +1,6 @@
 """The directions in which an equilibrium is free to slide: conserved totals, and states that only keep count."""
 
 import functools
-from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ from jax import Array
 
 from fdejax._core.derivatives import Parameters
 from fdejax._model.system import System
+from fdejax._model.totals import echelon
 
 
 @functools.lru_cache(maxsize=256)
@@ -38,34 +38,27 @@ def total_pivots(system: System) -> tuple[int, ...]:
 
 def totals_hold(system: System, p: Parameters) -> Array:
     """Whether the states of each total share one order. Otherwise their rates cancel, but the total drifts."""
+    return share_one_order(system, p, conserved_totals(system))
+
+
+def share_one_order(system: System, p: Parameters, weights: np.ndarray) -> Array:
+    """Whether the states that each row weighs have the same order."""
     holds = jnp.asarray(True)
     if not system.has_one_order:
         orders = system.orders(p)
-        for first, *rest in map(np.flatnonzero, conserved_totals(system)):
+        for first, *rest in map(np.flatnonzero, weights):
             for other in rest:
                 holds &= orders[first] == orders[other]
     return holds
 
 
+def by_preference(system: System) -> list[int]:
+    """The states in the order in which they give up their equation to a total: accumulators first, infected last."""
+    return sorted(range(len(system.states)), key=lambda i: (i not in accumulators(system), i in system.infected))
+
+
 @functools.lru_cache(maxsize=256)
 def _reduced_totals(system: System) -> tuple[np.ndarray, tuple[int, ...]]:
-    idle = accumulators(system)
-    preference = sorted(range(len(system.states)), key=lambda i: (i not in idle, i in system.infected))
-    rows, pivots = _pivot_on(system.cancelling_totals, preference)
-    kept = [k for k, pivot in enumerate(pivots) if pivot not in idle]
+    rows, pivots = echelon(system.conserved.totals, by_preference(system))
+    kept = [k for k, pivot in enumerate(pivots) if pivot not in accumulators(system)]
     return rows[kept], tuple(pivots[k] for k in kept)
-
-
-def _pivot_on(rows: np.ndarray, columns: Sequence[int]) -> tuple[np.ndarray, list[int]]:
-    rows, pivots = np.array(rows), list[int]()
-    for column in columns:
-        done = len(pivots)
-        if rows[done:, column].any():
-            best = done + int(np.argmax(abs(rows[done:, column])))
-            rows[[done, best]] = rows[[best, done]]
-            lead = rows[done] / rows[done, column]
-            reduced = rows - np.outer(rows[:, column], lead)
-            rows = np.where(abs(reduced) <= 1e-9 * abs(rows), 0.0, reduced)
-            rows[done] = lead
-            pivots.append(column)
-    return rows, pivots

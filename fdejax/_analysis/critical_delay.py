@@ -11,6 +11,7 @@ from jax import Array
 
 from fdejax._analysis.choice import At, Choice
 from fdejax._analysis.default_choice import choose_at_point, choose_for_sweep
+from fdejax._analysis.integrals import integral_parameters
 from fdejax._analysis.lanes import EachLaneWithInput, analysis_plan
 from fdejax._analysis.spectrum.counting import delay_crossings
 from fdejax._analysis.spectrum.crossings import combined
@@ -18,10 +19,10 @@ from fdejax._analysis.spectrum.delay_ties import delay_multiples
 from fdejax._analysis.spectrum.factors import factors
 from fdejax._analysis.spectrum.first_crossing import HopfPoint, first_crossing, first_in_series
 from fdejax._analysis.stability import Stability
-from fdejax._analysis.steady_state import SteadyState, find_steady_state
+from fdejax._analysis.steady_state import SteadyState, find_steady_state, resting_parameters
 from fdejax._core.codes import Status
 from fdejax._core.derivatives import Parameters, with_forward_jacobian
-from fdejax._core.errors import FdejaxError, positive_number
+from fdejax._core.errors import FdejaxError, positive_number, warn
 from fdejax._core.results import Result
 from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
@@ -114,9 +115,15 @@ def only_delays_follow(system: System, choice: Choice, name: str) -> bool:
 
 
 def search_limit(system: System, choice: Choice, name: str, up_to: Any) -> float:
-    """The option `up_to` as a number, which is inf only where a search with no limit can end."""
+    """The option `up_to` as a number, which is inf only where a search with no limit can end. NaN means no search."""
     if up_to is not None and not (isinstance(up_to, float) and up_to == math.inf):
         return positive_number(up_to, "up_to")
+    if name in integral_parameters(system) - resting_parameters(system, choice):
+        warn(
+            f"Give up_to=, the largest {name} to try: it is the length of a stage, or sets one, so the equilibrium "
+            "moves with it. Without that, tau_star is UNCERTAIN."
+        )
+        return math.nan
     if not only_delays_follow(system, choice, name):
         raise FdejaxError(
             f"Give up_to=, the largest {name} to try. The search needs an end, because {name} also sets a rate, an "
@@ -129,7 +136,12 @@ def critical_delay_at(
     system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState, up_to: Array | float
 ) -> CriticalDelay:
     """Given the equilibrium at `p`, which is used only if it does not move with the parameter."""
-    return _reported(first_crossing(system, choice, name, p, steady, jnp.zeros(()), jnp.asarray(up_to, float)))
+    unlimited = jnp.isnan(up_to) if integral_parameters(system) else False
+    stop = jnp.where(unlimited, 1, jnp.asarray(up_to, float))
+    found = _reported(first_crossing(system, choice, name, p, steady, jnp.zeros(()), stop))
+    nan = jnp.asarray(np.nan, float)
+    declined = CriticalDelay(nan, nan, nan, jnp.asarray(False), jnp.int8(Status.UNCERTAIN))
+    return jax.tree.map(lambda one, other: jnp.where(unlimited, one, other), declined, found)
 
 
 def along_delay(

@@ -1,5 +1,6 @@
 """The state that a population settles on when nobody is infected."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from fdejax._core.newton import Root, fastest_rate, find_root, is_simple, positi
 def find_disease_free(balance: Balance, near: Array | None = None) -> Root:
     """The whole state, differentiable: what the user gave, and the rest from the flow, which starts `near` if given."""
     given = balance.system.disease_free(balance.p)
-    free = without_infection(balance).holding(given)
+    free = replace(without_infection(balance), healthy_history=True).holding(given)
     state, found = jnp.array(free.held), jnp.asarray(True)
     if free.unknown:
         start, search = free.pick(cured(balance)), free.frozen()
@@ -46,7 +47,7 @@ def cured(balance: Balance) -> Array:
     infected = np.isin(range(len(initial)), system.infected)
     healthy = jnp.where(infected, 0, initial)
     able = ~infected & ~np.isin(range(len(initial)), accumulators(system))
-    totals = system.cancelling_totals[(system.cancelling_totals * able).any(axis=1)]
+    totals = system.conserved.totals[(system.conserved.totals * able).any(axis=1)]
 
     def rates(y: Array) -> Array:
         return jnp.array(rates_at_rest(system, balance.time, y, jax.lax.stop_gradient(balance.p)))

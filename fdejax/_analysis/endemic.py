@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._analysis.balance import Balance
+from fdejax._analysis.balance import Balance, infections_at_rest
 from fdejax._analysis.branch import follow_branch
 from fdejax._analysis.disease_free import cured, without_infection
 from fdejax._analysis.faces import endemic_faces
+from fdejax._analysis.integrals import conserved_integrals
 from fdejax._analysis.invasion import is_invaded
 from fdejax._core.newton import Root, cancels, find_root, positive_sizes
 
@@ -54,7 +55,16 @@ def polish(balance: Balance, guess: Array, flowing: Array | bool = False, wanted
     # A search that slides to extinction stops when all flows are negligible, with a trace of infection left.
     steady = cancels(balance, y)
     persists = jnp.any(balance.infected & (y > 0) & steady) & jnp.all(steady | (y <= 1e-9 * jnp.max(y)))
+    if _has_lossless_stage(balance):
+        # Those who start in such a stage without having entered it stay for ever. They alone are no endemic state.
+        flows = infections_at_rest(balance.system, balance.time, balance.whole(y), balance.p)
+        persists &= sum(flows) * jnp.max(jnp.array(balance.system.delays(balance.p))) > 1e-12 * jnp.max(y)
     return Root(y, found & persists)
+
+
+def _has_lossless_stage(balance: Balance) -> bool:
+    """Whether some infected state is a stage of fixed length in which nobody dies."""
+    return bool(set(conserved_integrals(balance.system).pivots) & set(balance.system.infected))
 
 
 def _search_face(balance: Balance, present: Array, slots: int, alone: bool) -> Candidates:
@@ -76,6 +86,8 @@ def _search_face(balance: Balance, present: Array, slots: int, alone: bool) -> C
     inside = jnp.where(initial > 0, initial, jnp.where(balance.infected | (free <= 0), seed, free))
     edge = jnp.where(jnp.isnan(branch.guesses[0]), inside, branch.guesses[0])
     lifted = jnp.where(edge > 0, edge, jnp.where(balance.infected, jnp.max(edge * balance.infected), inside))
+    if _has_lossless_stage(balance):  # `initial` may then be at rest itself, so Newton's method starts far above it
+        lifted = jnp.where(balance.infected, jnp.max(inside), lifted)
     guesses = jnp.vstack([branch.guesses, inside, lifted]) * present
     on_curve = jnp.arange(slots + 2) < slots
     wanted = on_curve | ~(branch.finished & branch.interior & alone)

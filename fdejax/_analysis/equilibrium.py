@@ -11,6 +11,7 @@ from fdejax._analysis.balance import rates_at_rest
 from fdejax._analysis.choice import At, Choice
 from fdejax._analysis.conservation import accumulators
 from fdejax._analysis.default_choice import choose_at_point, choose_for_sweep
+from fdejax._analysis.integrals import gained_by_stages, stage_accumulators
 from fdejax._analysis.lanes import EachLane, analysis_plan
 from fdejax._analysis.steady_state import find_steady_state
 from fdejax._core.derivatives import Parameters, with_forward_jacobian
@@ -44,8 +45,9 @@ def equilibrium(
     `at` picks it: `"endemic"` (the default for an epidemic model: the one with the most infected, whatever R0 is),
     `"uninvadable"` (the same among those that no absent strain, predator or immune response can invade),
     `"disease_free"`, or a dict of values or expressions to search from (for other models the default is `initial`).
-    Conserved totals keep their value in `initial`. A state that only accumulates, such as deaths, is `inf` while it
-    grows. If the equations depend on `t`, `time` is the moment at which they are frozen.
+    Conserved totals and integrals keep the value that `initial` and `history` give them. A state that only
+    accumulates, such as deaths, is `inf` while it grows. If the equations depend on `t`, `time` is the moment at which
+    they are frozen.
 
     >>> import fdejax as fx
     >>> model = fx.load_model("si")
@@ -70,6 +72,9 @@ def name_states(system: System, time: float, p: Parameters, state: Array) -> ByS
         for i in accumulators(system):
             unbounded = jax.lax.stop_gradient(rates[i]) * jnp.inf
             values[i] = jnp.where(healthy & (rates[i] == 0), state[i], unbounded)
+        for i in stage_accumulators(system):
+            inside = system.initial(p)[i] + gained_by_stages(system, p, state, healthy)[i]
+            values[i] = jnp.where(jnp.isnan(state[i]), jnp.nan, inside)
     return ByState(zip(system.states, values, strict=True))
 
 

@@ -11,13 +11,14 @@ from jax import Array
 
 from fdejax._analysis.choice import At, Choice
 from fdejax._analysis.default_choice import choose_at_point, choose_for_sweep
+from fdejax._analysis.integrals import conserved_integrals
 from fdejax._analysis.lanes import EachLane, analysis_plan
 from fdejax._analysis.spectrum import cluster
 from fdejax._analysis.spectrum.counting import point_faults
 from fdejax._analysis.spectrum.factors import without_one_way_entries
 from fdejax._analysis.spectrum.linearisation import Linearisation, linearise
 from fdejax._analysis.spectrum.matrices import balanced, rescaled
-from fdejax._analysis.spectrum.root_search import rightmost
+from fdejax._analysis.spectrum.root_search import Found, rightmost
 from fdejax._analysis.steady_state import find_steady_state
 from fdejax._core.codes import Status, first_fault
 from fdejax._core.derivatives import Parameters, with_forward_jacobian
@@ -30,6 +31,7 @@ from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._model.system import System
 
 _LARGEST_COUNT = 200
+_LEAK = 1e-6  # more than a count needs, since the search must find the leak's own root through the rounding
 
 
 class Roots(Result):
@@ -73,11 +75,17 @@ def _checked(count: Any) -> int:
 def _roots(system: System, choice: Choice, count: int, p: Parameters) -> Roots:
     def compute(p: Parameters, _: None) -> Roots:
         steady = find_steady_state(system, choice, p)
-        linear = without_one_way_entries(system, linearise(system, choice.time, p, steady.state))
-        found, status = rightmost(balanced(jax.lax.stop_gradient(linear)), count)
+        linear = leaky = without_one_way_entries(system, linearise(system, choice.time, p, steady.state, leak=0))
+        if integrals := len(conserved_integrals(system).pivots):
+            leaky = without_one_way_entries(system, linearise(system, choice.time, p, steady.state, leak=_LEAK))
+        found, status = rightmost(balanced(jax.lax.stop_gradient(leaky)), count + integrals)
+        listed = found.on_principal_sheet
+        if integrals:
+            listed, is_sound = _without_leaks(balanced(jax.lax.stop_gradient(linear)), found, integrals)
+            status = first_fault((status != Status.OK, status), (~is_sound, Status.UNCERTAIN))
         status = first_fault(*point_faults(system, p, steady), (status != Status.OK, status))
 
-        ends, place = jnp.cumsum(found.on_principal_sheet), np.arange(count)
+        ends, place = jnp.cumsum(listed), np.arange(count)
         entry = (ends <= place[:, None]).sum(axis=1)
         circles = jax.tree.map(lambda field: field[entry], found.circles)
         values = jnp.exp(jax.vmap(functools.partial(_polished, linear))(circles))
@@ -86,6 +94,15 @@ def _roots(system: System, choice: Choice, count: int, p: Parameters) -> Roots:
         return Roots(jnp.where((place < ends[-1]) & (status == Status.OK), values, complex(np.nan, np.nan)), status)
 
     return with_forward_jacobian(compute)(p, None)
+
+
+def _without_leaks(linear: Linearisation, found: Found, integrals: int) -> tuple[Array, Array]:
+    """How many roots each entry stands for once the leak is taken away, and whether only its own roots went with it."""
+    left = jax.vmap(functools.partial(cluster.count_inside, linear))(found.circles)
+    listed = found.on_principal_sheet
+    gone = (listed > 0) & ~(abs(left - found.multiplicity) < 1e-3)
+    is_leak = (abs(left) < 1e-3) & found.is_real & (found.real_parts < 0)
+    return jnp.where(gone, 0, listed), jnp.all(is_leak | ~gone) & (jnp.sum(gone * listed) <= integrals)
 
 
 def _polished(linear: Linearisation, circle: cluster.Circle) -> Array:

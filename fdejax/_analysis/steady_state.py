@@ -13,6 +13,7 @@ from fdejax._analysis.conservation import conserved_totals, totals_hold
 from fdejax._analysis.disease_free import find_disease_free
 from fdejax._analysis.elimination import eliminate, plan_elimination
 from fdejax._analysis.endemic import most_infected, polish
+from fdejax._analysis.integrals import integral_parameters, integrals_hold, quadrature_agrees
 from fdejax._core.codes import Status, first_fault
 from fdejax._core.derivatives import Parameters
 from fdejax._core.implicit import implicit_root
@@ -42,6 +43,11 @@ def refine_steady_state(system: System, choice: Choice, p: Parameters, guess: Ar
 
 def steady_state_parameters(system: System, choice: Choice) -> frozenset[str]:
     """The parameters that the equilibrium, or whether it is found, may depend on."""
+    return resting_parameters(system, choice) | integral_parameters(system)
+
+
+def resting_parameters(system: System, choice: Choice) -> frozenset[str]:
+    """The same, but for those that only set the value of a conserved integral."""
     formulas = [*system.initial_formulas, *dict(choice.start).values()]
     if choice.kind != "near":
         formulas += system.disease_free_formulas.values()
@@ -71,7 +77,8 @@ def _steady_state(system: System, choice: Choice, p: Parameters, guess: Array | 
     status = first_fault(
         (~system.is_valid(p), Status.INVALID_PARAMETER),
         (~totals_hold(system, p), Status.DEGENERATE),
-        (doubtful, Status.UNCERTAIN),
+        (~integrals_hold(system, p) & (choice.kind != "disease_free"), Status.DEGENERATE),
+        (doubtful | ~quadrature_agrees(system, p, state, choice.kind == "disease_free"), Status.UNCERTAIN),
         (~found, Status.NO_EQUILIBRIUM),
         (~simple, Status.DEGENERATE),
     )

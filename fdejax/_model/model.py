@@ -246,7 +246,7 @@ class Model:
         if self._system.has_one_order:
             return
         orders = np.array([formula.concrete(self.parameters) for formula in self._system.order_formulas])
-        for total in self._system.cancelling_totals:
+        for total in self._system.conserved.totals:
             if np.ptp(orders[total != 0]) > 0:
                 names = ", ".join(np.array(self.states)[total != 0])
                 warn(

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from fdejax._core.derivatives import Parameters
@@ -15,7 +14,7 @@ from fdejax._model.formula import Formula
 from fdejax._model.limits import Flows, with_limits
 from fdejax._model.operators import Caputo, Operator
 from fdejax._model.structure import Structure, find_structure
-from fdejax._model.totals import find_cancelling_totals
+from fdejax._model.totals import Conserved, find_conserved
 from fdejax._model.user_function import UserFunction
 
 States = Sequence[Array] | Array  # y[i] is state i
@@ -117,6 +116,7 @@ class System:
         return find_structure(self.rates, len(self.states), len(self.delay_names), self.parameters)
 
     @functools.cached_property
-    def cancelling_totals(self) -> np.ndarray:
-        """Rows c with cᵀf = 0 for all times, states, past values and parameters."""
-        return find_cancelling_totals(self.rates, len(self.states), len(self.delay_names), self.parameters)
+    def conserved(self) -> Conserved:
+        """The weighted totals of the states whose rates cancel."""
+        delays = [formula.concrete for formula in self.delay_formulas]
+        return find_conserved(self.rates, len(self.states), delays, self.parameters)

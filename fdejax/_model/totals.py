@@ -1,6 +1,7 @@
-"""Weighted totals of the states whose rates cancel: the vectors c with cᵀf = 0 everywhere."""
+"""Weighted totals of the states that a model conserves, found as null spaces of its rates at many random points."""
 
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -8,17 +9,30 @@ from jax import Array
 
 from fdejax._jax.programs import inlined, numbers_in
 
-_TOLERANCE = 1e-10
+_TOLERANCE = 1e-10  # a sum of rates that is below this share of its terms is rounding
+_DETOURS = 32  # of the states from a resting point and back, along which an integral must return to its value
+
+Values = dict[str, np.ndarray]
 
 
-def find_cancelling_totals(
-    rates: Callable[..., list[Array]], states: int, delays: int, parameters: Sequence[str]
-) -> np.ndarray:
-    """A basis of them in reduced row echelon form, as the null space of the rates at many random points."""
-    random, count = np.random.default_rng(0), 1024 + 8 * states
+class Conserved(NamedTuple):
+    """Each array is a basis in reduced row echelon form."""
+
+    totals: np.ndarray  # rows c with cᵀf = 0 for all times, states, past values and parameters
+    # The totals, and rows for which cᵀy - ∫ cᵀf dt depends only on the recent past. In a stage of fixed length, those
+    # who are in it are the integral of those who entered.
+    integrals: np.ndarray
+    stage_delays: tuple[int, ...]  # the delays that cᵀf reads, for those rows
+
+
+def find_conserved(
+    rates: Callable[..., list[Array]], states: int, delays: Sequence[Callable[[Values], Any]], parameters: Sequence[str]
+) -> Conserved:
+    """Each of `delays` gives one delay's length from the parameters."""
+    random, lags, count = np.random.default_rng(0), len(delays), 1024 + 8 * states
     # A term may act only past a threshold or a switch time, or between two. So sizes range widely, and half of them
     # lie just beside the numbers that are written in the rates.
-    written = numbers_in(inlined(rates, 0, [0] * states, [[0] * states] * delays, dict.fromkeys(parameters, 0)))
+    written = numbers_in(inlined(rates, 0, [0] * states, [[0] * states] * lags, dict.fromkeys(parameters, 0)))
     marks = np.concatenate([[1], written * (1 - 1e-6), written * (1 + 1e-6), (written[1:] + written[:-1]) / 2])
     modest = random.random(count) < 0.5  # at these, few rates overflow
     size = 10 ** np.where(modest, random.uniform(-2, 3, count), random.uniform(-9, 12, count))
@@ -28,33 +42,81 @@ def find_cancelling_totals(
         return np.where(~modest & (random.random(spread.shape) < 0.5), random.choice(marks, spread.shape), spread)
 
     t = np.where(modest, 10 ** random.uniform(-2, 5, count), draw())
-    y, past = draw(states), draw(delays, states)
+    y, past = draw(states), draw(lags, states)
     p = {name: random.uniform(0.2, 1, count) * np.where(random.random(count) < 0.1, 10, 1) for name in parameters}
-    with jax.ensure_compile_time_eval():
-        sample = jax.jit(jax.vmap(rates, in_axes=-1))(t, y, past, p)
-    rows = np.array(sample, float).T
-    rows = rows[np.isfinite(rows).all(axis=1)]
-    if len(rows) < 2 * states + 8:
+    program = jax.jit(jax.vmap(rates, in_axes=-1))
+
+    def sample(y: np.ndarray, past: np.ndarray, t: np.ndarray = t, p: Values = p) -> np.ndarray:
+        with jax.ensure_compile_time_eval():
+            return np.array(program(t, y, past, p), float).T
+
+    anywhere = sample(y, past)
+    totals = _null_space(anywhere, abs(anywhere))
+    if not lags:
+        return Conserved(totals, totals, ())
+    rest = np.broadcast_to(y, past.shape)
+    resting = sample(y, rest)
+    nudged = [
+        sample(y, rest * np.where(k, random.uniform(0.5, 1.5, past.shape), 1)) for k in np.eye(lags)[..., None, None]
+    ]
+    # A rate that cancels at rest is only rounding there, so its size is taken a little way off.
+    sizes = abs(resting) + sum(map(abs, nudged))
+    if len(_null_space(resting, sizes)) == len(totals):
+        return Conserved(totals, totals, ())
+
+    lengths = np.array([np.broadcast_to(delay(p), count) for delay in delays])
+    chosen = np.flatnonzero(modest & (lengths >= 0).all(axis=0))[: _DETOURS + states]
+    detours = [_detour(sample, t[i], y[:, i], {name: p[name][i] for name in p}, lengths[:, i], count) for i in chosen]
+    if len(detours) < _DETOURS:
+        return Conserved(totals, totals, ())
+    integrals = _null_space(*(np.vstack([one, *more]) for one, *more in zip((resting, sizes), *detours, strict=True)))
+    with np.errstate(invalid="ignore"):
+        read = [(abs(rows @ integrals.T) > _TOLERANCE * (sizes @ abs(integrals.T))).any() for rows in nudged]
+    return Conserved(totals, integrals, tuple(np.flatnonzero(read).tolist()))
+
+
+def _detour(
+    sample: Callable[..., np.ndarray], t: float, y: np.ndarray, p: Values, delays: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """∫ f dt and ∫ |f| dt as the states jump from `y` to two other values and back. `sample` takes `count` points."""
+    random = np.random.default_rng(abs(hash(t)))
+    jumps = np.cumsum([0, *random.uniform(0.1, 1, 2)]) * delays.max()
+    levels = y * np.vstack([np.ones(len(y)), random.uniform(0.5, 1.5, (2, len(y))), np.ones(len(y))])
+    lags = np.append(0, delays)
+    cuts = np.sort(np.add.outer(jumps, lags).ravel())
+    middles = np.resize((cuts[1:] + cuts[:-1]) / 2, count)
+    values = np.moveaxis(levels[np.searchsorted(jumps, middles - lags[:, None])], -1, 1)
+    rates = sample(values[0], values[1:], np.full(count, t), {name: np.full(count, p[name]) for name in p})
+    widths = np.diff(cuts)[:count]
+    return widths @ rates[: len(widths)], widths @ abs(rates[: len(widths)])
+
+
+def _null_space(rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The vectors that every finite row is at right angles to, but for the rounding of terms of these `sizes`."""
+    finite, states = np.isfinite(sizes).all(axis=1), rows.shape[1]
+    if finite.sum() < 2 * states + 8:
         return np.zeros((0, states))
-    typical = np.median(abs(rows), axis=0)
+    typical = np.median(sizes[finite], axis=0)
     typical = np.where(typical > 0, typical, 1)
-    rows = rows / typical
-    rows = rows / np.maximum(abs(rows).max(axis=1, keepdims=True), 1e-300)
-    _, singular, directions = np.linalg.svd(rows, full_matrices=False)
-    null = directions[singular <= _TOLERANCE * singular[0]]
-    return _echelon(np.where(abs(null) < _TOLERANCE, 0, null) / typical)
+    largest = np.maximum((sizes[finite] / typical).max(axis=1, keepdims=True), 1e-300)
+    _, singular, directions = np.linalg.svd(rows[finite] / typical / largest, full_matrices=False)
+    null = directions[singular <= _TOLERANCE * max(singular[0], 1)]
+    weights = np.where(abs(null) < _TOLERANCE, 0, null) / typical
+    weights = echelon(weights / abs(weights).max(axis=1, keepdims=True), range(states))[0]
+    return np.where(abs(weights - weights.round()) < 1e-9, weights.round(), weights) + 0.0
 
 
-def _echelon(rows: np.ndarray) -> np.ndarray:
-    rows, done = rows / abs(rows).max(axis=1, keepdims=True), 0
-    for column in range(rows.shape[1]):
-        if done == len(rows):
-            break
-        pivot = done + int(np.argmax(abs(rows[done:, column])))
-        if abs(rows[pivot, column]) > 1e-8:
-            rows[[done, pivot]] = rows[[pivot, done]]
+def echelon(rows: np.ndarray, columns: Sequence[int]) -> tuple[np.ndarray, list[int]]:
+    """The reduced row echelon form with pivots sought in the order of `columns`, and those pivots."""
+    rows, pivots = np.array(rows), list[int]()
+    for column in columns:
+        done = len(pivots)
+        if (abs(rows[done:, column]) > 1e-8 * abs(rows[done:]).max(initial=0)).any():
+            best = done + int(np.argmax(abs(rows[done:, column])))
+            rows[[done, best]] = rows[[best, done]]
             lead = rows[done] / rows[done, column]
-            rows = rows - np.outer(rows[:, column], lead)
-            rows[done], done = lead, done + 1
-    whole = np.round(rows)
-    return np.where(abs(rows - whole) < 1e-9, whole, rows) + 0.0
+            reduced = rows - np.outer(rows[:, column], lead)
+            rows = np.where(abs(reduced) <= 1e-9 * abs(rows), 0.0, reduced)
+            rows[done] = lead
+            pivots.append(column)
+    return rows[: len(pivots)], pivots

@@ -11,6 +11,7 @@ from jax import Array
 from fdejax._analysis.choice import Choice
 from fdejax._analysis.critical_delay import CriticalDelay, along_delay, critical_delay_at, only_delays_follow
 from fdejax._analysis.equilibrium import name_states
+from fdejax._analysis.integrals import stage_accumulators
 from fdejax._analysis.lanes import EachLane
 from fdejax._analysis.reproduction import infection_invades, reproduction_number
 from fdejax._analysis.stability import Stability, stability_at
@@ -62,6 +63,9 @@ class MapKernel:
         # The equilibria do not move with the delay, so one set of crossings answers for all its values.
         values = inputs["values"] if axis else p[name][None]
         critical, fields = self._describe(p, lambda steady: along_delay(system, choice, name, p, steady, up_to, values))
+        if stage_accumulators(system):  # the number in a stage follows its length, though nothing reads it
+            state = jnp.array(list(fields[""].values()))
+            fields[""] = jax.vmap(lambda value: name_states(system, choice.time, p | {name: value}, state))(values)
         fields = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, values.shape), fields)
         valid = fields["status"] != Status.INVALID_PARAMETER
         fields = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan) if leaf.dtype == float else leaf, fields)

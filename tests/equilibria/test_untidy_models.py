@@ -82,8 +82,8 @@ def test_a_total_that_leaks_only_far_from_the_start_is_not_conserved(leak):
             {"S": "-0.5*S*I/1e5 + 0.2*I", "I": f"0.5*S*I/1e5 - 0.2*I - {loss}"}, {}, dict(S=9, I=1), order=1
         )
 
-    assert closed("0")._system.cancelling_totals.tolist() == [[1, 1]]
-    assert not len(closed(leak)._system.cancelling_totals)
+    assert closed("0")._system.conserved.totals.tolist() == [[1, 1]]
+    assert not len(closed(leak)._system.conserved.totals)
 
 
 STAGES = {  # the infected equations, and R0 in units of b

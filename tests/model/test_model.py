@@ -107,7 +107,7 @@ def test_unequal_orders_break_a_total_and_say_so():
 def test_totals_are_found_from_the_equations():
     equations = {"A": "-2*A*B", "B": "-A*B + C", "C": "A*B - C", "D": "where(t > 50, -D, 0)"}
     model = fx.Model(equations, {}, dict.fromkeys(equations, 1), order=1)
-    np.testing.assert_array_equal(model._system.cancelling_totals, [[0, 1, 1, 0]])
+    np.testing.assert_array_equal(model._system.conserved.totals, [[0, 1, 1, 0]])
 
 
 def test_a_function_model_with_a_lambda_survives_another_process():

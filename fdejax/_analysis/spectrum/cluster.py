@@ -68,6 +68,11 @@ def encircle(linear: Linearisation, log_root: Array) -> Circle:
     return jax.lax.while_loop(lambda c: jnp.isnan(c.multiplicity) & (c.radius > 1e-9 * widest + 1e-11), shrink, start)
 
 
+def count_inside(linear: Linearisation, circle: Circle) -> Array:
+    """The number of roots in the circle, to within the quadrature's error."""
+    return _moments(linear, circle.centre, circle.radius)[0].real
+
+
 def log_root(linear: Linearisation, circle: Circle) -> Array:
     """log s of the root in the circle, differentiable in the linearisation."""
     count, first, _ = _moments(linear, circle.centre, circle.radius)

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from fdejax._analysis.choice import Choice
+from fdejax._analysis.integrals import conserved_integrals
 from fdejax._analysis.spectrum import cluster, quasi_polynomial
 from fdejax._analysis.spectrum.axis_walk import Axis
 from fdejax._analysis.spectrum.counting import delay_crossings
 from fdejax._analysis.spectrum.crossings import Crossing, Crossings, first_of
 from fdejax._analysis.spectrum.delay_ties import delay_multiples
 from fdejax._analysis.spectrum.factors import block_of, factors, without_one_way_entries
-from fdejax._analysis.spectrum.linearisation import Linearisation, linearise, pattern
+from fdejax._analysis.spectrum.linearisation import LEAK, Linearisation, linearise, pattern
 from fdejax._analysis.spectrum.march import Family, Route, march
 from fdejax._analysis.spectrum.matrices import balancing, reweighted
 from fdejax._analysis.steady_state import (
@@ -54,9 +55,9 @@ def first_crossing(
     value, omega = route.changes.value[0], route.changes.omega[0]
     faults = (~system.is_valid(p), Status.INVALID_PARAMETER), (route.status != Status.OK, route.status)
     crossing = Crossing(value, omega, jnp.array(0), route.first == 0, first_fault(*faults))
-    family = family_in(system, choice, name, p, steady)
+    family = family_in(system, choice, name, p, steady, leak=0)
     residual = _cluster_residual(lambda value: family.axis(value, route.equilibrium).linear, crossing)
-    return _settled(crossing, residual, route.equilibrium)
+    return _settled(system, crossing, residual, route.equilibrium)
 
 
 def first_in_series(
@@ -71,7 +72,7 @@ def first_in_series(
 ) -> HopfPoint:
     """The same, given the `delay_crossings`."""
     crossing = first_of(crossings, start, stop)
-    fixed = without_one_way_entries(system, linearise(system, choice.time, p, steady.state))
+    fixed = without_one_way_entries(system, linearise(system, choice.time, p, steady.state, leak=0))
 
     def linear_at(value: Array) -> Linearisation:
         return fixed._replace(delays=jnp.array(system.delays(p | {name: value}), float))
@@ -91,10 +92,12 @@ def first_in_series(
             chosen = jnp.where(crossing.factor == index, candidate(omega, value), chosen)
         return chosen
 
-    return _settled(crossing, residual, steady.state)
+    return _settled(system, crossing, residual, steady.state)
 
 
-def family_in(system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState) -> Family:
+def family_in(
+    system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState, leak: float = LEAK
+) -> Family:
     """T at each value of a parameter. The equilibrium is looked for afresh, so it is the one that `stability` uses."""
     moves = name in steady_state_parameters(system, choice)
 
@@ -106,7 +109,7 @@ def family_in(system: System, choice: Choice, name: str, p: Parameters, steady: 
     def axis(value: Array, near: Array) -> Axis:
         here = p | {name: value}
         state = refine_steady_state(system, choice, here, near).state if moves else steady.state
-        return Axis(without_one_way_entries(system, linearise(system, choice.time, here, state)))
+        return Axis(without_one_way_entries(system, linearise(system, choice.time, here, state, leak=leak)))
 
     # Under jit, each is traced once however many places call it.
     return Family(jax.jit(locate), jax.jit(axis))
@@ -144,7 +147,7 @@ def _cluster_residual(linear_at: Callable[[Array], Linearisation], crossing: Cro
     return residual
 
 
-def _settled(crossing: Crossing, residual: Residual, near: Array) -> HopfPoint:
+def _settled(system: System, crossing: Crossing, residual: Residual, near: Array) -> HopfPoint:
     """Attach implicit derivatives to a crossing that has been found, and take Re ds/dp from the same function."""
 
     def slopes_of(function: Callable[[Array], Array], point: Array) -> Array:
@@ -158,10 +161,15 @@ def _settled(crossing: Crossing, residual: Residual, near: Array) -> HopfPoint:
         (a, c), (b, d) = jax.vmap(linear)(jnp.eye(2))
         return jnp.stack([d * right[0] - b * right[1], a * right[1] - c * right[0]]) / (a * d - b * c)
 
+    def without_leak(function: Callable[[Array], Array], found: Array) -> Array:
+        """The search let conserved integrals decay. One step of Newton's method takes that out again."""
+        if not conserved_integrals(system).pivots:
+            return found
+        value, slope = jax.linearize(function, found)
+        return found - solve_linear(slope, value)
+
     crossing = jax.lax.stop_gradient(crossing)
-    point = jax.lax.custom_root(
-        parts, jnp.stack([crossing.omega, crossing.value]), lambda _, found: found, solve_linear
-    )
+    point = jax.lax.custom_root(parts, jnp.stack([crossing.omega, crossing.value]), without_leak, solve_linear)
     (a, c), (b, d) = slopes_of(parts, point)
     transversality = (a * d - b * c) / (a**2 + c**2)  # Re ds/dp = Im(F_p/F_ω), as F_s = F_ω/i
     lost = jnp.isfinite(crossing.value) & ~jnp.isfinite(transversality)

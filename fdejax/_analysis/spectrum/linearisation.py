@@ -10,10 +10,13 @@ import numpy as np
 from jax import Array
 
 from fdejax._analysis.conservation import active_states, conserved_totals, total_pivots
+from fdejax._analysis.integrals import conserved_integrals, integral_gradients, integrals_hold
 from fdejax._analysis.slopes import slopes_at_rest
 from fdejax._core.derivatives import Parameters
 from fdejax._model.stacked import stacked_rates
 from fdejax._model.system import System
+
+LEAK = 1e-9  # far above the rounding that makes T(0) count as singular, and far below any rate that matters
 
 
 class Linearisation(NamedTuple):
@@ -51,8 +54,12 @@ def weighted_sum(weights: Array, matrices: Array) -> Array:
     return sum((weights[k] * matrices[k] for k in range(len(matrices))), jnp.zeros(matrices.shape[1:]))
 
 
-def linearise(system: System, time: float, p: Parameters, state: Array) -> Linearisation:
-    """The linear part in the states that `free_states` names."""
+def linearise(system: System, time: float, p: Parameters, state: Array, *, leak: float = LEAK) -> Linearisation:
+    """The linear part in the states that `free_states` names.
+
+    A conserved integral has a root at 0, which says nothing of stability. It is made to decay at `leak` times the
+    fastest rate, which moves that root to the left, and the others hardly at all.
+    """
 
     def jacobians(p: Parameters, state: Array) -> Array:
         return jnp.moveaxis(
@@ -67,6 +74,12 @@ def linearise(system: System, time: float, p: Parameters, state: Array) -> Linea
     gross = weighted_sum(
         jnp.ones(len(matrices)), jnp.abs(matrices) + jnp.abs(jnp.nan_to_num(response, posinf=0, neginf=0))
     )
+
+    if leak and (pivots := conserved_integrals(system).pivots):
+        active = np.array(active_states(system))
+        rate = jax.lax.stop_gradient(leak * jnp.max(gross[active, active]) * integrals_hold(system, p))
+        decay = rate * integral_gradients(system, p, matrices[1:])
+        matrices, gross = matrices.at[0, np.array(pivots)].add(-decay), gross.at[np.array(pivots), :].add(abs(decay))
 
     free, embedding = free_states(system)
     if len(free) < len(state):
@@ -99,4 +112,6 @@ def pattern(system: System) -> np.ndarray:
     free, embedding = free_states(system)
     reads = (system.structure.now, *system.structure.delayed)
     written = np.array([[[j in row for j in range(len(rows))] for row in rows] for rows in reads])
+    for weights, pivot in zip(*conserved_integrals(system), strict=True):
+        written[0, pivot] |= (weights != 0) | written[1:, weights != 0].any(axis=(0, 1))
     return written[:, free] @ (embedding != 0)

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fdejax._analysis.integrals import conserved_integrals, is_integer_order
 from fdejax._analysis.spectrum import cluster
 from fdejax._analysis.spectrum.axis_walk import WORST_CONDITION
-from fdejax._analysis.spectrum.linearisation import free_states, linearise
+from fdejax._analysis.spectrum.linearisation import free_states, linearise, weighted_sum
 from fdejax._analysis.spectrum.matrices import balanced, magnitude, trace_of_product
 from fdejax._core.derivatives import Parameters
 from fdejax._core.inverse import apply, invert
@@ -25,7 +26,7 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
     With B and C the second and third derivatives of the rates, and φ = q exp(iωt),
     c₁ = p (C(φ, φ, φ̄) + B(φ̄, h₂₀) + 2 B(φ, h₁₁))/2, h₂₀ = T(2iω)⁻¹ B(φ, φ) and h₁₁ = T(0)⁻¹ B(φ, φ̄).
     """
-    linear = linearise(system, time, p, state)
+    linear = linearise(system, time, p, state, leak=0)
     free, embedding = np.array(free_states(system)[0]), free_states(system)[1]
     log_s, rest = jnp.log(omega) + 0.5j * np.pi, at_rest(system, state)
 
@@ -57,10 +58,22 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
     fundamental = wave(right, 1)
     quadratic = _derivative(rates_along(fundamental, jnp.zeros(())), 2)
     doubled = invert(linear.at_log(log_s + np.log(2)), scale[free])[0]
-    static = invert(linear.matrix(jnp.zeros(()), jnp.ones(len(linear.delays))), scale[free])[0]
-    overtones = (
-        wave(apply(doubled, harmonic_of(quadratic, 2)), 2) + wave(apply(static, harmonic_of(quadratic, 0)), 0) / 2
-    )
+    static, mean = linear.matrix(jnp.zeros(()), jnp.ones(len(linear.delays))), harmonic_of(quadratic, 0)
+    if (integrals := conserved_integrals(system)).pivots:
+        # T(0) is singular. Let the wave grow as exp(σt): then cᵀT(2σ) h₁₁ = cᵀB(φ, φ̄), both sides of order σ.
+        def growing(growth: Array) -> Array:
+            fading = jnp.exp(-growth * jnp.append(0, linear.delays))[:, None]
+            return harmonic_of(_derivative(rates_along(fundamental * fading, jnp.zeros(())), 2), 0)
+
+        weights, rows = integrals.weights[:, free], np.searchsorted(free, integrals.pivots)
+        integer = is_integer_order(system, p)
+        gradients = weights + integer[:, None] * (weights @ weighted_sum(linear.delays, linear.delayed))
+        static, mean = (
+            static.at[rows].set(gradients),
+            mean.at[rows].set(integer * (weights @ _derivative(growing, 1)) / 2),
+        )
+    shift = apply(invert(static, scale[free])[0], mean)
+    overtones = wave(apply(doubled, harmonic_of(quadratic, 2)), 2) + wave(shift, 0) / 2
     cubic = _derivative(rates_along(fundamental, overtones), 3)
     coefficient = apply(left, harmonic_of(cubic, 1)).real / (6 * omega)
     resonant = ~(trace_of_product(jnp.abs(doubled), magnitude(linear)) < 1e-3 * WORST_CONDITION)
