@@ -1,10 +1,24 @@
 import gc
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 # Hundreds of traced programs stay cached, and at its usual pace the collector would walk them over and over.
 gc.set_threshold(50_000, 20, 100)
+
+
+@pytest.fixture(autouse=True)
+def _comparisons_hold_a_number(monkeypatch):
+    """NumPy finds NaN close to NaN, so two results that both failed would agree."""
+    assert_allclose = np.testing.assert_allclose
+
+    def strictly(actual, desired, *arguments, **options):
+        __tracebackhide__ = True
+        assert_allclose(actual, desired, *arguments, **options)
+        assert not np.isnan(actual).all(), "no number was compared"
+
+    monkeypatch.setattr(np.testing, "assert_allclose", strictly)
 
 
 @pytest.fixture(scope="session")

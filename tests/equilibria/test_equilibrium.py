@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fdejax as fx
+from fdejax._analysis.elimination import plan_elimination
 from fdejax._cli.analysis import _main_equilibrium
 
 SIRS = fx.load_model("sirs")
@@ -174,6 +175,7 @@ def test_a_function_model_in_other_units_and_order_has_the_same_answers():
         initial={"immune": 50, "cases": 5e-5, "hosts": 5e8},
         infections=new,
     )
+    assert plan_elimination(SIRS._system, 0.0) and not plan_elimination(model._system, 0.0)  # so this one is searched
     found = fx.bifurcation_map(model, {"tau": [8, 8.2]}, progress=False)
     expected = np.multiply(values(fx.equilibrium(SIRS)), [1e7, 1e-5, 1])
     np.testing.assert_allclose([found[name][0] for name in ("hosts", "cases", "immune")], expected, rtol=1e-11)

@@ -69,6 +69,11 @@ OF_HIGHER_RANK = {
 }
 
 
+def test_the_two_models_take_the_two_methods():
+    assert [factor.is_polynomial for factor in factors(GENERAL._system, 0.0)] == [False]
+    assert [factor.is_polynomial for factor in factors(RANK_ONE._system, 0.0)] == [True]
+
+
 @either_method
 def test_random_counts_agree_with_sampling(general):
     systems = random_systems(1, 150, general)

@@ -6,11 +6,17 @@ import xarray as xr
 
 import fdejax as fx
 from benchmarks.baselines import numpy_tau_star
+from fdejax._analysis.choice import Choice
+from fdejax._analysis.critical_delay import only_delays_follow
 from tests.spectrum.linear_systems import Linear, count_by_sampling
 from tests.spectrum.test_delay_forms import SURVIVAL
 
 SIRS = fx.load_model("sirs")
 ALPHAS, TAUS = np.linspace(0.8, 1, 6), np.linspace(0, 40, 9)
+
+
+def test_one_model_shares_its_crossings_along_the_delay_and_the_other_cannot():
+    assert [only_delays_follow(model._system, Choice("endemic"), "tau") for model in (SIRS, SURVIVAL)] == [True, False]
 
 
 def test_order_and_delay(tmp_path):
