@@ -24,18 +24,18 @@ _HOMES = {
     "peak": "_simulate.peak",
     "long_run": "_simulate.long_run",
     "which_backend": "_simulate.which_backend",
-    "equilibrium": "_analysis.equilibrium",
-    "equilibria": "_analysis.equilibria",
-    "r0": "_analysis.reproduction",
-    "critical_delay": "_analysis.critical_delay",
-    "stability": "_analysis.stability",
-    "stability_windows": "_analysis.windows",
-    "roots": "_analysis.roots",
-    "hopf": "_analysis.hopf",
+    "equilibrium": "_equilibria.equilibrium",
+    "equilibria": "_equilibria.equilibria",
+    "r0": "_equilibria.reproduction",
+    "critical_delay": "_stability.critical_delay",
+    "stability": "_stability.stability",
+    "stability_windows": "_stability.windows",
+    "roots": "_stability.roots",
+    "hopf": "_stability.hopf",
     "sweep": "_sweep.sweep",
-    "bifurcation_map": "_studies.bifurcation_map",
-    "sensitivity": "_studies.sensitivity",
-    "global_sensitivity": "_studies.global_sensitivity",
+    "bifurcation_map": "_maps.bifurcation_map",
+    "sensitivity": "_sensitivity.local",
+    "global_sensitivity": "_sensitivity.global_sensitivity",
     "read_cases": "_studies.cases",
     "fit": "_studies.fitting",
     "plot": "_plotting.plot",
@@ -43,30 +43,30 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if _typing.TYPE_CHECKING:
-    from fdejax._analysis.critical_delay import critical_delay as critical_delay
-    from fdejax._analysis.equilibria import equilibria as equilibria
-    from fdejax._analysis.equilibrium import equilibrium as equilibrium
-    from fdejax._analysis.hopf import hopf as hopf
-    from fdejax._analysis.reproduction import r0 as r0
-    from fdejax._analysis.roots import roots as roots
-    from fdejax._analysis.stability import stability as stability
-    from fdejax._analysis.windows import stability_windows as stability_windows
     from fdejax._core.codes import Outcome as Outcome
     from fdejax._core.codes import Regime as Regime
     from fdejax._core.codes import Status as Status
     from fdejax._core.errors import FdejaxError as FdejaxError
+    from fdejax._equilibria.equilibria import equilibria as equilibria
+    from fdejax._equilibria.equilibrium import equilibrium as equilibrium
+    from fdejax._equilibria.reproduction import r0 as r0
+    from fdejax._maps.bifurcation_map import bifurcation_map as bifurcation_map
     from fdejax._model.files import load_model as load_model
     from fdejax._model.model import Model as Model
     from fdejax._plotting.plot import plot as plot
+    from fdejax._sensitivity.global_sensitivity import global_sensitivity as global_sensitivity
+    from fdejax._sensitivity.local import sensitivity as sensitivity
     from fdejax._simulate.long_run import long_run as long_run
     from fdejax._simulate.peak import peak as peak
     from fdejax._simulate.solve import solve as solve
     from fdejax._simulate.which_backend import which_backend as which_backend
-    from fdejax._studies.bifurcation_map import bifurcation_map as bifurcation_map
+    from fdejax._stability.critical_delay import critical_delay as critical_delay
+    from fdejax._stability.hopf import hopf as hopf
+    from fdejax._stability.roots import roots as roots
+    from fdejax._stability.stability import stability as stability
+    from fdejax._stability.windows import stability_windows as stability_windows
     from fdejax._studies.cases import read_cases as read_cases
     from fdejax._studies.fitting import fit as fit
-    from fdejax._studies.global_sensitivity import global_sensitivity as global_sensitivity
-    from fdejax._studies.sensitivity import sensitivity as sensitivity
     from fdejax._sweep.sweep import sweep as sweep
 else:
 

@@ -10,18 +10,18 @@ import numpy as np
 from jax import Array
 
 import fdejax as fx
-from fdejax._analysis.choice import At, Choice, choose
-from fdejax._analysis.critical_delay import only_delays_follow
-from fdejax._analysis.spectrum.normal_form import first_lyapunov
-from fdejax._analysis.stability import Stability, stability_at
-from fdejax._analysis.steady_state import find_steady_state, refine_steady_state
-from fdejax._core.derivatives import Parameters
 from fdejax._core.errors import FdejaxError, positive_number
 from fdejax._core.version import FORMAT_VERSION
+from fdejax._equilibria.choice import At, Choice, choose
+from fdejax._equilibria.steady_state import find_steady_state, refine_steady_state
 from fdejax._jax.compiling import point_program
 from fdejax._model.files import built_in_names, read_toml
 from fdejax._model.parameters import parameter_named, resolve
 from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters
+from fdejax._stability.critical_delay import only_delays_follow
+from fdejax._stability.normal_form import first_lyapunov
+from fdejax._stability.stability import Stability, stability_at
 
 Findings = dict[str, Any]
 

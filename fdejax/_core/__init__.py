@@ -1,1 +1,1 @@
-"""Codes, errors, result types and differentiation rules. JAX only."""
+"""Statuses, errors and result types."""

@@ -6,9 +6,9 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from fdejax._core.errors import FdejaxError, real_number, suggest
-from fdejax._model.formula import Formula
-from fdejax._model.names import NAME, match, plain
-from fdejax._model.scope import Reads, Scope, tree_of
+from fdejax._model.language.formula import Formula
+from fdejax._model.language.names import NAME, match, plain
+from fdejax._model.language.scope import Reads, Scope, tree_of
 from fdejax._model.system import System
 from fdejax._model.user_function import RightSide, UserFunction, adopt
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fdejax._core.derivatives import Parameters
-from fdejax._model.formula import Formula
+from fdejax._model.language.formula import Formula
+from fdejax._numerics.derivatives import Parameters
 
 Recall = Callable[[Array], Array]  # the number of an earlier node -> the delayed states there
 

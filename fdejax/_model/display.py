@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from fdejax._model.build import Definition
-from fdejax._model.names import GREEK, match, spelled_out
-from fdejax._model.scope import tree_of
-from fdejax._model.syntax import Node
+from fdejax._model.language.names import GREEK, match, spelled_out
+from fdejax._model.language.scope import tree_of
+from fdejax._model.language.syntax import Node
 
 _GREEK_WORDS = "|".join(sorted(GREEK.values(), key=len, reverse=True))
 _SYMBOLS = {"<=": r"\le", ">=": r"\ge", "<": r"\lt", ">": r"\gt"}

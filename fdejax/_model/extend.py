@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._model.formula import Formula
+from fdejax._model.language.formula import Formula
+from fdejax._model.language.scope import Reads, Scope
 from fdejax._model.model import Model
-from fdejax._model.scope import Reads, Scope
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fdejax._core.derivatives import Parameters
 from fdejax._core.errors import FdejaxError, real_number, suggest
+from fdejax._model.language.names import match
 from fdejax._model.model import Model
-from fdejax._model.names import match
 from fdejax._model.validity import check_values
+from fdejax._numerics.derivatives import Parameters
 
 
 def require_model(model: Any) -> Model:

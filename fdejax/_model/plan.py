@@ -6,8 +6,8 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from fdejax._core.derivatives import Parameters
 from fdejax._model.model import Model
+from fdejax._numerics.derivatives import Parameters
 
 
 @dataclass(frozen=True)

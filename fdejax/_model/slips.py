@@ -5,8 +5,8 @@ from typing import Any
 
 from fdejax._core.errors import warn
 from fdejax._model.build import Definition
-from fdejax._model.formula import Formula
-from fdejax._model.names import NAME, match
+from fdejax._model.language.formula import Formula
+from fdejax._model.language.names import NAME, match
 from fdejax._model.system import System
 
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._core.derivatives import Parameters
 from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters
 
 
 def stacked_rates(system: System, time: Array | float, p: Parameters, values: Array) -> Array:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from fdejax._core.derivatives import Parameters
 from fdejax._jax.programs import evaluate, inlined, inputs_reached
+from fdejax._numerics.derivatives import Parameters
 
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 _ROUNDINGS = {"floor", "ceil", "round", "rem"}

@@ -8,14 +8,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._core.derivatives import Parameters
 from fdejax._model.delays import ConstantDelay, Delay
-from fdejax._model.formula import Formula
+from fdejax._model.language.formula import Formula
 from fdejax._model.limits import Flows, with_limits
 from fdejax._model.operators import Caputo, Operator
 from fdejax._model.structure import Structure, find_structure
 from fdejax._model.totals import Conserved, find_conserved
 from fdejax._model.user_function import UserFunction
+from fdejax._numerics.derivatives import Parameters
 
 States = Sequence[Array] | Array  # y[i] is state i
 Past = Sequence[Sequence[Array]] | Sequence[Array] | Array  # past[k][i] is state i, delay k ago

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 
 from fdejax._core.errors import FdejaxError
-from fdejax._model.formula import Formula
+from fdejax._model.language.formula import Formula
 from fdejax._model.system import System
 
 

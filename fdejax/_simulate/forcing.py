@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fdejax._core.derivatives import Parameters
 from fdejax._model.structure import Structure
 from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.jumps import pieces_around, rates_with_history, structure_with_history
 from fdejax._simulate.recorders.base import Run
 

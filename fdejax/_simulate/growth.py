@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fdejax._core.inverse import apply, invert
-from fdejax._core.newton import positive_sizes
 from fdejax._model.stacked import at_rest, stacked_rates
 from fdejax._model.system import System
+from fdejax._numerics.inverse import apply, invert
+from fdejax._numerics.newton import positive_sizes
 from fdejax._simulate.recorders.base import Run
 
 _NUDGE = 1e-7  # of a state, for a difference quotient

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._core.derivatives import Parameters
 from fdejax._model.structure import Structure, find_structure
 from fdejax._model.system import Past, States, System
+from fdejax._numerics.derivatives import Parameters
 
 _MARGIN = 0.05  # of a step: how far inside a piece it is sampled, since a curved switch is only located nearly
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fdejax._core.codes import Status, first_fault
-from fdejax._core.derivatives import Parameters
 from fdejax._model.delays import PastReader
 from fdejax._model.operators import Modes, Weights
 from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.backends.loop import Advance, Bank, Loop, Operands, Readout, Ring
 from fdejax._simulate.backends.primitive import run_loop
 from fdejax._simulate.jumps import separate_switches

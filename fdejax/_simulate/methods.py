@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fdejax._core.errors import FdejaxError, suggest
-from fdejax._core.implicit import implicit_root
-from fdejax._core.inverse import apply, invert
-from fdejax._core.newton import positive_sizes, value_and_jacobian
+from fdejax._numerics.implicit import implicit_root
+from fdejax._numerics.inverse import apply, invert
+from fdejax._numerics.newton import positive_sizes, value_and_jacobian
 
 Field = Callable[[Array], Array]
 

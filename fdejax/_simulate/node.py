@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._core.derivatives import Parameters
 from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.backends.ownership import each_owned, owned
 from fdejax._simulate.jumps import averaged_rates, past_after_history, pieces_around, structure_with_history
 from fdejax._simulate.methods import Field, Method

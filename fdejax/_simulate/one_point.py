@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from fdejax._core.derivatives import Parameters, value_and_columns, with_forward_jacobian
 from fdejax._jax.compiling import SELF_CONTAINED, point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve, with_overrides
 from fdejax._model.plan import Planner, Request
 from fdejax._model.structure import Structure
+from fdejax._numerics.derivatives import Parameters, value_and_columns, with_forward_jacobian
 from fdejax._simulate.runs import RunKernel
 
 

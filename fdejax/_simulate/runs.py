@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from fdejax._core.codes import Status, first_fault
-from fdejax._core.derivatives import Parameters
 from fdejax._core.errors import FdejaxError
 from fdejax._jax.compiling import SELF_CONTAINED
 from fdejax._model.operators import Modes
 from fdejax._model.plan import Plan, Request
+from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.march import Recording, Scheme, ring_states, simulate
 from fdejax._simulate.methods import METHODS
 from fdejax._simulate.recorders.base import Clock, Recorder

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from fdejax._core.derivatives import Parameters
 from fdejax._core.errors import FdejaxError, suggest
 from fdejax._jax.digest import program_digest
 from fdejax._model.model import Model
 from fdejax._model.plan import Plan, Planner, Request, planner_of
+from fdejax._numerics.derivatives import Parameters
 from fdejax._sweep.fields import Field, flatten
 from fdejax._sweep.snapshot import snapshot
 

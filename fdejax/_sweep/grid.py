@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from fdejax._core.errors import FdejaxError
+from fdejax._model.language.names import match
 from fdejax._model.model import Model
-from fdejax._model.names import match
 from fdejax._model.parameters import parameter_named
 
 

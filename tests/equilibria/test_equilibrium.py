@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import fdejax as fx
-from fdejax._analysis.elimination import plan_elimination
 from fdejax._cli.analysis import _main_equilibrium
+from fdejax._equilibria.elimination import plan_elimination
 
 SIRS = fx.load_model("sirs")
 CUBIC = fx.Model({"x": "a + x - x^3"}, dict(alpha=0.9, a=0), {"x": 0.8})

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import lambertw
 
 import fdejax as fx
-from fdejax._analysis.spectrum.factors import factors
+from fdejax._stability.factors import factors
 from tests.spectrum.linear_systems import (
     Linear,
     count_by_sampling,

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._core.derivatives import Parameters
+from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.backends.loop import Entry
 
 

@@ -8,11 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._core.derivatives import Parameters
 from fdejax._core.errors import FdejaxError
 from fdejax._model.extend import Observable, observable, with_accumulators
+from fdejax._model.language.scope import Reads, Scope
 from fdejax._model.model import Model
-from fdejax._model.scope import Reads, Scope
+from fdejax._numerics.derivatives import Parameters
 
 # With t or t - tau in the brackets, the word is a term or a state of the user's.
 _CALL = re.compile(r"(?<!\w)(increment|incidence)\s*\((?!\s*t\s*[-)])")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fdejax._model.formula import Formula
+from fdejax._model.language.formula import Formula
 from fdejax._model.model import Model
 from fdejax._model.plan import Plan
 from fdejax._model.system import System

@@ -1,1 +1,0 @@
-"""Equilibria, R0, characteristic roots and Hopf points. JAX only."""

@@ -1,1 +1,0 @@
-"""The roots of det T(s), T(s) = diag(s^α) - A - Σ B_k exp(-s τ_k): their count, their crossings, their places."""

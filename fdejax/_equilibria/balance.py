@@ -1,0 +1,124 @@
+"""A model's equations at rest, as functions of the states that are to be found."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._equilibria.conservation import active_states, conserved_totals, total_pivots
+from fdejax._equilibria.gross_flows import Function, without_cancellation
+from fdejax._equilibria.infection_flows import copied_shares
+from fdejax._equilibria.integrals import conserved_integrals, gained_by_stages, redundant_equations
+from fdejax._model.system import States, System
+from fdejax._numerics.derivatives import Parameters
+from fdejax._numerics.inverse import apply
+
+
+def rates_at_rest(system: System, time: float, y: States, p: Parameters) -> list[Array]:
+    """The rates when the past equals the present."""
+    return system.rates(time, y, [list(y)] * len(system.delay_names), p)
+
+
+def infections_at_rest(system: System, time: float, y: States, p: Parameters) -> list[Array]:
+    """The new infections of each infected state when the past equals the present."""
+    return system.new_infections(time, y, [list(y)] * len(system.delay_names), p)
+
+
+@dataclass(frozen=True)
+class Balance:
+    """One equation for each unknown state: its rate, or the conserved total or integral that stands in for it."""
+
+    system: System
+    time: float
+    p: Parameters
+    unknown: tuple[int, ...]
+    held: Sequence[Array]  # every state; the unknown ones are ignored
+    present: Array | None = None  # if given, the other unknowns are absent: their equation is y = 0
+    healthy_history: bool = False  # whether conserved integrals leave out the infected of the history
+
+    @classmethod
+    def of(cls, system: System, time: float, p: Parameters) -> "Balance":
+        return cls(system, time, p, active_states(system), system.initial(p))
+
+    def holding(self, values: Mapping[int, Array]) -> "Balance":
+        """The smaller problem in which these states are given."""
+        unknown = tuple(i for i in self.unknown if i not in values)
+        return replace(self, unknown=unknown, held=[values.get(i, value) for i, value in enumerate(self.held)])
+
+    def within(self, present: Array) -> "Balance":
+        return replace(self, present=present)
+
+    def frozen(self) -> "Balance":
+        """The same problem with no derivatives, for a search."""
+        return replace(self, p=jax.lax.stop_gradient(self.p), held=jax.lax.stop_gradient(self.held))
+
+    @property
+    def differential(self) -> np.ndarray | Array:
+        rates = ~np.isin(self.unknown, redundant_equations(self.system))
+        return rates if self.present is None else rates & self.present
+
+    @property
+    def initial(self) -> Array:
+        return self.pick(self.system.initial(self.p))
+
+    @property
+    def infected(self) -> np.ndarray:
+        return np.isin(self.unknown, self.system.infected)
+
+    def pick(self, state: States) -> Array:
+        """The unknown entries of a whole state."""
+        return jnp.array([state[i] for i in self.unknown], float)
+
+    def whole(self, y: States) -> list[Array]:
+        """Every state, given the unknown ones."""
+        return [y[self.unknown.index(i)] if i in self.unknown else value for i, value in enumerate(self.held)]
+
+    def rows(self, state: States) -> list[Array]:
+        """The equation of every state."""
+        rows, initial = rates_at_rest(self.system, self.time, state, self.p), self.system.initial(self.p)
+
+        def keep(totals: np.ndarray, pivots: tuple[int, ...], levels: list[Array]) -> None:
+            for pivot, weights in zip(pivots, totals, strict=True):
+                first, *rest = (weights[i] * (levels[i] - state[i]) for i in np.flatnonzero(weights).tolist())
+                rows[pivot] = sum(rest, first)
+
+        keep(conserved_totals(self.system), total_pivots(self.system), initial)
+        if (integrals := conserved_integrals(self.system)).pivots:
+            gained = gained_by_stages(self.system, self.p, state, self.healthy_history)
+            keep(*integrals, [start + gain for start, gain in zip(initial, gained, strict=True)])
+        return rows
+
+    def residual(self, y: Array) -> Array:
+        return self._on_face(self.rows, y, -y)
+
+    def gross(self, y: Array) -> Array:
+        return self._on_face(lambda state: _gross_rows(self.system, self.time)(state, self.p), y, abs(y))
+
+    def new_infections(self, y: Array) -> Array:
+        """The part of `residual` that is new infections, or the same people leaving a stage of fixed length."""
+
+        def rows(state: list[Array]) -> list[Array]:
+            flows = infections_at_rest(self.system, self.time, state, self.p)
+            if copies := copied_shares(self.system, self.time, self.p):
+                flows = list(jnp.array(flows) + apply(copies.share, jnp.array(flows)))
+            new = dict(zip(self.system.infected, flows, strict=True))
+            return [new.get(i, jnp.zeros(())) for i in range(len(state))]
+
+        return self._on_face(rows, y, jnp.zeros(()))
+
+    def _on_face(self, rows: Callable[[list[Array]], list[Array]], y: Array, absent: Array) -> Array:
+        if self.present is None:
+            return self.pick(rows(self.whole(y)))
+        return jnp.where(self.present, self.pick(rows(self.whole(jnp.where(self.present, y, 0)))), absent)
+
+
+@functools.lru_cache(maxsize=256)
+def _gross_rows(system: System, time: float) -> Function:
+    def rows(state: list[Array], p: Parameters) -> list[Array]:
+        return Balance.of(system, time, p).rows(state)
+
+    return jax.jit(without_cancellation(rows, len(system.states), system.parameters))

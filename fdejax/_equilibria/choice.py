@@ -1,0 +1,68 @@
+"""Which equilibrium is meant: the options `at` and `time`, checked and made static."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, cast
+
+from fdejax._core.errors import FdejaxError, real_number, suggest
+from fdejax._equilibria.conservation import accumulators
+from fdejax._equilibria.infection_flows import warn_of_stray_infections
+from fdejax._model.language.formula import Formula
+from fdejax._model.language.scope import Reads, Scope
+from fdejax._model.model import Model
+from fdejax._model.parameters import require_model, state_named
+
+At = str | Mapping[str, Any] | None
+_KINDS = ("endemic", "uninvadable", "disease_free")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Hashable, so that it is a static argument."""
+
+    kind: Literal["endemic", "uninvadable", "disease_free", "near"]
+    time: float = 0.0  # at which the rates are evaluated
+    start: tuple[tuple[int, Formula], ...] = ()  # for "near": the states that do not start at their initial value
+
+    @property
+    def is_endemic(self) -> bool:
+        return self.kind in ("endemic", "uninvadable")
+
+
+def choose(model: Model, at: At, time: Any) -> Choice:
+    """Check a caller's `at` and `time`."""
+    system = require_model(model)._system
+    if time is None and system.structure.depends_on_time:
+        raise FdejaxError("The equations depend on t. Give time=, the moment at which to freeze them.")
+    moment = 0.0 if time is None else real_number(time, "time")
+    moment = moment if system.structure.depends_on_time else 0.0
+    if system.infected:
+        warn_of_stray_infections(system, moment)
+    if at is None:
+        return Choice("endemic" if system.infected else "near", moment)
+    if isinstance(at, Mapping):
+        return Choice("near", moment, _start(model, at))
+    if not isinstance(at, str) or at not in _KINDS:
+        hint = f" {suggest(at, _KINDS)}" if isinstance(at, str) else ""
+        raise FdejaxError(
+            f'at must be "endemic", "uninvadable", "disease_free" or a dict of starting values, not {at!r:.60}.{hint}'
+        )
+    require_infections(model, f'at="{at}"')
+    return Choice(cast(Any, at), moment)
+
+
+def require_infections(model: Model, what: str) -> None:
+    if not require_model(model)._system.infected:
+        raise FdejaxError(
+            f"{what} needs an epidemic model. Give the model `infections`, each infected state's new cases."
+        )
+
+
+def _start(model: Model, at: Mapping[str, Any]) -> tuple[tuple[int, Formula], ...]:
+    system, start, scope = model._system, {}, Scope(model.states, tuple(model.parameters), model.terms)
+    for given, value in at.items():
+        name = state_named(system.states, given, "at")
+        if system.states.index(name) not in accumulators(system):
+            expression = value if isinstance(value, str) else real_number(value, f"at[{name!r}]")
+            start[system.states.index(name)] = scope.compile(expression, f"at[{name!r}]", Reads.PARAMETERS)
+    return tuple(sorted(start.items()))

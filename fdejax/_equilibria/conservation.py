@@ -1,0 +1,64 @@
+"""The directions in which an equilibrium is free to slide: conserved totals, and states that only keep count."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._model.system import System
+from fdejax._model.totals import echelon
+from fdejax._numerics.derivatives import Parameters
+
+
+@functools.lru_cache(maxsize=256)
+def accumulators(system: System) -> tuple[int, ...]:
+    """The states of an epidemic model that no rate reads, such as deaths. The analysis leaves them out."""
+    if not system.infected:
+        return ()
+    structure = system.structure
+    read = frozenset(system.infected).union(*structure.now, *(row for rows in structure.delayed for row in rows))
+    return tuple(i for i in range(len(system.states)) if i not in read)
+
+
+def active_states(system: System) -> tuple[int, ...]:
+    """The states that are not accumulators."""
+    return tuple(i for i in range(len(system.states)) if i not in accumulators(system))
+
+
+def conserved_totals(system: System) -> np.ndarray:
+    """Rows c with cᵀf ≡ 0 that involve no accumulator. Each is 1 at its own state in `total_pivots`, else 0 there."""
+    return _reduced_totals(system)[0]
+
+
+def total_pivots(system: System) -> tuple[int, ...]:
+    """For each conserved total, the state whose equation it makes redundant: an uninfected one if possible."""
+    return _reduced_totals(system)[1]
+
+
+def totals_hold(system: System, p: Parameters) -> Array:
+    """Whether the states of each total share one order. Otherwise their rates cancel, but the total drifts."""
+    return share_one_order(system, p, conserved_totals(system))
+
+
+def share_one_order(system: System, p: Parameters, weights: np.ndarray) -> Array:
+    """Whether the states that each row weighs have the same order."""
+    holds = jnp.asarray(True)
+    if not system.has_one_order:
+        orders = system.orders(p)
+        for first, *rest in map(np.flatnonzero, weights):
+            for other in rest:
+                holds &= orders[first] == orders[other]
+    return holds
+
+
+def by_preference(system: System) -> list[int]:
+    """The states in the order in which they give up their equation to a total: accumulators first, infected last."""
+    return sorted(range(len(system.states)), key=lambda i: (i not in accumulators(system), i in system.infected))
+
+
+@functools.lru_cache(maxsize=256)
+def _reduced_totals(system: System) -> tuple[np.ndarray, tuple[int, ...]]:
+    rows, pivots = echelon(system.conserved.totals, by_preference(system))
+    kept = [k for k, pivot in enumerate(pivots) if pivot not in accumulators(system)]
+    return rows[kept], tuple(pivots[k] for k in kept)

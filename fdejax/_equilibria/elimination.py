@@ -1,0 +1,125 @@
+"""The endemic state by successive linear solves, for the models in which a paper would find it so.
+
+Write each infected state as a multiple of the one that new infections enter, and divide the infected equations by
+that one. Under mass action the equations can then often be ordered so that each small block is linear in its own
+unknowns. That proves that there is at most one endemic state, and gives it with no search.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._equilibria.balance import Balance, infections_at_rest
+from fdejax._equilibria.conservation import active_states
+from fdejax._equilibria.faces import endemic_faces
+from fdejax._equilibria.monomials import find_monomials
+from fdejax._model.system import System
+from fdejax._numerics.inverse import invert
+
+_ROUNDING = 2e-14
+
+
+class Block(NamedTuple):
+    rows: tuple[int, ...]
+    unknowns: tuple[int, ...]
+
+
+class Elimination(NamedTuple):
+    entry: int  # the state that new infections enter. The other infected unknowns are ratios to it
+    blocks: tuple[Block, ...]
+
+
+@functools.lru_cache(maxsize=256)
+def plan_elimination(system: System, time: float) -> Elimination | None:
+    """The order in which to solve, if there is one."""
+    count, infected = len(system.states), list(system.infected)
+    rows = find_monomials(lambda y, p: Balance.of(system, time, p).rows(y), count, system.parameters)
+    new = find_monomials(lambda y, p: infections_at_rest(system, time, y, p), count, system.parameters)
+    entries = [i for i, terms in zip(infected, new, strict=True) if terms != {(0,) * count}]
+    if len(entries) != 1:
+        return None
+    powers = {}
+    for i in active_states(system):
+        if (terms := rows[i]) is None:
+            return None
+        powers[i] = np.array(sorted(terms))
+        powers[i][:, entries[0]] = powers[i][:, infected].sum(axis=1) - (i in infected)
+        if i in infected and powers[i][:, entries[0]].any():
+            return None
+    blocks, unknown = [], np.isin(range(count), active_states(system))
+    while powers:
+        if (block := next(_linear_blocks(powers, unknown), None)) is None:
+            return None
+        blocks.append(block)
+        unknown[list(block.unknowns)] = False
+        powers = {i: terms for i, terms in powers.items() if i not in block.rows}
+    return Elimination(entries[0], tuple(blocks)) if len(endemic_faces(system, time)) == 1 else None
+
+
+def eliminate(balance: Balance, plan: Elimination) -> tuple[list[Array], Array, Array]:
+    """The whole endemic state, differentiable; whether there is one; and whether it is the only one."""
+    values = [jnp.ones(()) if i in balance.unknown else value for i, value in enumerate(balance.held)]
+    blurred = list(values)
+    exists, single = jnp.asarray(True), jnp.asarray(True)
+    for block in plan.blocks:
+        solution, inverse, homogeneous = _solve(balance, plan.entry, block, values)
+        # Solving again with what is known moved by rounding shows a singular block, and a number that is only noise.
+        other, other_inverse, _ = _solve(balance.frozen(), plan.entry, block, blurred)
+        regular = _agree(inverse, other_inverse)
+        fits = jnp.asarray(True)
+        for i, value, again in zip(block.unknowns, solution, other, strict=True):
+            values[i], blurred[i] = value, jax.lax.stop_gradient(value) * (1 + _ROUNDING)
+            fits &= (value > 0) & _agree([value], [again]) if i == plan.entry else value >= 0
+        exists &= ~single | jnp.where(regular, fits, homogeneous)
+        single &= regular
+    return _states(balance.system, plan.entry, values, values[plan.entry]), exists, single
+
+
+def _linear_blocks(powers: dict[int, np.ndarray], unknown: np.ndarray) -> Iterator[Block]:
+    for size in (1, 2, 3, len(powers)):
+        for rows in itertools.combinations(powers, size):
+            terms = np.concatenate([powers[i] for i in rows]) * unknown
+            if terms.any(axis=0).sum() == size and terms.sum(axis=1).max() == 1:
+                yield Block(rows, tuple(map(int, np.flatnonzero(terms.any(axis=0)))))
+
+
+def _states(system: System, entry: int, values: list[Array], amount: Array) -> list[Array]:
+    return [amount if i == entry else amount * v if i in system.infected else v for i, v in enumerate(values)]
+
+
+def _solve(balance: Balance, entry: int, block: Block, known: list[Array]) -> tuple[list[Array], list[Array], Array]:
+    """The block's unknowns, the entries of its inverse, and whether its constant terms are all zero."""
+    system, size = balance.system, len(block.rows)
+
+    def equations(*unknowns: Array) -> list[Array]:
+        values = list((dict(enumerate(known)) | dict(zip(block.unknowns, unknowns, strict=True))).values())
+        amounts = [jnp.ones(()) if i in system.infected else values[entry] for i in block.rows]
+        return [balance.rows(_states(system, entry, values, a))[i] for i, a in zip(block.rows, amounts, strict=True)]
+
+    constants, slope = jax.linearize(equations, *np.zeros(size))
+    inverse = _inverse([slope(*direction) for direction in np.eye(size)])
+    solution = [0 - sum(entry * constant for entry, constant in zip(row, constants, strict=True)) for row in inverse]
+    homogeneous = functools.reduce(jnp.logical_and, [constant == 0 for constant in constants])
+    return [jnp.asarray(value) for value in solution], [entry for row in inverse for entry in row], homogeneous
+
+
+def _inverse(columns: list[list[Array]]) -> list[list[Array]]:
+    """The smallest blocks stay scalars, so that a batch of them is computed lane by lane."""
+    if len(columns) == 1:
+        return [[1 / columns[0][0]]]
+    if len(columns) == 2:
+        (a, c), (b, d) = columns
+        determinant = a * d - b * c
+        return [[d / determinant, -b / determinant], [-c / determinant, a / determinant]]
+    return [list(row) for row in invert(jnp.array(columns).T, jnp.ones(len(columns)))[0]]
+
+
+def _agree(first: list[Array], second: list[Array]) -> Array:
+    gaps = sum(abs(a - b) for a, b in zip(first, second, strict=True))
+    return jnp.asarray(gaps < 0.02 * sum(abs(a) for a in first))

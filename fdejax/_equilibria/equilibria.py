@@ -1,0 +1,173 @@
+"""`equilibria`: every resting state that a thorough search finds."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from fdejax._core.errors import FdejaxError, warn
+from fdejax._equilibria.balance import Balance
+from fdejax._equilibria.bounds import Bounds, Within, checked_bounds
+from fdejax._equilibria.choice import Choice, choose
+from fdejax._equilibria.conservation import totals_hold
+from fdejax._equilibria.disease_free import find_disease_free
+from fdejax._equilibria.elimination import eliminate, plan_elimination
+from fdejax._equilibria.endemic import endemic_candidates
+from fdejax._equilibria.equilibrium import name_states
+from fdejax._equilibria.faces import invariant_faces
+from fdejax._equilibria.starts import Starts
+from fdejax._equilibria.steady_state import find_nearby
+from fdejax._jax.compiling import point_program
+from fdejax._model.model import Model
+from fdejax._model.parameters import resolve
+from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters
+from fdejax._numerics.newton import cancels, find_root, is_simple, typical_sizes, vanishes
+
+_CURVE_SLOTS = 8
+_MOST_ROUNDS, _LONGEST_LIST = 40, 2500
+# One round that adds nothing confirms a short list. A long one, or one that has had to be added to, needs more.
+_SHORT_LIST, _QUIET_ROUNDS = 8, 4
+
+
+class _Roots(NamedTuple):
+    values: Array  # (count, active states)
+    found: Array
+    simple: Array
+
+
+def equilibria(
+    model: Model, params: Mapping[str, Any] | None = None, *, within: Within = None, time: float | None = None
+) -> list[dict[str, float]]:
+    """The model's equilibria, stable or not, each as a dict that `at=` accepts. It cannot be traced.
+
+    For an epidemic model they are the non-negative ones, by rising infected total. Conserved totals keep their
+    value in `initial`. `within={state: (low, high)}` keeps the search and the list to those ranges, ends included.
+
+    This is a search, not a proof: it follows the curve of endemic states, and runs Newton's method in rounds of about
+    a thousand starts until no more equilibria appear. If they keep appearing, it warns that the list may be incomplete.
+
+    >>> import fdejax as fx
+    >>> for state in fx.equilibria(fx.load_model("si")):
+    ...     print({name: round(value, 6) for name, value in state.items()})
+    {'S': 0.0, 'I': 0.0}
+    {'S': 10.6, 'I': 0.0}
+    {'S': 9.4, 'I': 12.0}
+    """
+    time, system, p = choose(model, None, time).time, model._system, resolve(model, params)
+    if any(isinstance(value, jax.core.Tracer) for value in p.values()):
+        raise FdejaxError("equilibria returns a list of any length, so JAX cannot trace it. Use fx.equilibrium.")
+    if not totals_hold(system, p):
+        raise FdejaxError(
+            "The rates of some states cancel, but their orders differ, so their total is not conserved and the "
+            "equilibria form a line. Give those states one order."
+        )
+    balance = Balance.of(system, time, p)
+    bounds = checked_bounds(system, balance.unknown, within)
+    values, on_a_line, exhausted = _search(system, time, p, np.asarray(balance.initial), bounds)
+    if not exhausted:
+        warn(
+            f"The list of equilibria may be incomplete: the search found {len(values)}, and was still finding more. "
+            "Narrow it with within={state: (low, high)}."
+        )
+    if on_a_line:
+        warn("Some equilibria are not isolated, and are left out of the list.")
+    values.sort(key=lambda y: (y[balance.infected].sum(), *y))
+    states = [name_states(system, time, p, jnp.array(balance.whole(list(y)))) for y in values]
+    return [{name: float(value) + 0.0 for name, value in state.items()} for state in states]
+
+
+def _search(
+    system: System, time: float, p: Parameters, initial: np.ndarray, bounds: Bounds
+) -> tuple[list[np.ndarray], bool, bool]:
+    """Each root once; whether any were left out for lying on a line; and whether new ones stopped appearing."""
+    principal, sizes = jax.device_get(_principal_roots(system, time, p))
+    starts = Starts(invariant_faces(system, time)[0], sizes, bounds, signed=not system.infected)
+
+    def roots_from(points: np.ndarray) -> _Roots:
+        return jax.device_get(_scattered_roots(system, time, p, sizes, starts.present, starts.divided, points))
+
+    def inside(roots: _Roots, simple: bool) -> np.ndarray:
+        values = np.asarray(roots.values[roots.found & (roots.simple == simple)])
+        return values[bounds.hold(values)]
+
+    first = jax.tree.map(lambda *both: np.concatenate(both), principal, roots_from(starts.first(initial)))
+    kept = _joined([], inside(first, simple=True), sizes)
+    wanted = 1 if len(kept) <= _SHORT_LIST else _QUIET_ROUNDS
+    for _ in range(_MOST_ROUNDS):
+        # Only simple roots count now: these starts go so far out that a rate may be zero by underflow.
+        longer = _joined(kept, inside(roots_from(starts.further(kept)), simple=True), sizes)
+        kept, wanted = longer, _QUIET_ROUNDS if len(longer) > len(kept) else wanted - 1
+        if not wanted or len(kept) > _LONGEST_LIST:
+            break
+    return *_with_multiple(kept, inside(first, simple=False), sizes), not wanted
+
+
+def _near(others: Any, y: np.ndarray, relative: float, absolute: np.ndarray) -> np.ndarray:
+    return (abs(np.reshape(others, (-1, len(y))) - y) <= relative * abs(y) + absolute).all(axis=1)
+
+
+def _joined(known: list[np.ndarray], simple: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
+    """The known roots, and then each of the others once."""
+    kept, left = [], np.vstack([*known, simple])
+    while len(left):
+        kept.append(left[0].copy())
+        left = left[1:][~_near(left[1:], left[0], 1e-7, 1e-14 * sizes)]
+    return kept
+
+
+def _with_multiple(simple: list[np.ndarray], multiple: np.ndarray, sizes: np.ndarray) -> tuple[list[np.ndarray], bool]:
+    """Searches that end on a multiple root meet there, while those that end on a line are spread along it."""
+    kept = list(simple)
+    for y in multiple:
+        if not _near(kept, y, 1e-4, 1e-6 * sizes).any():
+            met = _near(multiple, y, 1e-4, 1e-6 * sizes)
+            if met.sum() == 1:
+                return simple, True
+            kept.append(np.median(multiple[met], axis=0))
+    return kept, False
+
+
+def _sizes(balance: Balance, *states: Array) -> Array:
+    return typical_sizes(jnp.nanmax(abs(jnp.array([balance.initial, *states])), axis=0), balance.initial)
+
+
+@point_program(static=2)
+def _principal_roots(system: System, time: float, p: Parameters) -> tuple[_Roots, Array]:
+    """Those that `equilibrium` chooses among, and the size that they suggest for each state."""
+    balance = Balance.of(system, time, p)
+    if not system.infected:
+        y, found = find_nearby(balance, Choice("near", time))
+        roots = _Roots(y[None], found[None], is_simple(balance, y, balance.initial)[None])
+        return roots, _sizes(balance, jnp.where(found, y, jnp.nan))
+    free, settled = find_disease_free(balance)
+    if plan := plan_elimination(system, time):
+        state, exists, simple = eliminate(balance, plan)
+        values, found = balance.pick(state), exists & simple
+    else:
+        values, found, _ = endemic_candidates(balance, _CURVE_SLOTS)
+        simple = jax.vmap(lambda y: is_simple(balance, y, balance.initial))(values)
+    roots = _Roots(jnp.vstack([balance.pick(free), values]), jnp.append(settled, found), jnp.append(True, simple))
+    return roots, _sizes(balance, *jnp.where(roots.found[:, None], roots.values, jnp.nan))
+
+
+@point_program(static=2)
+def _scattered_roots(
+    system: System, time: float, p: Parameters, sizes: Array, present: ArrayLike, divided: ArrayLike, starts: ArrayLike
+) -> _Roots:
+    balance = Balance.of(system, time, p)
+
+    def search(present: Array, divided: Array, start: Array) -> _Roots:
+        y, found = find_root(balance.within(present), start, per_capita=divided & balance.differential)
+        y = jnp.where(~divided & (abs(y) < 1e-15 * sizes), 0, y)
+        # A face inside a line of equilibria, as S = 0 of an epidemic with no births, is not a point of its own.
+        simple = is_simple(balance.within(present | ~balance.infected), y, sizes)
+        # A rate of one term, such as sin(x), has no gross flows to be small beside. Its slope stands in for them.
+        at_rest = vanishes(balance, y, sizes * present) | (simple & present & cancels(balance, y))
+        return _Roots(y, found & jnp.all(at_rest & ((y >= 0) | (not system.infected))), simple)
+
+    return jax.vmap(search)(jnp.asarray(present), jnp.asarray(divided), jnp.asarray(starts))

@@ -1,0 +1,60 @@
+"""The sets of states that can persist while the rest are absent: one strain alone, prey without the predator."""
+
+import functools
+
+import jax
+import numpy as np
+
+from fdejax._core.errors import FdejaxError
+from fdejax._equilibria.balance import infections_at_rest, rates_at_rest
+from fdejax._equilibria.conservation import active_states, conserved_totals
+from fdejax._jax.compiling import compiled_now
+from fdejax._model.system import System
+
+MOST_FACES = 1024
+_PROBES = 8
+_ABSENT = 1e-150  # not zero, which would give 0/0 in a term such as S*I/N
+
+
+@functools.lru_cache(maxsize=256)
+def invariant_faces(system: System, time: float) -> tuple[np.ndarray, np.ndarray]:
+    """Masks over the active states, one a row, that the flow cannot leave; and whether each can hold an infection.
+
+    They are read off the rates at random states and parameters. One too many costs time and no more, as every
+    equilibrium found is checked against all the equations.
+    """
+    active, random = np.array(active_states(system)), np.random.default_rng(0)
+    states = random.uniform(0.5, 1.5, (len(system.states), _PROBES)) * np.logspace(-1, 3, _PROBES)
+    p = {name: random.uniform(0.2, 0.9, _PROBES) for name in system.parameters}
+    kinds = rates_at_rest, infections_at_rest
+    flows = compiled_now(jax.vmap(lambda y, p: [f(system, time, y, p) for f in kinds], -1), states, p)
+
+    @functools.cache
+    def close(present: frozenset[int]) -> tuple[frozenset[int], bool]:
+        y = np.where(np.isin(range(len(states)), list(present))[:, None], states, _ABSENT)
+        rates, infections = (abs(np.array(rows)) > 1e-30 for rows in flows(y, p))
+        filled = present | {int(i) for i in active if rates[i].any()}
+        return close(filled) if filled != present else (present, bool(infections.any()))
+
+    faces = dict([close(frozenset())])
+    waiting = list(faces)
+    while waiting:
+        smaller = waiting.pop()
+        for face, infects in (close(smaller | {int(i)}) for i in active if i not in smaller):
+            if face not in faces:
+                faces[face] = infects
+                waiting.append(face)
+        if len(faces) > MOST_FACES:
+            raise FdejaxError(
+                f"This model's states can die out in over {MOST_FACES} combinations, too many to search. "
+                "Give at= a dict of values near the equilibrium that you mean."
+            )
+    totals = [set(np.flatnonzero(weights)) for weights in conserved_totals(system) if (weights >= 0).all()]
+    kept = sorted((face for face in faces if all(face & total for total in totals)), key=lambda f: (len(f), sorted(f)))
+    return np.array([np.isin(active, list(face)) for face in kept]), np.array([faces[face] for face in kept])
+
+
+def endemic_faces(system: System, time: float) -> np.ndarray:
+    """The invariant faces on which there are new infections, and always the one with every state present."""
+    masks, infects = invariant_faces(system, time)
+    return masks[infects | masks.all(axis=1)]

@@ -1,0 +1,45 @@
+"""Each rate with its terms added instead of subtracted, which is what its rounding error is relative to."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend import core
+
+from fdejax._jax.programs import evaluate, inlined
+from fdejax._numerics.derivatives import Parameters
+
+Function = Callable[[list[Array], Parameters], list[Array]]
+
+
+def without_cancellation(function: Function, states: int, parameters: Sequence[str]) -> Function:
+    """`function(y, p)` with its products multiplied out, and every term taken as positive."""
+    traced = inlined(function, [0] * states, dict.fromkeys(parameters, 0))
+    program = traced.jaxpr
+    variables = [*program.constvars, *program.invars, *(v for step in program.eqns for v in step.outvars)]
+    variables = [variable for variable in variables if not isinstance(variable, core.DropVar)]
+
+    def gross(y: list[Array], p: Parameters) -> list[Array]:
+        values = dict(zip(variables, evaluate(traced, jax.tree.leaves((y, p)), variables), strict=True))
+        sums: dict[Any, Array] = {}
+
+        def plain(atom: Any) -> Array:
+            return abs(atom.val if isinstance(atom, core.Literal) else values[atom])
+
+        def size(atom: Any) -> Array:
+            return plain(atom) if isinstance(atom, core.Literal) or atom not in sums else sums[atom]
+
+        for step in program.eqns:
+            match step.primitive.name, step.invars:
+                case "add" | "sub", (left, right):
+                    sums[step.outvars[0]] = size(left) + size(right)
+                case "mul", (left, right):
+                    sums[step.outvars[0]] = size(left) * size(right)
+                case "div", (left, right):
+                    sums[step.outvars[0]] = size(left) / plain(right)
+                case "neg" | "convert_element_type", (only,) if only.aval.dtype == float:
+                    sums[step.outvars[0]] = size(only)
+        return [size(atom) * 1.0 for atom in program.outvars]
+
+    return gross

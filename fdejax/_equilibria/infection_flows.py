@@ -1,0 +1,119 @@
+"""How a model's `infections` stand to its equations: whether each is part of its own, and where it comes back later.
+
+In a stage of fixed length T, those who entered as the flow F leave as a multiple of F(t - T). That copy is the same
+people, so it counts with the new infections and not with the transitions.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._core.errors import warn
+from fdejax._equilibria.slopes import any_parameters
+from fdejax._jax.compiling import run_now
+from fdejax._model.stacked import at_rest, stacked_infections, stacked_rates
+from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters
+
+_UNMOVED = 1e-9  # a change that is below this share of another is rounding
+_NUDGE = 1.1
+_TRACE = 1e-30
+
+
+class _Copy(NamedTuple):
+    """All are places among the infected states."""
+
+    row: int  # the equation that holds it
+    flow: int
+    column: int  # a state through which that flow infects
+    lags: tuple[int, ...]  # the rows of the stacked values that it reads this state in
+
+
+class Shares(NamedTuple):
+    """Entry (i, j) is for the copies of flow j in the equation of infected state i."""
+
+    share: Array  # negative for people who leave
+    moment: Array  # each share times how long after the flow it comes
+
+
+def warn_of_stray_infections(system: System, time: float) -> None:
+    for place in _survey(system, time)[0]:
+        state = system.states[system.infected[place]]
+        warn(
+            f"The entry of `infections` for {state} is no part of the equation for {state}, so R0 will be wrong. "
+            "If the equation was edited, edit that entry too."
+        )
+
+
+def copied_shares(system: System, time: float, p: Parameters) -> Shares | None:
+    copies = _survey(system, time)[1]
+    if not copies:
+        return None
+    new, others = _slopes(system, time, p, _any_state(system))
+    lags = jnp.array([0, *system.delays(p)], float)
+    share = moment = jnp.zeros((len(system.infected),) * 2)
+    for row, flow, column, rows in copies:
+        original, copied = new[flow, :, column], others[row, :, column] * np.isin(range(len(lags)), rows)
+        total = jnp.where(original.sum() == 0, 1, original.sum())
+        share = share.at[row, flow].set(copied.sum() / total)
+        moment = moment.at[row, flow].set((copied * (lags - (original * lags).sum() / total)).sum() / total)
+    return Shares(share, moment)
+
+
+def _any_state(system: System) -> np.ndarray:
+    return np.random.default_rng(0).uniform(0.5, 1.5, len(system.states))
+
+
+def _slopes(system: System, time: float, p: Parameters, state: Array | np.ndarray) -> tuple[Array, Array]:
+    """Of the new infections, and of the rest of the infected equations: (equation, now or delay, infected state)."""
+    infected, values = np.array(system.infected), at_rest(system, jnp.asarray(state))
+
+    def flows(own: Array) -> tuple[Array, Array]:
+        whole = values.at[:, infected].set(own)
+        new = stacked_infections(system, time, p, whole)
+        return new, stacked_rates(system, time, p, whole)[infected] - new
+
+    return jax.jacfwd(flows)(values[:, infected])
+
+
+@functools.lru_cache(maxsize=256)
+def _survey(system: System, time: float) -> tuple[tuple[int, ...], tuple[_Copy, ...]]:
+    """The stray entries and the copies, from how the slopes move as each state and parameter is nudged in turn."""
+    count = len(system.states)
+    base = np.array([*_any_state(system), *any_parameters(system).values()])
+    points = base * np.vstack([np.ones(len(base)), 1 + (_NUDGE - 1) * np.eye(len(base))])
+    is_infected = np.isin(range(len(base)), system.infected)
+
+    def slopes(point: Array) -> tuple[Array, Array]:
+        return _slopes(system, time, dict(zip(system.parameters, point[count:], strict=True)), point[:count])
+
+    new, others = run_now(jax.vmap(jax.vmap(slopes)), np.stack([np.where(is_infected, _TRACE, 1) * points, points]))
+    with np.errstate(all="ignore"):
+        return _strays(new[0], others[0]), _copies(new[1].sum(axis=2), others[1], count)
+
+
+def _strays(new: np.ndarray, others: np.ndarray) -> tuple[int, ...]:
+    """An entry that is part of its equation takes with it some state or parameter that the rest does not follow."""
+    change, left = abs(new[1:] - new[0]), abs(others[1:] - others[0])
+    moves = (change > _UNMOVED * abs(new[0])) & (abs(new[0]) > np.sqrt(_TRACE))
+    is_stray = moves.any(axis=0) & ~(moves & (left <= _UNMOVED * abs(new[0]))).any(axis=0)
+    return tuple(np.flatnonzero(is_stray.any(axis=(1, 2))).tolist())
+
+
+def _copies(new: np.ndarray, others: np.ndarray, states: int) -> tuple[_Copy, ...]:
+    """A copy keeps its ratio to the flow as any state is nudged, and as something that moves the flow is."""
+    moves = abs(new[1:] / new[0] - 1) > _UNMOVED
+    found: dict[tuple[int, int], tuple[int, list[int]]] = {}
+    is_there = abs(others[0]) > _UNMOVED * abs(new[0]).max(axis=0)
+    for row, lag, column in np.argwhere(is_there[:, 1:]).tolist():
+        ratios = others[:, row, lag + 1, column, None] / new[:, :, column]
+        is_kept = abs(ratios[1:] / ratios[0] - 1) <= _UNMOVED
+        fits = np.flatnonzero(is_kept[:states].all(axis=0) & (is_kept & moves[:, :, column]).any(axis=0)).tolist()
+        if fits:
+            first_column, lags = found.setdefault((row, row if row in fits else fits[0]), (column, []))
+            lags += [lag + 1] * (column == first_column)
+    return tuple(_Copy(row, flow, column, tuple(lags)) for (row, flow), (column, lags) in found.items())

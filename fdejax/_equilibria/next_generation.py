@@ -1,0 +1,110 @@
+"""The next-generation matrix F V⁻¹, and its Perron root and vector without an eigensolver."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._equilibria.balance import Balance
+from fdejax._equilibria.infection_flows import copied_shares
+from fdejax._equilibria.slopes import slopes_at_rest
+from fdejax._model.stacked import at_rest, stacked_infections, stacked_rates
+from fdejax._numerics.inverse import apply, invert
+
+_SQUARINGS = 58  # the error of Gelfand's formula halves with each
+_ROUNDING = 4e-15
+_FAINT_DECAY = 1e-8  # over the longest delay. Its error and that of rounding are then alike
+
+
+class Generation(NamedTuple):
+    """The infected equations, linearised: x' = (F - V) x. F holds the delayed copies of its own flows too."""
+
+    births: Array  # F
+    transitions: Array  # V
+    lifetimes: Array  # V⁻¹
+
+    @property
+    def has_slopes(self) -> Array:
+        return jnp.all(jnp.isfinite(self.births) & jnp.isfinite(self.transitions))
+
+    @property
+    def has_signs(self) -> Array:
+        """Whether F ≥ 0, and no entry of V off its diagonal is positive."""
+        return jnp.all((self.births >= 0) & (jnp.eye(len(self.births), dtype=bool) | (self.transitions <= 0)))
+
+    @property
+    def ends(self) -> Array:
+        """Whether every infection ends. With those signs, that makes V a non-singular M-matrix."""
+        stays = apply(self.lifetimes, abs(jnp.diagonal(self.transitions)))
+        return jnp.all((stays > 0) & jnp.isfinite(stays))
+
+    @property
+    def matrix(self) -> Array:
+        """V⁻¹ F, which has the eigenvalues of F V⁻¹ and acts on numbers infected."""
+        return _product(self.lifetimes, self.births)
+
+
+def generation_at(balance: Balance, state: Array, *, is_equilibrium: bool = True) -> Generation:
+    """F and V at a whole state, with delayed terms summed in. Only at an equilibrium are kinks looked for."""
+    system, time, p, infected = balance.system, balance.time, balance.p, np.array(balance.system.infected)
+
+    def flows(values: Array) -> Array:
+        return jnp.append(stacked_infections(system, time, p, values), stacked_rates(system, time, p, values)[infected])
+
+    slopes = (
+        slopes_at_rest(system, time, p, state, flows) if is_equilibrium else jax.jacfwd(flows)(at_rest(system, state))
+    )
+    new, growth = jnp.split(slopes.sum(axis=1)[:, infected], 2)
+    births, gross = new, abs(new)
+    if copies := copied_shares(system, time, p):
+        gross += _product(abs(copies.share), gross)
+        births = _without_residue(new + _product(copies.share, new), gross)
+    transitions = _without_residue(births - growth, gross)
+    if copies:
+        # With no deaths, all who enter a stage leave it by its end, and F V⁻¹ is 0/0. A faint decay gives the limit.
+        is_lossless = jnp.all((births == 0) & (transitions == 0), axis=1)
+        longest = jnp.max(jnp.array(system.delays(p)))
+        decay = jax.lax.stop_gradient(jnp.where(is_lossless, _FAINT_DECAY / jnp.where(longest > 0, longest, 1), 0))
+        births, transitions = births - decay[:, None] * _product(copies.moment, new), transitions + jnp.diag(decay)
+    return Generation(births, transitions, invert(transitions, jnp.ones(len(infected)))[0])
+
+
+def _without_residue(matrix: Array, gross: Array) -> Array:
+    """The same infections, typed in another order, differ by rounding. Only the value is mended, not its derivative."""
+    return matrix - jax.lax.stop_gradient(jnp.where(abs(matrix) <= _ROUNDING * gross, matrix, 0))
+
+
+def perron_root(matrix: Array) -> Array:
+    """The spectral radius of a non-negative matrix, as lim ‖Mᵏ‖^(1/k): right for cyclic and reducible ones too."""
+    if len(matrix) == 1:
+        return matrix[0, 0]
+
+    def square(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        power, logarithm, weight = carry
+        norm = jnp.sum(power)
+        power = power / jnp.where(norm > 0, norm, 1)
+        return _product(power, power), logarithm + weight * jnp.log(jnp.where(norm > 0, norm, 1)), weight / 2
+
+    power, logarithm, _ = jax.lax.fori_loop(0, _SQUARINGS, square, (abs(matrix), jnp.zeros(()), jnp.ones(())))
+    return jnp.where(jnp.sum(power) == 0, jnp.trace(matrix), jnp.exp(logarithm))
+
+
+def perron_vector(matrix: Array) -> Array:
+    """The mix of infected that a non-negative matrix amplifies most, roughly, with sum 1."""
+    if len(matrix) == 1:
+        return jnp.ones(1)
+
+    def square(_: Array, power: Array) -> Array:
+        power = power / jnp.sum(power)
+        return _product(power, power)
+
+    # The shift stops a cyclic matrix, as of hosts and vectors, from alternating.
+    shifted = matrix + perron_root(matrix) * jnp.eye(len(matrix))
+    vector = apply(matrix, jnp.sum(jax.lax.fori_loop(0, 30, square, shifted), axis=1))
+    return vector / jnp.sum(vector)
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.sum(left[:, :, None] * right, axis=1)

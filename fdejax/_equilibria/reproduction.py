@@ -1,0 +1,100 @@
+"""`r0`: the basic reproduction number."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._core.errors import warn
+from fdejax._equilibria.balance import Balance
+from fdejax._equilibria.choice import choose, require_infections
+from fdejax._equilibria.conservation import totals_hold
+from fdejax._equilibria.disease_free import find_disease_free
+from fdejax._equilibria.next_generation import generation_at, perron_root
+from fdejax._jax.compiling import point_program
+from fdejax._model.lanes import EachLane, analysis_plan
+from fdejax._model.model import Model
+from fdejax._model.parameters import resolve
+from fdejax._model.plan import Plan, Request, planned_by
+from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
+from fdejax._numerics.newton import positive_sizes
+
+_TRACE = 1e-100  # relative to the population
+_MARGIN = 1e-6  # over the threshold of growth
+_OBSTACLES = (  # to the conditions of `_with_conditions`, in their order
+    "there is no disease-free equilibrium. Imported cases, a population that grows for ever, a total that is lost to "
+    "unequal orders, or a slip in `disease_free` would each leave none",
+    "the infected equations have no finite slope at the disease-free state, as with a root of I or a kink",
+    "some new infections are negative, or one infected state lowers another other than through `infections`",
+    "some infections never end, or multiply through a term that `infections` leaves out",
+)
+
+
+def _plan(request: Request, *, time: float | None = None) -> Plan:
+    return analysis_plan(EachLane(_value, _static(request.model, time)))
+
+
+@planned_by(_plan)
+def r0(model: Model, params: Mapping[str, Any] | None = None, *, time: float | None = None) -> Array:
+    """The spectral radius of F V⁻¹, where x' = (F - V) x are the infected equations at the disease-free state.
+
+    F comes from the model's `infections`, and delayed terms are summed in. A delayed copy of such a flow is the same
+    people leaving a stage of fixed length, and counts with F. The result is NaN unless there is a disease-free
+    equilibrium, F ≥ 0, and V is a non-singular M-matrix; a warning then says why. If the equations depend on `t`,
+    `time` is the moment at which they are frozen.
+
+    >>> import fdejax as fx
+    >>> round(float(fx.r0(fx.load_model("sirs"))), 6)  # beta K / (mu + delta + sigma)
+    1.880597
+    """
+    value, holds = _r0(*_static(model, time), resolve(model, params))
+    if not isinstance(holds, jax.core.Tracer) and not np.asarray(holds).all():
+        warn(f"R0 is NaN, because {_OBSTACLES[np.asarray(holds).argmin()]}.")
+    return value
+
+
+def reproduction_number(system: System, time: float, p: Parameters, disease_free: Array) -> Array:
+    """R0 at a disease-free state that is already known, or is NaN."""
+    return _with_conditions(system, time, p, disease_free)[0]
+
+
+def _with_conditions(system: System, time: float, p: Parameters, disease_free: Array) -> tuple[Array, Array]:
+    generation = generation_at(Balance.of(system, time, p), disease_free)
+    holds = jnp.array([~jnp.isnan(disease_free).any(), generation.has_slopes, generation.has_signs, generation.ends])
+    return jnp.where(holds.all() & system.is_valid(p), perron_root(generation.matrix), jnp.nan), holds
+
+
+def infection_invades(system: System, time: float, p: Parameters, disease_free: Array) -> Array:
+    """Whether a trace of infection surely grows. It needs no R0, which an incidence such as √I makes infinite."""
+    infected = np.isin(range(len(disease_free)), system.infected)
+    near = jnp.where(infected, _TRACE * jnp.max(positive_sizes(disease_free)), disease_free)
+    generation = generation_at(Balance.of(system, time, p), near, is_equilibrium=False)
+    growth = generation.births - generation.transitions
+    own = jnp.diagonal(growth)
+    gains = growth - jnp.diag(own)
+    outgrows = jnp.any(own > _MARGIN * jnp.diagonal(abs(generation.transitions)))
+    outgrows |= jnp.all(own < 0) & (perron_root(gains / -own) > 1 + _MARGIN)
+    return outgrows & jnp.all((gains >= 0) & jnp.isfinite(growth))
+
+
+def _static(model: Model, time: float | None) -> tuple[System, float]:
+    require_infections(model, "r0")
+    return model._system, choose(model, "disease_free", time).time
+
+
+def _value(system: System, time: float, p: Parameters) -> Array:
+    return _r0(system, time, p)[0]
+
+
+@point_program(static=2)
+def _r0(system: System, time: float, p: Parameters) -> tuple[Array, Array]:
+    def compute(p: Parameters, _: None) -> tuple[Array, Array]:
+        state, found = find_disease_free(Balance.of(system, time, p))
+        meant = totals_hold(system, p) | bool(system.disease_free_formulas)
+        return _with_conditions(system, time, p, jnp.where(found & meant, state, jnp.nan))
+
+    return with_forward_jacobian(compute)(p, None)

@@ -1,0 +1,138 @@
+"""The equilibrium that a `Choice` names, with its status and its derivatives."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._core.codes import Status, first_fault
+from fdejax._equilibria.balance import Balance
+from fdejax._equilibria.choice import Choice
+from fdejax._equilibria.conservation import conserved_totals, totals_hold
+from fdejax._equilibria.disease_free import find_disease_free
+from fdejax._equilibria.elimination import eliminate, plan_elimination
+from fdejax._equilibria.endemic import most_infected, polish
+from fdejax._equilibria.integrals import integral_parameters, integrals_hold, quadrature_agrees
+from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters
+from fdejax._numerics.implicit import implicit_root
+from fdejax._numerics.inverse import apply, invert
+from fdejax._numerics.newton import Root, find_root, is_simple, positive_sizes, typical_sizes, value_and_jacobian
+
+_ATTEMPTS = 3
+_TRACE = 0.02  # of each equation's gross flows
+
+
+class SteadyState(NamedTuple):
+    state: Array  # (n,), NaN unless the status is OK. Accumulators keep their initial value
+    status: Array
+    scale: Array  # (n,) positive typical sizes, with no derivative
+
+
+def find_steady_state(system: System, choice: Choice, p: Parameters) -> SteadyState:
+    """One point. It works under `jax.vmap`, and under `jax.jvp` to any order."""
+    return _steady_state(system, choice, p, None)
+
+
+def refine_steady_state(system: System, choice: Choice, p: Parameters, guess: Array) -> SteadyState:
+    """The same, by Newton's method from a whole state nearby."""
+    return _steady_state(system, choice, p, jax.lax.stop_gradient(guess))
+
+
+def steady_state_parameters(system: System, choice: Choice) -> frozenset[str]:
+    """The parameters that the equilibrium, or whether it is found, may depend on."""
+    return resting_parameters(system, choice) | integral_parameters(system)
+
+
+def resting_parameters(system: System, choice: Choice) -> frozenset[str]:
+    """The same, but for those that only set the value of a conserved integral."""
+    formulas = [*system.initial_formulas, *dict(choice.start).values()]
+    if choice.kind != "near":
+        formulas += system.disease_free_formulas.values()
+    if len(conserved_totals(system)) and not system.has_one_order:
+        formulas += system.order_formulas
+    return system.structure.parameters.union(*(formula.parameters for formula in formulas))
+
+
+def _steady_state(system: System, choice: Choice, p: Parameters, guess: Array | None) -> SteadyState:
+    balance = Balance.of(system, choice.time, p)
+    simple, doubtful = jnp.asarray(True), jnp.asarray(False)
+    if choice.kind == "disease_free":
+        state, found = find_disease_free(balance, guess)
+    elif choice.is_endemic and (plan := plan_elimination(system, choice.time)):
+        values, found, simple = eliminate(balance, plan)
+        state = jnp.array(values)
+    else:
+        search = balance.frozen()
+        if choice.kind == "near":
+            y, found = find_nearby(search, choice) if guess is None else find_root(search, search.pick(guess))
+        elif guess is None:
+            (y, found), doubtful = most_infected(search, uninvadable=choice.kind == "uninvadable")
+        else:
+            y, found = polish(search, search.pick(guess))
+        simple = is_simple(search, y, search.initial)
+        state = jnp.array(balance.whole(implicit_root(balance.residual, y, positive_sizes(y))))
+    status = first_fault(
+        (~system.is_valid(p), Status.INVALID_PARAMETER),
+        (~totals_hold(system, p), Status.DEGENERATE),
+        (~integrals_hold(system, p) & (choice.kind != "disease_free"), Status.DEGENERATE),
+        (doubtful | ~quadrature_agrees(system, p, state, choice.kind == "disease_free"), Status.UNCERTAIN),
+        (~found, Status.NO_EQUILIBRIUM),
+        (~simple, Status.DEGENERATE),
+    )
+    state = jnp.where(status == Status.OK, state, jnp.nan)
+    return SteadyState(state, status, typical_sizes(state, jnp.array(balance.held)))
+
+
+def find_nearby(search: Balance, choice: Choice) -> Root:
+    """From the chosen start: by Newton's method, else by the flow, else by Newton's method on the rates per head.
+
+    The last finds the centre of a cycle so wide that the flow grazes extinction.
+    """
+    start = dict(enumerate(search.held)) | {state: formula(search.p) for state, formula in choice.start}
+    origin = search.pick([jnp.asarray(value) for value in start.values()])
+    named = np.isin(search.unknown, list(dict(choice.start)))
+
+    def attempt(carry: tuple[Array, Root]) -> tuple[Array, Root]:
+        turn, best = carry
+        latest = find_root(search, origin, flowing=turn == 1, per_capita=(turn == 2) & search.differential)
+        found = latest.found & ~_is_out_of_reach(search, origin, latest.value)
+        best = Root(jnp.where(found, latest.value, best.value), found | best.found)
+        return jnp.where(found & ~_misses_growth(search, origin, named, best.value), _ATTEMPTS, turn + 1), best
+
+    first = jnp.zeros((), int), Root(origin, jnp.asarray(False))
+    return jax.lax.while_loop(lambda carry: carry[0] < _ATTEMPTS, attempt, first)[1]
+
+
+def _is_out_of_reach(search: Balance, origin: Array, y: Array) -> Array:
+    """Whether a population is negative at `y` though it starts positive and cannot pass zero."""
+    anywhere = typical_sizes(origin, origin) * np.random.default_rng(0).uniform(0.5, 1.5, len(y))
+    held_at_zero = jnp.diagonal(jax.vmap(search.residual)(anywhere * (1 - np.eye(len(y))))) == 0
+    return jnp.any((origin > 0) & (y < -1e-9 * origin) & held_at_zero)
+
+
+def _misses_growth(search: Balance, origin: Array, named: np.ndarray, y: Array) -> Array:
+    """Whether a population is extinct at `y` though it would grow.
+
+    If the caller `named` any states, only those count, and a mere trace of one asks for its extinction.
+    """
+    extinct = (origin > 0) & (abs(y) < 1e-9 * origin)
+    edge = jnp.where(extinct, 0, y)
+    jacobian = value_and_jacobian(search.residual, edge)[1]
+    response = jacobian * abs(origin)
+    # Negated, so that a rate with no derivative there, such as x*y/(x + y), counts as growth.
+    grows = extinct & ~(jnp.diagonal(response) <= (1 - 1e-6) * abs(response).sum(axis=1))
+    if not named.any():
+        return jnp.any(grows)
+
+    # Stages that feed one another, as infected cells and virus do, grow unless their losses form an M-matrix.
+    same = np.eye(len(y))
+    losses = jnp.where(extinct & extinct[:, None], -jacobian, same)
+    lasting = apply(invert(losses, positive_sizes(origin))[0], origin)
+    grows |= extinct & (lasting < 0) & jnp.all(losses * (1 - same) <= 0)
+    # A trace neither limits its own growth nor disturbs the rest.
+    trace = jnp.where(extinct & named, origin, 0)
+    effect = search.residual(edge + trace) - jnp.where(edge == 0, apply(jacobian, trace), 0)
+    return jnp.any(grows & named) & ~jnp.all(abs(effect) <= _TRACE * search.gross(edge + trace))

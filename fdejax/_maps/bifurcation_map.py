@@ -1,0 +1,121 @@
+"""`bifurcation_map`: R0, the equilibrium, its stability and the critical delay over a grid."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fdejax._equilibria.choice import At, Choice, choose
+from fdejax._equilibria.default_choice import choose_for_sweep
+from fdejax._maps.presence import with_presence
+from fdejax._maps.regimes import FIELDS_ALONG_AXIS, MapKernel
+from fdejax._model.lanes import analysis_plan
+from fdejax._model.model import Model
+from fdejax._model.plan import Plan, Request
+from fdejax._model.slips import warn_of_idle_axes
+from fdejax._stability.critical_delay import delay_parameter, only_delays_follow, search_limit
+from fdejax._sweep.grid import Grid, make_grid
+from fdejax._sweep.sweep import run_planned
+
+_CELLS_IN_A_BATCH = 1 << 16
+
+
+def bifurcation_map(
+    model: Model,
+    over: Mapping[str, Any] | xr.Dataset,
+    *,
+    params: Mapping[str, Any] | None = None,
+    at: At = None,
+    delay: str | None = None,
+    up_to: float | None = None,
+    time: float | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Classify the model at every point of `over`. `fx.plot` draws the result.
+
+    Where there is no endemic state, the point describes the disease-free one. Along a delay's axis the crossings
+    are found once and shared, so an (α, τ) map costs one analysis for each α.
+
+    Args:
+        over, params, store, client, batch_size, progress: as in `sweep`.
+        at, time: as in `equilibrium`.
+        delay: the parameter that `tau_star` is a value of. The default is the model's only delay parameter, or
+            else the only one that is swept. With neither, there is no `tau_star`.
+        up_to: the end of the search for `tau_star`. Where one is needed, a swept delay's range is the default.
+
+    Returns:
+        `regime` (an `fx.Regime`), `stable`, `unstable_roots`, `status`, a variable for each state and, for an
+        epidemic model, `r0`. Where one delay is meant, also `tau_star`, `omega`, `transversality` and
+        `tau_star_status`, which lack that delay's dimension. Where states can die out apart, or `at` is a dict,
+        `present` has a bit for each state that is not 0, and for such a dict `strayed` marks another branch.
+
+    >>> import fdejax as fx
+    >>> ds = fx.bifurcation_map(fx.load_model("sirs"), {"beta": [0.002, 0.005, 0.007]})
+    >>> [fx.Regime(code).name for code in ds["regime"].values]
+    ['DISEASE_FREE', 'STABLE', 'UNSTABLE']
+    """
+    choice, grid = choose(model, at, time), make_grid(model, over)
+    warn_of_idle_axes(model._definition, model._system, grid.parameters, {"at": at})
+    name = _delay_meant(model, grid, delay, needed=up_to is not None)
+    if name is not None and up_to is None:
+        up_to = _default_limit(model, choice, grid, name)
+    dataset = run_planned(
+        _plan,
+        model,
+        over,
+        kind="bifurcation_map",
+        params=params,
+        store=store,
+        client=client,
+        batch_size=batch_size,
+        progress=progress,
+        options={"at": at, "delay": name, "up_to": up_to, "time": time},
+    )
+    dataset = with_presence(dataset, model, choice)
+    return dataset if name is None else dataset.assign_attrs(delay=name)
+
+
+def _delay_meant(model: Model, grid: Grid, delay: str | None, needed: bool) -> str | None:
+    names = model._system.delay_parameters
+    candidates = [name for name in names if name in grid.parameters] or names
+    if delay is None and len(candidates) == 1:
+        return candidates[0]
+    return delay_parameter(model, delay) if delay is not None or needed else None
+
+
+def _default_limit(model: Model, choice: Choice, grid: Grid, name: str) -> float | None:
+    if name not in grid.parameters or only_delays_follow(model._system, choice, name):
+        return None
+    return _longest(grid.parameters[name].values) or None
+
+
+def _longest(values: np.ndarray) -> float:
+    return float(np.max(values, where=np.isfinite(values), initial=0))
+
+
+def _plan(request: Request, *, at: At, delay: str | None, up_to: float | None, time: float | None) -> Plan:
+    system, choice = request.model._system, choose_for_sweep(request, at, time)
+    if delay is None:
+        limit = 0.0
+        axes = [n for n in system.delay_parameters if n in request.axes and only_delays_follow(system, choice, n)]
+        axis = max(axes, key=lambda name: request.swept[name].size, default=None)
+    else:
+        limit = search_limit(system, choice, delay, up_to)
+        axis = delay if delay in request.axes else None
+    kernel = MapKernel(system, choice, delay, axis)
+    if axis is None:
+        return analysis_plan(kernel, inputs={"up_to": limit})
+    values = request.swept[axis]
+    return analysis_plan(
+        kernel,
+        inputs={"up_to": limit, "values": values, "longest": _longest(values)},
+        dims=dict.fromkeys(FIELDS_ALONG_AXIS, (axis,)),
+        inner=(axis,),
+        cpu_lanes=1 << max(0, min(8, (_CELLS_IN_A_BATCH // values.size).bit_length() - 1)),
+        bytes_per_lane=(1 << 16) + 1024 * values.size,
+    )

@@ -1,0 +1,157 @@
+"""What a bifurcation map computes at each point: which equilibrium it describes, and in which regime that is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fdejax._core.codes import Regime, Status
+from fdejax._equilibria.choice import Choice
+from fdejax._equilibria.equilibrium import name_states
+from fdejax._equilibria.integrals import stage_accumulators
+from fdejax._equilibria.reproduction import infection_invades, reproduction_number
+from fdejax._equilibria.steady_state import SteadyState, find_steady_state
+from fdejax._model.lanes import EachLane
+from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters
+from fdejax._stability.critical_delay import CriticalDelay, along_delay, critical_delay_at, only_delays_follow
+from fdejax._stability.stability import Stability, stability_at
+from fdejax._sweep.fields import Field, flatten
+
+FIELDS_ALONG_AXIS = ("regime", "stable", "unstable_roots", "status", "r0", "")  # "" holds the states
+_CRITICAL_FIELDS = ("tau_star", "omega", "transversality")
+
+Fields = dict[str, Any]
+Tree = TypeVar("Tree")
+Analysis = tuple[CriticalDelay | None, Stability]
+
+
+@dataclass(frozen=True)
+class MapKernel:
+    """Its inputs are `up_to` and, if there is an axis, that parameter's `values` and the `longest` of them."""
+
+    system: System
+    choice: Choice
+    delay: str | None  # the parameter that tau_star is a value of
+    axis: str | None  # the delay parameter whose whole axis each lane takes
+
+    def __call__(self, swept: Parameters, fixed: Parameters, inputs: dict[str, Array], /) -> dict[Field, Array]:
+        if swept:
+            fields = EachLane(lambda p: self._lane(p, inputs), ())(swept, fixed, None)
+        else:
+            fields = jax.tree.map(lambda leaf: leaf[None], self._lane(fixed, inputs))
+        named = flatten({name: fields.get(name) for name in FIELDS_ALONG_AXIS + _CRITICAL_FIELDS}, "")
+        if self.delay is not None:
+            named[Field("status", parent="tau_star", source="tau_star")] = fields["tau_star_status"]
+        return named
+
+    def _lane(self, p: Parameters, inputs: dict[str, Array]) -> Fields:
+        system, choice, axis, up_to = self.system, self.choice, self.axis, inputs["up_to"]
+        if axis is not None:
+            p = p | {axis: inputs["longest"]}
+        name = axis or self.delay
+        if name is None or not only_delays_follow(system, choice, name):
+            if axis is None:
+                fields = self._point(p)
+            else:
+                fields = jax.lax.map(lambda value: self._point(p | {axis: value}), inputs["values"])
+            return fields if name is None else fields | _critical_fields(self._followed(name, p, up_to))
+
+        # The equilibria do not move with the delay, so one set of crossings answers for all its values.
+        values = inputs["values"] if axis else p[name][None]
+        critical, fields = self._describe(p, lambda steady: along_delay(system, choice, name, p, steady, up_to, values))
+        if stage_accumulators(system):  # the number in a stage follows its length, though nothing reads it
+            state = jnp.array(list(fields[""].values()))
+            fields[""] = jax.vmap(lambda value: name_states(system, choice.time, p | {name: value}, state))(values)
+        fields = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, values.shape), fields)
+        valid = fields["status"] != Status.INVALID_PARAMETER
+        fields = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan) if leaf.dtype == float else leaf, fields)
+        if axis is None:
+            fields = jax.tree.map(lambda leaf: leaf[0], fields)
+        return fields | _critical_fields(critical) if self.delay and critical else fields
+
+    def _point(self, p: Parameters) -> Fields:
+        return self._describe(p, lambda steady: (None, stability_at(self.system, self.choice, p, steady)))[1]
+
+    def _followed(self, name: str, p: Parameters, up_to: Array) -> CriticalDelay:
+        """The critical delay of an equilibrium that moves with it: of the disease-free one if none is ever endemic."""
+
+        def search(choice: Choice) -> CriticalDelay:
+            return critical_delay_at(self.system, choice, name, p, find_steady_state(self.system, choice, p), up_to)
+
+        found = search(self.choice)
+        if not self.choice.is_endemic:
+            return found
+        free = replace(self.choice, kind="disease_free")
+        return _only_where(found.status == Status.NO_EQUILIBRIUM, lambda: search(free), found)
+
+    def _describe(
+        self, p: Parameters, analyse: Callable[[SteadyState], Analysis]
+    ) -> tuple[CriticalDelay | None, Fields]:
+        system, choice, threshold = self.system, self.choice, {}
+        if system.infected:
+            free = find_steady_state(system, Choice("disease_free", choice.time), p)
+            threshold["r0"] = reproduction_number(system, choice.time, p, free.state)
+        if choice.kind == "near":
+            steady = find_steady_state(system, choice, p)
+            critical, counted = analyse(steady)
+            regime = jnp.where(counted.stable, Regime.STABLE, Regime.UNSTABLE)
+            status = counted.status
+        else:
+            endemic = find_steady_state(system, choice if choice.is_endemic else replace(choice, kind="endemic"), p)
+            none = endemic.status == Status.NO_EQUILIBRIUM
+            steady, rival = (endemic, free) if choice.is_endemic else (free, endemic)
+            steady = _select(none, free, steady)
+            # Where infection invades the disease-free state, the two cannot both attract.
+            invades = _only_where(
+                jnp.isnan(threshold["r0"]),
+                lambda: infection_invades(system, choice.time, p, free.state),
+                threshold["r0"] > 1,
+            )
+            contested = ~none & (free.status != Status.NO_EQUILIBRIUM) & ~invades
+            (critical, counted), (_, other) = _analyse_both(analyse, steady, rival, contested)
+            contested &= counted.stable
+            attracting = jnp.where(none, Regime.DISEASE_FREE, Regime.STABLE)
+            regime = jnp.where(counted.stable, attracting, Regime.UNSTABLE)
+            regime = jnp.where(contested & other.stable, Regime.BISTABLE, regime)
+            status = jnp.where(contested, other.status, counted.status)
+        known = status == Status.OK
+        return critical, {
+            "regime": jnp.where(known, regime, Regime.UNKNOWN).astype(jnp.int8),
+            "stable": counted.stable & known,
+            "unstable_roots": jnp.where(known, counted.unstable_roots, jnp.nan),
+            "status": status,
+            **threshold,
+            "": name_states(system, choice.time, p, steady.state),
+        }
+
+
+def _critical_fields(critical: CriticalDelay) -> Fields:
+    return {name: getattr(critical, name) for name in _CRITICAL_FIELDS} | {"tau_star_status": critical.status}
+
+
+def _select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def _only_where(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Like `jax.lax.cond`, but a batch in which no lane needs `compute` skips it."""
+    return jax.lax.while_loop(lambda carry: carry[0], lambda _: (jnp.asarray(False), compute()), (needed, otherwise))[1]
+
+
+def _analyse_both(
+    analyse: Callable[[SteadyState], Analysis], first: SteadyState, second: SteadyState, both: Array
+) -> tuple[Analysis, Analysis]:
+    """The analysis is compiled once, and run a second time only in a batch where some lane needs `both`."""
+    analyse = jax.jit(analyse)
+
+    def turn(carry: tuple[Array, Analysis, Analysis]) -> tuple[Array, Analysis, Analysis]:
+        count, kept, _ = carry
+        latest = analyse(_select(count == 0, first, second))
+        return count + 1, _select(count == 0, latest, kept), latest
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(analyse, first))
+    return jax.lax.while_loop(lambda carry: carry[0] < 1 + both, turn, (jnp.zeros((), int), blank, blank))[1:]

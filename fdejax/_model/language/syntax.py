@@ -1,0 +1,195 @@
+"""Text to syntax tree. The grammar is closed, and nothing in it can run code."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, NoReturn
+
+from fdejax._core.errors import FdejaxError
+from fdejax._model.language.names import NAME, SUPERSCRIPTS, plain
+
+MAX_LENGTH = 10_000
+MAX_NESTING = 50
+
+# One character for one, so that positions still point into the text as it was typed.
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("−–—‐‑‒﹣－", "-")
+    | dict.fromkeys("·×⋅∙•∗✕＊", "*")
+    | dict.fromkeys("÷∕⁄", "/")
+    | dict.fromkeys("\u200b\u2060\u2061\ufeff", " ")
+    | {"＋": "+", "ˆ": "^", "（": "(", "）": ")"}
+)
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})"
+    rf"|(?P<superscript>⁻?[{SUPERSCRIPTS[:-1]}]+)|(?P<symbol>\*\*|<=|>=|[-+*/^<>≤≥,()\[\]{{}}])|(?P<other>\S)"
+)
+_SYNONYMS = {"**": "^", "≤": "<=", "≥": ">="}
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_HINTS = {
+    "=": " Give the right side alone; conditions use <, <=, > or >=.",
+    "\\": " Write names without LaTeX: beta or β.",
+    "√": " Write sqrt(...).",
+    "|": " Write abs(...).",
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    """An expression as it was typed, and a phrase that says where."""
+
+    text: str
+    where: str
+
+    def fail(self, start: int, end: int, problem: str) -> NoReturn:
+        """Raise an error that underlines characters `start` to `end`."""
+        left, right = max(0, start - 50), min(end, start + 50)
+        shown = "".join(letter if letter.isprintable() else " " for letter in self.text[left : right + 30])
+        lead, tail = "..." * (left > 0), "..." * (right + 30 < len(self.text))
+        marks = " " * (len(lead) + start - left) + "^" * max(1, right - start)
+        raise FdejaxError(f"In {self.where}: {problem}\n    {lead}{shown}{tail}\n    {marks}")
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """`kind` is number, name, call, power, sum, product or comparison. The last three join by `operators`."""
+
+    kind: str
+    source: Source
+    start: int
+    end: int
+    word: str = ""
+    parts: tuple["Node", ...] = ()
+    operators: tuple[str, ...] = ()  # the one before each part
+
+    @property
+    def text(self) -> str:
+        return self.source.text[self.start : self.end]
+
+    def fail(self, problem: str) -> NoReturn:
+        self.source.fail(self.start, self.end, problem)
+
+
+class _Token(NamedTuple):
+    kind: str
+    word: str
+    start: int
+    end: int
+
+
+def parse(text: str, where: str) -> Node:
+    """The tree of one expression."""
+    if len(text) > MAX_LENGTH:
+        raise FdejaxError(f"In {where}: the expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
+    if not text.strip():
+        raise FdejaxError(f'In {where}: the expression is empty. Write "0" for nothing.')
+    parser = _Parser(Source(text, where))
+    tree = parser.comparison()
+    parser.expect("")
+    return tree
+
+
+def _tokens(source: Source) -> Iterator[_Token]:
+    for found in _TOKEN.finditer(source.text.translate(_TYPOGRAPHY)):
+        word = found.group()
+        if found.lastgroup == "other":
+            source.fail(*found.span(), f"{word!r} cannot stand in an expression.{_HINTS.get(word, '')}")
+        yield _Token(str(found.lastgroup), _SYNONYMS.get(word, word), *found.span())
+    yield _Token("end", "", len(source.text), len(source.text))
+
+
+class _Parser:
+    """Recursive descent, with a method for each level of precedence."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.tokens = list(_tokens(source))
+        self.index = 0
+        self.nesting = 0
+
+    @property
+    def next(self) -> _Token:
+        return self.tokens[self.index]
+
+    def take(self) -> _Token:
+        self.index += 1
+        return self.tokens[self.index - 1]
+
+    def node(
+        self, kind: str, start: int, word: str = "", parts: tuple[Node, ...] = (), operators: tuple[str, ...] = ()
+    ) -> Node:
+        return Node(kind, self.source, start, self.tokens[self.index - 1].end, word, parts, operators)
+
+    def expect(self, closer: str, opener: _Token | None = None) -> None:
+        token = self.next
+        if token.word == closer:
+            self.take()
+        elif token.kind in ("name", "number") or token.word in _CLOSERS:
+            before = self.tokens[self.index - 1]
+            self.source.fail(before.start, token.end, f"an operator is missing. Write {before.word}*{token.word}.")
+        elif token.word == ",":
+            self.source.fail(token.start, token.end, "a comma only separates arguments. Write decimals with a point.")
+        elif opener is not None:
+            self.source.fail(opener.start, opener.end, f"this {opener.word!r} is never closed. Add {closer!r}.")
+        else:
+            self.source.fail(token.start, token.end, f"{token.word!r} has nothing to belong to. Remove it.")
+
+    def comparison(self) -> Node:
+        return self.chain(0)
+
+    def chain(self, level: int) -> Node:
+        kind, joiners = (("comparison", ("<", "<=", ">", ">=")), ("sum", ("+", "-")), ("product", ("*", "/")))[level]
+        start, operators, parts = self.next.start, [joiners[0]], []
+        while True:
+            parts.append(self.chain(level + 1) if level < 2 else self.signed())
+            if self.next.word not in joiners:
+                return parts[0] if len(parts) == 1 else self.node(kind, start, "", tuple(parts), tuple(operators))
+            operators.append(self.take().word)
+
+    def signed(self) -> Node:
+        token = self.next
+        self.nesting += 1
+        if self.nesting > MAX_NESTING:
+            self.source.fail(token.start, token.end, f"the expression is nested more than {MAX_NESTING} deep.")
+        if token.word in ("+", "-"):
+            self.take()
+            tree = self.node("sum", token.start, "", (self.signed(),), (token.word,))
+        else:
+            tree = self.power()
+        self.nesting -= 1
+        return tree
+
+    def power(self) -> Node:
+        start, base = self.next.start, self.atom()
+        if self.next.kind == "superscript":
+            token = self.take()
+            exponent = self.node("number", token.start, plain(token.word).translate(_TYPOGRAPHY))
+        elif self.next.word == "^":
+            self.take()
+            exponent = self.signed()
+        else:
+            return base
+        return self.node("power", start, "", (base, exponent))
+
+    def atom(self) -> Node:
+        token = self.take()
+        if token.kind == "number":
+            if not math.isfinite(float(token.word)):
+                self.source.fail(token.start, token.end, "this number is too large.")
+            return self.node("number", token.start, token.word)
+        if token.kind == "name" and self.next.word in _CLOSERS:
+            opener = self.take()
+            arguments = [self.comparison()]
+            while self.next.word == ",":
+                self.take()
+                arguments.append(self.comparison())
+            self.expect(_CLOSERS[opener.word], opener)
+            return self.node("call", token.start, token.word, tuple(arguments))
+        if token.kind == "name":
+            return self.node("name", token.start, token.word)
+        if token.word in _CLOSERS:
+            inner = self.comparison()
+            self.expect(_CLOSERS[token.word], token)
+            return self.node(inner.kind, token.start, inner.word, inner.parts, inner.operators)
+        place = f"before {token.word!r}" if token.word else "at the end"
+        self.source.fail(token.start, token.end, f"a number, a name or a bracket is missing {place}.")

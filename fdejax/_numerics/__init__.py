@@ -1,0 +1,1 @@
+"""Small linear algebra, Newton's method and differentiation rules. Knows no model."""

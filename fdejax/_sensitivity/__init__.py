@@ -1,0 +1,1 @@
+"""Local and global sensitivity of any point function."""

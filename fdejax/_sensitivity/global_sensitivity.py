@@ -1,0 +1,199 @@
+"""Which parameters an answer depends on, over their whole ranges."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fdejax._core.codes import Status
+from fdejax._core.errors import FdejaxError, suggest
+from fdejax._model.model import Model
+from fdejax._model.parameters import require_model
+from fdejax._model.validity import check_values
+from fdejax._sensitivity import global_indices as indices
+from fdejax._sensitivity.global_designs import Uniform, describe, design, read_ranges, with_slopes
+from fdejax._sweep.datasets import to_json
+from fdejax._sweep.functions import kind_of, planner_for, unwrap
+from fdejax._sweep.sweep import run_planned
+
+_METHODS = ("prcc", "sobol", "dgsm")
+_SAMPLES, _MOST_SAMPLES = 1024, 1 << 24
+
+
+def global_sensitivity(
+    f: Callable[..., Any],
+    model: Model,
+    ranges: Mapping[str, Any],
+    *,
+    method: str = "prcc",
+    samples: int | None = None,
+    seed: int = 0,
+    params: Mapping[str, Any] | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """How much each real field y of `f(model, params, **options)` depends on each parameter p over `ranges`.
+
+    - `"prcc"` gives `prcc_<field>`, the correlation of the ranks of p and y once the other parameters' ranks are
+      regressed out of both, and its `p_value_<field>`. It suits a y that is monotonic in p.
+    - `"sobol"` gives `first_order_<field>` = Var E[y | p] / Var y, and `total_order_<field>`, which adds all of p's
+      interactions. It evaluates `samples * (len(ranges) + 2)` points.
+    - `"dgsm"` gives `mean_square_derivative_<field>` = ν = E[(∂y/∂p)²], by autodiff, and `dgsm_<field>` =
+      (high - low)² ν / (π² Var y), which bounds the total index from above if y is continuous.
+
+    Each index lies along the dimension `parameter`, and has a 95% interval, `<index>_low` and `<index>_high`.
+    `infinite_<field>` and `undefined_<field>` count the points at which y is not finite. Any such point makes the
+    variance, and so the last two methods' indices, NaN. PRCC ranks infinite values as ties, and leaves undefined
+    ones out. Either way there is a warning, which `attrs["warnings"]` keeps.
+
+    Args:
+        ranges: parameter -> (low, high), for a uniform distribution. Except with `"dgsm"`, a frozen SciPy
+            distribution will do too. Parameters are independent.
+        samples: 1024 by default. `"sobol"` and `"dgsm"` round it up to a power of two.
+        params, store, client, batch_size, progress: as in `sweep`. A store keeps the points and their results.
+
+    >>> import fdejax as fx
+    >>> def total(model, p):
+    ...     return p["mu"] + 2 * p["delta"]
+    >>> ranges = {"mu": (0, 1), "delta": (0, 1)}
+    >>> ds = fx.global_sensitivity(total, fx.load_model("sirs"), ranges, method="sobol")
+    >>> ds["first_order_total"].values.round(2)
+    array([0.2, 0.8])
+    """
+    f, options = unwrap(f, options)
+    planner, kind = planner_for(f, options), kind_of(f)
+    distributions = read_ranges(require_model(model), ranges)
+    count = _sample_count(method, samples, distributions)
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise FdejaxError(f"`seed` must be a whole number, 0 or more, not {seed!r:.60}.")
+    points = design(method, distributions, count, seed)
+    for name in distributions:
+        for end in (points[name].values.min(), points[name].values.max()):
+            try:
+                check_values(model._system, {name: float(end)})
+            except FdejaxError as error:
+                raise FdejaxError(f"The range of {name} holds values that cannot be used. {error}") from None
+
+    runs = run_planned(
+        with_slopes(planner, kind) if method == "dgsm" else planner,
+        model,
+        points,
+        kind=kind,
+        params=params,
+        store=store,
+        client=client,
+        batch_size=batch_size,
+        progress=progress,
+        options=options,
+    ).load(scheduler="threads")  # a cluster's workers may not see the store
+    result, notes = _analyse(method, runs, points, distributions)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    result.attrs = runs.attrs | result.attrs
+    return result.assign_attrs(
+        kind="global_sensitivity",
+        function=kind,
+        method=method,
+        samples=count,
+        seed=int(seed),
+        ranges=to_json({name: describe(law) for name, law in distributions.items()}),
+        swept=to_json({}),
+        warnings=to_json(notes),
+    )
+
+
+def _sample_count(method: str, samples: Any, distributions: Mapping[str, Any]) -> int:
+    if method not in _METHODS:
+        raise FdejaxError(f"There is no method {method!r:.60}. {suggest(method, _METHODS)}")
+    if method == "sobol" and len(distributions) < 2:
+        raise FdejaxError("Sobol indices share the variance out among parameters, so `ranges` needs two or more.")
+    if method == "dgsm" and not all(isinstance(law, Uniform) for law in distributions.values()):
+        raise FdejaxError('The bound of method="dgsm" holds for uniform parameters: give each range as (low, high).')
+    samples = _SAMPLES if samples is None else samples
+    fewest = len(distributions) + 4
+    if not isinstance(samples, int | np.integer) or not fewest <= samples <= _MOST_SAMPLES:
+        raise FdejaxError(f"`samples` must be a whole number from {fewest} to {_MOST_SAMPLES:,}, not {samples!r:.60}.")
+    return int(samples) if method == "prcc" else 1 << (int(samples) - 1).bit_length()
+
+
+def _analyse(
+    method: str, runs: xr.Dataset, points: xr.Dataset, distributions: Mapping[str, Any]
+) -> tuple[xr.Dataset, list[str]]:
+    shape = tuple(points.sizes.values())
+    variables: dict[str, Any] = {}
+    fields, notes = [], _status_notes(runs)
+    for name, (variable, values) in _real_fields(runs, integers=method != "dgsm").items():
+        own_dims = variable.dims[len(shape) : -1 if method == "dgsm" else None]
+        own_shape = tuple(variable.sizes[dim] for dim in own_dims)
+        if method == "dgsm":
+            values, *columns = np.moveaxis(values.reshape(*shape, -1, 1 + len(distributions)), -1, 0)
+            slopes, widths = np.array(columns), np.array([law.high - law.low for law in distributions.values()])
+            estimates = indices.derivative_measures(values, slopes, widths)
+            values = np.where(np.isinf(values) | np.isfinite(slopes).all(axis=0), values, np.nan)
+        elif method == "sobol":
+            values = values.reshape(*shape, -1)
+            estimates = indices.sobol_indices(values)
+        else:
+            values = values.reshape(*shape, -1)
+            estimates = indices.partial_rank_correlations(points.to_dataarray().values.T, values)
+        infinite, undefined = (test(values).reshape(np.prod(shape), -1) for test in (np.isinf, np.isnan))
+        if infinite.any() or undefined.any():
+            notes.append(_gap_note(method, name, infinite, undefined))
+
+        found = {key: (("parameter", *own_dims), part.reshape(-1, *own_shape)) for key, part in estimates.items()}
+        found["infinite_{}"] = own_dims, infinite.sum(axis=0).reshape(own_shape)
+        found["undefined_{}"] = own_dims, undefined.sum(axis=0).reshape(own_shape)
+        while any(key.format(name) in variables for key in found):  # as with the fields `I` and `I_low`
+            name += "_"
+        variables |= {key.format(name): variable for key, variable in found.items()}
+        fields.append(name)
+    coords = {name: values for name, values in runs.coords.items() if set(values.dims).isdisjoint(points.dims)}
+    attrs = {"fields": to_json(fields), "evaluations": int(np.prod(shape))}
+    return xr.Dataset(variables, {"parameter": list(distributions), **coords}, attrs), notes
+
+
+def _real_fields(runs: xr.Dataset, *, integers: bool) -> dict[str, tuple[xr.DataArray, np.ndarray]]:
+    """Each field that has indices, and its values as floats, with NaN where they are undefined."""
+    fields = {}
+    for name, variable in runs.data_vars.items():
+        is_diagnostic = "flag_values" in variable.attrs or (name == "error" and runs.attrs["kind"] != "custom")
+        if is_diagnostic or variable.size == 0 or variable.dtype.kind not in ("biuf" if integers else "f"):
+            continue
+        values = variable.astype(float)
+        if variable.dtype.kind != "f" and _has_status(runs) and runs["status"].ndim <= variable.ndim:
+            # A count has no NaN of its own.
+            values = values.where(runs["status"] == Status.OK)
+        fields[str(name)] = variable, values.values
+    if not fields:
+        hint = "" if integers else ' Counts and booleans have no derivative: use method="prcc" or "sobol".'
+        raise FdejaxError(f"The function returns no real number whose sensitivity could be measured.{hint}")
+    return fields
+
+
+def _has_status(runs: xr.Dataset) -> bool:
+    return "status" in runs.data_vars and "flag_values" in runs["status"].attrs
+
+
+def _status_notes(runs: xr.Dataset) -> list[str]:
+    if not _has_status(runs):
+        return []
+    status = runs["status"].values
+    faults = [f"{code.name} at {count:,}" for code in Status if code and (count := int((status == code).sum()))]
+    return [f"Of {status.size:,} points, the status is {', '.join(faults)}."] if faults else []
+
+
+def _gap_note(method: str, name: str, infinite: np.ndarray, undefined: np.ndarray) -> str:
+    counts = {"infinite": infinite.any(axis=1).sum(), "undefined": undefined.any(axis=1).sum()}
+    found = " and ".join(f"{what} at {count:,}" for what, count in counts.items() if count)
+    if method == "prcc":
+        handling = {"infinite": "ranks the infinite values as ties", "undefined": "describes the defined points only"}
+        effect = f"Its PRCC {' and '.join(handling[what] for what, count in counts.items() if count)}."
+    else:
+        effect = 'It then has no variance, so its indices are NaN. Narrow the ranges, or use method="prcc".'
+    return f"{name} is {found} of {len(infinite):,} points. {effect}"

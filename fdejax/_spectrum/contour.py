@@ -1,0 +1,79 @@
+"""A root as a smooth function of the linearisation, repeated or not, from integrals round a small circle.
+
+With w = log s, the integral of w^k d log det T/(2πi) is the sum of w^k over the roots inside. The mean of a repeated
+root's copies is analytic in T even though the copies are not.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._spectrum.linearisation import Linearisation
+from fdejax._spectrum.matrices import invert, magnitude, trace_of_product
+
+NODES = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12)
+_ROUNDING = 1e-15  # of a term of T
+_MOST_NOISE = 0.05  # beyond which a count round a circle means nothing
+
+
+class Circle(NamedTuple):
+    """A circle in the plane of log s that holds one root."""
+
+    centre: Array
+    radius: Array
+    multiplicity: Array  # NaN if no such circle was found
+
+
+def log_slope(linear: Linearisation, log_s: Array) -> Array:
+    """d log det T/d log s."""
+    matrix, slope = jax.jvp(linear.at_log, (log_s,), (jnp.ones_like(log_s),))
+    return trace_of_product(invert(matrix)[0], slope)
+
+
+def noise(linear: Linearisation, log_s: Array) -> Array:
+    """The relative error that rounding leaves in det T. Where it nears 1, s is a root as far as can be told."""
+    sizes, lags = jnp.abs(invert(linear.at_log(log_s))[0]), jnp.exp(-linear.delays * jnp.exp(log_s).real)
+    terms = magnitude(linear, lags) + jnp.diag(jnp.exp(linear.orders * log_s.real))
+    return _ROUNDING * trace_of_product(sizes, terms)
+
+
+def _moments(linear: Linearisation, centre: Array, radius: Array) -> Array:
+    offsets = radius * NODES
+    terms = offsets * jax.vmap(lambda offset: log_slope(linear, centre + offset))(offsets)
+    return jnp.stack([terms.mean(), (terms * offsets).mean(), (terms * offsets**2).mean()])
+
+
+def encircle(linear: Linearisation, log_root: Array) -> Circle:
+    """The widest circle round an approximate root that is far from every other."""
+    linear, log_root = jax.lax.stop_gradient((linear, log_root))
+
+    def shrink(circle: Circle) -> Circle:
+        radius = circle.radius / 8
+        count, first, second = _moments(linear, log_root, radius)
+        whole = jnp.round(count.real)
+        # det T is flat where roots meet or nearly do, so fewer of its digits are left there.
+        blur = jax.vmap(lambda node: noise(linear, log_root + radius * node))(NODES).mean()
+        blur = jnp.where(blur < _MOST_NOISE, blur, 0)
+        # A neighbour outside spoils the count, and one inside shows as a spread.
+        alone = (jnp.abs(count - whole) < 1e-9 + 1e-13 / radius + blur) & (
+            jnp.abs(second / count - (first / count) ** 2) < 1e-14 + blur * radius**2
+        )
+        return Circle(log_root, radius, jnp.where(alone & (whole > 0), whole, jnp.nan))
+
+    widest = 0.2 / (1 + jnp.exp(log_root.real) * linear.delays.max(initial=0))
+    start = Circle(log_root, widest, jnp.array(jnp.nan))
+    return jax.lax.while_loop(lambda c: jnp.isnan(c.multiplicity) & (c.radius > 1e-9 * widest + 1e-11), shrink, start)
+
+
+def count_inside(linear: Linearisation, circle: Circle) -> Array:
+    """The number of roots in the circle, to within the quadrature's error."""
+    return _moments(linear, circle.centre, circle.radius)[0].real
+
+
+def log_root(linear: Linearisation, circle: Circle) -> Array:
+    """log s of the root in the circle, differentiable in the linearisation."""
+    count, first, _ = _moments(linear, circle.centre, circle.radius)
+    return circle.centre + first / count

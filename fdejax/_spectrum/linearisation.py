@@ -1,0 +1,52 @@
+"""A linear delay equation, and its characteristic matrix T(s)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Linearisation(NamedTuple):
+    """D^α x = A x + Σ B_k x(t - τ_k), whose characteristic matrix is T(s) = diag(s^α) - A - Σ B_k exp(-s τ_k)."""
+
+    now: Array  # A, (n, n)
+    delayed: Array  # B, (K, n, n)
+    orders: Array  # (n,)
+    delays: Array  # (K,)
+    gross: Array  # (n, n): the size of the terms that make up A + Σ B_k, and so of its rounding error
+
+    def matrix(self, powers: Array, lags: Array) -> Array:
+        """T, given each s^α and each exp(-s τ_k)."""
+        identity = np.eye(len(self.now), dtype=bool)
+        return jnp.where(identity, powers, 0) - self.now - weighted_sum(lags, self.delayed)
+
+    def at_log(self, log_s: Array) -> Array:
+        """T as a function of log s, in which it has no branch cut."""
+        return self.matrix(jnp.exp(self.orders * log_s), jnp.exp(-self.delays * jnp.exp(log_s)))
+
+    def mapped(self, change: Callable[[Array], Array]) -> "Linearisation":
+        """The same change made to each matrix."""
+        return self._replace(now=change(self.now), delayed=change(self.delayed), gross=change(self.gross))
+
+    def among(self, states: tuple[int, ...]) -> "Linearisation":
+        """The diagonal block of those states."""
+        if len(states) == len(self.now):
+            return self
+        index = np.array(states)
+        return self.mapped(lambda matrix: matrix[..., index, :][..., index])._replace(orders=self.orders[index])
+
+
+def weighted_sum(weights: Array, matrices: Array) -> Array:
+    """Σ weights[k] matrices[k], unrolled so that it fuses with its neighbours."""
+    return sum((weights[k] * matrices[k] for k in range(len(matrices))), jnp.zeros(matrices.shape[1:]))
+
+
+class Factor(NamedTuple):
+    """A diagonal block of T."""
+
+    states: tuple[int, ...]
+    delays: tuple[int, ...]  # those that appear in the block
+    # With one order and at most one delay, of rank one, the determinant is P(s^α) + Q(s^α) exp(-sτ).
+    is_polynomial: bool

@@ -1,0 +1,172 @@
+"""The common case: det T = P(λ) + Q(λ) exp(-sτ) with λ = s^α, where real polynomials answer every question.
+
+The imaginary axis is the ray λ = r exp(iπα/2). A root can be on it only where |P|² - |Q|² = 0.
+"""
+
+import functools
+import itertools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._core.codes import Status, first_fault
+from fdejax._spectrum.crossings import START_ANGLE, Crossings, Series
+from fdejax._spectrum.linearisation import Factor, Linearisation
+from fdejax._spectrum.real_roots import ROUNDING, evaluate, fold_over_roots
+
+Terms = dict[tuple[int, int], Any]  # (power of λ, power of exp(-sτ)) -> coefficient
+
+
+class QuasiPolynomial(NamedTuple):
+    """Coefficients run from the constant upward. P is monic, and Q is empty where there is no delay."""
+
+    undelayed: list[Array]  # P
+    delayed: list[Array]  # Q
+    order: Array
+    delay: Array
+    status: Array
+
+    def on_axis(self, omega: Array) -> Array:
+        """det T(iω)."""
+        power = jnp.exp(self.order * jnp.log(omega)) * self._ray()
+        return evaluate(self.undelayed, power) + evaluate(self.delayed or [0.0], power) * _unit(-omega * self.delay)
+
+    def _ray(self) -> Array:
+        # Measured from the imaginary axis, so that order 1 gives exactly i.
+        return 1j * _unit((self.order - 1) * (np.pi / 2))
+
+    def along_ray(self) -> tuple[list[Array], list[Array]]:
+        """P and Q as polynomials in r."""
+        rays: list[Any] = [1 + 0j, *[self._ray()] * (len(self.undelayed) - 1)]
+        powers = list(itertools.accumulate(rays, operator.mul))
+        undelayed, delayed = ([c * power for c, power in zip(cs, powers, strict=False)] for cs in self[:2])
+        return undelayed, delayed
+
+
+def _unit(angle: Array) -> Array:
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def expand(linear: Linearisation, entries: np.ndarray, factor: Factor) -> QuasiPolynomial:
+    """Write out a polynomial factor. `entries` is the pattern of the whole linearisation."""
+    states, delay = factor.states, factor.delays[0] if factor.delays else None
+
+    def lagged(i: int, j: int) -> Any:
+        return linear.delayed[delay, i, j] if delay is not None and entries[1 + delay, i, j] else None
+
+    def entry(i: int, j: int) -> Terms:
+        parts = {(0, 0): linear.now[i, j] if entries[0, i, j] else None, (0, 1): lagged(i, j)}
+        return {key: -value for key, value in parts.items() if value is not None} | ({(1, 0): 1.0} if i == j else {})
+
+    terms = _determinant(states, entry, -1)
+    gross = _determinant(states, lambda i, j: {(0, 0): linear.gross[i, j]} if entries[:, i, j].any() else {}, 1)
+    undelayed = [jnp.asarray(terms.get((k, 0), 0.0), float) for k in range(len(states) + 1)]
+    delayed = [jnp.asarray(terms.get((k, 1), 0.0), float) for k in range(len(states) if factor.delays else 0)]
+
+    higher_rank = jnp.array(False)
+    for (i, k), (j, m) in itertools.product(itertools.combinations(states, 2), repeat=2):
+        pairs = (lagged(i, j), lagged(k, m)), (lagged(i, m), lagged(k, j))
+        left, right = (0.0 if a is None or b is None else a * b for a, b in pairs)
+        higher_rank |= abs(left - right) > 1e-11 * abs(left)
+    regular = jnp.abs(undelayed[0] + sum(delayed[:1])) > 10 * ROUNDING * gross.get((0, 0), 0.0)
+    status = first_fault((higher_rank, Status.UNCERTAIN), (~regular, Status.DEGENERATE))
+    length = jnp.zeros(()) if delay is None else linear.delays[delay]
+    return QuasiPolynomial(undelayed, delayed, linear.orders[states[0]], length, status)
+
+
+def _determinant(states: tuple[int, ...], entry: Callable[[int, int], Terms], sign: int) -> Terms:
+    """By minors, or the permanent if `sign` is 1. With rank one, all terms in exp(-2sτ) cancel, so none is formed."""
+    entry = functools.cache(entry)
+
+    @functools.cache
+    def minor(columns: tuple[int, ...]) -> Terms:
+        if not columns:
+            return {(0, 0): 1.0}
+        total: Terms = {}
+        for place, column in enumerate(columns):
+            for (a, b), left in entry(states[-len(columns)], column).items():
+                for (c, d), right in minor(columns[:place] + columns[place + 1 :]).items():
+                    if b + d <= 1:
+                        term, key = left * right if sign**place > 0 else -left * right, (a + c, b + d)
+                        total[key] = total[key] + term if key in total else term
+        return total
+
+    return minor(states)
+
+
+def crossings(polynomial: QuasiPolynomial) -> Crossings:
+    """The count of unstable roots at every length of the factor's delay."""
+    undelayed, delayed = polynomial.along_ray()
+    count, counted = _count_at_start(undelayed, delayed, polynomial.order)
+    series, complete = _series(undelayed, delayed, polynomial.order) if delayed else (None, True)
+    faults = (polynomial.status != Status.OK, polynomial.status), (~(counted & complete), Status.UNCERTAIN)
+    if series is None:
+        return Crossings.constant(count, first_fault(*faults))
+    return Crossings.counted_from(count, series, first_fault(*faults))
+
+
+def _size(value: Array | complex) -> Array:
+    return jnp.abs(value.real) + jnp.abs(value.imag)
+
+
+def _count_at_start(undelayed: list[Array], delayed: list[Array], order: Array) -> tuple[Array, Array]:
+    """The argument principle for R = P + Q exp(-i START_ANGLE), from the times that R passes a line through 0."""
+    degree = len(undelayed) - 1
+    if degree == 1 and not delayed:
+        return jnp.where(undelayed[0].real < 0, 1.0, 0.0), jnp.array(True)
+    pairs = list(itertools.zip_longest(undelayed, delayed, fillvalue=0j))
+    frozen = [a + b * np.exp(-1j * START_ANGLE) for a, b in pairs]
+    sizes = [_size(a) + _size(b) for a, b in pairs]
+    # Turn R so that it starts and ends far from that line, the imaginary axis.
+    first, last = frozen[0] / _size(frozen[0]), frozen[-1] / _size(frozen[-1])
+    middle = first + jnp.where((first * last.conj()).real < 0, -last, last)
+    turned = [c * middle.conj() for c in frozen]
+    sizes = [2 * size for size in sizes]
+
+    def add_passage(total: Array, r: Array, slope: Array, error: Array) -> Array:
+        height = evaluate([c.imag for c in turned], r)
+        clear = jnp.abs(height) > 10 * (ROUNDING + degree * error) * evaluate(sizes, r)
+        return jnp.where(clear, total - slope * jnp.sign(height), jnp.nan)
+
+    passages, complete = fold_over_roots([c.real for c in turned], sizes, add_passage, jnp.zeros(()))
+    ends = jnp.arctan(turned[-1].imag / turned[-1].real) - jnp.arctan(turned[0].imag / turned[0].real)
+    freezing = jnp.angle(frozen[0] * (undelayed[0] + sum(delayed[:1])).real)
+    count = jnp.round(degree * order / 2 - passages - (ends + freezing) / np.pi)
+    return count, complete & jnp.isfinite(count)
+
+
+def _series(undelayed: list[Array], delayed: list[Array], order: Array) -> tuple[Series, Array]:
+    slots = 2 * len(delayed)
+    gap: list[Any] = [0.0] * (slots + 1)  # |P|² - |Q|²
+    sizes: list[Any] = [0.0] * (slots + 1)
+    for sign, coefficients in ((1, undelayed), (-1, delayed)):
+        for (j, a), (k, b) in itertools.combinations_with_replacement(enumerate(coefficients), 2):
+            gap[j + k] += (sign if j == k else 2 * sign) * (a.real * b.real + a.imag * b.imag)
+            sizes[j + k] += (1 if j == k else 2) * _size(a) * _size(b)
+    # P(0) = Q(0), as in x' = -x - x(t - τ), is a crossing at ω = 0 that no finite delay reaches. Divide it out.
+    touching = jnp.abs(undelayed[0].real - delayed[0].real) <= 10 * ROUNDING * jnp.abs(delayed[0].real)
+    lowest = touching.astype(int) + (touching & (gap[1] == 0))
+    gap, sizes = (
+        [jnp.select([lowest == 0, lowest == 1], padded[k : k + 2], padded[k + 2]) for k in range(slots + 1)]
+        for padded in ([*gap, 0.0, 0.0], [*sizes, 0.0, 0.0])
+    )
+    # |P(0)|² - |Q(0)|² may be small beside its terms, but the factors P(0) ± Q(0) have been checked.
+    sizes[0] = jnp.minimum(sizes[0], 1e10 * jnp.abs(gap[0]))
+
+    def record(found: tuple[Array, Array], r: Array, slope: Array, error: Array) -> tuple[Array, Array]:
+        used, table = found
+        p, q = evaluate(undelayed, r), evaluate(delayed, r)
+        omega = jnp.exp(jnp.log(r) / order)
+        # An error in r turns P and Q only through their terms in r, which are tiny where a real root is near 0.
+        pairs = itertools.zip_longest(undelayed, delayed, fillvalue=0j)
+        blur = evaluate([(_size(a) + _size(b)) * (k * error + ROUNDING) for k, (a, b) in enumerate(pairs)], r)
+        entry = jnp.stack([omega, jnp.angle(-q * p.conj()), 2 * slope, error / order, blur / _size(p)])
+        return used + 1, jnp.where(np.arange(slots) == used, entry[:, None], table)
+
+    (_, (omega, *rest)), complete = fold_over_roots(gap, sizes, record, (jnp.array(0), jnp.zeros((5, slots))))
+    return Series(omega, omega, *rest), complete

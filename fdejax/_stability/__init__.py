@@ -1,0 +1,1 @@
+"""A model's stability at an equilibrium: counts of roots, critical delays, windows and Hopf points."""

@@ -1,0 +1,94 @@
+"""Counts of unstable roots, at one point or at every value of a delay, each factor by the quickest method for it."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._core.codes import Status, first_fault
+from fdejax._equilibria.choice import Choice
+from fdejax._equilibria.steady_state import SteadyState
+from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters
+from fdejax._spectrum import quasi_polynomial
+from fdejax._spectrum.axis_walk import Axis, count_unstable, leave_origin
+from fdejax._spectrum.crossings import START_ANGLE, TURN, Crossings, Series, combined
+from fdejax._spectrum.linearisation import Factor, Linearisation
+from fdejax._spectrum.matrices import balanced
+from fdejax._spectrum.tracking import ABSENT, Family, march
+from fdejax._stability.delay_ties import delay_multiples, offsets_and_slopes
+from fdejax._stability.factors import block_of, factors
+from fdejax._stability.linearise import linearise, pattern
+
+
+def point_faults(system: System, p: Parameters, steady: SteadyState) -> list[tuple[Array, Array | Status]]:
+    """What stands in the way of any analysis, for `first_fault`."""
+    return [(~system.is_valid(p), Status.INVALID_PARAMETER), (steady.status != Status.OK, steady.status)]
+
+
+def count_at_point(system: System, choice: Choice, p: Parameters, steady: SteadyState) -> tuple[Array, Array]:
+    """The number of roots with Re s > 0, and its status."""
+    p, steady = jax.lax.stop_gradient((p, steady))
+    linear = linearise(system, choice.time, p, steady.state)
+    count, status = combined([_count(system, linear, factor) for factor in factors(system, choice.time)])
+    return count, first_fault(*point_faults(system, p, steady), (status != Status.OK, status))
+
+
+def _count(system: System, linear: Linearisation, factor: Factor) -> tuple[Array, Array]:
+    if not factor.is_polynomial:
+        return count_unstable(Axis(balanced(block_of(linear, factor))))[:2]
+    polynomial = quasi_polynomial.expand(linear, pattern(system), factor)
+    return quasi_polynomial.crossings(polynomial).count_at(polynomial.delay)
+
+
+def delay_crossings(
+    system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState, reach: Array
+) -> list[Crossings]:
+    """Each factor's crossings in a parameter that has `delay_multiples`, complete up to `reach`, which may be inf."""
+    p, steady, reach = jax.lax.stop_gradient((p, steady, reach))
+    multiples = np.array(delay_multiples(system, choice, name), float)
+    offsets, slopes = offsets_and_slopes(system, name, p)
+    unit = slopes[multiples.argmax()] / multiples.max()
+    tied = (unit >= 0) & (offsets >= 0).all() & (jnp.abs(slopes - unit * multiples) <= 1e-14 * slopes).all()
+    status = first_fault(*point_faults(system, p, steady), (~tied, Status.UNCERTAIN))
+    linear = linearise(system, choice.time, p, steady.state)._replace(delays=offsets)
+
+    found = [Crossings.constant(jnp.zeros(()), status)]
+    for factor in factors(system, choice.time):
+        if not multiples[list(factor.delays)].any():
+            crossings = Crossings.constant(*_count(system, linear, factor))
+        elif factor.is_polynomial:
+            crossings = quasi_polynomial.crossings(quasi_polynomial.expand(linear, pattern(system), factor))
+            series, (k,) = crossings.series, factor.delays
+            lag = series.omega * offsets[k]
+            series = series._replace(
+                rate=series.omega * slopes[k],
+                angle=series.angle - lag,
+                angle_error=series.angle_error + series.error * lag,
+            )
+            crossings = crossings._replace(series=series)
+        else:
+            crossings = _turn_once(balanced(block_of(linear, factor)), multiples[list(factor.delays)], unit, reach)
+        found.append(crossings._replace(status=jnp.where(status != Status.OK, status, crossings.status)))
+    return found[1:] or found
+
+
+def _turn_once(linear: Linearisation, multiples: np.ndarray, unit: Array, reach: Array) -> Crossings:
+    """Freeze the angle ω unit τ, take it through one turn, and note the frequencies at which roots cross."""
+    # The frozen angle must have set in at every frequency that can cross by `reach`. Without one, it sets in where
+    # s^α is a billionth of what first moves T.
+    negligible = leave_origin(linear, jnp.log(linear.delays)).log_step - 20 / linear.orders.min()
+    log_onset = jnp.log(multiples) + jnp.minimum(jnp.log(math.e * unit * reach), -negligible)
+
+    family = Family(lambda _: (None, jnp.int8(Status.OK)), lambda angle, _: Axis(linear, multiples * angle, log_onset))
+    capacity = 4 * len(linear.now) * int(multiples.max()) + (0 if multiples.all() else 32)
+    start = jnp.array(START_ANGLE)
+    route = march(family, start, start + TURN, strides=12, capacity=capacity, only_pairs=True)
+    changes, used = route.changes, jnp.isfinite(route.changes.value)
+    omega, angle, jump = (jnp.where(used, x, 0) for x in (changes.omega, changes.value, changes.after - changes.before))
+    doubt = used.all() | (route.first <= ABSENT) | ~route.ended_clear
+    status = first_fault((route.status != Status.OK, route.status), (doubt, Status.UNCERTAIN))
+    error = jnp.full(capacity, 1e-12)
+    return Crossings.counted_from(route.first, Series(omega, omega * unit, angle, jump, error, 4 * error), status)

@@ -1,0 +1,173 @@
+"""`critical_delay`: the shortest delay that puts a pair of roots on the imaginary axis."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._core.codes import Status
+from fdejax._core.errors import FdejaxError, positive_number, warn
+from fdejax._core.results import Result
+from fdejax._equilibria.choice import At, Choice
+from fdejax._equilibria.default_choice import choose_at_point, choose_for_sweep
+from fdejax._equilibria.integrals import integral_parameters
+from fdejax._equilibria.steady_state import SteadyState, find_steady_state, resting_parameters
+from fdejax._jax.compiling import point_program
+from fdejax._model.lanes import EachLaneWithInput, analysis_plan
+from fdejax._model.model import Model
+from fdejax._model.parameters import parameter_named, require_model, resolve
+from fdejax._model.plan import Plan, Request, planned_by
+from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
+from fdejax._spectrum.crossings import combined
+from fdejax._stability.counting import delay_crossings
+from fdejax._stability.delay_ties import delay_multiples
+from fdejax._stability.factors import factors
+from fdejax._stability.first_crossing import HopfPoint, first_crossing, first_in_series
+from fdejax._stability.stability import Stability
+
+
+class CriticalDelay(Result):
+    """With no crossing, `tau_star` is inf and the next two are NaN. Unless `status` is `OK`, all three are NaN."""
+
+    tau_star: Array
+    omega: Array
+    transversality: Array
+    stable_at_zero: Array
+    status: Array
+
+
+def _plan(
+    request: Request,
+    *,
+    at: At = None,
+    delay: str | None = None,
+    up_to: float | None = None,
+    time: float | None = None,
+) -> Plan:
+    static, limit = _options(request.model, choose_for_sweep(request, at, time), delay, up_to)
+    system, choice, _ = static
+    # Polynomials take so little memory that a batch can be long, which spreads the cost of each small operation.
+    is_light = only_delays_follow(*static) and all(factor.is_polynomial for factor in factors(system, choice.time))
+    kernel = EachLaneWithInput(_critical_delay, static)
+    sizes = {"cpu_lanes": 2048, "bytes_per_lane": 1 << 13} if is_light else {}
+    return analysis_plan(kernel, inputs=np.asarray(limit), **sizes)
+
+
+@planned_by(_plan)
+def critical_delay(
+    model: Model,
+    params: Mapping[str, Any] | None = None,
+    *,
+    at: At = None,
+    delay: str | None = None,
+    up_to: float | None = None,
+    time: float | None = None,
+) -> CriticalDelay:
+    """The smallest positive value τ* of the parameter `delay` at which a root iω, ω > 0, is on the imaginary axis.
+
+    `transversality` is the total derivative Re ds/dτ there: positive destabilises. `stable_at_zero` is stability with
+    the parameter at 0. `tau_star` is inf if there is no such value, or none below `up_to`. The three numbers are
+    differentiable in every parameter, by the implicit function theorem.
+
+    `delay` may be left out where the delays depend on one parameter. `up_to` is needed where more than the delays
+    follows it, as with a factor `exp(-mu*tau)`. `at` and `time` are as in `equilibrium`.
+
+    >>> import fdejax as fx
+    >>> result = fx.critical_delay(fx.load_model("sirs"), {"alpha": 0.9})
+    >>> round(float(result.tau_star), 6), round(float(result.omega), 6), bool(result.transversality > 0)
+    (17.3232, 0.052299, True)
+    """
+    static, limit = _options(model, choose_at_point(model, params, at, time), delay, up_to)
+    return _critical_delay(*static, resolve(model, params), limit)
+
+
+def _options(model: Model, choice: Choice, delay: Any, up_to: Any) -> tuple[tuple[System, Choice, str], float]:
+    name = delay_parameter(model, delay)
+    return (model._system, choice, name), search_limit(model._system, choice, name, up_to)
+
+
+def delay_parameter(model: Model, delay: Any) -> str:
+    """The parameter that the option `delay` means."""
+    system = require_model(model)._system
+    names = system.delay_parameters
+    if not system.delay_names:
+        raise FdejaxError("The model has no delay. To find a Hopf point in another parameter, use fx.hopf.")
+    if not names:
+        raise FdejaxError("The model's delays are fixed numbers. Write the one to vary as a parameter: X(t - tau).")
+    if delay is None:
+        if len(names) > 1:
+            raise FdejaxError(f"The delays depend on {', '.join(names)}. Say which to vary: delay={names[0]!r}.")
+        return names[0]
+    name = parameter_named(model, delay)
+    if name not in names:
+        raise FdejaxError(f"No delay depends on {name}. Give delay= one of {', '.join(names)}, or use fx.hopf.")
+    return name
+
+
+def only_delays_follow(system: System, choice: Choice, name: str) -> bool:
+    """Whether one set of crossings answers for every value of the parameter."""
+    return delay_multiples(system, choice, name) is not None
+
+
+def search_limit(system: System, choice: Choice, name: str, up_to: Any) -> float:
+    """The option `up_to` as a number, which is inf only where a search with no limit can end. NaN means no search."""
+    if up_to is not None and not (isinstance(up_to, float) and up_to == math.inf):
+        return positive_number(up_to, "up_to")
+    if name in integral_parameters(system) - resting_parameters(system, choice):
+        warn(
+            f"Give up_to=, the largest {name} to try: it is the length of a stage, or sets one, so the equilibrium "
+            "moves with it. Without that, tau_star is UNCERTAIN."
+        )
+        return math.nan
+    if not only_delays_follow(system, choice, name):
+        raise FdejaxError(
+            f"Give up_to=, the largest {name} to try. The search needs an end, because {name} also sets a rate, an "
+            "order or an initial value, or the delays do not grow in simple proportions with it."
+        )
+    return math.inf
+
+
+def critical_delay_at(
+    system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState, up_to: Array | float
+) -> CriticalDelay:
+    """Given the equilibrium at `p`, which is used only if it does not move with the parameter."""
+    unlimited = jnp.isnan(up_to) if integral_parameters(system) else False
+    stop = jnp.where(unlimited, 1, jnp.asarray(up_to, float))
+    found = _reported(first_crossing(system, choice, name, p, steady, jnp.zeros(()), stop))
+    nan = jnp.asarray(np.nan, float)
+    declined = CriticalDelay(nan, nan, nan, jnp.asarray(False), jnp.int8(Status.UNCERTAIN))
+    return jax.tree.map(lambda one, other: jnp.where(unlimited, one, other), declined, found)
+
+
+def along_delay(
+    system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState, up_to: Array | float, values: Array
+) -> tuple[CriticalDelay, Stability]:
+    """Where `only_delays_follow`: the critical delay, and the stability at each of the parameter's `values`."""
+    up_to = jnp.asarray(up_to, float)
+    crossings = delay_crossings(system, choice, name, p, steady, jnp.fmax(up_to, jnp.nanmax(values)))
+
+    def stability_with(value: Array) -> Stability:
+        count, status = combined([each.count_at(value) for each in crossings])
+        valid = system.is_valid(p | {name: value})
+        return Stability._from_count(count, jnp.where(valid, status, jnp.int8(Status.INVALID_PARAMETER)))
+
+    point = first_in_series(system, choice, name, p, steady, crossings, jnp.zeros(()), up_to)
+    return _reported(point), jax.vmap(stability_with)(jax.lax.stop_gradient(values))
+
+
+def _reported(point: HopfPoint) -> CriticalDelay:
+    tau_star = jnp.where((point.status == Status.OK) & jnp.isnan(point.value), jnp.inf, point.value)
+    return CriticalDelay(tau_star, point.omega, point.transversality, point.stable_at_start, point.status)
+
+
+@point_program(static=3)
+def _critical_delay(system: System, choice: Choice, name: str, p: Parameters, up_to: Array | float) -> CriticalDelay:
+    def compute(p: Parameters, up_to: Array) -> CriticalDelay:
+        return critical_delay_at(system, choice, name, p, find_steady_state(system, choice, p), up_to)
+
+    return with_forward_jacobian(compute)(p, up_to)

@@ -1,0 +1,80 @@
+"""det T as a product over groups of states that feed back on one another, found once for each model."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._jax.compiling import run_now
+from fdejax._model.system import System
+from fdejax._spectrum.linearisation import Factor, Linearisation
+from fdejax._spectrum.matrices import feedback_pairs
+from fdejax._stability.linearise import free_states, linearise, pattern
+
+# Beyond these, a determinant written out term by term takes too long to compile.
+_MOST_STATES, _MOST_ENTRIES = 8, 25
+
+
+@functools.lru_cache(maxsize=256)
+def factors(system: System, time: float) -> tuple[Factor, ...]:
+    """Each polynomial block, and then all the other blocks as one."""
+    entries, free = pattern(system), free_states(system)[0]
+    polynomial: list[Factor] = []
+    rest: list[Factor] = []
+    for states in sorted({tuple(np.flatnonzero(row).tolist()) for row in _coupled(system)}):
+        block = entries[:, states][:, :, states]
+        delays = tuple(np.flatnonzero(block[1:].any(axis=(1, 2))).tolist())
+        simple = (
+            len({system.order_formulas[free[i]] for i in states}) == 1
+            and len(states) <= _MOST_STATES
+            and block.any(axis=0).sum() <= _MOST_ENTRIES
+            and len(delays) <= 1
+            and all(_has_rank_one(system, time, states, k, block[1 + k]) for k in delays)
+        )
+        (polynomial if simple else rest).append(Factor(states, delays, simple))
+    if rest:
+        states = tuple(sorted(i for factor in rest for i in factor.states))
+        polynomial.append(Factor(states, tuple(sorted({k for factor in rest for k in factor.delays})), False))
+    return tuple(polynomial)
+
+
+def block_of(linear: Linearisation, factor: Factor) -> Linearisation:
+    """The factor's states and delays alone."""
+    block, kept = linear.among(factor.states), np.array(factor.delays, int)
+    return block._replace(delayed=block.delayed[kept], delays=block.delays[kept])
+
+
+def without_one_way_entries(system: System, linear: Linearisation) -> Linearisation:
+    """Zero the entries that cannot affect det T, whatever the parameters are."""
+    coupled = _coupled(system)
+    return linear if coupled.all() else linear.mapped(lambda matrix: jnp.where(coupled, matrix, 0))
+
+
+def _coupled(system: System) -> np.ndarray:
+    return feedback_pairs(np.logical_or.reduce(pattern(system)))
+
+
+def _has_rank_one(system: System, time: float, states: tuple[int, ...], delay: int, entries: np.ndarray) -> bool:
+    """Whether the rank is one at arbitrary states and parameters. Each point that relies on it checks it again."""
+    if min(entries.any(axis=0).sum(), entries.any(axis=1).sum()) == 1:
+        return True
+    samples = _sample_delay_matrices(system, time)[:, delay][:, states][:, :, states]
+    samples = samples[np.isfinite(samples).all(axis=(1, 2))]
+    products = np.einsum("sij,skl->sijkl", samples, samples)
+    return bool(products.any()) and np.allclose(products, products.swapaxes(2, 4), rtol=1e-12, atol=0)
+
+
+@functools.lru_cache(maxsize=256)
+def _sample_delay_matrices(system: System, time: float) -> np.ndarray:
+    def delay_matrices(values: Array, state: Array) -> Array:
+        return linearise(system, time, dict(zip(system.parameters, values, strict=True)), state).delayed
+
+    # From a narrow spread, at which few rates overflow, to a wide one, which reaches both sides of most switches.
+    random, spread = np.random.default_rng(0), np.linspace(0.5, 20, 64)[:, None]
+    values, states = (
+        0.5 * np.exp(spread * random.uniform(-1, 1, (len(spread), len(names))))
+        for names in (system.parameters, system.states)
+    )
+    return run_now(jax.vmap(delay_matrices), values, states)

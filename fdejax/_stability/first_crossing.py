@@ -1,0 +1,180 @@
+"""The first value of a parameter at which a complex pair is on the axis, differentiable in all the others."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._core.codes import Status, first_fault
+from fdejax._equilibria.choice import Choice
+from fdejax._equilibria.integrals import conserved_integrals
+from fdejax._equilibria.steady_state import (
+    SteadyState,
+    find_steady_state,
+    refine_steady_state,
+    steady_state_parameters,
+)
+from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters
+from fdejax._spectrum import contour, quasi_polynomial
+from fdejax._spectrum.axis_walk import Axis
+from fdejax._spectrum.crossings import Crossing, Crossings, first_of
+from fdejax._spectrum.linearisation import Linearisation
+from fdejax._spectrum.matrices import balancing, reweighted
+from fdejax._spectrum.tracking import Family, Route, march
+from fdejax._stability.counting import delay_crossings
+from fdejax._stability.delay_ties import delay_multiples
+from fdejax._stability.factors import block_of, factors, without_one_way_entries
+from fdejax._stability.linearise import LEAK, linearise, pattern
+
+Residual = Callable[[Array, Array], Array]  # (ω, value) -> a function of iω that has a simple zero at the crossing
+
+
+class HopfPoint(NamedTuple):
+    """Its numbers are NaN where there is none, and where the status is not OK."""
+
+    value: Array
+    omega: Array
+    transversality: Array
+    stable_at_start: Array
+    near: Array  # an equilibrium close to the one at the crossing
+    status: Array
+
+
+def first_crossing(
+    system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState, start: Array, stop: Array
+) -> HopfPoint:
+    """Go from `start` to `stop`. `steady` is the equilibrium at `p`, used only if it does not move with `name`."""
+    if delay_multiples(system, choice, name):
+        crossings = delay_crossings(system, choice, name, p, steady, jnp.maximum(start, stop))
+        return first_in_series(system, choice, name, p, steady, crossings, start, stop)
+
+    route = follow(system, choice, name, p, steady, start, stop, capacity=1, only_pairs=True)
+    value, omega = route.changes.value[0], route.changes.omega[0]
+    faults = (~system.is_valid(p), Status.INVALID_PARAMETER), (route.status != Status.OK, route.status)
+    crossing = Crossing(value, omega, jnp.array(0), route.first == 0, first_fault(*faults))
+    family = family_in(system, choice, name, p, steady, leak=0)
+    residual = _cluster_residual(lambda value: family.axis(value, route.equilibrium).linear, crossing)
+    return _settled(system, crossing, residual, route.equilibrium)
+
+
+def first_in_series(
+    system: System,
+    choice: Choice,
+    name: str,
+    p: Parameters,
+    steady: SteadyState,
+    crossings: list[Crossings],
+    start: Array,
+    stop: Array,
+) -> HopfPoint:
+    """The same, given the `delay_crossings`."""
+    crossing = first_of(crossings, start, stop)
+    fixed = without_one_way_entries(system, linearise(system, choice.time, p, steady.state, leak=0))
+
+    def linear_at(value: Array) -> Linearisation:
+        return fixed._replace(delays=jnp.array(system.delays(p | {name: value}), float))
+
+    def residual_of(index: int) -> Residual:
+        factor = factors(system, choice.time)[index]
+        if not factor.is_polynomial:
+            return _cluster_residual(lambda value: block_of(linear_at(value), factor), crossing)
+        polynomial = quasi_polynomial.expand(fixed, pattern(system), factor)
+        return lambda omega, value: polynomial._replace(delay=linear_at(value).delays[factor.delays[0]]).on_axis(omega)
+
+    residuals = {index: residual_of(index) for index, each in enumerate(crossings) if len(each.series.jump)}
+
+    def residual(omega: Array, value: Array) -> Array:
+        chosen = jnp.array(jnp.nan + 0j)
+        for index, candidate in residuals.items():
+            chosen = jnp.where(crossing.factor == index, candidate(omega, value), chosen)
+        return chosen
+
+    return _settled(system, crossing, residual, steady.state)
+
+
+def family_in(
+    system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState, leak: float = LEAK
+) -> Family:
+    """T at each value of a parameter. The equilibrium is looked for afresh, so it is the one that `stability` uses."""
+    moves = name in steady_state_parameters(system, choice)
+
+    def locate(value: Array) -> tuple[Array, Array]:
+        here = p | {name: value}
+        found = find_steady_state(system, choice, here) if moves else steady
+        return found.state, jnp.where(system.is_valid(here), found.status, jnp.int8(Status.INVALID_PARAMETER))
+
+    def axis(value: Array, near: Array) -> Axis:
+        here = p | {name: value}
+        state = refine_steady_state(system, choice, here, near).state if moves else steady.state
+        return Axis(without_one_way_entries(system, linearise(system, choice.time, here, state, leak=leak)))
+
+    # Under jit, each is traced once however many places call it.
+    return Family(jax.jit(locate), jax.jit(axis))
+
+
+def follow(
+    system: System,
+    choice: Choice,
+    name: str,
+    p: Parameters,
+    steady: SteadyState,
+    start: Array,
+    stop: Array,
+    *,
+    capacity: int,
+    only_pairs: bool,
+) -> Route:
+    """The changes of the count along any parameter."""
+    p, steady, start, stop = jax.lax.stop_gradient((p, steady, start, stop))
+    family = family_in(system, choice, name, p, steady)
+    return march(family, start, stop, strides=32, capacity=capacity, only_pairs=only_pairs)
+
+
+def _cluster_residual(linear_at: Callable[[Array], Linearisation], crossing: Crossing) -> Residual:
+    linear = linear_at(crossing.value)
+    weights = balancing(linear)[0]
+    circle = contour.encircle(reweighted(linear, weights), jnp.log(crossing.omega) + 0.5j * np.pi)
+    vouched = circle.multiplicity / circle.multiplicity
+
+    def residual(omega: Array, value: Array) -> Array:
+        return vouched * (
+            jnp.log(omega) + 0.5j * np.pi - contour.log_root(reweighted(linear_at(value), weights), circle)
+        )
+
+    return residual
+
+
+def _settled(system: System, crossing: Crossing, residual: Residual, near: Array) -> HopfPoint:
+    """Attach implicit derivatives to a crossing that has been found, and take Re ds/dp from the same function."""
+
+    def slopes_of(function: Callable[[Array], Array], point: Array) -> Array:
+        return jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,))[1])(jnp.eye(2))
+
+    def parts(point: Array) -> Array:
+        value = residual(point[0], point[1])
+        return jnp.stack([value.real, value.imag])
+
+    def solve_linear(linear: Callable[[Array], Array], right: Array) -> Array:
+        (a, c), (b, d) = jax.vmap(linear)(jnp.eye(2))
+        return jnp.stack([d * right[0] - b * right[1], a * right[1] - c * right[0]]) / (a * d - b * c)
+
+    def without_leak(function: Callable[[Array], Array], found: Array) -> Array:
+        """The search let conserved integrals decay. One step of Newton's method takes that out again."""
+        if not conserved_integrals(system).pivots:
+            return found
+        value, slope = jax.linearize(function, found)
+        return found - solve_linear(slope, value)
+
+    crossing = jax.lax.stop_gradient(crossing)
+    point = jax.lax.custom_root(parts, jnp.stack([crossing.omega, crossing.value]), without_leak, solve_linear)
+    (a, c), (b, d) = slopes_of(parts, point)
+    transversality = (a * d - b * c) / (a**2 + c**2)  # Re ds/dp = Im(F_p/F_ω), as F_s = F_ω/i
+    lost = jnp.isfinite(crossing.value) & ~jnp.isfinite(transversality)
+    status = first_fault((crossing.status != Status.OK, crossing.status), (lost, Status.UNCERTAIN))
+    ok = status == Status.OK
+    value, omega, transversality = (jnp.where(ok, x, jnp.nan) for x in (point[1], point[0], transversality))
+    return HopfPoint(value, omega, transversality, crossing.stable_at_start & ok, near, status)

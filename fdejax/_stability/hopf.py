@@ -1,0 +1,99 @@
+"""`hopf`: the first Hopf point in any parameter, and whether the cycle born there is stable."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._core.codes import Status, first_fault
+from fdejax._core.errors import FdejaxError, real_number
+from fdejax._core.results import Result
+from fdejax._equilibria.choice import At, Choice
+from fdejax._equilibria.default_choice import choose_at_point, choose_for_sweep
+from fdejax._equilibria.steady_state import find_steady_state, refine_steady_state, steady_state_parameters
+from fdejax._jax.compiling import point_program
+from fdejax._model.lanes import EachLaneWithInput, analysis_plan
+from fdejax._model.model import Model
+from fdejax._model.parameters import parameter_named, resolve, with_overrides
+from fdejax._model.plan import Plan, Request, planned_by
+from fdejax._model.system import System
+from fdejax._model.validity import check_values
+from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
+from fdejax._stability.first_crossing import first_crossing
+from fdejax._stability.normal_form import first_lyapunov
+
+
+class Hopf(Result):
+    """Every number is NaN if there is no crossing. A `DEGENERATE` crossing keeps all but `lyapunov`."""
+
+    value: Array
+    omega: Array
+    transversality: Array
+    lyapunov: Array
+    status: Array
+
+
+def _plan(
+    request: Request, *, parameter: str, between: Sequence[float], at: At = None, time: float | None = None
+) -> Plan:
+    model, name = request.model, parameter_named(request.model, parameter)
+    kernel = EachLaneWithInput(_hopf, (model._system, choose_for_sweep(request, at, time), name))
+    return analysis_plan(kernel, inputs=_ends(model._system, request.fixed, name, between), cpu_lanes=32)
+
+
+@planned_by(_plan)
+def hopf(
+    model: Model,
+    params: Mapping[str, Any] | None = None,
+    *,
+    parameter: str,
+    between: Sequence[float],
+    at: At = None,
+    time: float | None = None,
+) -> Hopf:
+    """The first `value` of `parameter`, going from `between[0]` to `between[1]`, with a root iω on the imaginary axis.
+
+    Any parameter will do, an order included. `transversality` is the total derivative Re ds/d(parameter).
+    `lyapunov` is Re c₁/ω, with |q| = 1 and p T'(iω) q = 1. Negative is supercritical: a stable cycle grows on the
+    unstable side, of amplitude 2|q| √(-transversality (parameter - value)/(ω lyapunov)). Below order 1 the formula
+    is a harmonic balance. `at` and `time` are as in `equilibrium`.
+
+    >>> import fdejax as fx
+    >>> point = fx.hopf(fx.load_model("sirs"), {"tau": 12}, parameter="alpha", between=(0.8, 1))
+    >>> round(float(point.value), 6), bool(point.lyapunov < 0)
+    (0.93938, True)
+    """
+    choice, name = choose_at_point(model, params, at, time), parameter_named(model, parameter)
+    known = {key: value for key, value in with_overrides(model, params).items() if isinstance(value, float)}
+    return _hopf(model._system, choice, name, resolve(model, params), _ends(model._system, known, name, between))
+
+
+def _ends(system: System, known: Mapping[str, float], name: str, between: Any) -> np.ndarray:
+    if isinstance(between, str | Mapping | set) or not np.iterable(between) or len(pair := list(between)) != 2:
+        raise FdejaxError(f"between must be two values of {name}, such as (0.5, 1), not {between!r:.60}.")
+    ends = [real_number(end, "Each end of between") for end in pair]
+    if ends[0] == ends[1]:
+        raise FdejaxError(f"The two ends of between must differ, but both are {ends[0]:g}.")
+    for end in ends:
+        check_values(system, {**known, name: end})
+    return np.array(ends)
+
+
+@point_program(static=3)
+def _hopf(system: System, choice: Choice, name: str, p: Parameters, ends: Array | np.ndarray) -> Hopf:
+    def compute(p: Parameters, ends: Array) -> Hopf:
+        steady = find_steady_state(system, choice, p)
+        point = first_crossing(system, choice, name, p, steady, ends[0], ends[1])
+        there = p | {name: point.value}
+        if name in steady_state_parameters(system, choice):
+            steady = refine_steady_state(system, choice, there, point.near)
+        lyapunov = first_lyapunov(system, choice.time, there, steady.state, steady.scale, point.omega)
+        status = first_fault(
+            (point.status != Status.OK, point.status),
+            (jnp.isfinite(point.value) & ~jnp.isfinite(lyapunov), Status.DEGENERATE),
+        )
+        return Hopf(point.value, point.omega, point.transversality, lyapunov, status)
+
+    return with_forward_jacobian(compute)(p, ends)

@@ -1,0 +1,88 @@
+"""The first Lyapunov coefficient of a Hopf point, by balancing harmonics up to the third order in the amplitude."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._equilibria.integrals import conserved_integrals, is_integer_order
+from fdejax._model.stacked import at_rest, stacked_rates
+from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters
+from fdejax._numerics.inverse import apply, invert
+from fdejax._spectrum import contour
+from fdejax._spectrum.axis_walk import WORST_CONDITION
+from fdejax._spectrum.linearisation import weighted_sum
+from fdejax._spectrum.matrices import balanced, magnitude, trace_of_product
+from fdejax._stability.linearise import free_states, linearise
+
+_PHASES = np.exp(2j * np.pi * np.arange(5) / 5)  # enough to tell apart the harmonics that are needed
+
+
+def first_lyapunov(system: System, time: float, p: Parameters, state: Array, scale: Array, omega: Array) -> Array:
+    """Re c₁/ω with |q| = 1 and p T'(iω) q = 1. It is NaN if iω is a repeated root, or 2iω or 0 is a root.
+
+    With B and C the second and third derivatives of the rates, and φ = q exp(iωt),
+    c₁ = p (C(φ, φ, φ̄) + B(φ̄, h₂₀) + 2 B(φ, h₁₁))/2, h₂₀ = T(2iω)⁻¹ B(φ, φ) and h₁₁ = T(0)⁻¹ B(φ, φ̄).
+    """
+    linear = linearise(system, time, p, state, leak=0)
+    free, embedding = np.array(free_states(system)[0]), free_states(system)[1]
+    log_s, rest = jnp.log(omega) + 0.5j * np.pi, at_rest(system, state)
+
+    # The residue of T⁻¹ at a simple root is q p.
+    circle = contour.encircle(balanced(linear), log_s)
+    offsets = circle.radius * contour.NODES
+    residue = jax.vmap(
+        lambda offset: (
+            invert(linear.at_log(circle.centre + offset), scale[free])[0] * (offset * jnp.exp(circle.centre + offset))
+        )
+    )(offsets).mean(0)
+    row, column = jnp.divmod(jnp.argmax(jnp.abs(residue) * scale[free] / scale[free, None]), len(free))
+    right = residue[:, column] / jnp.linalg.norm(apply(embedding, residue[:, column]))
+    left = residue[row] / right[row]
+
+    lags = jnp.exp(-1j * omega * jnp.append(0, linear.delays))
+
+    def wave(amplitudes: Array, harmonic: int) -> Array:
+        """A harmonic and its conjugate, now and at each delay, at each of the phases."""
+        return 2 * ((_PHASES[:, None] * lags)[..., None] ** harmonic * apply(embedding, amplitudes)).real
+
+    def harmonic_of(rates: Array, harmonic: int) -> Array:
+        return (rates[:, free] * _PHASES.conj()[:, None] ** harmonic).mean(0)
+
+    def rates_along(first: Array, second: Array) -> Callable[[Array], Array]:
+        rates = jax.vmap(lambda values: stacked_rates(system, time, p, values))
+        return lambda size: rates(rest + size * first + size**2 / 2 * second)
+
+    fundamental = wave(right, 1)
+    quadratic = _derivative(rates_along(fundamental, jnp.zeros(())), 2)
+    doubled = invert(linear.at_log(log_s + np.log(2)), scale[free])[0]
+    static, mean = linear.matrix(jnp.zeros(()), jnp.ones(len(linear.delays))), harmonic_of(quadratic, 0)
+    if (integrals := conserved_integrals(system)).pivots:
+        # T(0) is singular. Let the wave grow as exp(σt): then cᵀT(2σ) h₁₁ = cᵀB(φ, φ̄), both sides of order σ.
+        def growing(growth: Array) -> Array:
+            fading = jnp.exp(-growth * jnp.append(0, linear.delays))[:, None]
+            return harmonic_of(_derivative(rates_along(fundamental * fading, jnp.zeros(())), 2), 0)
+
+        weights, rows = integrals.weights[:, free], np.searchsorted(free, integrals.pivots)
+        integer = is_integer_order(system, p)
+        gradients = weights + integer[:, None] * (weights @ weighted_sum(linear.delays, linear.delayed))
+        static, mean = (
+            static.at[rows].set(gradients),
+            mean.at[rows].set(integer * (weights @ _derivative(growing, 1)) / 2),
+        )
+    shift = apply(invert(static, scale[free])[0], mean)
+    overtones = wave(apply(doubled, harmonic_of(quadratic, 2)), 2) + wave(shift, 0) / 2
+    cubic = _derivative(rates_along(fundamental, overtones), 3)
+    coefficient = apply(left, harmonic_of(cubic, 1)).real / (6 * omega)
+    resonant = ~(trace_of_product(jnp.abs(doubled), magnitude(linear)) < 1e-3 * WORST_CONDITION)
+    return jnp.where((circle.multiplicity == 1) & ~resonant, coefficient, jnp.nan)
+
+
+def _derivative(function: Callable[[Array], Array], order: int) -> Array:
+    """At 0."""
+    if order == 0:
+        return function(jnp.zeros(()))
+    return _derivative(lambda x: jax.jvp(function, (x,), (jnp.ones(()),))[1], order - 1)

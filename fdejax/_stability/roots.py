@@ -1,0 +1,113 @@
+"""`roots`: the rightmost characteristic roots at an equilibrium."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._core.codes import Status, first_fault
+from fdejax._core.errors import FdejaxError
+from fdejax._core.results import Result
+from fdejax._equilibria.choice import At, Choice
+from fdejax._equilibria.default_choice import choose_at_point, choose_for_sweep
+from fdejax._equilibria.integrals import conserved_integrals
+from fdejax._equilibria.steady_state import find_steady_state
+from fdejax._jax.compiling import point_program
+from fdejax._model.lanes import EachLane, analysis_plan
+from fdejax._model.model import Model
+from fdejax._model.parameters import resolve
+from fdejax._model.plan import Plan, Request, planned_by
+from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
+from fdejax._spectrum import contour
+from fdejax._spectrum.linearisation import Linearisation
+from fdejax._spectrum.matrices import balanced, rescaled
+from fdejax._spectrum.root_search import Found, rightmost
+from fdejax._stability.counting import point_faults
+from fdejax._stability.factors import without_one_way_entries
+from fdejax._stability.linearise import linearise
+
+_LARGEST_COUNT = 200
+_LEAK = 1e-6  # more than a count needs, since the search must find the leak's own root through the rounding
+
+
+class Roots(Result):
+    """`roots` is padded with NaN where there are fewer than were asked for, and all NaN unless `status` is `OK`."""
+
+    roots: Array
+    status: Array
+
+
+def _plan(request: Request, *, at: At = None, count: int = 6, time: float | None = None) -> Plan:
+    kernel = EachLane(_roots, (request.model._system, choose_for_sweep(request, at, time), _checked(count)))
+    return analysis_plan(kernel, dims={"roots": ("root",)}, cpu_lanes=4, bytes_per_lane=1 << 22)
+
+
+@planned_by(_plan)
+def roots(
+    model: Model, params: Mapping[str, Any] | None = None, *, at: At = None, count: int = 6, time: float | None = None
+) -> Roots:
+    """The `count` rightmost roots s of det(diag(s^α) - A - Σ B_k exp(-s τ_k)), the linearisation at an equilibrium.
+
+    They lie on the principal sheet, and are listed with multiplicity and conjugates, without the zero root of a
+    conserved total. The argument principle confirms that none is missing to the right of the last. Below order 1, a
+    stable equilibrium may have no root at all. `at` and `time` are as in `equilibrium`.
+
+    >>> import fdejax as fx
+    >>> model = fx.Model({"x": "-x(t-1)"}, {}, {"x": 1}, order=1)
+    >>> [complex(round(s.real, 4), round(s.imag, 4)) for s in fx.roots(model, count=3).roots.tolist()]
+    [(-0.3181+1.3372j), (-0.3181-1.3372j), (-2.0623+7.5886j)]
+    """
+    choice = choose_at_point(model, params, at, time)
+    return _roots(model._system, choice, _checked(count), resolve(model, params))
+
+
+def _checked(count: Any) -> int:
+    if isinstance(count, bool) or not isinstance(count, int | np.integer) or not 1 <= count <= _LARGEST_COUNT:
+        raise FdejaxError(f"count must be a whole number from 1 to {_LARGEST_COUNT}, not {count!r:.60}.")
+    return int(count)
+
+
+@point_program(static=3)
+def _roots(system: System, choice: Choice, count: int, p: Parameters) -> Roots:
+    def compute(p: Parameters, _: None) -> Roots:
+        steady = find_steady_state(system, choice, p)
+        linear = leaky = without_one_way_entries(system, linearise(system, choice.time, p, steady.state, leak=0))
+        if integrals := len(conserved_integrals(system).pivots):
+            leaky = without_one_way_entries(system, linearise(system, choice.time, p, steady.state, leak=_LEAK))
+        found, status = rightmost(balanced(jax.lax.stop_gradient(leaky)), count + integrals)
+        listed = found.on_principal_sheet
+        if integrals:
+            listed, is_sound = _without_leaks(balanced(jax.lax.stop_gradient(linear)), found, integrals)
+            status = first_fault((status != Status.OK, status), (~is_sound, Status.UNCERTAIN))
+        status = first_fault(*point_faults(system, p, steady), (status != Status.OK, status))
+
+        ends, place = jnp.cumsum(listed), np.arange(count)
+        entry = (ends <= place[:, None]).sum(axis=1)
+        circles = jax.tree.map(lambda field: field[entry], found.circles)
+        values = jnp.exp(jax.vmap(functools.partial(_polished, linear))(circles))
+        conjugate = (ends[entry] - place) % 2 == 1
+        values = jnp.select([found.is_real[entry], conjugate], [values.real + 0j, values.conj()], values)
+        return Roots(jnp.where((place < ends[-1]) & (status == Status.OK), values, complex(np.nan, np.nan)), status)
+
+    return with_forward_jacobian(compute)(p, None)
+
+
+def _without_leaks(linear: Linearisation, found: Found, integrals: int) -> tuple[Array, Array]:
+    """How many roots each entry stands for once the leak is taken away, and whether only its own roots went with it."""
+    left = jax.vmap(functools.partial(contour.count_inside, linear))(found.circles)
+    listed = found.on_principal_sheet
+    gone = (listed > 0) & ~(abs(left - found.multiplicity) < 1e-3)
+    is_leak = (abs(left) < 1e-3) & found.is_real & (found.real_parts < 0)
+    return jnp.where(gone, 0, listed), jnp.all(is_leak | ~gone) & (jnp.sum(gone * listed) <= integrals)
+
+
+def _polished(linear: Linearisation, circle: contour.Circle) -> Array:
+    """Every coupling is kept, for its derivative, unless that spoils the value."""
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), rescaled(linear), balanced(linear))
+    coupled, plain = jax.vmap(lambda linear: contour.log_root(linear, circle))(both)
+    return jnp.where(jnp.abs(coupled - plain) < 1e-12, coupled, plain)

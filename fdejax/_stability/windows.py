@@ -1,0 +1,132 @@
+"""`stability_windows`: the ranges of a delay over which an equilibrium is stable."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._core.codes import Status
+from fdejax._core.errors import FdejaxError, positive_number
+from fdejax._equilibria.choice import At, Choice
+from fdejax._equilibria.default_choice import choose_at_point
+from fdejax._equilibria.steady_state import find_steady_state
+from fdejax._jax.compiling import point_program
+from fdejax._model.model import Model
+from fdejax._model.parameters import resolve
+from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters
+from fdejax._spectrum.crossings import TURN, Crossings
+from fdejax._spectrum.tracking import ABSENT, UNCLEAR, Route
+from fdejax._stability.counting import delay_crossings
+from fdejax._stability.critical_delay import delay_parameter, only_delays_follow
+from fdejax._stability.first_crossing import follow
+
+_CHANGES_AT_ONCE = 16
+_LEAST_PROGRESS = 0.02  # the share of the range that a march must cover to be given a new budget
+_MOST_CROSSINGS = 2_000_000
+
+Change = tuple[float, float]  # a value of the parameter, and the count of unstable roots from there on
+
+
+def stability_windows(
+    model: Model,
+    params: Mapping[str, Any] | None = None,
+    *,
+    up_to: float,
+    at: At = None,
+    delay: str | None = None,
+    time: float | None = None,
+) -> list[tuple[float, float]]:
+    """The intervals (low, high) of the parameter `delay`, within [0, up_to], in which the equilibrium is stable.
+
+    A window ends where roots cross the imaginary axis, where the equilibrium ceases to exist, or at `up_to`. The
+    options are as in `critical_delay`. The result is a plain list, so this cannot be traced, and where the windows
+    cannot be vouched for it raises `FdejaxError`.
+
+    >>> import fdejax as fx
+    >>> model = fx.Model({"x": "v", "v": "0.1*v - 2*x + x(t-tau)"}, dict(alpha=1, tau=1), {"x": 0.1, "v": 0})
+    >>> [(round(low, 6), round(high, 6)) for low, high in fx.stability_windows(model, up_to=3)]
+    [(0.100168, 1.717858)]
+    """
+    choice, name, limit = (
+        choose_at_point(model, params, at, time),
+        delay_parameter(model, delay),
+        positive_number(up_to, "up_to"),
+    )
+    p = resolve(model, params)
+    if any(isinstance(value, jax.core.Tracer) for value in p.values()):
+        raise FdejaxError("stability_windows returns a list, so it cannot be traced. Use critical_delay or stability.")
+    list_changes = _periodic_changes if only_delays_follow(model._system, choice, name) else _followed_changes
+    changes = [*list_changes(model._system, choice, name, p, limit), (limit, ABSENT)]
+    windows: list[tuple[float, float]] = []
+    for (low, count), (high, _) in itertools.pairwise(changes):
+        if count == 0 and low < high:
+            windows.append((windows.pop()[0] if windows and windows[-1][1] == low else low, high))
+    return windows
+
+
+def _require_ok(status: Array, name: str) -> None:
+    causes = {
+        Status.NO_EQUILIBRIUM: "the equilibrium was not found. Choose another with at=",
+        Status.DEGENERATE: "the equilibrium is not isolated, or has a root at 0",
+        Status.UNCERTAIN: "a root stays too near the imaginary axis, or too many cross it. Try a smaller up_to",
+        Status.INVALID_PARAMETER: "a parameter is invalid",
+    }
+    if (code := Status(int(status))) != Status.OK:
+        raise FdejaxError(f"The windows in {name} cannot be given ({code.name}): {causes[code]}.")
+
+
+def _periodic_changes(system: System, choice: Choice, name: str, p: Parameters, limit: float) -> Iterator[Change]:
+    factors = jax.device_get(_crossings(system, choice, name, p, limit))
+    for factor in factors:
+        _require_ok(factor.status, name)
+    series = jax.tree.map(lambda *parts: np.concatenate(parts), *(factor.series for factor in factors))
+    used = series.jump != 0
+    rate, angle, jump = series.rate[used], series.angle[used], series.jump[used]
+    passed = np.floor(np.add(*series.turns_at(0.0)))[used]  # one at 0 is behind us
+    count = sum(float(factor.base) for factor in factors) + jump @ passed
+    # The count keeps within Σ |jump| of a line. Once that has risen clear of zero, there is no further window.
+    growth = jump @ rate / TURN
+    end = min(limit, 2 * np.abs(jump).sum() / growth) if growth > 0 else limit
+    last = np.floor((rate * end - angle) / TURN)
+    if (last - passed).sum() > _MOST_CROSSINGS:
+        _require_ok(jnp.asarray(Status.UNCERTAIN), name)
+    crossings = sorted(
+        (float((angle[j] + TURN * turn) / rate[j]), jump[j])
+        for j in range(len(jump))
+        for turn in range(int(passed[j]) + 1, int(last[j]) + 1)
+    )
+    yield 0.0, count
+    for value, change in crossings:
+        count += change
+        yield value, count
+
+
+def _followed_changes(system: System, choice: Choice, name: str, p: Parameters, limit: float) -> Iterator[Change]:
+    start = 0.0
+    while start < limit:
+        route = jax.device_get(_route(system, choice, name, p, start, limit))
+        goes_on = route.spent and route.ended_clear and route.reached - start > _LEAST_PROGRESS * limit
+        if not goes_on and (start == 0 or route.status != Status.NO_EQUILIBRIUM):
+            _require_ok(route.status, name)
+        if route.first != UNCLEAR:
+            yield start, float(route.first)
+        changes = zip(route.changes.value.tolist(), route.changes.after.tolist(), strict=True)
+        yield from ((value, count) for value, count in changes if not np.isnan(value))
+        start = float(route.reached)
+
+
+@point_program(static=3)
+def _crossings(system: System, choice: Choice, name: str, p: Parameters, limit: float) -> list[Crossings]:
+    return delay_crossings(system, choice, name, p, find_steady_state(system, choice, p), jnp.asarray(limit))
+
+
+@point_program(static=3)
+def _route(system: System, choice: Choice, name: str, p: Parameters, start: float, stop: float) -> Route:
+    steady = find_steady_state(system, choice, p)
+    ends = jnp.asarray(start, float), jnp.asarray(stop, float)
+    return follow(system, choice, name, p, steady, *ends, capacity=_CHANGES_AT_ONCE, only_pairs=False)
