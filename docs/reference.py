@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import fdejax as fx
-from fdejax._studies.fitting.result import Fit
+from fdejax._inference.result import Fit
 
 PAGE = Path(__file__).with_name("reference.md")
 INTRODUCTION = """# API reference

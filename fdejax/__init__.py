@@ -36,8 +36,8 @@ _HOMES = {
     "bifurcation_map": "_studies.bifurcation_map",
     "sensitivity": "_studies.sensitivity",
     "global_sensitivity": "_studies.global_sensitivity",
-    "read_cases": "_studies.cases",
-    "fit": "_studies.fitting",
+    "read_cases": "_data",
+    "fit": "_inference",
     "plot": "_plotting.plot",
 }
 __all__ = list(_HOMES)
@@ -55,6 +55,8 @@ if _typing.TYPE_CHECKING:
     from fdejax._core.codes import Regime as Regime
     from fdejax._core.codes import Status as Status
     from fdejax._core.errors import FdejaxError as FdejaxError
+    from fdejax._data import read_cases as read_cases
+    from fdejax._inference import fit as fit
     from fdejax._model.files import load_model as load_model
     from fdejax._model.model import Model as Model
     from fdejax._plotting.plot import plot as plot
@@ -63,8 +65,6 @@ if _typing.TYPE_CHECKING:
     from fdejax._simulate.solve import solve as solve
     from fdejax._simulate.which_backend import which_backend as which_backend
     from fdejax._studies.bifurcation_map import bifurcation_map as bifurcation_map
-    from fdejax._studies.cases import read_cases as read_cases
-    from fdejax._studies.fitting import fit as fit
     from fdejax._studies.global_sensitivity import global_sensitivity as global_sensitivity
     from fdejax._studies.sensitivity import sensitivity as sensitivity
     from fdejax._sweep.sweep import sweep as sweep

@@ -14,12 +14,12 @@ import xarray as xr
 
 from fdejax._core.errors import FdejaxError
 from fdejax._core.version import FORMAT_VERSION, __version__
-from fdejax._studies.cases.cells import read_rows, tidy
-from fdejax._studies.cases.columns import NumberReader
-from fdejax._studies.cases.notes import Notes, listed, on_lines
-from fdejax._studies.cases.numbers import MARKS, is_number
-from fdejax._studies.cases.table import Table, find_table, pick, turn
-from fdejax._studies.cases.times import Clock, join_parts, note_a_new_year, read_clock, time_columns, timed_rows
+from fdejax._data.cells import read_rows, tidy
+from fdejax._data.columns import NumberReader
+from fdejax._data.notes import Notes, listed, on_lines
+from fdejax._data.numbers import MARKS, is_number
+from fdejax._data.table import Table, find_table, pick, turn
+from fdejax._data.times import Clock, join_parts, note_a_new_year, read_clock, time_columns, timed_rows
 
 _UNIX_DAY = dt.date(1970, 1, 1).toordinal()
 

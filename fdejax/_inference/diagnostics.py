@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdejax._core.codes import Status
-from fdejax._studies.fitting.box import order_parameters
-from fdejax._studies.fitting.likelihoods import variance
-from fdejax._studies.fitting.objective import Objective
-from fdejax._studies.fitting.polish import Descent
-from fdejax._studies.fitting.profiles import DROP_95
-from fdejax._studies.fitting.series import Series
+from fdejax._inference.box import order_parameters
+from fdejax._inference.likelihoods import variance
+from fdejax._inference.objective import Objective
+from fdejax._inference.polish import Descent
+from fdejax._inference.profiles import DROP_95
+from fdejax._inference.series import Series
 
 _ON_BOUND = 1e-7  # in the unit cube
 _COLLINEAR = 1e-3  # an eigenvalue of the information's correlation form: for two parameters, |r| above 0.999

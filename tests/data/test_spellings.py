@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 import fdejax as fx
-from tests.cases.files import CASES, DATES, RATES, assert_is_the_outbreak, read, rows, text
+from tests.data.files import CASES, DATES, RATES, assert_is_the_outbreak, read, rows, text
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\r\r\n"])

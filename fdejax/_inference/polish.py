@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdejax._studies.fitting.likelihoods import Score
+from fdejax._inference.likelihoods import Score
 
 MOST_ITERATIONS = 200
 _RESOLUTION = 1e-7  # a relative curvature below which a direction may be flat, and its slope mere rounding

@@ -13,8 +13,8 @@ from jax import Array
 from scipy.stats import qmc, rankdata
 
 from fdejax._core.errors import FdejaxError
-from fdejax._studies.fitting.objective import Objective
-from fdejax._studies.fitting.polish import MOST_ITERATIONS, Descent, polish
+from fdejax._inference.objective import Objective
+from fdejax._inference.polish import MOST_ITERATIONS, Descent, polish
 
 Tick = Callable[[], Any]  # called after each round
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from fdejax._core.errors import FdejaxError, real_number
-from fdejax._studies.cases import dates
-from fdejax._studies.cases.cells import tidy
-from fdejax._studies.cases.columns import NumberReader
-from fdejax._studies.cases.dates import Calendar, names_time, spelling, words
-from fdejax._studies.cases.notes import Notes, listed
-from fdejax._studies.cases.numbers import is_number, number
-from fdejax._studies.cases.table import Table
+from fdejax._data import dates
+from fdejax._data.cells import tidy
+from fdejax._data.columns import NumberReader
+from fdejax._data.dates import Calendar, names_time, spelling, words
+from fdejax._data.notes import Notes, listed
+from fdejax._data.numbers import is_number, number
+from fdejax._data.table import Table
 
 _TOTAL = re.compile(
     r"\b(total[ei]?s?|totaal|sum|summe|suma|gesamt|insgesamt|all|overall|mean|average)\b|合計|合计|итого"

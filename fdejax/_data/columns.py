@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdejax._core.errors import FdejaxError
-from fdejax._studies.cases.dates import names_time
-from fdejax._studies.cases.notes import Notes, listed
-from fdejax._studies.cases.numbers import MARKS, MISSING, is_number, marks_shown, number, reads_two_ways
-from fdejax._studies.cases.table import Table
+from fdejax._data.dates import names_time
+from fdejax._data.notes import Notes, listed
+from fdejax._data.numbers import MARKS, MISSING, is_number, marks_shown, number, reads_two_ways
+from fdejax._data.table import Table
 
 
 @dataclass

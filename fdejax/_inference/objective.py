@@ -18,15 +18,15 @@ import numpy as np
 from jax import Array
 
 from fdejax._core.codes import Status
+from fdejax._inference.box import Box
+from fdejax._inference.likelihoods import Score, score
+from fdejax._inference.observations import Observation
+from fdejax._inference.series import Series
 from fdejax._jax.compiling import batch_options
 from fdejax._jax.placement import on_cores
 from fdejax._model.model import Model
 from fdejax._model.plan import Kernel, Request
 from fdejax._simulate.solve import plan_solve
-from fdejax._studies.fitting.box import Box
-from fdejax._studies.fitting.likelihoods import Score, score
-from fdejax._studies.fitting.observations import Observation
-from fdejax._studies.fitting.series import Series
 from fdejax._sweep.execution.machine import devices, map_on_cores
 
 _CPU_LANES, _ACCELERATOR_LANES = 64, 1024  # on a CPU, idle lanes cost as much as busy ones

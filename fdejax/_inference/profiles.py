@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdejax._studies.fitting.objective import Objective
-from fdejax._studies.fitting.polish import Descent, bounded_step, polish
+from fdejax._inference.objective import Objective
+from fdejax._inference.polish import Descent, bounded_step, polish
 
 HEIGHT_95 = 1.959963984540054  # its square is the 95% point of χ² with one degree of freedom
 DROP_95 = HEIGHT_95**2 / 2

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from fdejax._core.errors import FdejaxError, suggest
-from fdejax._studies.cases.cells import Row, is_value, tidy
-from fdejax._studies.cases.dates import names_time, spelling
-from fdejax._studies.cases.notes import Notes, listed, on_lines
-from fdejax._studies.cases.numbers import MARKS, MISSING, is_number, number
+from fdejax._data.cells import Row, is_value, tidy
+from fdejax._data.dates import names_time, spelling
+from fdejax._data.notes import Notes, listed, on_lines
+from fdejax._data.numbers import MARKS, MISSING, is_number, number
 
 _SAMPLE = 300  # rows that are looked at to find the layout
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from fdejax._core.errors import FdejaxError
-from fdejax._studies.cases.notes import Notes
+from fdejax._data.notes import Notes
 
 DATE_WORDS = frozenset(
     {"date", "dates", "datum", "data", "fecha", "dato", "datetime", "timestamp", "дата", "日期", "日付"}

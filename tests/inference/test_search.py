@@ -11,8 +11,8 @@ from scipy import integrate, optimize, signal, stats
 import fdejax as fx
 from fdejax._cli.example_files import examples_folder
 from fdejax._cli.study import read_study
-from fdejax._studies.fitting.likelihoods import score
-from tests.fitting import decay
+from fdejax._inference.likelihoods import score
+from tests.inference import decay
 
 WIDE = {"alpha": (0.5, 1), "tau": (0, 40), "beta": (0.001, 0.05)}
 TRUTHS = [(0.97, 9, 0.007), (0.85, 14, 0.0075), (1, 5, 0.008), (0.92, 22, 0.0058)]

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from fdejax._studies.fitting.diagnostics import Optimum
-from fdejax._studies.fitting.likelihoods import SMALLEST_MEAN, variance
-from fdejax._studies.fitting.profiles import Profile
+from fdejax._inference.diagnostics import Optimum
+from fdejax._inference.likelihoods import SMALLEST_MEAN, variance
+from fdejax._inference.profiles import Profile
 
 _CURVE_POINTS = 400
 

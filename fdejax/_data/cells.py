@@ -20,9 +20,9 @@ from typing import Any, NamedTuple
 import charset_normalizer
 
 from fdejax._core.errors import FdejaxError, suggest
-from fdejax._studies.cases.dates import spelling
-from fdejax._studies.cases.notes import Notes, listed
-from fdejax._studies.cases.numbers import is_number
+from fdejax._data.dates import spelling
+from fdejax._data.notes import Notes, listed
+from fdejax._data.numbers import is_number
 
 SIZE_LIMIT = 100_000_000  # bytes, after decompression
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from fdejax._core.errors import FdejaxError, positive_number, real_number, suggest
-from fdejax._studies.cases.dates import names_time
+from fdejax._data.dates import names_time
 
 _DAY = np.timedelta64(1, "D")
 

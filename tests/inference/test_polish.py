@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from fdejax._studies.fitting.likelihoods import Score
-from fdejax._studies.fitting.polish import polish
-from fdejax._studies.fitting.profiles import HEIGHT_95, profiles
-from fdejax._studies.fitting.sampling import draw
-from fdejax._studies.fitting.search import refine
+from fdejax._inference.likelihoods import Score
+from fdejax._inference.polish import polish
+from fdejax._inference.profiles import HEIGHT_95, profiles
+from fdejax._inference.sampling import draw
+from fdejax._inference.search import refine
 
 
 def least_squares(residuals):

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import optimize, stats
 
 import fdejax as fx
-from tests.fitting import decay
+from tests.inference import decay
 
 COUNTS = decay.poisson_counts(0.8)
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fdejax._studies.fitting.diagnostics import Optimum
-from fdejax._studies.fitting.likelihoods import LARGEST_K
+from fdejax._inference.diagnostics import Optimum
+from fdejax._inference.likelihoods import LARGEST_K
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from fdejax._core.errors import FdejaxError
-from fdejax._studies.fitting.objective import Objective
-from fdejax._studies.fitting.profiles import Profile
+from fdejax._inference.objective import Objective
+from fdejax._inference.profiles import Profile
 
 _FEWEST, _MOST = 256, 2048  # members of the population
 _MOVES = 4  # after each reweighting

@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import fdejax as fx
-from fdejax._studies.cases import cells
-from tests.cases.files import read, text
+from fdejax._data import cells
+from tests.data.files import read, text
 
 
 @pytest.mark.parametrize(

@@ -11,16 +11,16 @@ import numpy as np
 import xarray as xr
 
 from fdejax._core.errors import FdejaxError, suggest
+from fdejax._inference import report
+from fdejax._inference.box import order_parameters
+from fdejax._inference.dataset import fit_dataset
+from fdejax._inference.diagnostics import Optimum, warnings_of
+from fdejax._inference.profiles import Profile, profiles
+from fdejax._inference.sampling import draw
+from fdejax._inference.search import refine, search
+from fdejax._inference.series import on_clock
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named
-from fdejax._studies.fitting import report
-from fdejax._studies.fitting.box import order_parameters
-from fdejax._studies.fitting.dataset import fit_dataset
-from fdejax._studies.fitting.diagnostics import Optimum, warnings_of
-from fdejax._studies.fitting.profiles import Profile, profiles
-from fdejax._studies.fitting.sampling import draw
-from fdejax._studies.fitting.search import refine, search
-from fdejax._studies.fitting.series import on_clock
 from fdejax._sweep.datasets import attributes, free_names, to_json
 
 _WORTH_MOVING = 0.005  # a gain in log-likelihood: a tenth of a standard error

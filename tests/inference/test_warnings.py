@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import fdejax as fx
-from tests.fitting import decay
+from tests.inference import decay
 
 COUNTS = decay.poisson_counts(0.8)
 TABLE = pd.DataFrame({"time": decay.DAYS, "n": COUNTS})

@@ -10,18 +10,18 @@ import pandas as pd
 import xarray as xr
 
 from fdejax._core.errors import FdejaxError, positive_number, suggest
+from fdejax._inference.box import box_of
+from fdejax._inference.diagnostics import Optimum, relative_error
+from fdejax._inference.likelihoods import LIKELIHOODS
+from fdejax._inference.objective import Objective
+from fdejax._inference.observations import observations_of
+from fdejax._inference.result import Fit, whole_number
+from fdejax._inference.search import ROUNDS, default_starts, refine, search
+from fdejax._inference.series import series_of
 from fdejax._model.model import Model
 from fdejax._model.parameters import with_overrides
 from fdejax._simulate.backends.choice import check_backend
 from fdejax._simulate.steps import default_step
-from fdejax._studies.fitting.box import box_of
-from fdejax._studies.fitting.diagnostics import Optimum, relative_error
-from fdejax._studies.fitting.likelihoods import LIKELIHOODS
-from fdejax._studies.fitting.objective import Objective
-from fdejax._studies.fitting.observations import observations_of
-from fdejax._studies.fitting.result import Fit, whole_number
-from fdejax._studies.fitting.search import ROUNDS, default_starts, refine, search
-from fdejax._studies.fitting.series import series_of
 from fdejax._sweep.progress import progress_bar
 
 _FIRST_RTOL = 0.1  # for a stiff model's first step. Loose, as the step is judged again at the optimum

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from fdejax._studies.fitting.likelihoods import LIKELIHOODS, score
+from fdejax._inference.likelihoods import LIKELIHOODS, score
 
 RANDOM = np.random.default_rng(0)
 MEANS = np.array([np.geomspace(0.2, 60, 40), np.geomspace(2e5, 30, 40)])
