@@ -48,6 +48,8 @@ MAY_IMPORT = {
     "_analysis": "_core _jax _model",
     "_sweep": "_core _jax _model",
     "_studies": "_core _jax _model _simulate _analysis _sweep",
+    "_data": "_core",
+    "_inference": "_core _jax _model _simulate _sweep _data",
     "_plotting": "_core _jax _model _simulate _analysis _sweep _studies",
     "_cli": "_core _jax _model _simulate _analysis _sweep _studies _plotting",
 }
