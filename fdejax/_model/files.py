@@ -1,6 +1,5 @@
 """Model files: TOML with the keys of `Model`."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -8,17 +7,19 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from fdejax._core.encoding import decode
 from fdejax._core.errors import FdejaxError, suggest
 from fdejax._core.version import FORMAT_VERSION
 from fdejax._model.model import Model, refuse_unknown_keys
 
-MAX_FILE_BYTES = 1 << 20
+MAX_FILE_BYTES = 1 << 20  # a thousand times a built-in model's file
 
 _BUILT_IN = Path(__file__).parent / "builtin"
 _BARE_KEY = re.compile(r"(^|[{,])([ \t]*)((?=\w*[^\x00-\x7f])\w+)(?=[ \t]*=)", re.MULTILINE)
 
 
 def built_in_names() -> list[str]:
+    """The names that `load_model` takes in place of a path."""
     return sorted(path.stem for path in _BUILT_IN.glob("*.toml"))
 
 
@@ -71,6 +72,7 @@ def _is_used(name: str, keys: Mapping[str, Any]) -> bool:
 
 
 def check_format_version(version: Any) -> None:
+    """Refuse a file whose `format_version` is malformed, or newer than this release reads."""
     if type(version) is not int or version < 1:
         raise FdejaxError(f"format_version must be a whole number from 1, not {version!r:.60}.")
     if version > FORMAT_VERSION:
@@ -86,12 +88,10 @@ def read_toml(path: str | os.PathLike[str], what: str) -> dict[str, Any]:
         raise FdejaxError(f"Cannot read the {what} {path}: {getattr(error, 'strerror', None) or error}.") from None
     if len(data) > MAX_FILE_BYTES:
         raise FdejaxError(f"The {what} {path} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB.")
-    try:
-        text = data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise FdejaxError(f"The {what} {path} is not UTF-8 text (see line {line}). Save it as UTF-8.") from None
-    text = re.sub("\r\n?", "\n", text)
+    decoded = decode(data)
+    if decoded is None or not decoded.is_unicode:  # a guess would turn Greek names into other letters
+        raise FdejaxError(f"The {what} {path} is not Unicode text. Save it as UTF-8.")
+    text = re.sub("\r\n?", "\n", decoded.text)
     try:
         try:
             return tomllib.loads(text)
@@ -104,6 +104,7 @@ def read_toml(path: str | os.PathLike[str], what: str) -> dict[str, Any]:
 
 
 def _toml_advice(text: str, problem: str) -> str:
+    """The line that the parser stopped at, and the fix if the slip in it is a common one."""
     found = re.search(r"line (\d+)", problem)
     line = text.split("\n")[int(found[1]) - 1 if found else -1].strip()
     if re.search("[“”‘’]", line):

@@ -1,8 +1,6 @@
 """The public description of a system of fractional delay equations."""
 
 import dataclasses
-import json
-import re
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NoReturn
@@ -10,6 +8,7 @@ from typing import Any, NoReturn
 import cloudpickle
 import jax
 import numpy as np
+import tomli_w
 
 from fdejax._core.errors import FdejaxError, suggest, warn
 from fdejax._core.version import FORMAT_VERSION
@@ -130,13 +129,7 @@ class Model:
         """
         if self._definition.rhs is not None:
             raise FdejaxError("A function model cannot be written as a model file. Pickle it instead.")
-        keys = self._describe()
-        lines = [f"format_version = {FORMAT_VERSION}"]
-        lines += [_toml_line(key, value) for key, value in keys.items() if not isinstance(value, dict)]
-        for key, table in keys.items():
-            if isinstance(table, dict):
-                lines += ["", f"[{key}]", *(_toml_line(name, value) for name, value in table.items())]
-        return "\n".join(lines) + "\n"
+        return tomli_w.dumps({"format_version": FORMAT_VERSION} | self._describe())
 
     @property
     def name(self) -> str | None:
@@ -263,10 +256,3 @@ def refuse_unknown_keys(keys: Mapping[str, Any]) -> None:
 
 def _read_only(value: Any) -> Any:
     return MappingProxyType(value) if isinstance(value, dict) else value
-
-
-def _toml_line(key: str, value: Any) -> str:
-    def written(item: Any) -> str:
-        return json.dumps(item, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-    return f"{key if re.fullmatch('[A-Za-z0-9_]+', key) else written(key)} = {written(value)}"

@@ -50,6 +50,11 @@ def test_a_file_as_editors_save_it(tmp_path, contents):
     assert load(tmp_path, contents) == MODEL
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16-le", "utf-16-be", "utf-32"])
+def test_unicode_that_does_not_look_like_prose(tmp_path, encoding):
+    assert load(tmp_path, ("# ∂ᵅy/∂tᵅ\xa0≥ −β·y²\u200b ─────\n" + TEXT).encode(encoding)) == MODEL
+
+
 @pytest.mark.parametrize("name", ["sirs", "si", "sis", "siqr"])
 def test_built_ins_survive_writing(tmp_path, name):
     model = fx.load_model(name)
