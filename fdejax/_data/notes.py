@@ -1,6 +1,6 @@
 """The record of all that the reader leaves out or interprets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 
@@ -11,18 +11,12 @@ class Notes:
     all: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def add(self, text: str) -> None:
+    def add(self, text: str, *, warn: bool = False) -> None:
         self.all.append(text)
-
-    def warn(self, text: str) -> None:
-        self.all.append(text)
-        self.warnings.append(text)
+        self.warnings += [text] * warn
 
 
-def listed(items: Sequence[object], most: int = 6) -> str:
+def listed(items: Iterable[object], most: int = 6) -> str:
     """The first few items, quoted if they are text."""
-    return ", ".join(f"{item!r:.60}" for item in items[:most]) + (", ..." if len(items) > most else "")
-
-
-def on_lines(lines: Sequence[int]) -> str:
-    return f"line{'s' * (len(lines) > 1)} {listed(lines)}"
+    texts = [f"{item!r:.60}" for item in items]
+    return ", ".join(texts[:most] + ["..."] * (len(texts) > most))

@@ -1,9 +1,6 @@
 """`read_cases`: a case file as a dataset."""
 
-import datetime as dt
 import os
-import warnings
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -12,16 +9,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdejax._core.errors import FdejaxError
+from fdejax._core.errors import FdejaxError, warn
 from fdejax._core.version import FORMAT_VERSION, __version__
-from fdejax._data.cells import read_rows, tidy
-from fdejax._data.columns import NumberReader
-from fdejax._data.notes import Notes, listed, on_lines
-from fdejax._data.numbers import MARKS, is_number
-from fdejax._data.table import Table, find_table, pick, turn
-from fdejax._data.times import Clock, join_parts, note_a_new_year, read_clock, time_columns, timed_rows
+from fdejax._data import rows, wide, years
+from fdejax._data.cells import SAMPLE, Grid, read_grid, tidy
+from fdejax._data.dataset import cases_dataset
+from fdejax._data.dates import WEEK_SYSTEMS, Calendar
+from fdejax._data.layout import column_named, header_row, table_below
+from fdejax._data.notes import Notes, listed
+from fdejax._data.numbers import MARKS, MISSING, NumberReader
+from fdejax._data.times import joined, read_times, time_columns, timed_rows
 
-_UNIX_DAY = dt.date(1970, 1, 1).toordinal()
+_YEARS_HINT = "This looks like a table of years by months or weeks. To read it as one series, pass series='cases'."
 
 
 def read_cases(
@@ -40,6 +39,8 @@ def read_cases(
     date_format: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
+    weeks: Literal["iso", "mmwr"] | None = None,
+    series: str | None = None,
 ) -> xr.Dataset:
     """Read a table of counts over time from a text file or an .xlsx workbook of up to 100 MB.
 
@@ -60,11 +61,15 @@ def read_cases(
         decimal: The decimal mark.
         date_format: A `strptime` format, for an unusual spelling of dates.
         sheet: A workbook's sheet, by name or by position from 0.
-        encoding: The text's encoding.
+        encoding: The text's encoding. Unicode needs none.
+        weeks: ISO weeks begin on Monday, and US epidemic (MMWR) weeks on Sunday. By default ISO, unless a week 53
+            or the column's name shows otherwise.
+        series: A name for the one series in a table of years by months or weeks.
 
     Returns:
         A variable for each numeric column, along an ascending `time`, with NaN for an empty cell. With dates, `time`
-        is whole days since `origin` and `date` is a coordinate. `attrs["notes"]` says what was left out or interpreted.
+        is whole days since `origin` and `date` is a coordinate; weeks and months also have `period_days`.
+        `attrs["notes"]` says what was left out or interpreted.
 
     >>> import fdejax as fx, pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -76,40 +81,38 @@ def read_cases(
     """
     if not isinstance(path, str | os.PathLike):
         raise FdejaxError(f"path must be the name of a file, not a {type(path).__name__}.")
-    _check_options(where, dayfirst, repeated, decimal, date_format)
-    file, notes = Path(path).expanduser(), Notes()
-    absent = frozenset(tidy(str(cell)).casefold() for cell in _as_list(missing))
+    _check_options(where, dayfirst, repeated, decimal, weeks, date_format, series)
+    file, notes, given = Path(path).expanduser(), Notes(), Calendar(dayfirst, date_format, weeks)
+    absent = MISSING | {tidy(str(cell)).casefold() for cell in _as_list(missing)}
     try:
-        rows, separator = read_rows(file, sheet, encoding, notes)
-        table, wide_times = find_table(rows, notes)
-        wanted = {table.find(name, "where"): value for name, value in (where or {}).items()}
-        if wide_times:
-            table, time, wanted = turn(pick(table, wanted), wide_times, list(wanted), notes), "time", {}
-        numbers = NumberReader(table, separator, decimal, absent)
-        parts = time_columns(table, numbers, notes) if time is None else [table.find(n, "time") for n in _as_list(time)]
-        table, name = join_parts(table, parts)
-        wanted = {column: value for column, value in wanted.items() if column in table.columns}
-        numbers = NumberReader(table, separator, decimal, absent)
-        clock = read_clock(name, table.columns[name], numbers, dayfirst, date_format, notes)
-        picked = pick(table, wanted)
-        _note_unlabelled(picked, list(wanted), clock, numbers, notes)
-        table = _between(timed_rows(picked, clock, numbers, notes), clock, start, end)
-        note_a_new_year(table, clock, notes)
+        grid = read_grid(file, sheet, encoding, notes)
+        table, parts, wanted = _table(grid, time, where or {}, series, given, notes)
+        parts = parts or time_columns(table, NumberReader(table, grid.separator, decimal, absent), notes)
+        table, name = joined(table, parts)
+        numbers = NumberReader(table, grid.separator, decimal, absent)
+        times = read_times(table[name], numbers, given, grid.epoch, notes)
+
+        table = rows.picked(table, wanted)
+        rows.note_unlabelled(table, wanted, times, numbers, notes)
+        table = rows.between(timed_rows(table, times, numbers, notes), times, start, end)
+        labels = rows.label_columns(table, times, numbers)
         if repeated is None:
-            _refuse_repeats(table, clock, numbers)
-        if columns is None:
-            names = numbers.numeric([column for column in table.columns if column not in (name, *wanted)], notes)
-        else:
-            names = [table.find(column, "columns") for column in _as_list(columns)]
-        frame = pd.DataFrame({column: numbers.values(column, table) for column in names if column != name})
-        if frame.empty:
+            rows.refuse_repeats(table, times, labels, wanted)
+
+        chosen = _as_list(columns) if columns is not None else [series] if series else None
+        used = [name, *parts, *wanted, *(label for label in labels if 0 < numbers.share(label) < 1)]  # as 01, 2A
+        names = [column for column in _counts(table, chosen, used, numbers, notes) if column != name]
+        values = pd.DataFrame({column: numbers.values(table[column]) for column in names}, times.of(table))
+        if values.empty:
             raise FdejaxError(f"There is no column of numbers beside the time, {name!r}. {' '.join(notes.all)}".strip())
-        frame.index = pd.Index([clock.times[cell] for cell in table.columns[name]])
-        cases = _dataset(_merged(frame, repeated), clock, origin, notes)
+        if repeated == "sum":
+            rows.note_a_total(values, table[labels], notes)
+        cases = cases_dataset(rows.merged(values, repeated), table, times, origin, notes)
     except FdejaxError as error:
-        raise FdejaxError(f"{file.name}: {error}") from None
+        hint = f"{_YEARS_HINT} As it stands: " * (_YEARS_HINT in notes.all)
+        raise FdejaxError(f"{file.name}: {hint}{error}") from None
     for text in notes.warnings:
-        warnings.warn(f"{file.name}: {text}", stacklevel=2)
+        warn(f"{file.name}: {text}")
     stamp = {"kind": "cases", "format_version": FORMAT_VERSION, "fdejax_version": __version__}
     return cases.assign_attrs(stamp, notes="\n".join(notes.all))
 
@@ -118,96 +121,51 @@ def _as_list(value: Any) -> list[Any]:
     return [value] if isinstance(value, str) or not np.iterable(value) else list(value)
 
 
-def _check_options(where: Any, dayfirst: Any, repeated: Any, decimal: Any, date_format: Any) -> None:
+def _check_options(where: Any, dayfirst: Any, repeated: Any, decimal: Any, weeks: Any, *texts: Any) -> None:
     if where is not None and not isinstance(where, Mapping):
         raise FdejaxError(f"where must map columns to values, as in where={{'region': 'North'}}, not {where!r:.60}.")
-    if date_format is not None and not isinstance(date_format, str):
-        raise FdejaxError(f"date_format must be text such as '%d/%m/%Y', not {date_format!r:.60}.")
+    for name, value in zip(("date_format", "series"), texts, strict=True):
+        if value is not None and not (isinstance(value, str) and tidy(value)):
+            raise FdejaxError(f"{name} must be text, not {value!r:.60}.")
     for name, value, choices in (
         ("dayfirst", dayfirst, (True, False)),
         ("repeated", repeated, ("sum", "first", "last")),
         ("decimal", decimal, MARKS),
+        ("weeks", weeks, tuple(WEEK_SYSTEMS)),
     ):
         if value is not None and value not in choices:
             raise FdejaxError(f"{name} must be one of {listed(choices)}, not {value!r:.60}.")
 
 
-def _note_unlabelled(picked: Table, labels: list[str], clock: Clock, numbers: NumberReader, notes: Notes) -> None:
-    """Rows that would fill a gap in the picked series, but for a label that is missing or a stray text."""
-    if not labels:
-        return
-    whole, taken = numbers.table, {None, *map(clock.times.get, picked.columns[clock.name])}
-    gaps = [row for row, cell in enumerate(whole.columns[clock.name]) if clock.times.get(cell) not in taken]
-    for name in labels:
-        counts, is_coded = Counter(whole.columns[name]), numbers.share_of_numbers(name) >= 0.5
-        strays = {cell for cell, count in counts.items() if is_coded and count == 1 and not is_number(cell)}
-        fitting = {*picked.columns[name], *strays, *filter(numbers.is_missing, counts)}
-        gaps = [row for row in gaps if whole.columns[name][row] in fitting]
-    if gaps:
-        lines = on_lines([whole.lines[row] for row in gaps])
-        notes.warn(f"Left out, as where= cannot read the label, though no other row has that time: {lines}.")
+def _table(
+    grid: Grid, time: Any, where: Mapping[str, Any], series: str | None, given: Calendar, notes: Notes
+) -> tuple[pd.DataFrame, list[str], dict[str, Any]]:
+    """The table with time running down it, its columns of time if they are known, and what `where` has yet to pick."""
+    sample = grid.cells.head(SAMPLE).values.tolist()
+    by_years = years.header_of_years(sample)
+    if series is not None and by_years is None:
+        raise FdejaxError("series= is for a table of years by months or weeks, and this is none. Leave it out.")
+    if series is None and time is None and by_years is not None:
+        notes.add(_YEARS_HINT, warn=True)
+    by_times = None if series else wide.header_of_times(sample, given, time is None, notes)
+    top = by_years if series else by_times
+    table, headings = table_below(grid, header_row(sample) if top is None else top, notes)
+    wanted = {column_named(table, name, "where"): value for name, value in where.items()}
+    if series is not None:
+        table, name = years.stacked(table, headings, tidy(series), given.weeks)
+        return table, [name], wanted
+    if by_times is not None:
+        return wide.turned(rows.picked(table, wanted), headings, wanted, given, notes), ["time"], {}
+    return table, [] if time is None else [column_named(table, name, "time") for name in _as_list(time)], wanted
 
 
-def _between(table: Table, clock: Clock, start: Any, end: Any) -> Table:
-    low = -np.inf if start is None else clock.moment(start, "start")[0]
-    high = np.inf if end is None else clock.moment(end, "end")[1]
-    cells = table.columns[clock.name]
-    kept = [row for row, cell in enumerate(cells) if low <= clock.times[cell] <= high]
-    if not cells:
-        raise FdejaxError("None of the rows picked has a time.")
-    if not kept:
-        first, last = (extreme(cells, key=clock.times.__getitem__) for extreme in (min, max))
-        raise FdejaxError(f"No row lies between start={start!r} and end={end!r}. The rows run from {first} to {last}.")
-    return table.take(kept)
-
-
-def _refuse_repeats(table: Table, clock: Clock, numbers: NumberReader) -> None:
-    frame = pd.DataFrame(table.without([clock.name]).columns, index=range(len(table.lines)))
-    times = pd.Series([clock.times[cell] for cell in table.columns[clock.name]])
-    if times.is_unique:
-        return
-    first, second = times.index[times == times[times.duplicated()].iloc[0]][:2]
-    cell = table.columns[clock.name][first]
-    cause = f"The time {cell!r} is repeated ({table.place(first)} and {table.place(second)})."
-    merge = "repeated='sum', 'first' or 'last'"
-    # A label's values come again at other times, or it is text. Counts would tell the rows apart too, by chance.
-    labels = [name for name in frame if numbers.share_of_numbers(name) < 0.5]
-    labels += [name for name in frame if name not in labels and 2 * frame[name].nunique() <= len(frame)]
-    keys: list[str] = []
-    groups = times.nunique()
-    for name in sorted(labels, key=list(frame).index):
-        finer = frame.groupby([times, *keys, name]).ngroups
-        if finer >= 1.2 * groups:
-            keys, groups = [*keys, name], finer
-    if not keys:
-        raise FdejaxError(f"{cause} Say which row counts with {merge}, or pick rows with where=.")
-    example = {name: frame[name][first] for name in keys}
-    raise FdejaxError(
-        f"{cause} The rows differ in {listed(keys)}: pick one series, as in where={example}, or pass {merge}."
-    )
-
-
-def _merged(frame: pd.DataFrame, repeated: str | None) -> pd.DataFrame:
-    if repeated == "sum":  # a sum with a missing part is missing
-        return frame.groupby(level=0).sum().mask(frame.isna().groupby(level=0).any())
-    return frame[~frame.index.duplicated("last" if repeated == "last" else "first")].sort_index()
-
-
-def _dataset(frame: pd.DataFrame, clock: Clock, origin: Any, notes: Notes) -> xr.Dataset:
-    times = frame.index.to_numpy()
-    coords: dict[str, Any] = {"time": times}
-    if clock.calendar is not None:
-        zero = int(times[0] if origin is None else clock.moment(origin, "origin")[0])
-        coords["time"] = ("time", times - zero, {"origin": dt.date.fromordinal(zero).isoformat()})
-        coords["date"] = ("time", (times - _UNIX_DAY).astype("datetime64[D]").astype("datetime64[s]"))
-    elif origin is not None:
-        raise FdejaxError(f"origin= is for dates, but {clock.name!r} holds numbers. To move time 0, give fit a t0=.")
-    variables = {}
-    for column in frame:
-        name = column.replace("/", "_")  # NetCDF and Zarr read a slash as a folder
-        while name in coords or name in variables or (name != column and name in frame):
-            name += "_"
-        if name != column:
-            notes.add(f"The column {column!r} is the variable {name!r}.")
-        variables[name] = ("time", frame[column].to_numpy())
-    return xr.Dataset(variables, coords)
+def _counts(table: pd.DataFrame, chosen: Any, used: list[str], numbers: NumberReader, notes: Notes) -> list[str]:
+    """The columns that the user has chosen, or else all that hold mostly numbers and have no other use."""
+    if chosen is not None:
+        return [column_named(table, name, "columns") for name in chosen]
+    shares = {name: numbers.share(name) for name in table if name not in used}
+    if text := [name for name, share in shares.items() if share == 0]:
+        notes.add(f"Left out, as they hold no numbers: the columns {listed(text, 100)}.")
+    if mixed := [name for name, share in shares.items() if 0 < share < 0.5]:
+        notes.add(f"Left out, with more text than numbers: the columns {listed(mixed)}. See missing=.", warn=True)
+    return [name for name, share in shares.items() if share >= 0.5]

@@ -2,78 +2,76 @@
 
 import dataclasses
 import datetime as dt
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fdejax._core.errors import FdejaxError, real_number
-from fdejax._data import dates
-from fdejax._data.cells import tidy
-from fdejax._data.columns import NumberReader
-from fdejax._data.dates import Calendar, names_time, spelling, words
+from fdejax._data import words
+from fdejax._data.cells import SAMPLE, tidy
+from fdejax._data.dates import Calendar, calendar_of, date_parts
 from fdejax._data.notes import Notes, listed
-from fdejax._data.numbers import is_number, number
-from fdejax._data.table import Table
+from fdejax._data.numbers import UNCOMPUTED, NumberReader, is_number, number, place
+from fdejax._data.words import is_named, mentions, period_number
 
-_TOTAL = re.compile(
-    r"\b(total[ei]?s?|totaal|sum|summe|suma|gesamt|insgesamt|all|overall|mean|average)\b|合計|合计|итого"
-)
+_PART = "(iso|epi|mmwr|calendar)?({})(ofyear|number|num|no|nr|epidemiologic[ao])?"  # as in "MMWR year", "week no."
 
 
 @dataclass(frozen=True)
-class Clock:
-    """A time column that has been understood. Dates are counted in days, as `date.toordinal` does."""
+class TimeColumn:
+    """A column of times that has been understood. Dates are counted in days, as `date.toordinal` does."""
 
     name: str
     times: dict[str, float]  # for each cell that is a time
-    calendar: Calendar | None  # None if the times are plain numbers
+    calendar: Calendar | None = None  # None if the times are plain numbers
+    dates: dict[str, str] = dataclasses.field(default_factory=dict)  # each cell, spelled as the calendar reads it
 
-    def moment(self, value: Any, argument: str) -> tuple[float, float]:
+    def of(self, table: pd.DataFrame) -> np.ndarray:
+        """The time of each row, or NaN."""
+        return np.array([self.times.get(cell, np.nan) for cell in table[self.name].tolist()])
+
+    def span(self, value: Any, argument: str) -> tuple[float, float]:
         """The first and last time that an argument such as `end` stands for."""
         if self.calendar is None:
             parsed = number(value, ".") if isinstance(value, str) else None
             what = f"{self.name!r} holds numbers and no dates, so {argument}"
             return (real_number(value if parsed is None else parsed, what),) * 2
         text = str(value)[:10] if isinstance(value, dt.date) else tidy(str(value))
-        span = self.calendar.span(text) or dataclasses.replace(self.calendar, date_format=None).span(text)
-        if span is None:
-            raise FdejaxError(f"{self.name!r} holds dates, so {argument} must be one like '2020-03-31', not {value!r}.")
-        return span[0].toordinal(), span[1].toordinal()
+        if span := self.calendar.span(text) or dataclasses.replace(self.calendar, date_format=None).span(text):
+            return span
+        raise FdejaxError(f"{self.name!r} holds dates, so {argument} must be one like '2020-03-31', not {value!r}.")
 
 
-def time_columns(table: Table, numbers: NumberReader, notes: Notes) -> list[str]:
+def time_columns(table: pd.DataFrame, numbers: NumberReader, notes: Notes) -> list[str]:
     """The column of dates; or else the columns of a date's parts; or else the column that is named like a time."""
-    dated = []
-    for name, cells in table.columns.items():
-        sample = [cell for cell in cells[:300] if not numbers.is_missing(cell)]
-        if sample and 2 * sum(spelling(cell) is not None for cell in sample) >= len(sample):
-            dated.append(name)
+    samples = {name: [cell for cell in table[name][:SAMPLE] if not numbers.is_missing(cell)] for name in table}
+    dated = [name for name, cells in samples.items() if 0 < len(cells) <= 2 * sum(map(bool, map(date_parts, cells)))]
     if dated:
-        return _only([name for name in dated if names_time(name, dates.DATE_WORDS)] or dated)
-    numeric = [name for name in table.columns if any(table.columns[name]) and numbers.share_of_numbers(name) >= 0.5]
-    year, month, day, week = (
-        [name for name in numeric if names_time(name, vocabulary)][:1]
-        for vocabulary in (dates.YEAR_WORDS, dates.MONTH_WORDS, dates.DAY_WORDS, dates.WEEK_WORDS)
-    )
-    if exact := [name for name in numeric if names_time(name, dates.DATE_WORDS | {"time", "t"})]:
+        return _only([name for name in dated if is_named(name, words.DATE)] or dated)
+    filled = [name for name in table if any(table[name].values)]
+    numeric = [name for name in filled if numbers.is_numeric(name)]
+    if exact := [name for name in numeric if is_named(name, f"{words.DATE}|time|t")]:
         return _only(exact)
+    parts = [name for name in filled if name in numeric or any(map(period_number, samples[name]))]
+    year, month, day, week = (
+        [name for name in parts if is_named(name, _PART.format(word))][:1]
+        for word in (words.YEAR, words.MONTH, words.DAY, words.WEEK)
+    )
     if year and (month or week):
         return year + month + day if month and (day or not week) else year + week
-    if named := [name for name in numeric if names_time(name)]:
+    if named := list(filter(is_named, numeric)) or list(filter(is_named, filled))[:1]:
         return _only(named)
-    if unread := [name for name in table.columns if names_time(name) and any(table.columns[name])]:
-        return unread[:1]
-    first = next(iter(table.columns))
-    if first in numeric and len(table.columns) > 1:
-        steps = np.diff([value for cell in table.columns[first] if (value := number(cell, numbers.mark(first)))])
-        if dates.TIME_WORDS.intersection(words(first)) or (steps > 0).all() or (steps < 0).all():
-            report = notes.add if dates.TIME_WORDS.intersection(words(first)) else notes.warn
-            report(f"The first column, {first!r}, was taken as the time. Pass time= to confirm or change that.")
+    first = table.columns[0]
+    if first in numeric and table.shape[1] > 1:
+        mark, is_hinted = numbers.mark(first), mentions(first, words.TIME)
+        steps = np.diff([value for cell in table[first] if (value := number(cell, mark))])
+        if is_hinted or (steps > 0).all() or (steps < 0).all():
+            notes.add(f"The first column, {first!r}, was taken as the time. See time=.", warn=not is_hinted)
             return [first]
-    raise FdejaxError(f"No column of dates or times was found among {listed(list(table.columns))}. Name it with time=.")
+    raise FdejaxError(f"No column of dates or times was found among {listed(table)}. Name it with time=.")
 
 
 def _only(names: list[str]) -> list[str]:
@@ -82,81 +80,72 @@ def _only(names: list[str]) -> list[str]:
     return names
 
 
-def join_parts(table: Table, names: Sequence[str]) -> tuple[Table, str]:
-    """The table with one column in place of year and week, year and month, or year, month and day."""
-    if len(names) == 1:
-        return table, names[0]
-    if len(names) not in (2, 3):
+def joined(table: pd.DataFrame, parts: Sequence[str]) -> tuple[pd.DataFrame, str]:
+    """The table with a column that spells year and week, year and month, or year, month and day; and its name."""
+    if len(parts) == 1:
+        return table, parts[0]
+    if len(parts) not in (2, 3):
         raise FdejaxError("time= takes one column, or a list: year and week, year and month, or year, month and day.")
-    joiner = "-W" if len(names) == 2 and dates.MONTH_WORDS.isdisjoint(words(names[1])) else "-"
-    parts = zip(*(table.columns[name] for name in names), strict=True)
-    cells = [joiner.join(part.removesuffix(".0") for part in row if part) for row in parts]
-    name = " and ".join(names)
-    return Table({name: cells} | table.without(names).columns, table.lines, table.unit), name
+    is_month = len(parts) == 3 or mentions(parts[1], words.MONTH) or is_named(parts[1], _PART.format(words.MONTH))
+    digits = {cell: str(period_number(cell) or cell.removesuffix(".0")) for cell in set(table[parts].values.flat)}
+    cells = [("-" if is_month else "-W").join(digits[part] for part in row if part) for row in table[parts].values]
+    return table.assign(**{" and ".join(parts): cells}), " and ".join(parts)
 
 
-def read_clock(
-    name: str, cells: list[str], numbers: NumberReader, dayfirst: bool | None, date_format: str | None, notes: Notes
-) -> Clock:
-    """Understand a time column from all its cells."""
-    spelled = {cell: cell for cell in cells if not numbers.is_missing(cell)}
-    numeric = [cell for cell in spelled if is_number(cell)]
-    if date_format is None and len(numeric) > sum(spelling(cell) is not None for cell in spelled):
+def read_times(column: pd.Series, numbers: NumberReader, given: Calendar, epoch: dt.date, notes: Notes) -> TimeColumn:
+    """Understand a column of times from all its cells."""
+    name, dates = column.name, {cell: cell for cell in column.unique() if not numbers.is_missing(cell)}
+    numeric = list(filter(is_number, dates))
+    if given.date_format is None and len(numeric) > sum(map(bool, map(date_parts, dates))):
         mark = numbers.mark(name)
         values = {cell: value for cell in numeric if (value := number(cell, mark)) is not None}
-        behind = dates.dates_behind_numbers(name, list(values.values())) if values else None
-        if behind is None:
-            return Clock(name, values, None)
-        notes.add(f"The numbers in {name!r} were read as dates: {behind[0]}.")
-        spelled = dict(zip(values, behind[1], strict=True))
-    if date_format is None:
-        calendar = dates.calendar_of(name, spelled.values(), dayfirst, notes)
-    else:
-        calendar = Calendar(date_format=date_format)
-    days: dict[str, float] = {cell: span[0].toordinal() for cell in spelled if (span := calendar.span(spelled[cell]))}
+        if not values or not (spelled := _dates_behind(name, [int(v) for v in values.values()], epoch, notes)):
+            return TimeColumn(name, values)
+        dates = dict(zip(values, spelled, strict=True))
+    calendar = given if given.date_format is not None else calendar_of(name, dates.values(), given, notes)
+    days: dict[str, float] = {cell: span[0] for cell, text in dates.items() if (span := calendar.span(text))}
     if not days:
         raise FdejaxError(
-            f"{name!r} holds no times that can be read: {listed(list(spelled), 3) or 'it is empty'}. "
-            "Name another column with time=, or give the spelling, as in date_format='%d/%m/%Y'."
+            f"{name!r} holds no times that can be read: {listed(dates, 3) or 'it is empty'}. "
+            "Name another column with time=, or give the spelling with date_format=, such as '%d/%m/%Y'."
         )
-    return Clock(name, days, calendar)
+    return TimeColumn(name, days, calendar, dates)
 
 
-def timed_rows(table: Table, clock: Clock, numbers: NumberReader, notes: Notes) -> Table:
+def _dates_behind(name: str, values: list[int], epoch: dt.date, notes: Notes) -> list[str] | None:
+    """The dates that numbers such as 20200302, 202010 or 43892 stand for in a column of this name, if any."""
+    low, high = min(values), max(values)
+    if 15000101 <= low <= high <= 22001231 and all(0 < n // 100 % 100 <= 12 and 0 < n % 100 <= 31 for n in values):
+        how, dates = "year, month and day", [f"{n // 10000}-{n // 100 % 100}-{n % 100}" for n in values]
+    elif 150001 <= low <= high <= 220053 and mentions(name, f"{words.WEEK}|{words.MONTH}"):
+        how, dates = "year and week or month", [f"{n // 100}-{n % 100}" for n in values]
+    elif 10000 <= low <= high <= 80000 and mentions(name, f"{words.DATE}|{words.DAY}"):  # 1927 to 2119
+        how, dates = f"a spreadsheet's days since {epoch}", [str(epoch + dt.timedelta(n)) for n in values]
+    else:
+        return None
+    notes.add(f"The numbers in {name!r} were read as dates: {how}.")
+    return dates
+
+
+def timed_rows(table: pd.DataFrame, time: TimeColumn, numbers: NumberReader, notes: Notes) -> pd.DataFrame:
     """The rows that have a time. Totals, units and footnotes are left out; a mistyped time is an error."""
-    cells = table.columns[clock.name]
-    timed = [row for row, cell in enumerate(cells) if cell in clock.times]
-    remarks, undated = [], []
-    for row in sorted(set(range(len(cells))) - set(timed)):
-        cell = cells[row]
-        is_footnote = bool(timed) and row > timed[-1] and not cell[:1].isdigit() and not spelling(cell)
-        if not any(is_number(column[row]) for column in table.columns.values()):
-            remarks.append(table.lines[row])
-        elif numbers.is_missing(cell) or _TOTAL.search(cell.casefold()) or is_footnote:
-            undated.append(f"{table.place(row)} ({cell!r:.40})")
+    is_timed, cells, remarks, undated = ~np.isnan(time.of(table)), table[time.name], {}, {}
+    last = max(np.flatnonzero(is_timed), default=len(table))
+    for row in np.flatnonzero(~is_timed):
+        cell, line = cells.iloc[row], f"{table.index.name} {table.index[row]}"
+        is_footnote = row > last and not cell[:1].isdigit() and not date_parts(cell) and cell != UNCOMPUTED
+        if not any(map(is_number, table.iloc[row])):
+            remarks[line] = None
+        elif numbers.is_missing(cell) or mentions(cell, words.TOTAL) or is_footnote:
+            undated[f"{line} ({cell!r:.40})"] = None
         else:
-            order = "" if clock.calendar is None else " (see dayfirst= and date_format=)"
+            options = "weeks=" if cell.endswith("53") else "dayfirst= and date_format="
             raise FdejaxError(
-                f"{cell!r:.60} in {clock.name!r} ({table.place(row)}) is not a valid time{order}. "
-                f"Correct it, or leave its row out with missing=[{cell!r:.60}]."
+                f"{place(cells, cell)} is not a valid time{f' (see {options})' * bool(time.calendar)}. "
+                f"Correct it, or leave its row out with missing={[cell]}."
             )
-    if remarks:
-        notes.add(f"Left out, with neither a time nor a number: {table.unit} {listed(remarks)}.")
-    if undated:
-        more = f" and {len(undated) - 5} more" if len(undated) > 5 else ""
-        notes.warn(f"Left out, with numbers but no time: {', '.join(undated[:5])}{more}.")
-    return table.take(timed)
-
-
-def note_a_new_year(table: Table, clock: Clock, notes: Notes) -> None:
-    """Weeks 51, 52, 1, 2 are a season that runs over New Year, and sorting them would put its end first."""
-    if clock.calendar is not None or not names_time(clock.name, dates.WEEK_WORDS | dates.MONTH_WORDS | dates.DAY_WORDS):
-        return
-    times = np.array(list(dict.fromkeys(clock.times[cell] for cell in table.columns[clock.name])))
-    for rising in (times, times[::-1]):
-        falls = np.flatnonzero(np.diff(rising) < 0)
-        if len(times) > 3 and len(falls) == 1 and rising[-1] < rising[0]:
-            notes.warn(
-                f"{clock.name!r} starts again at {rising.min():g} after {rising.max():g}, and the rows were sorted by "
-                "it. If a new year or month begins there, that order is wrong: add a column of years, or give dates."
-            )
+    for lines, what in ((list(remarks), "neither a time nor a number"), (list(undated), "numbers but no time")):
+        if lines:
+            more = f" and {len(lines) - 5} more" * (len(lines) > 5)
+            notes.add(f"Left out, with {what}: {', '.join(lines[:5])}{more}.", warn=lines[0] in undated)
+    return table[is_timed]

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from fdejax._core.errors import FdejaxError, positive_number, real_number, suggest
-from fdejax._data.dates import names_time
+from fdejax._data.words import is_named
 
 _DAY = np.timedelta64(1, "D")
 
@@ -96,7 +96,7 @@ def _time_column(frame: pd.DataFrame, observed: Sequence[Any]) -> pd.Series:
     for qualifies in (
         lambda column: column.name == "time",
         lambda column: pd.api.types.is_datetime64_any_dtype(column) or isinstance(column.dtype, pd.PeriodDtype),
-        lambda column: names_time(str(column.name)),
+        lambda column: is_named(str(column.name)),
     ):
         found = [column for column in (index, *others) if qualifies(column)]
         if len(found) == 1:

@@ -35,3 +35,7 @@ def assert_is_the_outbreak(cases):
     np.testing.assert_array_equal(cases["date"], np.array(DATES, "datetime64[D]"))
     np.testing.assert_array_equal(cases["cases"], CASES)
     np.testing.assert_array_equal(cases["rate"], RATES)
+
+
+def days(cases):
+    return cases["date"].dt.strftime("%F").values.tolist()

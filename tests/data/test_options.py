@@ -60,6 +60,10 @@ def test_an_ambiguous_file_names_the_argument_that_settles_it(tmp_path, content,
         (text(), {"start": "2021-01-01"}, "run from 2020-02-24 to 2020-03-30"),
         (text(), {"end": 5}, "end must be"),
         (text(), {"decimal": ";"}, "decimal must be"),
+        (text(), {"weeks": "cdc"}, "weeks must be one of .iso., .mmwr."),
+        (text(), {"series": True}, "series must be text"),
+        ('day,n,note\n1,3,"open\n2,8,\n3,9,"x"\n', {}, "Line 2 opens a quote"),
+        ('day,n,note\n1,3,"a\nb"\n2,x,\n3,9,\n', {}, "'x' in 'n' .line 4"),
         (text(), {"encoding": "klingon"}, "not known"),
         ("day,n\n1,3\n", {"origin": "2020-01-01"}, "origin= is for dates"),
     ],
@@ -138,7 +142,7 @@ def test_a_row_that_is_lost_to_a_bad_label_is_reported(tmp_path, label):
 def test_a_wide_table_may_be_headed_by_years(tmp_path):
     file = tmp_path / "wide.csv"
     file.write_text("country,2015,2016,2017,2018\nNorth,5,9,4,\nSouth,1,2,3,4\n")
-    with pytest.warns(UserWarning, match="line 1.*taken as the times"):
+    with pytest.warns(UserWarning, match="2015.*taken as the times"):
         cases = fx.read_cases(file)
     assert cases["time"].values.tolist() == [2015, 2016, 2017, 2018]
     np.testing.assert_array_equal([cases["North"], cases["South"]], [[5, 9, 4, np.nan], [1, 2, 3, 4]])
@@ -150,3 +154,14 @@ def test_weeks_that_run_over_new_year_are_not_sorted_in_silence(tmp_path, weeks)
     file.write_text("week,n\n" + "".join(f"{week},5\n" for week in weeks))
     with pytest.warns(UserWarning, match="starts again at 1 after 52"):
         fx.read_cases(file)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_any_column_can_be_stored(tmp_path):
+    names = ["cases\\100k", "cases/100k", "% positive", ".", "..", "zarr.json", "é" * 200, "é" * 201]
+    cases = read(tmp_path, "".join(",".join(row) + "\n" for row in (["day", *names], "123456789", "223456789")))
+    assert list(cases)[:6] == ["cases_100k", "cases_100k_", "% positive", "_", "_.", "zarr_json"]
+    cases.to_zarr(tmp_path / "cases.zarr")
+    cases.to_netcdf(tmp_path / "cases.nc")
+    for stored in (xr.open_zarr(tmp_path / "cases.zarr"), xr.load_dataset(tmp_path / "cases.nc")):
+        xr.testing.assert_equal(stored, cases)

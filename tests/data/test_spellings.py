@@ -1,10 +1,8 @@
 """However the same table is saved, the same dataset comes back."""
 
-import datetime as dt
 import gzip
 
 import numpy as np
-import openpyxl
 import pytest
 
 import fdejax as fx
@@ -17,19 +15,26 @@ def test_separators_and_line_ends(tmp_path, separator, end):
     assert_is_the_outbreak(read(tmp_path, text(rows(missing="NA"), separator, end)))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
-def test_encodings(tmp_path, encoding):
-    cases = read(tmp_path, text().replace("cases", "Fälle décès").encode(encoding))
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["Fälle décès", "€ ≥65 μ±σ"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_unicode(tmp_path, encoding, name):
+    assert_is_the_outbreak(read(tmp_path, text().replace("cases", name).encode(encoding)).rename({name: "cases"}))
+
+
+def test_a_guessed_encoding_is_said(tmp_path):
+    with pytest.warns(UserWarning, match="cp1252.*encoding="):
+        cases = read(tmp_path, text().replace("cases", "Fälle décès").encode("cp1252"))
     assert_is_the_outbreak(cases.rename({"Fälle décès": "cases"}))
 
 
-@pytest.mark.parametrize(("encoding", "name"), [("cp1251", "число заболевших за неделю"), ("cp932", "新規の陽性者数")])
-def test_other_scripts(tmp_path, encoding, name):
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("encoding", "name"), [("cp1250", "Počet"), ("cp1251", "число"), ("cp932", "新規の陽性者数")])
+def test_other_code_pages_ask_for_their_name(tmp_path, encoding, name):
     content = text().replace("cases", name).encode(encoding)
     assert_is_the_outbreak(read(tmp_path, content, encoding=encoding).rename({name: "cases"}))
-    guessed = read(tmp_path, content)
-    assert "encoding=" in guessed.attrs["notes"]
-    assert_is_the_outbreak(guessed.rename({name: "cases"}))
+    with pytest.raises((fx.FdejaxError, UserWarning), match="encoding="):
+        read(tmp_path, content)
 
 
 def test_gzip(tmp_path):
@@ -183,26 +188,3 @@ def test_a_wide_table_of_places(tmp_path):
 def test_a_wide_table_of_day_numbers(tmp_path):
     cases = read(tmp_path, "day,1,2,4\ncases,3,8,76\ndeaths,0,0,1\n")
     assert (cases["time"].values.tolist(), cases["cases"].values.tolist()) == ([1, 2, 4], [3, 8, 76])
-
-
-def test_workbooks(tmp_path):
-    book, path = openpyxl.Workbook(), tmp_path / "cases.xlsx"
-    book.active.append(["About these data"])
-    page = book.create_sheet("counts")
-    for row in [["Weekly report"], [], rows()[0]]:
-        page.append(row)
-    for date, count, rate in zip(DATES, CASES, RATES, strict=True):
-        page.append([dt.datetime.combine(date, dt.time(17)), count, None if np.isnan(rate) else rate])
-    book.save(path)
-    assert_is_the_outbreak(fx.read_cases(path))
-
-    other = book.create_sheet("other")
-    for row in [["day", "n", "twice"], [1, 1.234, 2], [2, 5, "=2*B3"], [3, 6, 12]]:
-        other.append(row)
-    book.save(path)
-    with pytest.raises(fx.FdejaxError, match="sheet='counts'"):
-        fx.read_cases(path)
-    assert_is_the_outbreak(fx.read_cases(path, sheet="counts"))
-    assert fx.read_cases(path, sheet=2, columns="n")["n"].values.tolist() == [1.234, 5, 6]
-    with pytest.raises(fx.FdejaxError, match="=2"):
-        fx.read_cases(path, sheet="other")

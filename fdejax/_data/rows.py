@@ -1,0 +1,111 @@
+"""Choosing rows: by their labels, by their times, and where several have one time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fdejax._core.errors import FdejaxError, suggest
+from fdejax._data import words
+from fdejax._data.cells import tidy
+from fdejax._data.notes import Notes, listed
+from fdejax._data.numbers import MARKS, NumberReader, is_number, number
+from fdejax._data.times import TimeColumn
+
+_TOTAL_TOLERANCE = 0.03  # a published total also counts the few cases that belong to no group
+_FULL_PANEL = 0.75  # a code has a row at most times; counts that tell rows apart by chance do not
+
+
+def picked(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
+    """The rows in which each column has its wanted value, or one of a list of them."""
+    for column, wanted in where.items():
+        present, accepted = table[column].unique().tolist(), []
+        for value in wanted if isinstance(wanted, list | tuple | set | frozenset | range) else [wanted]:
+            text = "" if value is None else tidy(str(value))
+            matches = [text] if text in present else [cell for cell in present if cell.casefold() == text.casefold()]
+            if not (isinstance(value, str) and matches) and (code := number(text, ".")) is not None:
+                matches = [cell for cell in present if any(number(cell, mark) == code for mark in MARKS)]
+            if not matches:
+                raise FdejaxError(f"No row that is left has {value!r} in {column!r}. {suggest(value, present)}")
+            accepted += matches
+        table = table[table[column].isin(accepted)]
+    return table
+
+
+def note_unlabelled(rows: pd.DataFrame, where: Mapping, time: TimeColumn, numbers: NumberReader, notes: Notes) -> None:
+    """Warn of rows that would fill a gap in the picked series, but for a label that is missing or a stray text."""
+    whole, times = numbers.table, time.of(numbers.table)
+    lost = ~np.isnan(times) & ~np.isin(times, time.of(rows))
+    for name in where:
+        is_code, counts = numbers.is_numeric(name), whole[name].value_counts()
+        unread = [c for c, n in counts.items() if numbers.is_missing(c) or (is_code and n == 1 and not is_number(c))]
+        lost &= whole[name].isin([*rows[name].unique(), *unread]).to_numpy()
+    if lines := listed(whole.index[lost].tolist()):
+        notes.add(f"Left out, as where= cannot read the label, though it would fill a gap: line {lines}.", warn=True)
+
+
+def between(table: pd.DataFrame, time: TimeColumn, start: Any, end: Any) -> pd.DataFrame:
+    """The rows from `start` to `end`, both included."""
+    low = -np.inf if start is None else time.span(start, "start")[0]
+    high = np.inf if end is None else time.span(end, "end")[1]
+    times = time.of(table)
+    if not times.size:
+        raise FdejaxError("None of the rows picked has a time.")
+    if not (kept := (low <= times) & (times <= high)).any():
+        first, last = table[time.name].iloc[[times.argmin(), times.argmax()]]
+        raise FdejaxError(f"No row lies between start={start!r} and end={end!r}. The rows run from {first} to {last}.")
+    return table[kept]
+
+
+def label_columns(table: pd.DataFrame, time: TimeColumn, numbers: NumberReader) -> list[str]:
+    """The columns that tell apart the rows of one time: texts first, and then codes."""
+    frame = table.reset_index(drop=True).assign(**{time.name: time.of(table)})
+    keys: list[str] = []
+    rows, series = frame[time.name].nunique(), 1
+    if rows == len(frame) or table.index.name == "column":  # a wide table's labels have become its names
+        return keys
+    kinds = {name: (numbers.is_numeric(name), frame[name].nunique()) for name in frame if name != time.name}
+    for name in sorted(kinds, key=kinds.__getitem__):
+        more_rows, more_series = (frame.groupby([*first, *keys, name]).ngroups for first in ([time.name], []))
+        if more_rows > rows and (not kinds[name][0] or more_rows / rows >= _FULL_PANEL * more_series / series):
+            keys, rows, series = [*keys, name], more_rows, more_series
+    return [name for name in table if name in keys]
+
+
+def refuse_repeats(table: pd.DataFrame, time: TimeColumn, labels: list[str], where: Mapping[str, Any]) -> None:
+    """Stop if a time stands in several rows, with arguments that would read the file."""
+    times = pd.Index(time.of(table))
+    if times.is_unique:
+        return
+    same = table[time.name][times == times[times.duplicated()][0]]
+    advice = "Say which row counts with repeated='sum', 'first' or 'last'."
+    if labels:
+        example = dict(where) | dict(zip(labels, table[labels].value_counts(sort=False).idxmax(), strict=True))
+        if pd.Index(time.of(picked(table, example))).is_unique:
+            advice = f"Pick one series, as in where={example}, or add them up with repeated='sum'."
+        advice = f"The rows differ in {listed(labels)}. {advice}"
+    raise FdejaxError(f"The time {same.iloc[0]!r} is repeated ({table.index.name} {listed(same.index, 3)}). {advice}")
+
+
+def note_a_total(values: pd.DataFrame, labels: pd.DataFrame, notes: Notes) -> None:
+    """Warn if one group is the total of the rest, so that a sum counts each case twice. `values` is indexed by time."""
+    values = values.drop(columns=labels.columns, errors="ignore")
+    for name in labels:
+        groups = values.groupby([labels[name].to_numpy(), values.index]).sum()
+        by_time = groups.groupby(level=1)
+        rest = by_time.transform("sum") - groups
+        misfit, size = (part.abs().groupby(level=0).sum() for part in (groups - rest, rest))
+        is_sum = (misfit < _TOTAL_TOLERANCE * size).any(axis=1) & (len(size) > 2)  # of two equals, neither is
+        is_largest = (groups == by_time.transform("max")).groupby(level=0).all().any(axis=1)
+        is_called_so = np.array([words.mentions(label, words.TOTAL) for label in size.index])
+        for label in size.index[is_sum | (is_largest & is_called_so)][:1]:
+            fault = f"{label!r} in {name!r} looks like the total of the other groups, so the sum counts cases twice."
+            notes.add(f"{fault} Read it alone, with where={ {name: label} }, or list the others there.", warn=True)
+
+
+def merged(values: pd.DataFrame, repeated: str | None) -> pd.DataFrame:
+    """One row for each time, in order. A sum with a missing part is missing."""
+    if repeated == "sum":
+        return values.groupby(level=0).sum().mask(values.isna().groupby(level=0).any())
+    return values[~values.index.duplicated("last" if repeated == "last" else "first")].sort_index()

@@ -1,0 +1,67 @@
+"""Tables with a column for each time, turned so that time runs down."""
+
+import itertools
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from fdejax._data import words
+from fdejax._data.cells import is_value
+from fdejax._data.dates import Calendar, date_parts
+from fdejax._data.layout import distinct
+from fdejax._data.notes import Notes, listed
+from fdejax._data.numbers import MISSING, is_number
+from fdejax._data.words import mentions, period_number
+
+
+def header_of_times(rows: list[list[str]], given: Calendar, by_labels: bool, notes: Notes) -> int | None:
+    """The first row that is a run of times, with numbers below it. `by_labels` allows "Week 1, Week 2"."""
+    for index, (row, below) in enumerate(itertools.pairwise(rows)):
+        first, *others = cells = [cell for cell in row if cell]
+        if _are_dates(row, below, given) or (by_labels and _are_labelled_periods(row, below)):
+            return index
+        if len(others) > 2 and all(map(is_number, others)) and not is_value(below[0]):
+            if words.is_named(first):
+                return index
+            steps = set(np.diff([float(cell) if cell.isdecimal() else np.nan for cell in others]))
+            if len(others) > 3 and len(steps) == 1 and min(steps) > 0 and not is_value(row[0]):
+                notes.add(f"The evenly rising numbers {listed(others, 3)} were taken as the times.", warn=True)
+                return index
+        if sum(map(is_value, cells)) > 1 and sum(map(is_value, below)) > 1:
+            break
+    return None
+
+
+def _are_dates(row: list[str], below: list[str], given: Calendar) -> bool:
+    under = [under for cell, under in zip(row, below, strict=True) if date_parts(cell) or given.span(cell)]
+    are_many = len(under) > 1 and 3 * len(under) >= sum(map(bool, row))
+    return are_many and not any(map(date_parts, under)) and (len(under) > 2 or any(map(is_number, under)))
+
+
+def _are_labelled_periods(row: list[str], below: list[str]) -> bool:
+    """In "day, S1, S2" they are not times, for the rows have their own."""
+    others = [(cell, under) for cell, under in zip(row, below, strict=True) if period_number(cell) is None]
+    is_timed = any(date_parts(under) or (mentions(cell, words.TIME) and is_value(under)) for cell, under in others)
+    is_labelled = any(under and not is_value(under) for _, under in others)
+    return len(row) - len(others) > 1 and is_labelled and not is_timed and not any(map(is_value, row))
+
+
+def turned(table: pd.DataFrame, heads: list[str], picked: Collection, given: Calendar, notes: Notes) -> pd.DataFrame:
+    """The table with its times down a column called "time", and a column for each row, named by its labels."""
+    named = dict(zip(table, heads, strict=True))
+    times = {name: cell for name, cell in named.items() if is_value(cell) or given.span(cell)}
+    times = times or {name: str(n) for name, cell in named.items() if (n := period_number(cell)) is not None}
+    rows = table[(table[list(times)].values != "").any(axis=1)]
+    others = [name for name in table if name not in times]
+    labels = [name for name in others if any(c.casefold() not in MISSING and not is_number(c) for c in rows[name])]
+    labels = labels or others[:1]
+    if unused := [name for name in others if name not in labels and name not in picked]:
+        notes.add(f"Left out, as they are neither times nor labels: the columns {listed(unused)}.")
+    telling = [name for name in labels if name not in picked or rows[name].nunique() > 1]
+    pairs = zip(rows[telling].values, rows[labels].values, strict=True)
+    names = [", ".join(filter(None, own)) or ", ".join(filter(None, every)) or "cases" for own, every in pairs]
+    notes.add("The table has a column for each time, so each of its rows became a variable.")
+    places = pd.Index(table.columns.get_indexer(list(times)) + 1, name="column")
+    cells = np.vstack([np.array(list(times.values()), object), rows[list(times)].values]).T
+    return pd.DataFrame(cells, places, distinct(["time", *names], notes), dtype=object)
