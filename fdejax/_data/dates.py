@@ -46,8 +46,10 @@ def date_parts(cell: str) -> DateParts | None:
         if match := pattern.fullmatch(text):
             return DateParts(kind, int(match["a"]), int(match["b"]), int(match.groupdict().get("c") or 0))
     names = [name for name in re.findall(r"[^\W\d]+", text) if name not in ("st", "nd", "rd", "th", "er", "de", "of")]
-    month, digits = words.month_number(names[0]) if len(names) == 1 else None, re.findall(r"\d+", text)
-    match month and [len(part) for part in digits]:
+    if len(names) != 1 or not (month := words.month_number(names[0])):
+        return None
+    digits = re.findall(r"\d+", text)
+    match [len(part) for part in digits]:
         case [4]:
             return DateParts("month", int(digits[0]), month)
         case [4, 1 | 2]:

@@ -1,6 +1,5 @@
 """From a grid of text to a table with named columns: the header, and what stands round the table."""
 
-import itertools
 from collections import Counter
 from typing import Any
 
@@ -61,7 +60,7 @@ def table_below(grid: Grid, top: int, notes: Notes) -> tuple[pd.DataFrame, list[
     kept = [i for i in range(width) if header[i] or any(body.values[:, i])]
     above, repeats = grid.cells.iloc[top - 1], Counter(filter(None, header))
     # Repeated names are told apart by the names of the groups that span them, in the row above.
-    groups = list(itertools.accumulate(above, lambda left, cell: cell or left)) if top and sum(above != "") > 1 else []
+    groups = above.mask(above == "").ffill().fillna("").tolist() if top and sum(above != "") > 1 else None
     names = [f"{groups[i]} {header[i]}".strip() if groups and repeats[header[i]] > 1 else header[i] for i in kept]
     names = distinct([name or f"column_{i + 1}" for name, i in zip(names, kept, strict=True)], notes)
     return body[kept].set_axis(names, axis=1), [header[i] for i in kept]

@@ -129,23 +129,23 @@ def _dates_behind(name: str, values: list[int], epoch: dt.date, notes: Notes) ->
 
 def timed_rows(table: pd.DataFrame, time: TimeColumn, numbers: NumberReader, notes: Notes) -> pd.DataFrame:
     """The rows that have a time. Totals, units and footnotes are left out; a mistyped time is an error."""
-    is_timed, cells, remarks, undated = ~np.isnan(time.of(table)), table[time.name], {}, {}
+    is_timed, cells, remarks, undated = ~np.isnan(time.of(table)), table[time.name], [], []
     last = max(np.flatnonzero(is_timed), default=len(table))
     for row in np.flatnonzero(~is_timed):
         cell, line = cells.iloc[row], f"{table.index.name} {table.index[row]}"
         is_footnote = row > last and not cell[:1].isdigit() and not date_parts(cell) and cell != UNCOMPUTED
         if not any(map(is_number, table.iloc[row])):
-            remarks[line] = None
+            remarks.append(line)
         elif numbers.is_missing(cell) or mentions(cell, words.TOTAL) or is_footnote:
-            undated[f"{line} ({cell!r:.40})"] = None
+            undated.append(f"{line} ({cell!r:.40})")
         else:
             options = "weeks=" if cell.endswith("53") else "dayfirst= and date_format="
             raise FdejaxError(
                 f"{place(cells, cell)} is not a valid time{f' (see {options})' * bool(time.calendar)}. "
                 f"Correct it, or leave its row out with missing={[cell]}."
             )
-    for lines, what in ((list(remarks), "neither a time nor a number"), (list(undated), "numbers but no time")):
-        if lines:
+    for found, what in ((remarks, "neither a time nor a number"), (undated, "numbers but no time")):
+        if lines := list(dict.fromkeys(found)):
             more = f" and {len(lines) - 5} more" * (len(lines) > 5)
-            notes.add(f"Left out, with {what}: {', '.join(lines[:5])}{more}.", warn=lines[0] in undated)
+            notes.add(f"Left out, with {what}: {', '.join(lines[:5])}{more}.", warn=found is undated)
     return table[is_timed]

@@ -11,12 +11,13 @@ from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named
 from fdejax._model.validity import check_values
 
-_NUDGE = 1e-7  # balances a difference's curvature error against the solver's rounding
+_RELATIVE_OFFSET = 1e-7  # balances a difference's curvature error against the solver's rounding
+_DECADE = 10  # bounds this far apart say that the scale is unknown, so the logarithm is searched
 
 
 @dataclass(frozen=True)
 class Box:
-    """Methods take points along the last axis."""
+    """The bounds, and the map between parameters and the unit cube. The last axis of an array is the parameter."""
 
     names: tuple[str, ...]
     low: np.ndarray
@@ -36,20 +37,21 @@ class Box:
         inside = np.where(self.logarithmic, self.low * growth, self.low + points * self._width)
         return np.where(points >= 1, self.high, np.clip(inside, self.low, self.high))
 
-    def nudged(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def perturbed(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values with each parameter in turn moved a little inwards, and each move's length in the cube.
 
         The parameter that is moved is a new first axis of both.
         """
         values = self.values(points)
         slopes = np.where(self.logarithmic, values, 1) * self._width
+        # An offset follows the value, but stays above rounding near zero and fits within the bounds.
         size = np.clip(np.abs(values), 1e-3 * slopes, slopes)
-        length = np.minimum(np.maximum(_NUDGE * size, 1e-10 * np.abs(values)), (self.high - self.low) / 2)
+        length = np.minimum(np.maximum(_RELATIVE_OFFSET * size, 1e-10 * np.abs(values)), (self.high - self.low) / 2)
         moved = values + np.where(values + length > self.high, -length, length)
         return np.where(np.eye(len(self.names), dtype=bool)[:, None], moved, values), ((moved - values) / slopes).T
 
     def points(self, values: np.ndarray) -> np.ndarray:
-        """The nearest points of the cube."""
+        """The points of the cube for these parameters, each first clipped to its bounds."""
         return (self._warp(np.clip(values, self.low, self.high)) - self._warp(self.low)) / self._width
 
 
@@ -80,7 +82,7 @@ def box_of(model: Model, free: Any, values: Mapping[str, float]) -> Box:
     lows, highs = np.array(list(bounds.values())).T
     # The modes of a likelihood are evenly spaced in a delay, so it keeps a linear scale.
     linear = np.isin(list(bounds), [*model._system.delay_parameters, *order_parameters(model)])
-    return Box(tuple(bounds), lows, highs, (lows > 0) & (highs >= 10 * lows) & ~linear)
+    return Box(tuple(bounds), lows, highs, (lows > 0) & (highs >= _DECADE * lows) & ~linear)
 
 
 def order_parameters(model: Model) -> list[str]:

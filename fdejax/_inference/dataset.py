@@ -11,12 +11,13 @@ from fdejax._inference.diagnostics import Optimum
 from fdejax._inference.likelihoods import SMALLEST_MEAN, variance
 from fdejax._inference.profiles import Profile
 
-_CURVE_POINTS = 400
+_CURVE_POINTS = 400  # about one for each pixel of a panel
 
 
 def fit_dataset(optimum: Optimum, profiles: list[Profile], p_values: Mapping[str, float]) -> xr.Dataset:
-    box, series, best = optimum.objective.box, optimum.objective.series, optimum.best
-    fine = np.linspace(series.times[0], series.times[-1], max(_CURVE_POINTS, 2 * len(series.times)))
+    """The data, the curve with its band, and each parameter's estimate, interval and profile."""
+    box, data, best = optimum.objective.box, optimum.objective.data, optimum.best
+    fine = np.linspace(data.times[0], data.times[-1], max(_CURVE_POINTS, 2 * len(data.times)))
     curve = optimum.objective.predict(best.points, fine)
     band = _predictive_band(optimum, fine, curve)
     ends = box.values(np.array([profile.ends for profile in profiles]).T)
@@ -25,17 +26,17 @@ def fit_dataset(optimum: Optimum, profiles: list[Profile], p_values: Mapping[str
         places[index, : len(costs)], heights[index, : len(costs)] = box.values(points)[:, index], -costs
 
     coords: dict[str, Any] = {
-        "column": list(series.columns),
-        "time": series.times,
+        "column": list(data.columns),
+        "time": data.times,
         "curve_time": fine,
         "parameter": list(box.names),
     }
-    if series.origin is not None:
-        coords |= {"date": ("time", series.dates(series.times)), "curve_date": ("curve_time", series.dates(fine))}
+    if data.origin is not None:
+        coords |= {"date": ("time", data.dates(data.times)), "curve_date": ("curve_time", data.dates(fine))}
     groups: dict[tuple[str, ...], dict[str, Any]] = {
-        ("column", "time"): {"observed": series.values, "fitted": optimum.means, "residual": optimum.residuals},
+        ("column", "time"): {"observed": data.values, "fitted": optimum.means, "residual": optimum.residuals},
         ("column", "curve_time"): {"curve": curve, "band_low": band[0], "band_high": band[1]},
-        ("column",): {"dispersion": best.score.dispersion},
+        ("column",): {"dispersion": best.evaluation.dispersion},
         ("parameter",): {
             "estimate": box.values(best.points),
             "interval_low": ends[0],
@@ -56,10 +57,10 @@ def _predictive_band(optimum: Optimum, times: np.ndarray, curve: np.ndarray) -> 
     """Where 95% of new counts would fall: the noise, widened by the mean's own variance (the delta method)."""
     objective, best = optimum.objective, optimum.best
     # The bounds confine a parameter as much as a uniform density does, whose variance is 1/12.
-    covariance = np.linalg.pinv(best.score.information + 12 * np.eye(len(best.points)), hermitian=True)
+    covariance = np.linalg.pinv(best.evaluation.information + 12 * np.eye(len(best.points)), hermitian=True)
     at_rows = np.einsum("pct,pq,qct->ct", optimum.jacobian, covariance, optimum.jacobian)
-    of_mean = np.array([np.interp(times, objective.series.times, row) for row in np.nan_to_num(at_rows)])
-    total = variance(objective.likelihood, curve, best.score.dispersion) + np.maximum(of_mean, 0)
+    of_mean = np.array([np.interp(times, objective.data.times, row) for row in np.nan_to_num(at_rows)])
+    total = variance(objective.likelihood, curve, best.evaluation.dispersion) + np.maximum(of_mean, 0)
     levels = np.array([0.025, 0.975])[:, None, None]
     if objective.likelihood == "normal":
         return stats.norm.ppf(levels, curve, np.sqrt(total))

@@ -7,13 +7,20 @@ import numpy as np
 
 from fdejax._core.codes import Status
 from fdejax._inference.box import order_parameters
+from fdejax._inference.case_data import CaseData
 from fdejax._inference.likelihoods import variance
 from fdejax._inference.objective import Objective
-from fdejax._inference.polish import Descent
 from fdejax._inference.profiles import DROP_95
-from fdejax._inference.series import Series
+from fdejax._inference.quasi_newton import Iterates
 
-_ON_BOUND = 1e-7  # in the unit cube
+_ON_BOUND = 1e-7  # in the unit cube: the size of a finite difference, below which nothing is resolved
+_CONVERGED = 5e-3  # a fall in cost that is still predicted: that of a move by a tenth of a standard error
+_SETTLED = 1e-3  # the same, for a start that is to count as another optimum
+_DISTINCT = 5**2  # two optima are different if five standard errors apart
+_IDLE = 0.1  # across its whole range, such a parameter moves the means by a tenth of the noise
+_SINGULAR = 1e-9  # an eigenvalue of the information's correlation form that is lost in the differences' error
+_CORRECTIONS = 0.02  # the share of its rise by which a running total may fall, as agencies correct it
+_CORRELATED = 0.3  # a lag-one correlation that makes intervals too narrow by a quarter
 _COLLINEAR = 1e-3  # an eigenvalue of the information's correlation form: for two parameters, |r| above 0.999
 
 
@@ -22,24 +29,24 @@ class Optimum:
     """The ends of all starts, the best first, and the solution at the best."""
 
     objective: Objective
-    ends: Descent
+    ends: Iterates
     means: np.ndarray  # (column, time)
     jacobian: np.ndarray  # (parameter, column, time)
     finer_means: np.ndarray  # at half the step
     status: Status
 
     @classmethod
-    def at(cls, objective: Objective, ends: Descent) -> "Optimum":
+    def at(cls, objective: Objective, ends: Iterates) -> "Optimum":
         point = ends.points[0]
         return cls(objective, ends, *objective.linearised(point), *objective.at_half_the_step(point))
 
     @property
-    def best(self) -> Descent:
+    def best(self) -> Iterates:
         return self.ends.take(0)
 
     @property
     def converged(self) -> bool:
-        return bool(self.best.promise < 5e-3)
+        return bool(self.best.predicted_fall < _CONVERGED)
 
     @property
     def on_bound(self) -> np.ndarray:
@@ -48,27 +55,28 @@ class Optimum:
     @property
     def deviations(self) -> np.ndarray:
         """The standard deviation of each count."""
-        return np.sqrt(variance(self.objective.likelihood, self.means, self.best.score.dispersion))
+        return np.sqrt(variance(self.objective.likelihood, self.means, self.best.evaluation.dispersion))
 
     @property
     def residuals(self) -> np.ndarray:
-        return (self.objective.series.values - self.means) / self.deviations
+        """Pearson residuals: each count less its mean, in standard deviations."""
+        return (self.objective.data.values - self.means) / self.deviations
 
     @property
     def coarseness(self) -> float:
         """Above 1, the solver's error matters: it could move an estimate by a third of its standard error."""
-        present = ~np.isnan(self.objective.series.values)
+        present = ~np.isnan(self.objective.data.values)
         error = 2 * np.abs(self.finer_means - self.means)[present]
-        relative = relative_error(self.objective.series, self.means, self.finer_means)
+        relative = relative_error(self.objective.data, self.means, self.finer_means)
         floor = 0 if self.objective.likelihood == "normal" else 0.1  # a mean far below one count is not resolved
         in_noise = np.linalg.norm(error / np.maximum(self.deviations[present], floor))
         # An error below 1e-4 of the curve never matters, however small the noise, and one of 5% always does.
         return float(min(max(np.fmin(3 * in_noise, relative / 1e-4), relative / 0.05), 1e3))
 
 
-def relative_error(series: Series, means: np.ndarray, finer_means: np.ndarray) -> float:
+def relative_error(data: CaseData, means: np.ndarray, finer_means: np.ndarray) -> float:
     """The solver's largest error, against each column's largest mean. It is infinite if either solution failed."""
-    present = ~np.isnan(series.values)
+    present = ~np.isnan(data.values)
     if not np.isfinite([means[present], finer_means[present]]).all():
         return np.inf
     # The error falls at an order between 1 and 2, so it is at most twice its change on halving the step.
@@ -77,6 +85,7 @@ def relative_error(series: Series, means: np.ndarray, finer_means: np.ndarray) -
 
 
 def warnings_of(optimum: Optimum) -> list[str]:
+    """A sentence for each fault of the search, the parameters, the solution and the data."""
     return [*_of_the_search(optimum), *_of_the_parameters(optimum), *_of_the_solution(optimum), *_of_the_data(optimum)]
 
 
@@ -89,14 +98,19 @@ def _of_the_search(optimum: Optimum) -> Iterator[str]:
         yield "The search stopped before it converged. Try narrower bounds, fewer free parameters or a smaller step."
     box, best, ends = optimum.objective.box, optimum.best, optimum.ends
     apart = ends.points - best.points
-    distance = np.einsum("lp,pq,lq->l", apart, best.score.information, apart)
-    rivals = (ends.score.cost < best.score.cost + DROP_95) & (distance > 25) & (ends.promise < 1e-3)
+    distance = np.einsum("lp,pq,lq->l", apart, best.evaluation.information, apart)
+    rivals = (
+        (ends.evaluation.cost < best.evaluation.cost + DROP_95)
+        & (distance > _DISTINCT)
+        & (ends.predicted_fall < _SETTLED)
+    )
     if rivals.any():
         rival = int(np.argmax(rivals))
         values = zip(box.names, box.values(ends.points[rival]), strict=True)
+        loss = ends.evaluation.cost[rival] - best.evaluation.cost
         yield (
-            f"Quite different values fit almost as well (log-likelihood {ends.score.cost[rival] - best.score.cost:.2f} "
-            f"lower): {', '.join(f'{name} = {value:.4g}' for name, value in values)}. The intervals span both."
+            f"Quite different values fit almost as well (log-likelihood {loss:.2f} lower): "
+            f"{', '.join(f'{name} = {value:.4g}' for name, value in values)}. The intervals span both."
         )
 
 
@@ -110,15 +124,15 @@ def _of_the_parameters(optimum: Optimum) -> Iterator[str]:
             is_classical = value == 1 and name in orders
             advice = "The data do not ask for a fractional order." if is_classical else "The best value may lie beyond."
             yield f"{name} is on its {'upper' if point > 0.5 else 'lower'} bound, {value:g}. {advice}"
-    names, size = np.array(box.names), np.sqrt(np.diag(best.score.information))
-    idle = size < 0.1  # across its whole range, it moves the means by a tenth of the noise
+    names, size = np.array(box.names), np.sqrt(np.diag(best.evaluation.information))
+    idle = size < _IDLE
     if idle.any():
         yield f"The data cannot identify {_and(list(names[idle]))}: near the estimate, the effect is next to none."
     names, size = names[~idle], size[~idle]
-    strengths, directions = np.linalg.eigh(best.score.information[np.ix_(~idle, ~idle)] / np.outer(size, size))
+    strengths, directions = np.linalg.eigh(best.evaluation.information[np.ix_(~idle, ~idle)] / np.outer(size, size))
     # Collinear parameters may still be known well. They are not if the ridge runs through much of their range.
     reach = np.abs(directions) / size[:, None] / np.sqrt(np.maximum(strengths, 1e-16))
-    flat = (strengths < 1e-9) | ((strengths < _COLLINEAR) & (reach.max(axis=0, initial=0) > 0.1))
+    flat = (strengths < _SINGULAR) | ((strengths < _COLLINEAR) & (reach.max(axis=0, initial=0) > 0.1))
     tangled = list(names[(directions[:, flat] ** 2).sum(axis=1) > 0.01])
     if tangled:
         yield (
@@ -135,36 +149,41 @@ def _of_the_solution(optimum: Optimum) -> Iterator[str]:
             f"estimates. Fit again with step={objective.step / max(2, 1.5 * optimum.coarseness**0.5):.2g}."
         )
     negative = False
-    for column, means, counts in zip(objective.series.columns, optimum.means, objective.series.values, strict=True):
+    for column, means, counts in zip(objective.data.columns, optimum.means, objective.data.values, strict=True):
         below = (means < -1e-6 * np.nanmax(np.abs(means))) & ~np.isnan(counts)
         if below.any() and np.nanmin(counts) >= 0:
             negative = True
             effect = "" if objective.likelihood == "normal" else " The likelihood takes it as zero."
             yield (
                 f"The fitted mean of {column!r} is negative at {below.sum()} times, first at "
-                f"{objective.series.times[below][0]:g}, so the model cannot describe counts there.{effect}"
+                f"{objective.data.times[below][0]:g}, so the model cannot describe counts there.{effect}"
             )
     if optimum.status == Status.NEGATIVE and not negative:
         yield "A compartment goes negative at the optimum."
 
 
 def _of_the_data(optimum: Optimum) -> Iterator[str]:
-    objective, series = optimum.objective, optimum.objective.series
-    columns = zip(series.columns, objective.observations, series.values, optimum.residuals, strict=True)
+    objective, data = optimum.objective, optimum.objective.data
+    columns = zip(data.columns, objective.observations, data.values, optimum.residuals, strict=True)
     for column, observation, values, residuals in columns:
         present = ~np.isnan(values)
         counts, residuals = values[present], residuals[present]
         changes = np.diff(counts)
-        if observation.totals and (changes > 0).sum() >= 4 and -changes[changes < 0].sum() <= 0.02 * changes.sum():
+        if (
+            observation.totals
+            and (changes > 0).sum() >= 4
+            and -changes[changes < 0].sum() <= _CORRECTIONS * changes.sum()
+        ):
             yield (
                 f"{column!r} hardly ever falls, so it looks cumulative, but it is fitted as new cases (incidence) in "
                 "each interval. If it is a running total, take its differences."
             )
-        if observation.totals and (np.diff(series.times[present]) < 0.85 * series.interval).any():
-            yield f"Rows of {column!r} are closer than the interval, {series.interval:g}, so they overlap."
+        if observation.totals and (np.diff(data.times[present]) < 0.85 * data.interval).any():
+            yield f"Rows of {column!r} are closer than the interval, {data.interval:g}, so they overlap."
         if objective.likelihood != "normal" and (counts != np.round(counts)).any():
             yield f"{column!r} holds fractions, but the likelihood is for counts. For rates, use likelihood='normal'."
         spread = np.sum(np.minimum(residuals**2, 1e100)) / max(len(counts) - len(objective.box.names), 1)
+        # Pearson's statistic has a standard deviation of √(2/n) about 1, and a correlation one of 1/√n about 0.
         if objective.likelihood == "poisson" and spread > max(2, 1 + 4 * np.sqrt(2 / len(counts))):
             yield (
                 f"The variance of {column!r} about the curve is {spread:.3g} times what Poisson noise allows, so the "
@@ -172,7 +191,7 @@ def _of_the_data(optimum: Optimum) -> Iterator[str]:
             )
         bounded = np.clip(residuals, -4, 4)
         correlation = bounded[1:] @ bounded[:-1] / max(bounded @ bounded, 1e-300)
-        if correlation > max(0.3, 3 / np.sqrt(len(counts))) and spread > 0.1:
+        if correlation > max(_CORRELATED, 3 / np.sqrt(len(counts))) and spread > 0.1:
             yield (
                 f"Successive residuals of {column!r} are correlated ({correlation:.2f}): the model misses part of the "
                 "pattern, so intervals and tests claim more than the data show."

@@ -11,13 +11,13 @@ import xarray as xr
 
 from fdejax._core.errors import FdejaxError, positive_number, suggest
 from fdejax._inference.box import box_of
+from fdejax._inference.case_data import case_data
 from fdejax._inference.diagnostics import Optimum, relative_error
 from fdejax._inference.likelihoods import LIKELIHOODS
 from fdejax._inference.objective import Objective
 from fdejax._inference.observations import observations_of
 from fdejax._inference.result import Fit, whole_number
 from fdejax._inference.search import ROUNDS, default_starts, refine, search
-from fdejax._inference.series import series_of
 from fdejax._model.model import Model
 from fdejax._model.parameters import with_overrides
 from fdejax._simulate.backends.choice import check_backend
@@ -26,7 +26,7 @@ from fdejax._sweep.progress import progress_bar
 
 _FIRST_RTOL = 0.1  # for a stiff model's first step. Loose, as the step is judged again at the optimum
 _MISLEADING = 20  # a coarseness at which the search may have found the wrong basins
-_MOST_STEPS = 1 << 15  # that the step is refined to unasked
+_MOST_STEPS = 1 << 15  # that the step is refined to unasked: beyond, a fit takes minutes
 
 
 def fit(
@@ -110,37 +110,34 @@ def objective_of(
         raise FdejaxError(f"observe must map columns to expressions, as in {{'cases': 'I'}}, not {observe!r:.60}.")
     if likelihood not in LIKELIHOODS:
         raise FdejaxError(f"There is no likelihood {likelihood!r:.60}. {suggest(likelihood, LIKELIHOODS)}")
-    box, series = box_of(model, free, values), series_of(cases, list(observe), t0, interval)
+    box, data = box_of(model, free, values), case_data(cases, list(observe), t0, interval)
     extended, observations = observations_of(model, observe)
-    for column, observation, counts in zip(series.columns, observations, series.values, strict=True):
+    for column, observation, counts in zip(data.columns, observations, data.values, strict=True):
         if likelihood != "normal" and (counts < 0).any():
             raise FdejaxError(
-                f"{column!r} is negative at time {series.times[counts < 0][0]:g}, which a count cannot be. Mark such "
+                f"{column!r} is negative at time {data.times[counts < 0][0]:g}, which a count cannot be. Mark such "
                 "corrections as missing, with cases.where(cases >= 0), or use likelihood='normal'."
             )
-        first = series.times[~np.isnan(counts)][0]
-        if observation.totals and first - series.t0 < 0.85 * series.interval:
+        first = data.times[~np.isnan(counts)][0]
+        if observation.totals and first - data.t0 < 0.85 * data.interval:
             raise FdejaxError(
-                f"The row of {column!r} at time {first:g} covers the interval from {first - series.interval:g}, "
-                f"before the model starts at t0 = {series.t0:g}. Give an earlier t0, or drop that row."
+                f"The row of {column!r} at time {first:g} covers the interval from {first - data.interval:g}, "
+                f"before the model starts at t0 = {data.t0:g}. Give an earlier t0, or drop that row."
             )
-    present, unknowns = np.count_nonzero(~np.isnan(series.values)), len(box.names)
-    unknowns += len(series.columns) * (likelihood != "poisson")
+    present, unknowns = np.count_nonzero(~np.isnan(data.values)), len(box.names)
+    unknowns += len(data.columns) * (likelihood != "poisson")
     if present < unknowns:
         raise FdejaxError(f"{present} values cannot determine {unknowns} unknowns (each column's noise level counts).")
     guess = box.points(np.array([values[name] for name in box.names]))
     fixed = {name: value for name, value in values.items() if name not in box.names}
-    until = float(series.times[-1] - series.t0)
+    until = float(data.times[-1] - data.t0)
     # A power of two puts the rows on the solver's grid.
-    usual = series.interval / 2 ** math.ceil(math.log2(series.interval / until * max(512, 2 * len(series.times))))
+    usual = data.interval / 2 ** math.ceil(math.log2(data.interval / until * max(512, 2 * len(data.times))))
     first = usual if step is None else positive_number(step, "step")
     objective = Objective(
-        extended, observations, fixed, box, series, likelihood, first, method, backend=check_backend(backend)
+        extended, observations, fixed, box, data, likelihood, first, method, backend=check_backend(backend)
     )
-    if (
-        step is None
-        and relative_error(series, objective.linearised(guess)[0], objective.at_half_the_step(guess)[0]) > 1
-    ):
+    if step is None and relative_error(data, objective.linearised(guess)[0], objective.at_half_the_step(guess)[0]) > 1:
         stable = default_step(model.replace(parameters=values), until, method, objective.backend, _FIRST_RTOL)
         objective = dataclasses.replace(objective, step=min(usual, max(stable, until / _MOST_STEPS)))
     return objective, guess
@@ -149,7 +146,7 @@ def objective_of(
 def _finer(optimum: Optimum) -> Objective | None:
     """The objective at a step that should be fine enough, unless the present one is, or is as fine as is allowed."""
     objective = optimum.objective
-    steps = (objective.series.times[-1] - objective.series.t0) / objective.step
+    steps = (objective.data.times[-1] - objective.data.t0) / objective.step
     if optimum.coarseness <= 1 or 2 * steps > _MOST_STEPS:
         return None
     halvings = min(math.ceil(math.log2(optimum.coarseness) / 1.5), 3, int(math.log2(_MOST_STEPS / steps)))

@@ -14,29 +14,29 @@ LIKELIHOODS = ("normal", "poisson", "negative_binomial")
 SMALLEST_MEAN = 1e-10  # of a count: any lower mean is taken as this, so that the likelihood stays finite
 LARGEST_K = 1e9  # as good as Poisson
 
-_LOG_KS = np.linspace(math.log(1e-3), math.log(LARGEST_K), 13)
+_LOG_KS = np.linspace(math.log(1e-3), math.log(LARGEST_K), 13)  # one for each decade
 _SHIFT = 8  # Stirling's series is good to 1e-11 from here on
 
 
-class Score(NamedTuple):
-    """The fit of a batch of points, with the lanes first."""
+class Evaluation(NamedTuple):
+    """The cost and its derivatives at a batch of points. The first axis is the lane: one point of the batch."""
 
     cost: np.ndarray  # minus the log-likelihood; infinite where the solution failed
     gradient: np.ndarray
     information: np.ndarray  # the Gauss-Newton matrix
     dispersion: np.ndarray  # each column's σ or k
 
-    def take(self, lanes: np.ndarray | int | slice) -> "Score":
-        return Score(*(field[lanes] for field in self))
+    def take(self, lanes: np.ndarray | int | slice) -> "Evaluation":
+        return Evaluation(*(field[lanes] for field in self))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def score(likelihood: str, means: Array, nudged: Array, nudges: Array, counts: Array) -> tuple[Array, ...]:
-    """The fields of `Score`, from the means (lane, column, time) and the counts.
+def evaluate(likelihood: str, means: Array, perturbed: Array, offsets: Array, counts: Array) -> tuple[Array, ...]:
+    """The fields of `Evaluation`, from the means (lane, column, time) and the counts.
 
-    `nudged` holds the means again along a first axis, with each coordinate moved by `nudges` (coordinate, lane).
+    `perturbed` holds the means again along a first axis, with each coordinate moved by `offsets` (coordinate, lane).
     """
-    jacobian = (nudged - means) / nudges[:, :, None, None]
+    jacobian = (perturbed - means) / offsets[:, :, None, None]
     present = ~jnp.isnan(counts)
     usable = jnp.where(present, jnp.isfinite(means) & jnp.isfinite(jacobian).all(axis=0), True).all(axis=(1, 2))
     kept = present & usable[:, None, None]
@@ -55,7 +55,7 @@ def score(likelihood: str, means: Array, nudged: Array, nudges: Array, counts: A
 
 
 def variance(likelihood: str, means: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-    """Of each count, for means (column, time)."""
+    """The variance of each count under the likelihood, for means (column, time)."""
     if likelihood == "normal":
         return np.broadcast_to(dispersion[:, None] ** 2, means.shape)
     means = np.maximum(means, SMALLEST_MEAN)
@@ -71,6 +71,7 @@ def _normal(_: str, y: Array, m: Array, present: Array) -> tuple[Array, Array, A
 
 
 def _counts(likelihood: str, y: Array, raw: Array, present: Array) -> tuple[Array, Array, Array, Array]:
+    """As `_normal`, for the Poisson and the negative binomial likelihood."""
     m = jnp.maximum(raw, SMALLEST_MEAN)
     terms = gammaln(y + 1) - y * jnp.log(m)
     if likelihood == "poisson":

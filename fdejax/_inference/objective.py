@@ -19,9 +19,9 @@ from jax import Array
 
 from fdejax._core.codes import Status
 from fdejax._inference.box import Box
-from fdejax._inference.likelihoods import Score, score
+from fdejax._inference.case_data import CaseData
+from fdejax._inference.likelihoods import Evaluation, evaluate
 from fdejax._inference.observations import Observation
-from fdejax._inference.series import Series
 from fdejax._jax.compiling import batch_options
 from fdejax._jax.placement import on_cores
 from fdejax._model.model import Model
@@ -33,7 +33,7 @@ _CPU_LANES, _ACCELERATOR_LANES = 64, 1024  # on a CPU, idle lanes cost as much a
 _ROWS = 64  # data is padded to a multiple of this, so that series of similar length share their programs
 
 
-class Rows(NamedTuple):
+class ProgramInputs(NamedTuple):
     """The arrays that a program takes beside the free parameters."""
 
     fixed: Mapping[str, Any]
@@ -53,7 +53,7 @@ class Means:
     free: tuple[str, ...]
     compiler_options: tuple[tuple[str, Any], ...]
 
-    def __call__(self, values: Array, rows: Rows) -> tuple[Array, Array]:
+    def __call__(self, values: Array, rows: ProgramInputs) -> tuple[Array, Array]:
         """The means (lane, column, time), and the solver's status."""
         free = dict(zip(self.free, values.T, strict=True))
         solution = self.kernel(free, dict(rows.fixed), rows.solver_inputs)
@@ -71,13 +71,13 @@ def _compiled(means: Means) -> Callable[..., Any]:
 
 @dataclass(frozen=True)
 class Objective:
-    """Methods take any number of points (lane, parameter) of the cube."""
+    """Minus the log-likelihood, at any number of points (lane, parameter) of the unit cube."""
 
     model: Model  # with the running totals that the observations need
     observations: tuple[Observation, ...]
     fixed: Mapping[str, float]
     box: Box
-    series: Series
+    data: CaseData
     likelihood: str
     step: float
     method: str
@@ -88,13 +88,13 @@ class Objective:
     def __reduce__(self) -> tuple[Any, ...]:
         return Objective, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
-    def score(self, points: np.ndarray) -> Score:
+    def evaluate(self, points: np.ndarray) -> Evaluation:
         """The cost with its gradient and Gauss-Newton matrix."""
 
         def batch(part: np.ndarray) -> tuple[Array, ...]:
-            return score(self.likelihood, *self._with_neighbours(part), self._counts)
+            return evaluate(self.likelihood, *self._with_neighbours(part), self._counts)
 
-        return Score(*_in_batches(batch, points, self._group))
+        return Evaluation(*_in_batches(batch, points, self._group))
 
     def costs(self, points: np.ndarray) -> np.ndarray:
         """The cost alone, at one solve a point."""
@@ -106,7 +106,7 @@ class Objective:
 
         def of_means(means: np.ndarray) -> list[Array]:
             unmoved = np.broadcast_to(means, (len(unit), *means.shape))
-            return [score(self.likelihood, means, unmoved, unit, counts)[0] for counts in tables]
+            return [evaluate(self.likelihood, means, unmoved, unit, counts)[0] for counts in tables]
 
         def batch(values: np.ndarray) -> list[np.ndarray]:
             return _in_batches(of_means, self._solve(values)[0], self._group)
@@ -115,19 +115,19 @@ class Objective:
 
     def linearised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At one point, the means (column, time) and their derivatives (parameter, column, time)."""
-        means, nudged, nudges = self._with_neighbours(point[None])
-        count = len(self.series.times)
-        return means[0, :, :count], ((nudged - means)[:, 0] / nudges[..., None])[..., :count]
+        means, perturbed, offsets = self._with_neighbours(point[None])
+        count = len(self.data.times)
+        return means[0, :, :count], ((perturbed - means)[:, 0] / offsets[..., None])[..., :count]
 
     def at_half_the_step(self, point: np.ndarray) -> tuple[np.ndarray, Status]:
         """At one point, the means (column, time) and the solver's status."""
-        program = self._program(self.series.times, self.series.times[-1], self.step / 2)
+        program = self._program(self.data.times, self.data.times[-1], self.step / 2)
         means, status = self._solve(self.box.values(point[None]), program)
-        return means[0, :, : len(self.series.times)], Status(status[0])
+        return means[0, :, : len(self.data.times)], Status(status[0])
 
     def predict(self, point: np.ndarray, times: np.ndarray) -> np.ndarray:
         """At one point, the means (column, time) of rows that end at any times."""
-        horizon, size = max(times.max(), self.series.times[-1]), self._counts.shape[1]
+        horizon, size = max(times.max(), self.data.times[-1]), self._counts.shape[1]
         pieces = []
         for part in np.split(times, range(size, len(times), size)):
             means, _ = self._solve(self.box.values(point[None]), self._program(part, horizon, self.step))
@@ -135,47 +135,47 @@ class Objective:
         return np.concatenate(pieces, axis=1)
 
     def _with_neighbours(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The means, and what `score` takes for their derivatives."""
-        nudged, nudges = self.box.nudged(points)
-        means, _ = self._solve(np.vstack([self.box.values(points), *nudged]))
+        """The means, and what `evaluate` takes for their derivatives."""
+        perturbed, offsets = self.box.perturbed(points)
+        means, _ = self._solve(np.vstack([self.box.values(points), *perturbed]))
         means = means.reshape(-1, len(points), *means.shape[1:])
-        return means[0], means[1:], nudges
+        return means[0], means[1:], offsets
 
-    def _solve(self, values: np.ndarray, program: tuple[Means, Rows] | None = None) -> list[np.ndarray]:
+    def _solve(self, values: np.ndarray, program: tuple[Means, ProgramInputs] | None = None) -> list[np.ndarray]:
         means, rows = program or self._own
         return _in_batches(lambda part: _compiled(means)(part, rows), values, self._lanes)
 
-    def _program(self, times: np.ndarray, horizon: float, step: float) -> tuple[Means, Rows]:
+    def _program(self, times: np.ndarray, horizon: float, step: float) -> tuple[Means, ProgramInputs]:
         """What gives the means of rows that end at these times of the data's clock.
 
         The kernel reaches the horizon at half the fit's step, so one is compiled for all uses.
         """
         size = self._counts.shape[1]
-        closes = np.pad(times - self.series.t0, (0, size - len(times)), mode="edge")
+        closes = np.pad(times - self.data.t0, (0, size - len(times)), mode="edge")
         has_totals = any(observation.totals for observation in self.observations)
-        ends = np.append(np.maximum(closes - self.series.interval, 0), closes) if has_totals else closes
+        ends = np.append(np.maximum(closes - self.data.interval, 0), closes) if has_totals else closes
         ts, places = np.sort(ends), np.argsort(np.argsort(ends))
         bounds = dict(zip(self.box.names, np.column_stack([self.box.low, self.box.high]), strict=True))
         request = Request(self.model, self.fixed, bounds)
         plan = functools.partial(plan_solve, request, method=self.method, backend=self.backend)
-        longest = plan(ts=np.full_like(ts, horizon - self.series.t0), step=self.step / 2)
+        longest = plan(ts=np.full_like(ts, horizon - self.data.t0), step=self.step / 2)
         options = batch_options(longest.cpu_compiler_options) if self.device.platform == "cpu" else {}
         means = Means(longest.kernel, self.observations, self.model.states, self.box.names, tuple(options.items()))
         fixed = {name: np.float64(value) for name, value in self.fixed.items()}
-        rows = Rows(fixed, plan(ts=ts, step=step).inputs, ts, places[:size], places[-size:])
+        rows = ProgramInputs(fixed, plan(ts=ts, step=step).inputs, ts, places[:size], places[-size:])
         return means, jax.device_put(rows, self.device)
 
     @functools.cached_property
-    def _own(self) -> tuple[Means, Rows]:
-        return self._program(self.series.times[: self.rows], self.series.times[-1], self.step * self.stride)
+    def _own(self) -> tuple[Means, ProgramInputs]:
+        return self._program(self.data.times[: self.rows], self.data.times[-1], self.step * self.stride)
 
     @functools.cached_property
     def _counts(self) -> Array:
         return self._leading(self.rows)
 
     def _leading(self, rows: int | None) -> Array:
-        counts = self.series.values[:, :rows]
-        padding = math.ceil(len(self.series.times) / _ROWS) * _ROWS - counts.shape[1]
+        counts = self.data.values[:, :rows]
+        padding = math.ceil(len(self.data.times) / _ROWS) * _ROWS - counts.shape[1]
         return jax.device_put(np.pad(counts, ((0, 0), (0, padding)), constant_values=np.nan), self.device)
 
     @functools.cached_property

@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 
 from fdejax._core.errors import FdejaxError, suggest
-from fdejax._inference import report
 from fdejax._inference.box import order_parameters
+from fdejax._inference.case_data import on_clock
 from fdejax._inference.dataset import fit_dataset
 from fdejax._inference.diagnostics import Optimum, warnings_of
 from fdejax._inference.profiles import Profile, profiles
 from fdejax._inference.sampling import draw
 from fdejax._inference.search import refine, search
-from fdejax._inference.series import on_clock
+from fdejax._inference.summary import FitSummary, summary_of
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named
 from fdejax._sweep.datasets import attributes, free_names, to_json
@@ -65,17 +65,17 @@ class Fit:
     @property
     def dispersion(self) -> dict[str, float]:
         """Column -> its σ (normal) or k (negative binomial). It is empty for the Poisson likelihood."""
-        values = zip(self._objective.series.columns, self._optimum.best.score.dispersion.tolist(), strict=True)
+        values = zip(self._objective.data.columns, self._optimum.best.evaluation.dispersion.tolist(), strict=True)
         return {} if self._objective.likelihood == "poisson" else dict(values)
 
     @property
     def log_likelihood(self) -> float:
-        """With all constants, so that fits of the same counts can be compared."""
-        return -float(self._optimum.best.score.cost)
+        """The maximum of the log-likelihood, with all constants, so that fits of the same counts can be compared."""
+        return -float(self._optimum.best.evaluation.cost)
 
     @property
     def aic(self) -> float:
-        """2 (free parameters + dispersions) - 2 `log_likelihood`."""
+        """Akaike's criterion: 2 (free parameters + dispersions) - 2 `log_likelihood`."""
         return 2 * (len(self._box.names) + len(self.dispersion) - self.log_likelihood)
 
     @property
@@ -113,13 +113,13 @@ class Fit:
 
     def predict(self, ts: Any = None) -> xr.Dataset:
         """The mean of each observed column at times or dates of the data's clock; by default, at the data's own."""
-        series = self._objective.series
-        times = series.times if ts is None else np.atleast_1d(on_clock(ts, series.origin, "ts"))
-        if times.ndim != 1 or not times.size or not (np.isfinite(times) & (times >= series.t0)).all():
-            raise FdejaxError(f"ts must be a list of times from t0 = {series.t0:g} on, not {ts!r:.60}.")
+        data = self._objective.data
+        times = data.times if ts is None else np.atleast_1d(on_clock(ts, data.origin, "ts"))
+        if times.ndim != 1 or not times.size or not (np.isfinite(times) & (times >= data.t0)).all():
+            raise FdejaxError(f"ts must be a list of times from t0 = {data.t0:g} on, not {ts!r:.60}.")
         means = self._objective.predict(self._optimum.best.points, times)
-        coords = {"time": times} | ({} if series.origin is None else {"date": ("time", series.dates(times))})
-        names = free_names(series.columns, coords).values()
+        coords = {"time": times} | ({} if data.origin is None else {"date": ("time", data.dates(times))})
+        names = free_names(data.columns, coords).values()
         variables = {name: ("time", row) for name, row in zip(names, means, strict=True)}
         return xr.Dataset(variables, coords, self._attributes("cases"))
 
@@ -152,8 +152,8 @@ class Fit:
             held, best = np.array(self._box.names) == name, self._optimum.best
             if best.points[held] < 1:
                 best = search(self._objective, np.where(held, 1, best.points), self._starts, self._seed, held).take(0)
-                self._move_if_better(best.points, best.score.cost)
-            self._at_order_one[name] = best.points, -float(best.score.cost)
+                self._move_if_better(best.points, best.evaluation.cost)
+            self._at_order_one[name] = best.points, -float(best.evaluation.cost)
         point, log_likelihood = self._at_order_one[name]
         ratio = max(2 * (self.log_likelihood - log_likelihood), 0)
         p_value = math.erfc(math.sqrt(ratio / 2)) / 2 if ratio > 0 else 1.0
@@ -168,14 +168,16 @@ class Fit:
         return dataset.assign_attrs(self._attributes("fit"), likelihood=self._objective.likelihood, **texts)
 
     def __repr__(self) -> str:
-        return self._report().as_text()
+        return self._summary().as_text()
 
     def _repr_html_(self) -> str:
-        return self._report().as_html()
+        return self._summary().as_html()
 
-    def _report(self) -> report.Report:
+    def _summary(self) -> FitSummary:
         tests = [str(test) for test in self._settled()]
-        return report.of(self._model.name, self._optimum, self._observe, self.intervals, self.aic, tests, self.warnings)
+        return summary_of(
+            self._model.name, self._optimum, self._observe, self.intervals, self.aic, tests, self.warnings
+        )
 
     def _settled(self) -> list[OrderTest]:
         """The tests, once all work that could move the optimum is done."""
@@ -193,11 +195,11 @@ class Fit:
 
     def _move_if_better(self, point: np.ndarray, cost: Any) -> None:
         old = self._optimum
-        if cost < old.best.score.cost - _WORTH_MOVING:
-            points = np.vstack([point, old.ends.points[np.isfinite(old.ends.score.cost)]])
+        if cost < old.best.evaluation.cost - _WORTH_MOVING:
+            points = np.vstack([point, old.ends.points[np.isfinite(old.ends.evaluation.cost)]])
             self._optimum, self._profiles = Optimum.at(self._objective, refine(self._objective, points)), None
             warnings.warn(
-                f"A better optimum turned up, {self.log_likelihood + old.best.score.cost:.3g} higher in "
+                f"A better optimum turned up, {self.log_likelihood + old.best.evaluation.cost:.3g} higher in "
                 "log-likelihood, and the fit has moved there: read its params again. More starts would be safer.",
                 stacklevel=4,
             )
@@ -219,13 +221,14 @@ class Fit:
         return {name: values[name] for name in self._model.parameters}
 
     def _attributes(self, kind: str) -> dict[str, Any]:
-        objective, series = self._objective, self._objective.series
-        options = {"t0": series.t0, "interval": series.interval, "starts": self._starts, "seed": self._seed}
+        objective, data = self._objective, self._objective.data
+        options = {"t0": data.t0, "interval": data.interval, "starts": self._starts, "seed": self._seed}
         solver = {"likelihood": objective.likelihood, "step": objective.step, "method": objective.method}
         return attributes(kind, self._model, parameters=objective.fixed, options=options | solver)
 
 
 def whole_number(value: Any, what: str, least: int, most: int = 1 << 63) -> int:
+    """`value` as an int from `least` to `most`, or an error about `what`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         span = f"from {least}" + (f" to {most}" if most < 1 << 63 else " up")
         raise FdejaxError(f"{what} must be a whole number {span}, not {value!r:.60}.")

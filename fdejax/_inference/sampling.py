@@ -12,17 +12,20 @@ from fdejax._core.errors import FdejaxError
 from fdejax._inference.objective import Objective
 from fdejax._inference.profiles import Profile
 
-_FEWEST, _MOST = 256, 2048  # members of the population
-_MOVES = 4  # after each reweighting
-_WIDENING = 1.5
-_MOST_STAGES = 60
+_FEWEST, _MOST = 256, 2048  # members of the population: enough to keep a small mode, and few enough to be quick
+_MOVES = 4  # Metropolis steps after each reweighting, which part the copies that resampling made
+_WIDENING = 1.5  # of the starting normals, whose tails must cover the likelihood's
+_MOST_STAGES = 60  # a safeguard: the last stage goes all the way
+_STEP = 2.38  # the best scale of a random-walk Metropolis step on a normal target, before division by √dimension
 
 
 class _Population:
+    """Points drawn from start^(1 - power) · likelihood^power, as `power` rises from 0 to 1."""
+
     def __init__(self, objective: Objective, profiles: list[Profile], size: int, random: np.random.Generator) -> None:
         self.objective, self.random = objective, random
         self.centres = np.concatenate([profile.points for profile in profiles])
-        at_centres, identity = objective.score(self.centres), np.eye(len(profiles))
+        at_centres, identity = objective.evaluate(self.centres), np.eye(len(profiles))
         spacings = [np.gradient(p.points[:, i]) if len(p.costs) > 1 else np.ones(1) for i, p in enumerate(profiles)]
         # Each normal reaches along its profile as far as the next. A slope at a bound confines it as curvature does.
         along = np.concatenate(
@@ -36,7 +39,7 @@ class _Population:
         ]
         self.shares = np.concatenate([share / share.sum() for share in shares]) / len(profiles)
         self.points = self._inside(size)
-        self.costs, self.heat = objective.costs(self.points), 0.0
+        self.costs, self.power = objective.costs(self.points), 0.0
 
     def _inside(self, size: int) -> np.ndarray:
         found = np.empty((0, self.centres.shape[1]))
@@ -60,27 +63,27 @@ class _Population:
         gain = -self.costs - self._log_start(self.points)
         gain -= gain.max()
         for share in 0.8 ** np.arange(1 if finish else 100):
-            weights = np.exp(share * (1 - self.heat) * gain)
+            weights = np.exp(share * (1 - self.power) * gain)
             if weights.sum() ** 2 >= (weights**2).sum() * np.isfinite(gain).sum() / 2:
                 break
-        self.heat = 1.0 if share == 1 else self.heat + share * (1 - self.heat)
+        self.power = 1.0 if share == 1 else self.power + share * (1 - self.power)
         marks = (self.random.random() + np.arange(len(gain))) / len(gain)
         kept = self.random.permutation(np.searchsorted(np.cumsum(weights), marks * weights.sum()))
         self.points, self.costs = self.points[kept], self.costs[kept]
 
     def move(self, times: int) -> None:
+        """Metropolis steps, each along the difference of two other members."""
         size, dimension = self.points.shape
         for _ in range(times):
             first, second = self.random.integers(size, size=(2, size))
-            length = 2.38 / np.sqrt(2 * dimension) * self.random.choice([1, 1, 0.5, 0.15], size=(size, 1))
+            length = _STEP / np.sqrt(2 * dimension) * self.random.choice([1, 1, 0.5, 0.15], size=(size, 1))
             trial = self.points + length * (self.points[first] - self.points[second])
             inside = ((trial >= 0) & (trial <= 1)).all(axis=1)
             costs = np.full(size, np.inf)
             costs[inside] = self.objective.costs(trial[inside])
             towards_start = self._log_start(trial) - self._log_start(self.points)
-            taken = (
-                -self.random.exponential(size=size) < self.heat * (self.costs - costs) + (1 - self.heat) * towards_start
-            )
+            log_ratio = self.power * (self.costs - costs) + (1 - self.power) * towards_start
+            taken = -self.random.exponential(size=size) < log_ratio
             self.points, self.costs = np.where(taken[:, None], trial, self.points), np.where(taken, costs, self.costs)
 
 
@@ -90,7 +93,7 @@ def draw(objective: Objective, profiles: list[Profile], count: int, seed: int) -
     for stage in range(1, _MOST_STAGES + 1):
         population.reweight(finish=stage == _MOST_STAGES)
         population.move(_MOVES)
-        if population.heat == 1:
+        if population.power == 1:
             break
     generations: list[np.ndarray] = []
     while len(generations) * len(population.points) < count:

@@ -1,4 +1,4 @@
-"""The global search: screen the cube, move the best points downhill with Adam, and polish them all."""
+"""The global search: screen the cube, move the best points downhill with Adam, and minimise from them all."""
 
 import dataclasses
 import math
@@ -14,21 +14,25 @@ from scipy.stats import qmc, rankdata
 
 from fdejax._core.errors import FdejaxError
 from fdejax._inference.objective import Objective
-from fdejax._inference.polish import MOST_ITERATIONS, Descent, polish
+from fdejax._inference.quasi_newton import MOST_ITERATIONS, Iterates, minimize
 
 Tick = Callable[[], Any]  # called after each round
 
-_TOLERANCE = 1e-8  # of the log-likelihood
+_TOLERANCE = 1e-8  # of the log-likelihood: a move by 1e-4 of a standard error
 _NONE_HELD = np.zeros((), bool)
-_SCREENED_PER_START = 32
+_SCREENED_PER_START = 32  # points, at one solve each: about what a start's own descent costs
 _PROBES, _ROUGH_STEPS = 64, 256  # points that try a longer step for the screening, and its fewest steps
-_PATIENCE = 6  # rounds
-_ADAM_STEPS = 5
+_SAME_RANKING = 0.02  # the mean change of a probe's rank, as a share of all, that the longer step may cause
+_NEAR_ZERO = 0.4  # the share of points that try the six decades above a lower bound of 0
+_HOPELESS = 5  # a gap to the best log-likelihood: well beyond the 1.92 that could enter an interval
+_PATIENCE = 6  # rounds in which a start that far behind must close a twentieth of its gap
+_ADAM_STEPS = 5  # enough to leave a cliff, where Gauss-Newton steps are poor
 _ADAM = optax.adam(optax.cosine_decay_schedule(0.02, _ADAM_STEPS, alpha=0.25), b1=0.5, b2=0.9)
 ROUNDS = 2 + _ADAM_STEPS + MOST_ITERATIONS
 
 
 def default_starts(free: int) -> int:
+    """The number of local searches for so many free parameters."""
     return 32 if free <= 4 else 64
 
 
@@ -39,7 +43,7 @@ def search(
     seed: int,
     held: np.ndarray = _NONE_HELD,
     tick: Tick = lambda: None,
-) -> Descent:
+) -> Iterates:
     """Every start's end, the best first. Coordinates that are `held` keep their value in `guess`."""
     candidates = np.where(held, guess, np.vstack([guess, _scatter(objective, starts * _SCREENED_PER_START, seed)[1:]]))
     rough, cuts = _roughened(objective, candidates[:_PROBES]), _early_cuts(objective) if starts > 1 else []
@@ -59,20 +63,20 @@ def search(
 
 def refine(
     objective: Objective, points: np.ndarray, held: np.ndarray = _NONE_HELD, tick: Tick = lambda: None
-) -> Descent:
+) -> Iterates:
     """The local optimum below each point, the best first."""
 
     history: list[np.ndarray] = []
 
-    def give_up(state: Descent) -> np.ndarray:
+    def give_up(state: Iterates) -> np.ndarray:
         tick()
-        history.append(np.minimum(state.score.cost, 1e300))
+        history.append(np.minimum(state.evaluation.cost, 1e300))
         return _has_joined(state, history[-1]) | _is_hopeless(state, history)
 
-    ends = polish(objective.score, points, held, tolerance=_TOLERANCE, give_up=give_up)
-    if not np.isfinite(ends.score.cost).any():
+    ends = minimize(objective.evaluate, points, held, tolerance=_TOLERANCE, give_up=give_up)
+    if not np.isfinite(ends.evaluation.cost).any():
         raise FdejaxError("The likelihood has no finite gradient at any start. Look for sqrt, log or a power of zero.")
-    return ends.take(np.argsort(ends.score.cost, kind="stable"))
+    return ends.take(np.argsort(ends.evaluation.cost, kind="stable"))
 
 
 def _scatter(objective: Objective, count: int, seed: int) -> np.ndarray:
@@ -80,13 +84,13 @@ def _scatter(objective: Objective, count: int, seed: int) -> np.ndarray:
     box, random = objective.box, np.random.default_rng(seed)
     points = qmc.Sobol(len(box.names), rng=random).random_base2((count - 1).bit_length())[:count]
     scaleless = (box.low == 0) & ~np.isin(box.names, objective.model._system.delay_parameters)
-    return np.where(scaleless & (random.random(points.shape) < 0.4), 1e-6**points, points)
+    return np.where(scaleless & (random.random(points.shape) < _NEAR_ZERO), 1e-6**points, points)
 
 
 def _roughened(objective: Objective, probes: np.ndarray) -> Objective:
     """The objective at a longer step, if that ranks the probes alike. Finding basins needs no more."""
-    series = objective.series
-    spare = (series.times[-1] - series.t0) / objective.step / max(_ROUGH_STEPS, 2 * len(series.times))
+    data = objective.data
+    spare = (data.times[-1] - data.t0) / objective.step / max(_ROUGH_STEPS, 2 * len(data.times))
     if spare < 2:
         return objective
     costs = objective.costs(probes)
@@ -95,16 +99,16 @@ def _roughened(objective: Objective, probes: np.ndarray) -> Objective:
         rough = dataclasses.replace(objective, stride=2**halvings)
         rough_costs = rough.costs(probes)
         moves = np.abs(rankdata(rough_costs) - rankdata(costs))
-        if np.isfinite(rough_costs).all() and moves.mean() < 0.02 * len(costs):
+        if np.isfinite(rough_costs).all() and moves.mean() < _SAME_RANKING * len(costs):
             return rough
     return objective
 
 
 def _early_cuts(objective: Objective) -> list[int]:
     """The rows in the first quarter and the first half of the data, where those hold enough values."""
-    series = objective.series
-    present, enough = ~np.isnan(series.values), 2 * len(objective.box.names) + 4
-    cuts = len(series.times) // 4, len(series.times) // 2
+    data = objective.data
+    present, enough = ~np.isnan(data.values), 2 * len(objective.box.names) + 4
+    cuts = len(data.times) // 4, len(data.times) // 2
     return [rows for rows in cuts if present[:, :rows].sum(axis=1).min() >= enough]
 
 
@@ -116,7 +120,7 @@ def _follow_the_data(objective: Objective, cuts: list[int], points: np.ndarray, 
     """
     for rows in cuts if len(points) else []:
         stage = dataclasses.replace(objective, rows=rows)
-        points = polish(stage.score, points, held, tolerance=0.1, iterations=4).points
+        points = minimize(stage.evaluate, points, held, tolerance=0.1, iterations=4).points
     return points
 
 
@@ -141,7 +145,7 @@ def _descend(objective: Objective, points: np.ndarray, held: np.ndarray, tick: T
     with jax.default_device(objective.device):
         state = jax.device_put(_ADAM.init(points), objective.device)  # the steps run where this is
     for _ in range(_ADAM_STEPS):
-        now = objective.score(points)
+        now = objective.evaluate(points)
         best, lowest = np.where((now.cost < lowest)[:, None], points, best), np.minimum(now.cost, lowest)
         moved, state = _adam_step(np.where(np.isfinite(now.cost)[:, None], points, best), now.gradient * ~held, state)
         points = np.asarray(moved)
@@ -149,18 +153,18 @@ def _descend(objective: Objective, points: np.ndarray, held: np.ndarray, tick: T
     return best
 
 
-def _has_joined(state: Descent, cost: np.ndarray) -> np.ndarray:
+def _has_joined(state: Iterates, cost: np.ndarray) -> np.ndarray:
     """Starts that are within a standard error of a better one."""
     order = np.argsort(cost, kind="stable")
     leaders = order[:64]
     apart = state.points[:, None] - state.points[leaders]
-    near = np.einsum("lmp,mpq,lmq->lm", apart, state.score.information[leaders], apart) < 1
+    near = np.einsum("lmp,mpq,lmq->lm", apart, state.evaluation.information[leaders], apart) < 1
     near &= np.abs(apart).max(axis=2) < 0.01
     return (near & (np.argsort(order)[:, None] > np.arange(len(leaders)))).any(axis=1)
 
 
-def _is_hopeless(state: Descent, history: list[np.ndarray]) -> np.ndarray:
+def _is_hopeless(state: Iterates, history: list[np.ndarray]) -> np.ndarray:
     """Starts far above the best that have all but stopped, or that crawl."""
     gap = history[-1] - history[-1].min()
     crawls = len(history) > _PATIENCE and history[-1 - _PATIENCE] - history[-1] < 0.05 * gap
-    return (gap > 5) & ((state.promise < 1e-3 * gap) | crawls)
+    return (gap > _HOPELESS) & ((state.predicted_fall < 1e-3 * gap) | crawls)

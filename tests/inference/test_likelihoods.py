@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from fdejax._inference.likelihoods import LIKELIHOODS, score
+from fdejax._inference.likelihoods import LIKELIHOODS, evaluate
 
 RANDOM = np.random.default_rng(0)
 MEANS = np.array([np.geomspace(0.2, 60, 40), np.geomspace(2e5, 30, 40)])
@@ -16,7 +16,7 @@ SCALES = np.array([1, 0.8, 3, 1e-3])  # one for each lane
 
 def scored(likelihood, scales=SCALES, counts=COUNTS):
     means = scales[:, None, None] * MEANS
-    return [np.asarray(field) for field in score(likelihood, means, means[None] + MEANS, np.ones((1, 4)), counts)]
+    return [np.asarray(field) for field in evaluate(likelihood, means, means[None] + MEANS, np.ones((1, 4)), counts)]
 
 
 def best_by_scipy(likelihood, counts, means):

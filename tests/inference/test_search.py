@@ -11,7 +11,7 @@ from scipy import integrate, optimize, signal, stats
 import fdejax as fx
 from fdejax._cli.example_files import examples_folder
 from fdejax._cli.study import read_study
-from fdejax._inference.likelihoods import score
+from fdejax._inference.likelihoods import evaluate
 from tests.inference import decay
 
 WIDE = {"alpha": (0.5, 1), "tau": (0, 40), "beta": (0.001, 0.05)}
@@ -127,9 +127,9 @@ def test_the_likelihood_and_its_gradient_lower_for_cuda():
     objective = dataclasses.replace(decay.fit(decay.poisson_counts(0.8))._objective)
     means, rows = objective._own
 
-    def gradient(values, nudges):
+    def gradient(values, offsets):
         solved = means(values, rows)[0][:, None]
-        return score("negative_binomial", solved[0], solved[1:], nudges, objective._counts)
+        return evaluate("negative_binomial", solved[0], solved[1:], offsets, objective._counts)
 
     text = jax.jit(gradient).trace(np.ones((3, 2)), np.ones((2, 1))).lower(lowering_platforms=("cuda",)).as_text()
     assert "while" in text or "fdejax_launch" in text

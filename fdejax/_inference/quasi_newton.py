@@ -9,46 +9,47 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdejax._inference.likelihoods import Score
+from fdejax._inference.likelihoods import Evaluation
 
-MOST_ITERATIONS = 200
+MOST_ITERATIONS = 200  # a safeguard: a start that is still crawling then is reported as not converged
 _RESOLUTION = 1e-7  # a relative curvature below which a direction may be flat, and its slope mere rounding
-_SLIGHT = 0.3  # a slope, in log-likelihood for each standard error
-_LONGEST_STEP = 0.25  # in the unit cube
+_SLIGHT = 0.3  # a slope, in log-likelihood for each standard error: that of a point 0.3 of one from its optimum
+_LONGEST_STEP = 0.25  # in the unit cube, so that a start stays in its own basin
+_FIRST_DAMPING = 1e-3  # Marquardt's customary start, against a Hessian with a unit diagonal
 
 
-class Descent(NamedTuple):
-    """Where each lane has got to."""
+class Iterates(NamedTuple):
+    """The present point of each start, with the cost and its derivatives there."""
 
     points: np.ndarray
-    score: Score
-    promise: np.ndarray  # the fall in cost that a further step promises
+    evaluation: Evaluation
+    predicted_fall: np.ndarray  # the fall in cost that the quadratic model predicts for a further step
 
-    def take(self, lanes: np.ndarray | int | slice) -> "Descent":
-        return Descent(self.points[lanes], self.score.take(lanes), self.promise[lanes])
+    def take(self, lanes: np.ndarray | int | slice) -> "Iterates":
+        return Iterates(self.points[lanes], self.evaluation.take(lanes), self.predicted_fall[lanes])
 
 
-def polish(
-    evaluate: Callable[[np.ndarray], Score],
+def minimize(
+    evaluate: Callable[[np.ndarray], Evaluation],
     points: np.ndarray,
     held: np.ndarray,
     *,
     tolerance: float,
     iterations: int = MOST_ITERATIONS,
-    give_up: Callable[[Descent], np.ndarray] | None = None,
-) -> Descent:
+    give_up: Callable[[Iterates], np.ndarray] | None = None,
+) -> Iterates:
     """Minimise from each point over its coordinates that are not `held`. `give_up` names lanes to stop early."""
     points, held = points.copy(), np.broadcast_to(held, points.shape)
     now = evaluate(points)
-    damping, growth = np.full(len(points), 1e-3), np.full(len(points), 2.0)
+    damping, growth = np.full(len(points), _FIRST_DAMPING), np.full(len(points), 2.0)
     secant, trusted = np.zeros_like(now.information), np.zeros(len(points), bool)
     active, stalled = np.isfinite(now.cost), np.zeros(len(points), bool)
     for iteration in range(iterations + 1):
         newton = bounded_step(points, now.gradient, now.information, held, np.full(len(points), _RESOLUTION))
-        promise = _fall(now.gradient, now.information, newton)
-        active &= promise > tolerance
+        predicted_fall = _fall(now.gradient, now.information, newton)
+        active &= predicted_fall > tolerance
         if give_up is not None:
-            active &= ~give_up(Descent(points, now, promise))
+            active &= ~give_up(Iterates(points, now, predicted_fall))
         lanes = np.flatnonzero(active)
         if not lanes.size or iteration == iterations:
             break
@@ -60,9 +61,9 @@ def polish(
         new = evaluate(trial)
 
         fall = old.cost - new.cost
-        quality = np.clip(fall / np.maximum(_fall(old.gradient, hessian, step), 1e-300), -1, 1)
+        gain_ratio = np.clip(fall / np.maximum(_fall(old.gradient, hessian, step), 1e-300), -1, 1)
         better = fall > 0
-        eased = damping[lanes] * np.maximum(0.1, 1 - (2 * quality - 1) ** 3)
+        eased = damping[lanes] * np.maximum(0.1, 1 - (2 * gain_ratio - 1) ** 3)
         damping[lanes] = np.where(
             better, np.maximum(eased, 1e-10), np.maximum(damping[lanes], 1e-6) * growth[lanes] * 2
         )
@@ -78,7 +79,7 @@ def polish(
         stalled[lanes] = ~active[lanes] & np.isfinite(new.cost)
     # A delay or a switch time puts slight kinks in the cost. Where no step helps and the slope is slight, it is one.
     slope = np.where(newton == 0, 0, now.gradient) / _scale(now.information)
-    return Descent(points, now, np.where(stalled & (np.abs(slope).max(axis=1) < _SLIGHT), 0, promise))
+    return Iterates(points, now, np.where(stalled & (np.abs(slope).max(axis=1) < _SLIGHT), 0, predicted_fall))
 
 
 def bounded_step(
@@ -118,10 +119,11 @@ def _is_positive(hessian: np.ndarray, held: np.ndarray) -> np.ndarray:
 
 
 def _fall(gradient: np.ndarray, hessian: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """How much the quadratic model falls over the step."""
     return -np.einsum("lp,lp->l", gradient + np.einsum("lpq,lq->lp", hessian, step) / 2, step)
 
 
-def _updated(secant: np.ndarray, step: np.ndarray, change: np.ndarray, new: Score) -> np.ndarray:
+def _updated(secant: np.ndarray, step: np.ndarray, change: np.ndarray, new: Evaluation) -> np.ndarray:
     """The least change, after shrinking, that makes the whole Hessian reproduce the gradient's change over a step."""
 
     def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from fdejax._inference.likelihoods import Score
-from fdejax._inference.polish import polish
-from fdejax._inference.profiles import HEIGHT_95, profiles
+from fdejax._inference.likelihoods import Evaluation
+from fdejax._inference.profiles import Z_95, profiles
+from fdejax._inference.quasi_newton import minimize
 from fdejax._inference.sampling import draw
 from fdejax._inference.search import refine
 
@@ -16,13 +16,13 @@ from fdejax._inference.search import refine
 def least_squares(residuals):
     """An objective with the cost |residuals(x, y)|² / 2."""
 
-    def score(points):
+    def evaluate(points):
         r = np.array(residuals(*points.T)).T
         jacobian = np.array([np.array(residuals(*(points + 1e-30j * e).T)).T.imag * 1e30 for e in np.eye(2)])
         gradient, information = np.einsum("plr,lr->lp", jacobian, r), np.einsum("plr,qlr->lpq", jacobian, jacobian)
-        return Score((r**2).sum(axis=1) / 2, gradient, information, np.zeros((len(points), 1)))
+        return Evaluation((r**2).sum(axis=1) / 2, gradient, information, np.zeros((len(points), 1)))
 
-    return SimpleNamespace(score=score, costs=lambda points: score(points).cost)
+    return SimpleNamespace(evaluate=evaluate, costs=lambda points: evaluate(points).cost)
 
 
 def banana(x, y):
@@ -45,24 +45,24 @@ def test_every_start_reaches_scipys_optimum(residuals):
     wanted = optimize.least_squares(
         lambda p: residuals(*p), [0.5, 0.5], bounds=(0, 1), ftol=1e-15, xtol=1e-15, gtol=1e-15
     )
-    ends = polish(least_squares(residuals).score, STARTS, np.zeros(2, bool), tolerance=1e-14, iterations=40)
+    ends = minimize(least_squares(residuals).evaluate, STARTS, np.zeros(2, bool), tolerance=1e-14, iterations=40)
     np.testing.assert_allclose(ends.points, np.tile(wanted.x, (len(STARTS), 1)), atol=1e-6)
 
 
 def test_profiles_follow_a_curved_ridge():
     objective = least_squares(banana)
     along, across = profiles(objective, refine(objective, STARTS))
-    np.testing.assert_allclose(along.ends, 0.5 + 0.1 * HEIGHT_95 * np.array([-1, 1]), atol=2e-4)
-    assert across.ends[0] == pytest.approx(0.2 - 0.01 * HEIGHT_95, abs=2e-5)
+    np.testing.assert_allclose(along.ends, 0.5 + 0.1 * Z_95 * np.array([-1, 1]), atol=2e-4)
+    assert across.ends[0] == pytest.approx(0.2 - 0.01 * Z_95, abs=2e-5)
     # Above y = 0.2 the optimum in x splits in two, and x = 0.5 is a saddle that the walk must leave.
-    x = np.linspace(0.5, 0.5 + 0.1 * HEIGHT_95, 100_000)[:-1]
-    highest = (0.2 + 4 * (x - 0.5) ** 2 + 0.01 * np.sqrt(HEIGHT_95**2 - ((x - 0.5) / 0.1) ** 2)).max()
+    x = np.linspace(0.5, 0.5 + 0.1 * Z_95, 100_000)[:-1]
+    highest = (0.2 + 4 * (x - 0.5) ** 2 + 0.01 * np.sqrt(Z_95**2 - ((x - 0.5) / 0.1) ** 2)).max()
     assert across.ends[1] == pytest.approx(highest, abs=2e-4)
 
 
 def test_an_interval_spans_two_modes():
     objective = least_squares(lambda x, y: ((x - 0.2) * (x - 0.8) / 0.006, (y - 0.5) / 0.1))
-    wanted = np.sort(np.roots([1, -1, 0.16 - 0.006 * HEIGHT_95]))
+    wanted = np.sort(np.roots([1, -1, 0.16 - 0.006 * Z_95]))
     np.testing.assert_allclose(profiles(objective, refine(objective, STARTS))[0].ends, wanted, atol=1e-4)
 
 

@@ -13,7 +13,9 @@ from fdejax._inference.likelihoods import LARGEST_K
 
 
 @dataclass(frozen=True)
-class Report:
+class FitSummary:
+    """The table of estimates, with the lines above and below it."""
+
     above: list[str]
     table: list[tuple[str, ...]]  # the header first
     below: list[str]
@@ -37,7 +39,7 @@ class Report:
         return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
 
 
-def of(
+def summary_of(
     name: str | None,
     optimum: Optimum,
     observe: Mapping[str, str],
@@ -45,13 +47,14 @@ def of(
     aic: float,
     tests: list[str],
     warnings: list[str],
-) -> Report:
+) -> FitSummary:
+    """Each estimate has the digits that its interval resolves."""
     objective, best = optimum.objective, optimum.best
-    box, series = objective.box, objective.series
-    start = f"{series.t0:.10g}"
-    if series.origin is not None:
-        start += f" ({series.dates(np.array(series.t0)).astype('datetime64[D]')})"
-    count, likelihood = np.count_nonzero(~np.isnan(series.values)), objective.likelihood.replace("_", " ")
+    box, data = objective.box, objective.data
+    start = f"{data.t0:.10g}"
+    if data.origin is not None:
+        start += f" ({data.dates(np.array(data.t0)).astype('datetime64[D]')})"
+    count, likelihood = np.count_nonzero(~np.isnan(data.values)), objective.likelihood.replace("_", " ")
     above = [f"Fit{f' of {name}' if name else ''} to {count} values, {likelihood} likelihood, from t0 = {start}"]
     above += [f"  {column} ~ {text}" for column, text in observe.items()]
 
@@ -66,10 +69,10 @@ def of(
         table.append((parameter, f"{value:.{digits}g}", interval, f"{least:g} to {most:g}", remark))
     if objective.likelihood != "poisson":
         symbol = "sigma" if objective.likelihood == "normal" else "k"
-        for column, value in zip(series.columns, best.score.dispersion, strict=True):
+        for column, value in zip(data.columns, best.evaluation.dispersion, strict=True):
             remark = "as Poisson" if symbol == "k" and value > LARGEST_K / 100 else ""
             table.append((f"{symbol}[{column}]", f"{value:.4g}", "", "", remark))
 
     state = "converged" if optimum.converged else "NOT converged"
-    summary = f"log-likelihood {-best.score.cost:.3f}, AIC {aic:.2f}, step {objective.step:.3g}, {state}"
-    return Report(above, table, [summary, *tests, *(f"Warning: {text}" for text in warnings)])
+    summary = f"log-likelihood {-best.evaluation.cost:.3f}, AIC {aic:.2f}, step {objective.step:.3g}, {state}"
+    return FitSummary(above, table, [summary, *tests, *(f"Warning: {text}" for text in warnings)])

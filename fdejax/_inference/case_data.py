@@ -16,7 +16,7 @@ _DAY = np.timedelta64(1, "D")
 
 
 @dataclass(frozen=True)
-class Series:
+class CaseData:
     columns: tuple[str, ...]
     times: np.ndarray  # ascending, on the data's clock
     values: np.ndarray  # (column, time), NaN where missing
@@ -29,7 +29,7 @@ class Series:
         return (self.origin + np.round(times * 86400).astype("timedelta64[s]")).astype("datetime64[s]")
 
 
-def series_of(cases: Any, columns: Sequence[Any], t0: Any, interval: Any) -> Series:
+def case_data(cases: Any, columns: Sequence[Any], t0: Any, interval: Any) -> CaseData:
     """The named columns of a dataset or a DataFrame."""
     frame, times, origin = _table(cases, columns)
     if not np.isfinite(times).all():
@@ -49,7 +49,7 @@ def series_of(cases: Any, columns: Sequence[Any], t0: Any, interval: Any) -> Ser
             "Give an earlier t0, or drop the early rows with read_cases(start=)."
         )
     kept = slice(present[0], present[-1] + 1)
-    return Series(tuple(map(str, columns)), times[kept], values[:, kept], spacing, float(start), origin)
+    return CaseData(tuple(map(str, columns)), times[kept], values[:, kept], spacing, float(start), origin)
 
 
 def on_clock(moments: Any, origin: np.datetime64 | None, what: str) -> np.ndarray:
