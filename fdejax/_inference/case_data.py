@@ -10,46 +10,87 @@ import pandas as pd
 import xarray as xr
 
 from fdejax._core.errors import FdejaxError, positive_number, real_number, suggest
+from fdejax._data.dataset import PERIOD
 from fdejax._data.words import is_named
-
-_DAY = np.timedelta64(1, "D")
+from fdejax._inference.windows import DAY, Coverage, Windows, period_of
 
 
 @dataclass(frozen=True)
 class CaseData:
+    """The observed columns, in the order of time, with the window that each row covers."""
+
     columns: tuple[str, ...]
-    times: np.ndarray  # ascending, on the data's clock
+    windows: Windows
     values: np.ndarray  # (column, time), NaN where missing
-    interval: float
+    coverage: Coverage
+    interval: float  # a window's usual length
     t0: float
     origin: np.datetime64 | None  # the date of time 0, if there are dates
 
+    @property
+    def times(self) -> np.ndarray:
+        return self.windows.times
+
+    @property
+    def duration(self) -> float:
+        """The model's time at the end of the data."""
+        return float(self.windows.closes[-1] - self.t0)
+
+    def windows_at(self, times: np.ndarray) -> Windows:
+        """The windows of further rows. The row before the first of them is the data's own, or else t0."""
+        first = self.coverage.windows(times, self.origin, self.t0).closes.min()
+        ends = np.append(self.windows.opens[0], self.windows.closes)
+        return self.coverage.windows(times, self.origin, ends[ends < first].max(initial=self.t0))
+
     def dates(self, times: np.ndarray) -> np.ndarray:
+        """The moments that times of the data's clock stand for."""
         assert self.origin is not None
         return (self.origin + np.round(times * 86400).astype("timedelta64[s]")).astype("datetime64[s]")
 
 
-def case_data(cases: Any, columns: Sequence[Any], t0: Any, interval: Any) -> CaseData:
-    """The named columns of a dataset or a DataFrame."""
-    frame, times, origin = _table(cases, columns)
+def case_data(cases: Any, columns: Sequence[Any], t0: Any, interval: Any, has_totals: bool) -> CaseData:
+    """The named columns of a dataset or a DataFrame. `has_totals` says whether any counts over its window."""
+    frame = _frame(cases)
+    clock = _time_column(frame, columns)
+    times, origin = _times(frame, clock)
     if not np.isfinite(times).all():
         raise FdejaxError("Some rows of cases have no time. Drop them.")
+    period = _period(frame, clock) if has_totals and origin is not None else None
     order = np.argsort(times)
     times, values = times[order], np.array([_numbers(frame, column)[order] for column in columns])
     if (repeats := times[1:][np.diff(times) == 0]).size:
         raise FdejaxError(
             f"The time {repeats[0]:g} stands in more than one row of cases. Pick one series, or add them."
         )
-    spacing = _commonest_spacing(times) if interval is None else positive_number(interval, "interval")
-    start = times[0] - spacing if t0 is None else real_number(on_clock(t0, origin, "t0"), "t0")
+    coverage, usual = _coverage(interval, period, times)
+    start = None if t0 is None else real_number(on_clock(t0, origin, "t0"), "t0")
+    if start is None:
+        start = times[0] - usual if period is None else coverage.windows(times, origin, times[0]).opens[0]
+        start = float(min(start, times[0]))
+    windows = coverage.windows(times, origin, start)
     present = np.flatnonzero(~np.isnan(values).all(axis=0))
-    if times[present[0]] < start or times[present[-1]] == start:
+    if times[present[0]] < start or windows.closes[present[-1]] == start:
         raise FdejaxError(
             f"The model starts at t0 = {start:g}, but the data begins at {times[present[0]]:g}. "
             "Give an earlier t0, or drop the early rows with read_cases(start=)."
         )
     kept = slice(present[0], present[-1] + 1)
-    return CaseData(tuple(map(str, columns)), times[kept], values[:, kept], spacing, float(start), origin)
+    return CaseData(tuple(map(str, columns)), windows.take(kept), values[:, kept], coverage, usual, start, origin)
+
+
+def _coverage(interval: Any, period: pd.DateOffset | None, times: np.ndarray) -> tuple[Coverage, float]:
+    """The rule that `interval` asks for, and a window's usual length."""
+    if isinstance(interval, str) and interval != "since_last":
+        raise FdejaxError(f"interval must be a length of time or 'since_last', not {interval!r:.60}.")
+    if not isinstance(interval, str | None):
+        length = positive_number(interval, "interval")
+        return Coverage(length, period), length
+    if period is None:
+        spacing = _commonest_spacing(times)
+        return Coverage("since_last" if interval else spacing), spacing
+    return Coverage("since_last" if interval else "period", period), float(
+        period.kwds.get("days") or 30 * period.months
+    )
 
 
 def on_clock(moments: Any, origin: np.datetime64 | None, what: str) -> np.ndarray:
@@ -59,14 +100,14 @@ def on_clock(moments: Any, origin: np.datetime64 | None, what: str) -> np.ndarra
         if array.dtype.kind in "iuf":
             return array.astype(float)
         if origin is not None and (array.dtype.kind in "MU" or all(isinstance(x, dt.date) for x in array.flat)):
-            return (array.astype("datetime64[s]") - origin) / _DAY
+            return (array.astype("datetime64[s]") - origin) / DAY
     except (TypeError, ValueError):
         pass
     dates = "" if origin is None else ", or as dates like '2020-03-31'"
     raise FdejaxError(f"{what} must be given in the data's own time{dates}, not as {moments!r:.60}.")
 
 
-def _table(cases: Any, columns: Sequence[Any]) -> tuple[pd.DataFrame, np.ndarray, np.datetime64 | None]:
+def _frame(cases: Any) -> pd.DataFrame:
     if isinstance(cases, xr.Dataset):
         if len(cases.sizes) != 1:
             raise FdejaxError(f"cases must have one dimension, time, but has {list(cases.sizes)}. Pick with .sel().")
@@ -77,20 +118,33 @@ def _table(cases: Any, columns: Sequence[Any]) -> tuple[pd.DataFrame, np.ndarray
         )
     if cases.empty:
         raise FdejaxError("cases has no rows.")
-    clock = _time_column(cases, columns)
+    return cases
+
+
+def _times(frame: pd.DataFrame, clock: pd.Series) -> tuple[np.ndarray, np.datetime64 | None]:
+    """Each row's time as a number, and the date of time 0 if the rows have dates."""
     if pd.api.types.is_numeric_dtype(clock):
         times = clock.to_numpy(float, na_value=np.nan)
-        if "date" in cases and pd.api.types.is_datetime64_any_dtype(cases["date"]):
-            days = _days(cases["date"])
-            if np.array_equal((days - days[0]) / _DAY, times - times[0]):
-                return cases, times, days[0] - np.timedelta64(round(times[0] * 86400), "s")
-        return cases, times, None
+        if "date" in frame and pd.api.types.is_datetime64_any_dtype(frame["date"]):
+            days = _days(frame["date"])
+            if np.array_equal((days - days[0]) / DAY, times - times[0]):
+                return times, days[0] - np.timedelta64(round(times[0] * 86400), "s")
+        return times, None
     days = _days(clock)
     origin = pd.Series(days).min().to_datetime64()
-    return cases, (days - origin) / _DAY, origin
+    return (days - origin) / DAY, origin
+
+
+def _period(frame: pd.DataFrame, clock: pd.Series) -> pd.DateOffset | None:
+    """The week or month that each row names, as `read_cases` or pandas' periods tell it."""
+    starts = pd.DatetimeIndex(_days(frame["date"] if pd.api.types.is_numeric_dtype(clock) else clock))
+    if isinstance(clock.dtype, pd.PeriodDtype):
+        return period_of(starts, (_days(clock + 1) - starts.to_numpy()) / DAY)
+    return period_of(starts, _numbers(frame, PERIOD)) if PERIOD in frame else None
 
 
 def _time_column(frame: pd.DataFrame, observed: Sequence[Any]) -> pd.Series:
+    """The column or index called "time"; or else the one of dates; or else the one named like a time."""
     index = pd.Series(frame.index.to_flat_index(), name=frame.index.name)
     others = [frame.iloc[:, i] for i, name in enumerate(frame.columns) if name not in observed]
     for qualifies in (

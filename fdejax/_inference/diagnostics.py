@@ -178,8 +178,12 @@ def _of_the_data(optimum: Optimum) -> Iterator[str]:
                 f"{column!r} hardly ever falls, so it looks cumulative, but it is fitted as new cases (incidence) in "
                 "each interval. If it is a running total, take its differences."
             )
-        if observation.totals and (np.diff(data.times[present]) < 0.85 * data.interval).any():
-            yield f"Rows of {column!r} are closer than the interval, {data.interval:g}, so they overlap."
+        _, opens, closes = data.windows.take(present)
+        if observation.totals and (opens[1:] < closes[:-1] - data.coverage.slack).any():
+            yield (
+                f"Rows of {column!r} are closer than the interval, {data.interval:g}, so they overlap. If each counts "
+                "the cases since the row before, pass interval='since_last'."
+            )
         if objective.likelihood != "normal" and (counts != np.round(counts)).any():
             yield f"{column!r} holds fractions, but the likelihood is for counts. For rates, use likelihood='normal'."
         spread = np.sum(np.minimum(residuals**2, 1e100)) / max(len(counts) - len(objective.box.names), 1)

@@ -38,7 +38,7 @@ def fit(
     params: Mapping[str, float] | None = None,
     likelihood: Literal["normal", "poisson", "negative_binomial"] = "negative_binomial",
     t0: Any = None,
-    interval: float | None = None,
+    interval: float | Literal["since_last"] | None = None,
     starts: int | None = None,
     seed: int = 0,
     step: float | None = None,
@@ -56,8 +56,10 @@ def fit(
         free: Parameter -> its inclusive bounds (low, high).
         params: Values in place of the model's defaults. That of a free parameter is one of the points tried.
         likelihood: The negative binomial has variance m + m²/k. Each column's σ or k is estimated too.
-        t0: The data's time, or a date, at which the model starts. By default, one interval before the first row.
-        interval: A row at t covers (t - interval, t]. By default, the commonest spacing.
+        t0: The data's time, or a date, at which the model starts. By default, one interval before the first row,
+            or where the week or month that the row covers begins.
+        interval: A row at t covers (t - interval, t]. By default, the commonest spacing; but a row that names a week
+            or a month covers that. With "since_last", a row covers the time since the row before, or since `t0`.
         starts: The number of local searches. By default 32, or 64 for more than four free parameters.
         seed: Of the points that the starts are picked from.
         step: The solver's step. By default it is refined until its error is small against the noise.
@@ -110,19 +112,20 @@ def objective_of(
         raise FdejaxError(f"observe must map columns to expressions, as in {{'cases': 'I'}}, not {observe!r:.60}.")
     if likelihood not in LIKELIHOODS:
         raise FdejaxError(f"There is no likelihood {likelihood!r:.60}. {suggest(likelihood, LIKELIHOODS)}")
-    box, data = box_of(model, free, values), case_data(cases, list(observe), t0, interval)
-    extended, observations = observations_of(model, observe)
+    box, (extended, observations) = box_of(model, free, values), observations_of(model, observe)
+    data = case_data(cases, list(observe), t0, interval, any(observation.totals for observation in observations))
     for column, observation, counts in zip(data.columns, observations, data.values, strict=True):
         if likelihood != "normal" and (counts < 0).any():
             raise FdejaxError(
                 f"{column!r} is negative at time {data.times[counts < 0][0]:g}, which a count cannot be. Mark such "
-                "corrections as missing, with cases.where(cases >= 0), or use likelihood='normal'."
+                f"corrections as missing, with cases[{column!r}] = cases[{column!r}].where(cases[{column!r}] >= 0), "
+                "or use likelihood='normal'."
             )
-        first = data.times[~np.isnan(counts)][0]
-        if observation.totals and first - data.t0 < 0.85 * data.interval:
+        time, opens, closes = (field[0] for field in data.windows.take(~np.isnan(counts)))
+        if observation.totals and (opens < data.t0 - data.coverage.slack or closes <= data.t0):
             raise FdejaxError(
-                f"The row of {column!r} at time {first:g} covers the interval from {first - data.interval:g}, "
-                f"before the model starts at t0 = {data.t0:g}. Give an earlier t0, or drop that row."
+                f"The row of {column!r} at time {time:g} counts cases from before the model starts at "
+                f"t0 = {data.t0:g}. Give an earlier t0, or drop that row."
             )
     present, unknowns = np.count_nonzero(~np.isnan(data.values)), len(box.names)
     unknowns += len(data.columns) * (likelihood != "poisson")
@@ -130,7 +133,7 @@ def objective_of(
         raise FdejaxError(f"{present} values cannot determine {unknowns} unknowns (each column's noise level counts).")
     guess = box.points(np.array([values[name] for name in box.names]))
     fixed = {name: value for name, value in values.items() if name not in box.names}
-    until = float(data.times[-1] - data.t0)
+    until = data.duration
     # A power of two puts the rows on the solver's grid.
     usual = data.interval / 2 ** math.ceil(math.log2(data.interval / until * max(512, 2 * len(data.times))))
     first = usual if step is None else positive_number(step, "step")
@@ -146,7 +149,7 @@ def objective_of(
 def _finer(optimum: Optimum) -> Objective | None:
     """The objective at a step that should be fine enough, unless the present one is, or is as fine as is allowed."""
     objective = optimum.objective
-    steps = (objective.data.times[-1] - objective.data.t0) / objective.step
+    steps = objective.data.duration / objective.step
     if optimum.coarseness <= 1 or 2 * steps > _MOST_STEPS:
         return None
     halvings = min(math.ceil(math.log2(optimum.coarseness) / 1.5), 3, int(math.log2(_MOST_STEPS / steps)))

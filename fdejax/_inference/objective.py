@@ -22,6 +22,7 @@ from fdejax._inference.box import Box
 from fdejax._inference.case_data import CaseData
 from fdejax._inference.likelihoods import Evaluation, evaluate
 from fdejax._inference.observations import Observation
+from fdejax._inference.windows import Windows
 from fdejax._jax.compiling import batch_options
 from fdejax._jax.placement import on_cores
 from fdejax._model.model import Model
@@ -39,8 +40,7 @@ class ProgramInputs(NamedTuple):
     fixed: Mapping[str, Any]
     solver_inputs: Any
     times: Any  # on the model's clock
-    opens: Any  # the place in `times` where each row begins
-    closes: Any
+    places: Windows  # in `times`, of each row's own time and of the ends of its window
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,10 @@ class Means:
         free = dict(zip(self.free, values.T, strict=True))
         solution = self.kernel(free, dict(rows.fixed), rows.solver_inputs)
         p = {**rows.fixed, **{name: value[:, None] for name, value in free.items()}}
-        before, after = ([solution.ys[state][:, at] for state in self.states] for at in (rows.opens, rows.closes))
-        opens, closes = rows.times[rows.opens], rows.times[rows.closes]
-        means = jnp.stack([mean(opens, closes, before, after, p) for mean in self.observations], axis=1)
+        now, opens, closes = (
+            (rows.times[at], [solution.ys[name][:, at] for name in self.states]) for at in rows.places
+        )
+        means = jnp.stack([mean(now, opens, closes, p) for mean in self.observations], axis=1)
         return means, solution.status
 
 
@@ -121,17 +122,18 @@ class Objective:
 
     def at_half_the_step(self, point: np.ndarray) -> tuple[np.ndarray, Status]:
         """At one point, the means (column, time) and the solver's status."""
-        program = self._program(self.data.times, self.data.times[-1], self.step / 2)
+        program = self._program(self.data.windows, self.data.duration, self.step / 2)
         means, status = self._solve(self.box.values(point[None]), program)
         return means[0, :, : len(self.data.times)], Status(status[0])
 
-    def predict(self, point: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """At one point, the means (column, time) of rows that end at any times."""
-        horizon, size = max(times.max(), self.data.times[-1]), self._counts.shape[1]
+    def predict(self, point: np.ndarray, windows: Windows) -> np.ndarray:
+        """At one point, the means (column, time) of rows with any windows."""
+        horizon, size = max(windows.closes.max() - self.data.t0, self.data.duration), self._counts.shape[1]
         pieces = []
-        for part in np.split(times, range(size, len(times), size)):
+        for first in range(0, len(windows.times), size):
+            part = windows.take(slice(first, first + size))
             means, _ = self._solve(self.box.values(point[None]), self._program(part, horizon, self.step))
-            pieces.append(means[0, :, : len(part)])
+            pieces.append(means[0, :, : len(part.times)])
         return np.concatenate(pieces, axis=1)
 
     def _with_neighbours(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -145,29 +147,31 @@ class Objective:
         means, rows = program or self._own
         return _in_batches(lambda part: _compiled(means)(part, rows), values, self._lanes)
 
-    def _program(self, times: np.ndarray, horizon: float, step: float) -> tuple[Means, ProgramInputs]:
-        """What gives the means of rows that end at these times of the data's clock.
+    def _program(self, windows: Windows, horizon: float, step: float) -> tuple[Means, ProgramInputs]:
+        """What gives the means of rows with these windows. The horizon is on the model's clock.
 
         The kernel reaches the horizon at half the fit's step, so one is compiled for all uses.
         """
-        size = self._counts.shape[1]
-        closes = np.pad(times - self.data.t0, (0, size - len(times)), mode="edge")
+        padding = self._counts.shape[1] - len(windows.times)
+        moments = np.pad(np.maximum(np.array(windows) - self.data.t0, 0), ((0, 0), (0, padding)), mode="edge")
+        # Each output costs the solver time, so one serves for all that coincide: a row's time, opening and close.
         has_totals = any(observation.totals for observation in self.observations)
-        ends = np.append(np.maximum(closes - self.data.interval, 0), closes) if has_totals else closes
-        ts, places = np.sort(ends), np.argsort(np.argsort(ends))
+        sources = [0, 1, 2] if self.data.coverage.period is not None else [0, 1, 0] if has_totals else [0, 0, 0]
+        distinct = moments[: max(sources) + 1]
+        ts, places = np.sort(distinct, None), np.argsort(np.argsort(distinct, None)).reshape(distinct.shape)[sources]
         bounds = dict(zip(self.box.names, np.column_stack([self.box.low, self.box.high]), strict=True))
         request = Request(self.model, self.fixed, bounds)
         plan = functools.partial(plan_solve, request, method=self.method, backend=self.backend)
-        longest = plan(ts=np.full_like(ts, horizon - self.data.t0), step=self.step / 2)
+        longest = plan(ts=np.full_like(ts, horizon), step=self.step / 2)
         options = batch_options(longest.cpu_compiler_options) if self.device.platform == "cpu" else {}
         means = Means(longest.kernel, self.observations, self.model.states, self.box.names, tuple(options.items()))
         fixed = {name: np.float64(value) for name, value in self.fixed.items()}
-        rows = ProgramInputs(fixed, plan(ts=ts, step=step).inputs, ts, places[:size], places[-size:])
+        rows = ProgramInputs(fixed, plan(ts=ts, step=step).inputs, ts, Windows(*places))
         return means, jax.device_put(rows, self.device)
 
     @functools.cached_property
     def _own(self) -> tuple[Means, ProgramInputs]:
-        return self._program(self.data.times[: self.rows], self.data.times[-1], self.step * self.stride)
+        return self._program(self.data.windows.take(slice(self.rows)), self.data.duration, self.step * self.stride)
 
     @functools.cached_property
     def _counts(self) -> Array:

@@ -14,6 +14,8 @@ from fdejax._model.extend import Observable, observable, with_accumulators
 from fdejax._model.model import Model
 from fdejax._model.scope import Reads, Scope
 
+Moment = tuple[Array, list[Array]]  # a time for each row, and the states then
+
 # With t or t - tau in the brackets, the word is a term or a state of the user's.
 _CALL = re.compile(r"(?<!\w)(increment|incidence)\s*\((?!\s*t\s*[-)])")
 
@@ -26,9 +28,10 @@ class Observation:
     totals: tuple[Observable, ...]
     state_count: int
 
-    def __call__(self, opens: Array, closes: Array, before: list[Array], after: list[Array], p: Parameters) -> Array:
-        changes = [total(closes, after, p) - total(opens, before, p) for total in self.totals]
-        return jnp.asarray(self.outer(closes, [*after[: self.state_count], *changes], p), float)
+    def __call__(self, now: Moment, opens: Moment, closes: Moment, p: Parameters) -> Array:
+        changes = [total(*closes, p) - total(*opens, p) for total in self.totals]
+        time, states = now
+        return jnp.asarray(self.outer(time, [*states[: self.state_count], *changes], p), float)
 
 
 def observations_of(model: Model, observe: Mapping[Any, Any]) -> tuple[Model, tuple[Observation, ...]]:

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from fdejax._core.errors import FdejaxError, suggest
+from fdejax._data.dataset import PERIOD
 from fdejax._inference.box import order_parameters
 from fdejax._inference.case_data import on_clock
 from fdejax._inference.dataset import fit_dataset
@@ -112,13 +113,20 @@ class Fit:
         return xr.Dataset(variables, attrs=self._attributes("profile") | {"maximum": self.log_likelihood})
 
     def predict(self, ts: Any = None) -> xr.Dataset:
-        """The mean of each observed column at times or dates of the data's clock; by default, at the data's own."""
+        """The mean of each observed column at times or dates of the data's clock; by default, at the data's own.
+
+        Each time stands for a row, which covers a window as the data's rows do.
+        """
         data = self._objective.data
         times = data.times if ts is None else np.atleast_1d(on_clock(ts, data.origin, "ts"))
         if times.ndim != 1 or not times.size or not (np.isfinite(times) & (times >= data.t0)).all():
             raise FdejaxError(f"ts must be a list of times from t0 = {data.t0:g} on, not {ts!r:.60}.")
-        means = self._objective.predict(self._optimum.best.points, times)
-        coords = {"time": times} | ({} if data.origin is None else {"date": ("time", data.dates(times))})
+        windows = data.windows if ts is None else data.windows_at(times)
+        means = self._objective.predict(self._optimum.best.points, windows)
+        coords: dict[str, Any] = {"time": times}
+        coords |= {} if data.origin is None else {"date": ("time", data.dates(times))}
+        if data.coverage.period is not None:
+            coords[PERIOD] = ("time", np.round(windows.closes - times).astype(int))
         names = free_names(data.columns, coords).values()
         variables = {name: ("time", row) for name, row in zip(names, means, strict=True)}
         return xr.Dataset(variables, coords, self._attributes("cases"))
@@ -222,7 +230,8 @@ class Fit:
 
     def _attributes(self, kind: str) -> dict[str, Any]:
         objective, data = self._objective, self._objective.data
-        options = {"t0": data.t0, "interval": data.interval, "starts": self._starts, "seed": self._seed}
+        interval = "since_last" if data.coverage.interval == "since_last" else data.interval
+        options = {"t0": data.t0, "interval": interval, "starts": self._starts, "seed": self._seed}
         solver = {"likelihood": objective.likelihood, "step": objective.step, "method": objective.method}
         return attributes(kind, self._model, parameters=objective.fixed, options=options | solver)
 

@@ -90,7 +90,7 @@ def _scatter(objective: Objective, count: int, seed: int) -> np.ndarray:
 def _roughened(objective: Objective, probes: np.ndarray) -> Objective:
     """The objective at a longer step, if that ranks the probes alike. Finding basins needs no more."""
     data = objective.data
-    spare = (data.times[-1] - data.t0) / objective.step / max(_ROUGH_STEPS, 2 * len(data.times))
+    spare = data.duration / objective.step / max(_ROUGH_STEPS, 2 * len(data.times))
     if spare < 2:
         return objective
     costs = objective.costs(probes)
