@@ -36,8 +36,8 @@ _HOMES = {
     "bifurcation_map": "_maps.bifurcation_map",
     "sensitivity": "_sensitivity.local",
     "global_sensitivity": "_sensitivity.global_sensitivity",
-    "read_cases": "_studies.cases",
-    "fit": "_studies.fitting",
+    "read_cases": "_data",
+    "fit": "_inference",
     "plot": "_plotting.plot",
 }
 __all__ = list(_HOMES)
@@ -47,9 +47,11 @@ if _typing.TYPE_CHECKING:
     from fdejax._core.codes import Regime as Regime
     from fdejax._core.codes import Status as Status
     from fdejax._core.errors import FdejaxError as FdejaxError
+    from fdejax._data import read_cases as read_cases
     from fdejax._equilibria.equilibria import equilibria as equilibria
     from fdejax._equilibria.equilibrium import equilibrium as equilibrium
     from fdejax._equilibria.reproduction import r0 as r0
+    from fdejax._inference import fit as fit
     from fdejax._maps.bifurcation_map import bifurcation_map as bifurcation_map
     from fdejax._model.files import load_model as load_model
     from fdejax._model.model import Model as Model
@@ -65,8 +67,6 @@ if _typing.TYPE_CHECKING:
     from fdejax._stability.roots import roots as roots
     from fdejax._stability.stability import stability as stability
     from fdejax._stability.windows import stability_windows as stability_windows
-    from fdejax._studies.cases import read_cases as read_cases
-    from fdejax._studies.fitting import fit as fit
     from fdejax._sweep.sweep import sweep as sweep
 else:
 

@@ -1,0 +1,200 @@
+"""The counts to be fitted, and the two clocks: the data's, and the model's, which starts at `t0`."""
+
+import datetime as dt
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fdejax._core.errors import FdejaxError, positive_number, real_number, suggest
+from fdejax._data.dataset import PERIOD
+from fdejax._data.words import is_named
+from fdejax._inference.windows import DAY, Coverage, Windows, period_of
+
+
+@dataclass(frozen=True)
+class CaseData:
+    """The observed columns, in the order of time, with the window that each row covers."""
+
+    columns: tuple[str, ...]
+    windows: Windows
+    values: np.ndarray  # (column, time), NaN where missing
+    coverage: Coverage
+    interval: float  # a window's usual length
+    t0: float
+    origin: np.datetime64 | None  # the date of time 0, if there are dates
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.windows.times
+
+    @property
+    def duration(self) -> float:
+        """The model's time at the end of the data."""
+        return float(self.windows.closes[-1] - self.t0)
+
+    def windows_at(self, times: np.ndarray) -> Windows:
+        """The windows of further rows. The row before the first of them is the data's own, or else t0."""
+        first = self.coverage.windows(times, self.origin, self.t0).closes.min()
+        ends = np.append(self.windows.opens[0], self.windows.closes)
+        return self.coverage.windows(times, self.origin, ends[ends < first].max(initial=self.t0))
+
+    def dates(self, times: np.ndarray) -> np.ndarray:
+        """The moments that times of the data's clock stand for."""
+        assert self.origin is not None
+        return (self.origin + np.round(times * 86400).astype("timedelta64[s]")).astype("datetime64[s]")
+
+
+def case_data(cases: Any, columns: Sequence[Any], t0: Any, interval: Any, has_totals: bool) -> CaseData:
+    """The named columns of a dataset or a DataFrame. `has_totals` says whether any counts over its window."""
+    frame = _frame(cases)
+    clock = _time_column(frame, columns)
+    times, origin = _times(frame, clock)
+    if not np.isfinite(times).all():
+        raise FdejaxError("Some rows of cases have no time. Drop them.")
+    period = _period(frame, clock) if has_totals and origin is not None else None
+    order = np.argsort(times)
+    times, values = times[order], np.array([_numbers(frame, column)[order] for column in columns])
+    if (repeats := times[1:][np.diff(times) == 0]).size:
+        raise FdejaxError(
+            f"The time {repeats[0]:g} stands in more than one row of cases. Pick one series, or add them."
+        )
+    coverage, usual = _coverage(interval, period, times)
+    start = None if t0 is None else real_number(on_clock(t0, origin, "t0"), "t0")
+    if start is None:
+        start = times[0] - usual if period is None else coverage.windows(times, origin, times[0]).opens[0]
+        start = float(min(start, times[0]))
+    windows = coverage.windows(times, origin, start)
+    present = np.flatnonzero(~np.isnan(values).all(axis=0))
+    if times[present[0]] < start or windows.closes[present[-1]] == start:
+        raise FdejaxError(
+            f"The model starts at t0 = {start:g}, but the data begins at {times[present[0]]:g}. "
+            "Give an earlier t0, or drop the early rows with read_cases(start=)."
+        )
+    kept = slice(present[0], present[-1] + 1)
+    return CaseData(tuple(map(str, columns)), windows.take(kept), values[:, kept], coverage, usual, start, origin)
+
+
+def _coverage(interval: Any, period: pd.DateOffset | None, times: np.ndarray) -> tuple[Coverage, float]:
+    """The rule that `interval` asks for, and a window's usual length."""
+    if isinstance(interval, str) and interval != "since_last":
+        raise FdejaxError(f"interval must be a length of time or 'since_last', not {interval!r:.60}.")
+    if not isinstance(interval, str | None):
+        length = positive_number(interval, "interval")
+        return Coverage(length, period), length
+    if period is None:
+        spacing = _commonest_spacing(times)
+        return Coverage("since_last" if interval else spacing), spacing
+    return Coverage("since_last" if interval else "period", period), float(
+        period.kwds.get("days") or 30 * period.months
+    )
+
+
+def on_clock(moments: Any, origin: np.datetime64 | None, what: str) -> np.ndarray:
+    """Numbers as they are, and dates as days since the origin."""
+    try:
+        array = np.asarray(moments)
+        if array.dtype.kind in "iuf":
+            return array.astype(float)
+        if origin is not None and (array.dtype.kind in "MU" or all(isinstance(x, dt.date) for x in array.flat)):
+            return (array.astype("datetime64[s]") - origin) / DAY
+    except (TypeError, ValueError):
+        pass
+    dates = "" if origin is None else ", or as dates like '2020-03-31'"
+    raise FdejaxError(f"{what} must be given in the data's own time{dates}, not as {moments!r:.60}.")
+
+
+def _frame(cases: Any) -> pd.DataFrame:
+    if isinstance(cases, xr.Dataset):
+        if len(cases.sizes) != 1:
+            raise FdejaxError(f"cases must have one dimension, time, but has {list(cases.sizes)}. Pick with .sel().")
+        cases = cases.to_dataframe()
+    if not isinstance(cases, pd.DataFrame):
+        raise FdejaxError(
+            f"cases must be a dataset from fx.read_cases(path) or a DataFrame, not a {type(cases).__name__}."
+        )
+    if cases.empty:
+        raise FdejaxError("cases has no rows.")
+    return cases
+
+
+def _times(frame: pd.DataFrame, clock: pd.Series) -> tuple[np.ndarray, np.datetime64 | None]:
+    """Each row's time as a number, and the date of time 0 if the rows have dates."""
+    if pd.api.types.is_numeric_dtype(clock):
+        times = clock.to_numpy(float, na_value=np.nan)
+        if "date" in frame and pd.api.types.is_datetime64_any_dtype(frame["date"]):
+            days = _days(frame["date"])
+            if np.array_equal((days - days[0]) / DAY, times - times[0]):
+                return times, days[0] - np.timedelta64(round(times[0] * 86400), "s")
+        return times, None
+    days = _days(clock)
+    origin = pd.Series(days).min().to_datetime64()
+    return (days - origin) / DAY, origin
+
+
+def _period(frame: pd.DataFrame, clock: pd.Series) -> pd.DateOffset | None:
+    """The week or month that each row names, as `read_cases` or pandas' periods tell it."""
+    starts = pd.DatetimeIndex(_days(frame["date"] if pd.api.types.is_numeric_dtype(clock) else clock))
+    if isinstance(clock.dtype, pd.PeriodDtype):
+        return period_of(starts, (_days(clock + 1) - starts.to_numpy()) / DAY)
+    return period_of(starts, _numbers(frame, PERIOD)) if PERIOD in frame else None
+
+
+def _time_column(frame: pd.DataFrame, observed: Sequence[Any]) -> pd.Series:
+    """The column or index called "time"; or else the one of dates; or else the one named like a time."""
+    index = pd.Series(frame.index.to_flat_index(), name=frame.index.name)
+    others = [frame.iloc[:, i] for i, name in enumerate(frame.columns) if name not in observed]
+    for qualifies in (
+        lambda column: column.name == "time",
+        lambda column: pd.api.types.is_datetime64_any_dtype(column) or isinstance(column.dtype, pd.PeriodDtype),
+        lambda column: is_named(str(column.name)),
+    ):
+        found = [column for column in (index, *others) if qualifies(column)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise FdejaxError(f"Several columns could be the time: {[c.name for c in found]}. Name one of them 'time'.")
+    if others and isinstance(frame.index, pd.RangeIndex) and frame.index.start == 0:
+        raise FdejaxError("cases has no column called 'time' and none of dates. Add one, or make it the index.")
+    return index
+
+
+def _days(column: pd.Series) -> np.ndarray:
+    try:
+        periods = isinstance(column.dtype, pd.PeriodDtype)
+        moments = column.dt.start_time if periods else pd.to_datetime(column, format="ISO8601")
+        return moments.dt.tz_localize(None).dt.normalize().to_numpy("datetime64[s]")
+    except (TypeError, ValueError):
+        raise FdejaxError(
+            f"The times in {column.name or 'the index'!r} are neither numbers nor dates like 2020-03-31. "
+            "Convert them, or read the file with fx.read_cases."
+        ) from None
+
+
+def _numbers(frame: pd.DataFrame, column: Any) -> np.ndarray:
+    if column not in frame:
+        raise FdejaxError(f"observe names {column!r}, which is not a column. {suggest(column, map(str, frame))}")
+    if frame[column].ndim > 1:
+        raise FdejaxError(f"cases has more than one column called {column!r}.")
+    try:
+        values = pd.to_numeric(frame[column]).to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise FdejaxError(f"The column {column!r} must hold numbers: {error}.") from None
+    if np.isinf(values).any() or np.isnan(values).all():
+        raise FdejaxError(
+            f"The column {column!r} {'holds an infinite value' if np.isinf(values).any() else 'is empty'}."
+        )
+    return values
+
+
+def _commonest_spacing(times: np.ndarray) -> float:
+    if times.size < 2:
+        raise FdejaxError("One row does not show the reporting interval. Give interval=.")
+    gaps = np.sort(np.diff(times))
+    # Rounded times, such as decimal years, give gaps that differ in the last digit.
+    groups = np.split(gaps, 1 + np.flatnonzero(gaps[1:] > 1.01 * gaps[:-1]))
+    commonest = max(groups, key=len)
+    return float(commonest[(len(commonest) - 1) // 2])

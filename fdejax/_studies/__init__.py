@@ -1,1 +1,0 @@
-"""Bifurcation maps, sensitivity, case files and fitting."""
