@@ -7,13 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import fdejax as fx
-from fdejax._inference.result import Fit
 
 PAGE = Path(__file__).with_name("reference.md")
 INTRODUCTION = """# API reference
 
 Made from the docstrings by `python docs/reference.py`. The examples run as tests. Modules whose names start with an
-underscore are private. `Fit` is what `fit` returns.
+underscore are private.
 """
 
 
@@ -44,14 +43,14 @@ def section(name: str, value: Any, level: int = 2) -> list[str]:
     parts = [f"{'#' * level} `{name}`"]
     parts += [f"`{name}{signature(value)}`"] * bool(signature(value))
     parts.append(markdown(inspect.getdoc(value) or ""))
-    for member in vars(value) if value in (fx.Model, Fit) else ():
+    for member in vars(value) if value in (fx.Model, fx.Fit) else ():
         if not member.startswith("_") and getattr(value, member).__doc__:
             parts += section(f"{name}.{member}", getattr(value, member), level + 1)
     return parts
 
 
 if __name__ == "__main__":
-    entries = {name: getattr(fx, name) for name in fx.__all__} | {"Fit": Fit}
+    entries = {name: getattr(fx, name) for name in sorted(fx.__all__, key=str.casefold)}
     contents = " · ".join(f"[`{name}`](#{name.lower()})" for name in entries)
     text = (
         "\n\n".join([INTRODUCTION + "\n" + contents, *(p for item in entries.items() for p in section(*item))]) + "\n"

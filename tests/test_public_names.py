@@ -40,24 +40,35 @@ ENUMS = {
     "Outcome": "UNDECIDED STEADY OSCILLATING UNBOUNDED",
     "Regime": "UNKNOWN DISEASE_FREE STABLE UNSTABLE BISTABLE",
 }
-MAY_IMPORT = {
+RESULTS = "Solution Peak LongRun Equilibrium CriticalDelay Stability Roots Hopf Fit"
+# A package may import those named here, and whatever they may.
+BUILDS_ON = {
     "_core": "",
     "_jax": "_core",
-    "_model": "_core _jax",
-    "_simulate": "_core _jax _model",
-    "_analysis": "_core _jax _model",
-    "_sweep": "_core _jax _model",
-    "_studies": "_core _jax _model _simulate _analysis _sweep",
+    "_numerics": "_core",
     "_data": "_core",
-    "_inference": "_core _jax _model _simulate _sweep _data",
-    "_plotting": "_core _jax _model _simulate _analysis _sweep _studies",
-    "_cli": "_core _jax _model _simulate _analysis _sweep _studies _plotting",
+    "_spectrum": "_numerics",
+    "_model": "_jax _numerics",
+    "_simulate": "_model _spectrum",
+    "_equilibria": "_model",
+    "_stability": "_equilibria _spectrum",
+    "_sweep": "_model",
+    "_maps": "_stability _sweep",
+    "_sensitivity": "_simulate _sweep",
+    "_inference": "_simulate _sweep _data",
+    "_plotting": "_sweep",
+    "_cli": "_stability _plotting",
 }
+JAX_ONLY = "_core _jax _numerics _spectrum _model _simulate _equilibria _stability"
+
+
+def may_import(package):
+    return {package}.union(*map(may_import, BUILDS_ON[package].split()))
 
 
 def test_the_public_names():
-    assert sorted(fx.__all__) == sorted([*ARGUMENTS, *ENUMS, "FdejaxError"])
-    assert all(">>>" in getattr(fx, name).__doc__ for name in fx.__all__)
+    assert sorted(fx.__all__) == sorted([*ARGUMENTS, *ENUMS, *RESULTS.split(), "FdejaxError"])
+    assert all(">>>" in getattr(fx, name).__doc__ for name in fx.__all__ if name not in RESULTS.split())
     assert issubclass(fx.FdejaxError, ValueError)
     assert (PACKAGE / "py.typed").exists()
 
@@ -75,13 +86,13 @@ def test_the_integers_of_an_enum(name):
     assert {int(code): code.name for code in getattr(fx, name)} == dict(enumerate(ENUMS[name].split()))
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
+@pytest.mark.parametrize("layer", [path.parent.name for path in sorted(PACKAGE.glob("_*/__init__.py"))])
 def test_imports_point_one_way(layer):
     nodes = [node for path in (PACKAGE / layer).rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     modules |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-    assert {name.split(".")[1] for name in modules if name.startswith("fdejax.")} <= {layer, *MAY_IMPORT[layer].split()}
-    if layer in ("_core", "_jax", "_model", "_simulate", "_analysis"):
+    assert {name.split(".")[1] for name in modules if name.startswith("fdejax.")} <= may_import(layer)
+    if layer in JAX_ONLY.split():
         assert not {name.split(".")[0] for name in modules} & {"xarray", "pandas", "matplotlib", "optax"}
 
 
