@@ -8,7 +8,7 @@ import pytest
 from scipy.special import lambertw
 
 import fdejax as fx
-from fdejax._analysis.spectrum.factors import factors
+from fdejax._stability.factors import factors
 from tests.spectrum.linear_systems import (
     Linear,
     count_by_sampling,
@@ -67,6 +67,11 @@ OF_HIGHER_RANK = {
     "a ring of copies": (Linear.of(np.zeros((3, 3)), 0.3 - 1.3 * np.eye(3)), np.pi / 2.6),
     "near copies": (Linear.of(np.zeros((2, 2)), -np.diag([1, 1 + 1e-6])), np.pi / 2 / (1 + 1e-6)),
 }
+
+
+def test_the_two_models_take_the_two_methods():
+    assert [factor.is_polynomial for factor in factors(GENERAL._system, 0.0)] == [False]
+    assert [factor.is_polynomial for factor in factors(RANK_ONE._system, 0.0)] == [True]
 
 
 @either_method

@@ -1,0 +1,1 @@
+"""Case files as agencies publish them and as people save them."""

@@ -1,0 +1,179 @@
+"""From a file to a grid of text: compression, workbooks, encodings and separators."""
+
+import datetime as dt
+import decimal
+import gzip
+import io
+import re
+import unicodedata
+import warnings
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fdejax._core.encoding import decode
+from fdejax._core.errors import FdejaxError, suggest
+from fdejax._data.dates import date_parts
+from fdejax._data.notes import Notes, listed
+from fdejax._data.numbers import UNCOMPUTED, is_number
+
+SIZE_LIMIT = 100_000_000  # bytes, after decompression: as text in memory, a table is some ten times that
+SAMPLE = 300  # rows that show a file's layout: more than any title block, and few enough to be quick
+
+_VERBATIM = dict(dtype=object, na_filter=False, skip_blank_lines=False, skipinitialspace=True, low_memory=False)
+_INVISIBLE = dict.fromkeys(map(ord, "\x1a\ufeff\u200b\u200e\u200f"))
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+
+
+class Grid(NamedTuple):
+    """A file's rows that are not empty, as text, indexed by their line."""
+
+    cells: pd.DataFrame
+    widths: pd.Series  # the cells on each line, before padding
+    separator: str | None = None
+    epoch: dt.date = dt.date(1899, 12, 30)  # day 0 of a spreadsheet's day numbers
+
+
+def tidy(cell: str) -> str:
+    """The cell with one spelling for each letter and space, and nothing invisible."""
+    return " ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).translate(_FULL_WIDTH).split())
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number or a date, and so not a heading or a label."""
+    return is_number(cell) or date_parts(cell) is not None
+
+
+def read_grid(path: Path, sheet: str | int | None, encoding: str | None, notes: Notes) -> Grid:
+    """The cells of a text file, gzipped or not, or of a workbook's sheet."""
+    try:
+        with path.open("rb") as file:
+            source = gzip.GzipFile(fileobj=file) if file.peek().startswith(b"\x1f\x8b") else file
+            content = source.read(SIZE_LIMIT + 1)
+    except FileNotFoundError:
+        remote = re.match(r"(https?|ftp):", str(path))
+        raise FdejaxError("Download the file first." if remote else f"There is no such file as {path}.") from None
+    except (OSError, EOFError, ValueError, zlib.error) as error:
+        raise FdejaxError(f"It cannot be read: {getattr(error, 'strerror', None) or error}.") from None
+    _check_size(len(content))
+    if content.startswith(b"PK\x03\x04"):
+        return _chosen_sheet(_sheets(content), sheet, notes)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise FdejaxError("This is an old .xls workbook, or one with a password. Save it as .xlsx or as CSV.")
+    if sheet is not None:
+        raise FdejaxError("sheet= was given, but this is a text file and has no sheets.")
+    text = re.sub(r"\r+\n?", "\n", _text(content, encoding, notes)).lstrip("\ufeff").replace("\0", "")
+    if re.match(r"\s*(<[!?a-zA-Z]|[{\[]\s*[\"{\[]|%PDF)", text) or re.search(r"[\x01-\x08]", text[:4096]):
+        raise FdejaxError("This is not a table of text or an .xlsx workbook. If it was downloaded, fetch the raw CSV.")
+    return _split(text, _separator(text))
+
+
+def _check_size(size: int) -> None:
+    if size > SIZE_LIMIT:
+        raise FdejaxError(f"It is above the limit of {SIZE_LIMIT / 1e6:g} MB. Cut it down: fit takes a DataFrame.")
+
+
+def _text(content: bytes, encoding: str | None, notes: Notes) -> str:
+    if encoding is not None:
+        try:
+            return content.decode(encoding)
+        except (LookupError, TypeError):
+            raise FdejaxError(f"encoding={encoding!r} is not known. Try 'utf-8', 'cp1252' or 'utf-16'.") from None
+        except UnicodeError:
+            raise FdejaxError(f"It is not {encoding} text. Pass the right encoding=.") from None
+    if (decoded := decode(content)) is None:
+        raise FdejaxError("It is not Unicode or Western text. Pass its encoding=, such as 'cp1250' or 'cp932'.")
+    if not decoded.is_unicode:
+        notes.add("The text is not Unicode, and was taken for cp1252. Pass encoding= to settle that.", warn=True)
+    return decoded.text
+
+
+def _separator(text: str) -> str:
+    """The separator that leaves the most numbers and dates. Sniffers are misled by titles and decimal commas."""
+    if declared := re.match(r'"?sep=(.)"?\n', text):
+        return declared[1]
+    lines = [line for line in text.split("\n", SAMPLE)[:SAMPLE] if line.strip()]
+    # A quoted cell is one value or one word, whatever it holds.
+    lines = [re.sub(r'"([^"]*)"', lambda quoted: "0" if is_value(tidy(quoted[1])) else "x", line) for line in lines]
+
+    def score(separator: str | None) -> tuple[int, int]:
+        rows = [row[:50] for line in lines if len(row := line.split(separator)) > 1]
+        return sum(is_value(tidy(cell)) for row in rows for cell in row), len(rows)
+
+    (values, rows), best = max(((score(separator), separator) for separator in "\t;,|"), key=lambda pair: pair[0])
+    return " " if rows < len(lines) and values < min(len(lines), score(None)[0]) else best  # cells hold spaces too
+
+
+def _split(text: str, separator: str) -> Grid:
+    """pandas splits the cells. It does not say on which line a row begins, nor how many cells it had."""
+    mark, spaces = re.escape(separator), separator == " "
+
+    def masked(quoted: re.Match[str]) -> str:
+        if not quoted[2] or ("\n" in quoted[1] and quoted[3]):  # it would swallow the rows below
+            raise FdejaxError(f"Line {text.count(chr(10), 0, quoted.start()) + 1} opens a quote that is not closed.")
+        return "x" + "\r" * quoted[1].count("\n")
+
+    rows = re.sub(rf'(?<![^\n{mark}]) *"((?:[^"]|"")*+)("?)([^\n{mark}]?)', masked, text).split("\n")
+    lines = np.cumsum([1, *(1 + row.count("\r") for row in rows)])
+    widths = pd.Series([len(row.split(None if spaces else separator)) for row in rows], lines[:-1])
+    cells = pd.read_csv(io.StringIO(text), sep=r"\s+" if spaces else separator, names=range(max(widths)), **_VERBATIM)
+    return Grid(_tidied(cells.to_numpy(), lines[: len(cells)]), widths, separator)
+
+
+def _tidied(cells: np.ndarray, lines: np.ndarray) -> pd.DataFrame:
+    places, distinct = pd.factorize(cells.ravel())
+    cells = np.array([tidy(cell) for cell in distinct], object)[places].reshape(cells.shape)
+    return pd.DataFrame(cells, pd.Index(lines, name="line"), dtype=object)[(cells != "").any(axis=1)]
+
+
+def _chosen_sheet(sheets: dict[str, Grid], sheet: str | int | None, notes: Notes) -> Grid:
+    names = list(sheets)
+    if sheet is None:
+        tables = [n for n in names if (sheets[n].cells.head(SAMPLE).map(is_value).sum(axis=1) > 1).sum() > 1]
+        if len(tables) > 1:
+            raise FdejaxError(f"Several sheets hold tables: {listed(tables)}. Pick one, as in sheet={tables[0]!r}.")
+        sheet = max(tables or names, key=lambda name: len(sheets[name].cells))
+        if len(names) > 1:
+            notes.add(f"The sheet {sheet!r} was read. The others hold no table.")
+    if sheet not in [*names, *range(len(names))]:
+        raise FdejaxError(f"There is no sheet {sheet!r}. {suggest(sheet, names)}")
+    return sheets[sheet if isinstance(sheet, str) else names[int(sheet)]]
+
+
+def _sheets(content: bytes) -> dict[str, Grid]:
+    """`pandas.read_excel` would turn #REF! and uncomputed formulas into missing values, so this asks its engine."""
+    import openpyxl  # slow to import, and most files are text
+
+    try:
+        _check_size(sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist()))
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
+            books = [openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=f) for f in (True, False)]
+            sheets = {}
+            for stored, typed in zip(books[0].worksheets, books[1].worksheets, strict=True):
+                stored.reset_dimensions()  # some programs state a wrong extent
+                typed.reset_dimensions()
+                rows = [list(map(_cell_text, *pair)) for pair in zip(stored.rows, typed.rows, strict=True)]
+                cells = _tidied(pd.DataFrame(rows, dtype=object).fillna("").to_numpy(), np.arange(len(rows)) + 1)
+                sheets[stored.title] = Grid(cells, pd.Series(cells.shape[1], cells.index), epoch=books[0].epoch.date())
+            return sheets
+    except FdejaxError:
+        raise
+    except Exception as error:  # a damaged workbook fails in the zip, XML or spreadsheet layer, each in its own way
+        raise FdejaxError(f"It is a zip archive, but not a readable .xlsx workbook ({error}).") from None
+
+
+def _cell_text(stored: Any, typed: Any) -> str:
+    value = stored.value
+    if value is None:  # a formula that was computed as "" has the type "str"
+        return UNCOMPUTED if typed.data_type == "f" and stored.data_type != "str" else ""
+    if isinstance(value, dt.date):
+        return value.isoformat()[:10]
+    if isinstance(value, float) and not value.is_integer():
+        # 1.234 as 1234e-3: exact, and with no mark that could be taken for a thousands separator.
+        sign, digits, exponent = decimal.Decimal(repr(value)).as_tuple()
+        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    return str(int(value) if isinstance(value, float) else value)

@@ -1,0 +1,208 @@
+"""The likelihood as a function of points of the unit cube, from one compiled batch of solutions.
+
+The Jacobian of the means comes from differences between lanes of that batch. That costs one solve a parameter, and is
+good to about six digits. Forward mode costs three or four, and a second program that takes several times as long to
+compile as a whole fit takes to run.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._core.codes import Status
+from fdejax._inference.box import Box
+from fdejax._inference.case_data import CaseData
+from fdejax._inference.likelihoods import Evaluation, evaluate
+from fdejax._inference.observations import Observation
+from fdejax._inference.windows import Windows
+from fdejax._jax.compiling import batch_options
+from fdejax._jax.placement import on_cores
+from fdejax._model.model import Model
+from fdejax._model.plan import Kernel, Request
+from fdejax._simulate.solve import plan_solve
+from fdejax._sweep.execution.machine import devices, map_on_cores
+
+_CPU_LANES, _ACCELERATOR_LANES = 64, 1024  # on a CPU, idle lanes cost as much as busy ones
+_ROWS = 64  # data is padded to a multiple of this, so that series of similar length share their programs
+
+
+class ProgramInputs(NamedTuple):
+    """The arrays that a program takes beside the free parameters."""
+
+    fixed: Mapping[str, Any]
+    solver_inputs: Any
+    times: Any  # on the model's clock
+    places: Windows  # in `times`, of each row's own time and of the ends of its window
+
+
+@dataclass(frozen=True)
+class Means:
+    """All that is static in a fit, as a pure JAX function of the free parameters' values (lane, parameter)."""
+
+    kernel: Kernel
+    observations: tuple[Observation, ...]
+    states: tuple[str, ...]
+    free: tuple[str, ...]
+    compiler_options: tuple[tuple[str, Any], ...]
+
+    def __call__(self, values: Array, rows: ProgramInputs) -> tuple[Array, Array]:
+        """The means (lane, column, time), and the solver's status."""
+        free = dict(zip(self.free, values.T, strict=True))
+        solution = self.kernel(free, dict(rows.fixed), rows.solver_inputs)
+        p = {**rows.fixed, **{name: value[:, None] for name, value in free.items()}}
+        now, opens, closes = (
+            (rows.times[at], [solution.ys[name][:, at] for name in self.states]) for at in rows.places
+        )
+        means = jnp.stack([mean(now, opens, closes, p) for mean in self.observations], axis=1)
+        return means, solution.status
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(means: Means) -> Callable[..., Any]:
+    return jax.jit(means.__call__, compiler_options=dict(means.compiler_options))
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Minus the log-likelihood, at any number of points (lane, parameter) of the unit cube."""
+
+    model: Model  # with the running totals that the observations need
+    observations: tuple[Observation, ...]
+    fixed: Mapping[str, float]
+    box: Box
+    data: CaseData
+    likelihood: str
+    step: float
+    method: str
+    rows: int | None = None  # if given, only so many leading rows count, and the solver stops there
+    stride: int = 1  # the solver takes so many steps as one, on the same program
+    backend: str = "auto"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Objective, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+
+    def evaluate(self, points: np.ndarray) -> Evaluation:
+        """The cost with its gradient and Gauss-Newton matrix."""
+
+        def batch(part: np.ndarray) -> tuple[Array, ...]:
+            return evaluate(self.likelihood, *self._with_neighbours(part), self._counts)
+
+        return Evaluation(*_in_batches(batch, points, self._group))
+
+    def costs(self, points: np.ndarray) -> np.ndarray:
+        """The cost alone, at one solve a point."""
+        return self.costs_of_leading(points, [self.rows])[0]
+
+    def costs_of_leading(self, points: np.ndarray, cuts: Sequence[int | None]) -> list[np.ndarray]:
+        """For each cut, the cost of so many leading rows. All come from one solve a point."""
+        unit, tables = np.ones((len(self.box.names), self._group)), [self._leading(cut) for cut in cuts]
+
+        def of_means(means: np.ndarray) -> list[Array]:
+            unmoved = np.broadcast_to(means, (len(unit), *means.shape))
+            return [evaluate(self.likelihood, means, unmoved, unit, counts)[0] for counts in tables]
+
+        def batch(values: np.ndarray) -> list[np.ndarray]:
+            return _in_batches(of_means, self._solve(values)[0], self._group)
+
+        return _in_batches(batch, self.box.values(points), self._lanes, on_all_cores=True)
+
+    def linearised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At one point, the means (column, time) and their derivatives (parameter, column, time)."""
+        means, perturbed, offsets = self._with_neighbours(point[None])
+        count = len(self.data.times)
+        return means[0, :, :count], ((perturbed - means)[:, 0] / offsets[..., None])[..., :count]
+
+    def at_half_the_step(self, point: np.ndarray) -> tuple[np.ndarray, Status]:
+        """At one point, the means (column, time) and the solver's status."""
+        program = self._program(self.data.windows, self.data.duration, self.step / 2)
+        means, status = self._solve(self.box.values(point[None]), program)
+        return means[0, :, : len(self.data.times)], Status(status[0])
+
+    def predict(self, point: np.ndarray, windows: Windows) -> np.ndarray:
+        """At one point, the means (column, time) of rows with any windows."""
+        horizon, size = max(windows.closes.max() - self.data.t0, self.data.duration), self._counts.shape[1]
+        pieces = []
+        for first in range(0, len(windows.times), size):
+            part = windows.take(slice(first, first + size))
+            means, _ = self._solve(self.box.values(point[None]), self._program(part, horizon, self.step))
+            pieces.append(means[0, :, : len(part.times)])
+        return np.concatenate(pieces, axis=1)
+
+    def _with_neighbours(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The means, and what `evaluate` takes for their derivatives."""
+        perturbed, offsets = self.box.perturbed(points)
+        means, _ = self._solve(np.vstack([self.box.values(points), *perturbed]))
+        means = means.reshape(-1, len(points), *means.shape[1:])
+        return means[0], means[1:], offsets
+
+    def _solve(self, values: np.ndarray, program: tuple[Means, ProgramInputs] | None = None) -> list[np.ndarray]:
+        means, rows = program or self._own
+        return _in_batches(lambda part: _compiled(means)(part, rows), values, self._lanes)
+
+    def _program(self, windows: Windows, horizon: float, step: float) -> tuple[Means, ProgramInputs]:
+        """What gives the means of rows with these windows. The horizon is on the model's clock.
+
+        The kernel reaches the horizon at half the fit's step, so one is compiled for all uses.
+        """
+        padding = self._counts.shape[1] - len(windows.times)
+        moments = np.pad(np.maximum(np.array(windows) - self.data.t0, 0), ((0, 0), (0, padding)), mode="edge")
+        # Each output costs the solver time, so one serves for all that coincide: a row's time, opening and close.
+        has_totals = any(observation.totals for observation in self.observations)
+        sources = [0, 1, 2] if self.data.coverage.period is not None else [0, 1, 0] if has_totals else [0, 0, 0]
+        distinct = moments[: max(sources) + 1]
+        ts, places = np.sort(distinct, None), np.argsort(np.argsort(distinct, None)).reshape(distinct.shape)[sources]
+        bounds = dict(zip(self.box.names, np.column_stack([self.box.low, self.box.high]), strict=True))
+        request = Request(self.model, self.fixed, bounds)
+        plan = functools.partial(plan_solve, request, method=self.method, backend=self.backend)
+        longest = plan(ts=np.full_like(ts, horizon), step=self.step / 2)
+        options = batch_options(longest.cpu_compiler_options) if self.device.platform == "cpu" else {}
+        means = Means(longest.kernel, self.observations, self.model.states, self.box.names, tuple(options.items()))
+        fixed = {name: np.float64(value) for name, value in self.fixed.items()}
+        rows = ProgramInputs(fixed, plan(ts=ts, step=step).inputs, ts, Windows(*places))
+        return means, jax.device_put(rows, self.device)
+
+    @functools.cached_property
+    def _own(self) -> tuple[Means, ProgramInputs]:
+        return self._program(self.data.windows.take(slice(self.rows)), self.data.duration, self.step * self.stride)
+
+    @functools.cached_property
+    def _counts(self) -> Array:
+        return self._leading(self.rows)
+
+    def _leading(self, rows: int | None) -> Array:
+        counts = self.data.values[:, :rows]
+        padding = math.ceil(len(self.data.times) / _ROWS) * _ROWS - counts.shape[1]
+        return jax.device_put(np.pad(counts, ((0, 0), (0, padding)), constant_values=np.nan), self.device)
+
+    @functools.cached_property
+    def device(self) -> Any:
+        """A fit is a long chain of small batches, so it runs on the cores unless the user picks a device."""
+        with on_cores():
+            return devices()[0]
+
+    @functools.cached_property
+    def _lanes(self) -> int:
+        return _CPU_LANES if self.device.platform == "cpu" else _ACCELERATOR_LANES
+
+    @property
+    def _group(self) -> int:
+        """The points that fill a batch together with their neighbours."""
+        return max(1, self._lanes // (1 + len(self.box.names)))
+
+
+def _in_batches(
+    batch: Callable[[np.ndarray], Sequence[Any]], rows: np.ndarray, size: int, on_all_cores: bool = False
+) -> list[np.ndarray]:
+    """The results for all rows, from batches of exactly `size`."""
+    first, *others = np.resize(rows, (-(-len(rows) // size), size, *rows.shape[1:]))
+    results = [batch(first)]  # alone, so that one thread compiles
+    results += map_on_cores(batch, others) if on_all_cores else map(batch, others)
+    return [np.concatenate([np.asarray(part) for part in parts])[: len(rows)] for parts in zip(*results, strict=True)]
