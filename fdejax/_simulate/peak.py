@@ -27,6 +27,7 @@ from fdejax._simulate.runs import DEFAULT_RTOL, plan_runs
 from fdejax._simulate.steps import choose_stepping
 
 _ASIDE = 1e-6  # of a step: how far from a jump its limits are taken
+_UNSETTLED_NODES = 8  # after a sudden start. On stiff chains, errors that the second run misses end at node 6
 
 
 class Peak(Result):
@@ -74,6 +75,10 @@ class _PeakReport:
         if later is not None:
             # A quantity that rises again straight after its highest node is ringing about the solution.
             is_missed |= later - window[-1] > DEFAULT_RTOL * abs(value)
+            # If one step makes half the rise, the next few nodes err to either side, and two runs can agree by chance.
+            rise = value - self.quantity(0 * jnp.asarray(run.clock.step), list(run.initial), run.p)
+            is_sudden = self._first_rise(run) > jnp.maximum(rise / 2, DEFAULT_RTOL * abs(value))
+            is_missed |= is_sudden & (node <= _UNSETTLED_NODES)
         status = first_fault(
             (is_sound & ~is_defined, Status.DIVERGED),
             (is_sound & is_missed, Status.INACCURATE),

@@ -31,6 +31,16 @@ def test_ringing_is_no_peak():
     np.testing.assert_allclose(ds["value"].values[is_ok], ((b / a) ** (b / (a - b)))[is_ok], rtol=2e-3)
 
 
+def test_a_peak_just_after_a_fast_start():
+    """At order 1/2, x = erfcx(a √t). Near a = 5 both grids are too low alike, by 0.2%."""
+    a, b, root = np.geomspace(1, 1000, 200)[:, None], 0.2, np.geomspace(1e-3, 10, 4000)
+    exact = (a / (a - b) * (erfcx(b * root) - erfcx(a * root))).max(axis=1)
+    ds = fx.sweep(fx.peak, chain, {"a": a[:, 0]}, params={"alpha": 0.5, "b": b}, of="y", until=100, method="implicit")
+    is_ok = ds["status"].values == fx.Status.OK
+    assert is_ok[:20].all()
+    np.testing.assert_allclose(ds["value"].values[is_ok], exact[is_ok], rtol=1e-3)
+
+
 @pytest.mark.parametrize("on", [10, 10.03, 10.09])
 def test_ringing_after_a_switch_is_no_peak(on):
     model = fx.Model({"y": "k*(where(t < on, 0, 1) - y)"}, {"alpha": 1, "k": 1, "on": 10}, {"y": 0})
