@@ -27,6 +27,7 @@ class Branch(NamedTuple):
     started: Array  # whether there was a curve to follow
     finished: Array  # whether it was followed to its end
     interior: Array  # whether every state that could be present was so
+    stalled: Array  # whether the infected had stopped growing at its end, as when they wipe out logistic hosts
 
 
 class _Walk(NamedTuple):
@@ -121,7 +122,9 @@ def follow_branch(balance: Balance, present: Array, free: Array, wanted: Array, 
     guesses = jnp.full((slots, len(free)), jnp.nan)
     walk = _Walk(first, outward, first, jnp.ones(()), jnp.zeros((), int), first, guesses, no, no, steps)
     walk = jax.lax.while_loop(lambda walk: ~walk.finished & (walk.steps < _STEPS), step, walk)
-    return Branch(walk.guesses, walk.started, walk.finished, jnp.all(~present | (walk.peak[:-1] > 0)))
+    interior = jnp.all(~present | (walk.peak[:-1] > 0))
+    stalled = walk.finished & (jnp.max(walk.tangent * infected) < 0.1)
+    return Branch(walk.guesses, walk.started, walk.finished, interior, stalled)
 
 
 def _departure(balance: Balance, present: Array, free: Array) -> tuple[Array, Array, Array]:

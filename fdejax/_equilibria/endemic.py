@@ -15,6 +15,8 @@ from fdejax._equilibria.integrals import conserved_integrals
 from fdejax._equilibria.invasion import is_invaded
 from fdejax._numerics.newton import Root, cancels, find_root, positive_sizes
 
+_FAR_ABOVE = 1e4  # times the largest uninfected state
+
 
 class Candidates(NamedTuple):
     """One a row. The same state may come more than once."""
@@ -88,13 +90,17 @@ def _search_face(balance: Balance, present: Array, slots: int, alone: bool) -> C
     lifted = jnp.where(edge > 0, edge, jnp.where(balance.infected, jnp.max(edge * balance.infected), inside))
     if _has_lossless_stage(balance):  # `initial` may then be at rest itself, so Newton's method starts far above it
         lifted = jnp.where(balance.infected, jnp.max(inside), lifted)
-    guesses = jnp.vstack([branch.guesses, inside, lifted]) * present
-    on_curve = jnp.arange(slots + 2) < slots
-    wanted = on_curve | ~(branch.finished & branch.interior & alone)
-    flowing = jnp.arange(slots + 2) == slots
-    values, found = jax.lax.map(lambda job: polish(balance, *job), (guesses, flowing, wanted))
+    # Incidence that falls again at a high load leaves a second curve, above one that stalls. The flow comes down to it.
+    above = jnp.where(
+        balance.infected, _FAR_ABOVE * jnp.max(jnp.maximum(free, inside)), jnp.where(free > 0, free, inside)
+    )
+    guesses = jnp.vstack([branch.guesses, inside, lifted, above]) * present
+    row = jnp.arange(slots + 3)
+    on_curve, is_inside, is_above = row < slots, row == slots, row == slots + 2
+    wanted = jnp.where(is_above, branch.stalled, on_curve | ~(branch.finished & branch.interior & alone))
+    values, found = jax.lax.map(lambda job: polish(balance, *job), (guesses, is_inside | is_above, wanted))
 
     crossing = on_curve & ~jnp.isnan(guesses[:, 0])
-    lost = flowing & branch.started & ~branch.finished
+    lost = is_inside & branch.started & ~branch.finished
     values = jnp.where(lost[:, None] & ~found[:, None], jnp.inf, jnp.where(found[:, None], values, guesses))
     return Candidates(values, found, (crossing | lost) & ~found)

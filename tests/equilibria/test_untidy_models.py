@@ -193,3 +193,16 @@ def test_ordinary_models_get_no_warning():
         model = scalar("-0.5^alpha*x(t-tau)/Gamma(1 + alpha)", 1, spare=1)
         fx.sweep(fx.peak, model, {"spare": [1, 2]}, of="spare*x", until=1, step=0.1)
         fx.sweep(lambda model, p: p["spare"], model, {"spare": [1, 2]})
+
+
+def test_endemic_states_on_a_second_curve():
+    """The curve from the disease-free state ends where the hosts die out. Under a heavy load they recover."""
+    new = "b*S*I/(1 + I^2)"
+    equations = {"S": f"S*(1 - S/100) - {new}", "I": f"{new} - g*I"}
+    model = fx.Model(equations, dict(alpha=0.9, b=3, g=0.5), {"S": 99, "I": 0.01}, infections={"I": new})
+    ds = fx.sweep(fx.equilibrium, model, {"b": [2.5, 3, 5]})
+    # S = g (1 + I²)/b, and 1 - S/100 = b I/(1 + I²).
+    i = np.polynomial.Polynomial([0, 1])
+    roots = [((1 - 0.5 * (1 + i**2) / (100 * b)) * (1 + i**2) - b * i).roots() for b in ds["b"].values]
+    assert [(each.real[each.imag == 0] > 0).sum() for each in roots] == [3, 3, 3]
+    np.testing.assert_allclose(ds["I"], [each.real.max() for each in roots], rtol=1e-9)
