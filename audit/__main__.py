@@ -16,7 +16,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m audit", description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--models", type=_positive, help="stop drawing structures once they hold this many models")
-    parser.add_argument("--points", type=_positive, help="for each structure (default: 2048, or 256 in the slice)")
+    parser.add_argument("--points", type=_positive, help="for each structure (default: 3200, or 256 in the slice)")
     parser.add_argument("--only", nargs="+", choices=FAMILIES, metavar="FAMILY", help=", ".join(FAMILIES))
     parser.add_argument("--slice", action="store_true", help="one structure of each main kind, with fewer checks")
     parser.add_argument("--workers", type=_positive, default=2, help="processes (default: 2)")
@@ -51,7 +51,7 @@ def plan(seed: int, families: list[str], is_slice: bool, models: int | None, poi
         for name, checks in turns.items():
             if drawn < models if models else number < len(checks):
                 jobs.append(
-                    Job(seed, name, number, checks[number % len(checks)], points or (256 if is_slice else 2048))
+                    Job(seed, name, number, checks[number % len(checks)], points or (256 if is_slice else 3200))
                 )
                 drawn += jobs[-1].draw()[0].parameters.models
     return jobs

@@ -13,7 +13,7 @@ from audit.terms import ONE, Like, Term, symbol, term
 
 Points = dict[str, np.ndarray]
 Draw = Callable[[np.random.Generator, int], np.ndarray]
-MOST_MODELS = 16  # of one structure
+MOST_MODELS = 32  # of one structure
 
 
 @dataclass(frozen=True)

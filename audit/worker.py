@@ -21,6 +21,7 @@ from audit.verdicts import DECLINED, RIGHT, WRONG, Finding
 # Each check, and the most points that it is given.
 CHECKS: dict[str, tuple[Callable[[Structure, Points], Iterator[Finding]], int | None]] = {
     "map": (check_map, None),
+    "small-map": (check_map, 128),  # with unequal orders, τ* takes some 0.1 s a point
     "points": (check_points, None),
     "delay": (check_moving_delay, 64),
     "list": (check_list, 24),

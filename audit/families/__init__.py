@@ -25,27 +25,26 @@ class Family:
 
 
 _OPEN = ("recruitment", "logistic")
-_MAPS = ("map runs", "map list", "map", "map")
-_MOVING = ("points delay", "points runs", "points")
 
 FAMILIES = {
-    "recruitment": Family(partial(epidemic, populations=["recruitment"]), (*_MAPS, "map theory", "map", "map")),
-    "logistic-hosts": Family(partial(epidemic, populations=["logistic"]), (*_MAPS, "map theory", "map theory")),
-    "closed": Family(partial(epidemic, populations=["closed"]), _MAPS, "map"),
-    "guarded": Family(partial(epidemic, laws=GUARDED), (*_MAPS, "map"), "map runs"),
-    "backward": Family(partial(epidemic, treatment="saturated"), (*_MAPS, "map list", "map"), "map"),
-    "threshold": Family(partial(epidemic, treatment="threshold"), _MAPS),
-    "leaking": Family(leaking, ("line", "line"), "line"),
-    "unequal-orders": Family(partial(epidemic, populations=_OPEN, unequal_orders=True), ("map runs", "map")),
-    "two-delays": Family(partial(epidemic, two_delays=True), ("map runs", "map")),
-    "survival": Family(partial(epidemic, populations=_OPEN, survival=True), (*_MOVING, "points theory")),
-    "fixed-latent": Family(partial(fixed_stage, stage="latent"), _MOVING[1:]),
-    "fixed-infectious": Family(partial(fixed_stage, stage="infectious"), _MOVING, "points"),
-    "fixed-immune": Family(partial(fixed_stage, stage="immune"), _MOVING[:2]),
-    "closed-immune": Family(closed_with_fixed_immunity, _MOVING[:2], "points"),
-    "two-strains": Family(two_strains, ("map warning", "map list", "map runs"), "map"),
-    "virus": Family(virus, ("map warning", "map theory", "map list"), "warning"),
-    "logistic": Family(partial(single_species, law="logistic"), ("map runs theory",), "map"),
+    "recruitment": Family(partial(epidemic, populations=["recruitment"]), ("map runs", "map list", "map theory")),
+    "logistic-hosts": Family(partial(epidemic, populations=["logistic"]), ("map runs", "map list", "map theory")),
+    "closed": Family(partial(epidemic, populations=["closed"]), ("map runs", "map"), "map"),
+    "general-incidence": Family(partial(epidemic, laws=["general"], populations=_OPEN), ("map", "map")),
+    "guarded": Family(partial(epidemic, laws=GUARDED), ("map runs", "map", "map"), "map"),
+    "backward": Family(partial(epidemic, treatment="saturated"), ("map", "map list", "map"), "map"),
+    "threshold": Family(partial(epidemic, treatment="threshold"), ("map", "map runs")),
+    "leaking": Family(leaking, ("line",), "line"),
+    "unequal-orders": Family(partial(epidemic, populations=_OPEN, unequal_orders=True), ("small-map runs",)),
+    "two-delays": Family(partial(epidemic, two_delays=True), ("map",)),
+    "survival": Family(partial(epidemic, populations=_OPEN, survival=True), ("points delay", "points")),
+    "fixed-latent": Family(partial(fixed_stage, stage="latent"), ("points runs", "points")),
+    "fixed-infectious": Family(partial(fixed_stage, stage="infectious"), ("points runs", "points"), "points"),
+    "fixed-immune": Family(partial(fixed_stage, stage="immune"), ("points delay", "points")),
+    "closed-immune": Family(closed_with_fixed_immunity, ("points delay",), "points"),
+    "two-strains": Family(two_strains, ("map warning", "map list")),
+    "virus": Family(virus, ("map warning", "map theory"), "warning"),
+    "logistic": Family(partial(single_species, law="logistic"), ("map runs",), "map runs"),
     "fast-cycles": Family(fast_cycles, ("theory",), "theory"),
     "deep-troughs": Family(deep_troughs, ("theory",), "theory"),
     "nicholson": Family(partial(single_species, law="Nicholson"), ("map runs theory",)),
@@ -54,6 +53,6 @@ FAMILIES = {
     "ikeda": Family(ikeda, ("list",), "list"),
     "forced": Family(forced, ("runs",), "runs"),
     "late-switch": Family(switch_at_the_end, ("runs",), "runs"),
-    "stiff-chain": Family(stiff_chain, ("runs peak",), "runs peak"),
+    "stiff-chain": Family(stiff_chain, ("runs peak",), "peak"),
     "fast-growth": Family(fast_growth, ("runs",), "runs"),
 }

@@ -45,12 +45,13 @@ def epidemic(
     arriving = survivors * law.flow(others, tau) if place == "arrival" else new
     rates, rest, infections, passing = {"I": arriving - leaving}, {}, {"I": arriving}, survivors
     if "E" in stages:
-        k = p.rate("k", 0.02, 2)
-        rates = {"E": arriving - (k + mu) * E, "I": k * E - leaving}
-        rest["E"], infections, passing = leaving / k, {"E": arriving, "I": ZERO}, survivors * k / (k + mu)
+        k, cleared = p.rate("k", 0.02, 2), p.rate("u", 1e-3, 0.5, switch=True)  # some recover without falling ill
+        rates = {"E": arriving - (k + cleared + mu) * E, "I": k * E - leaving}
+        rest["E"], infections = leaving / k, {"E": arriving, "I": ZERO}
+        passing, recovered = survivors * k / (k + cleared + mu), recovered + cleared * E
     if "Q" in stages:
-        e = p.rate("e", 0.02, 1)
-        rates["Q"], rest["Q"], recovered = q * I - (e + mu) * Q, q * I / (e + mu), recovered + e * Q
+        e, dying = p.rate("e", 0.02, 1), mu + p.rate("d_Q", 1e-4, 0.5, switch=True) if is_open else ZERO
+        rates["Q"], rest["Q"], recovered = q * I - (e + dying) * Q, q * I / (e + dying), recovered + e * Q
     back = recovered
     if "R" in stages:
         w = p.rate("w", 1e-4, 0.5, switch=is_open)

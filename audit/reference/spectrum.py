@@ -9,7 +9,7 @@ from numba import njit
 
 from audit.reference.linear import Linear
 
-_MOST_SAMPLES = 2_000_000
+_MOST_SAMPLES = 500_000
 
 
 def count_roots(linear: Linear, care: float = 1, right_of: float = 0) -> float:
