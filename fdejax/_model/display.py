@@ -11,6 +11,8 @@ from fdejax._model.language.scope import tree_of
 from fdejax._model.language.syntax import Node
 
 _GREEK_WORDS = "|".join(sorted(GREEK.values(), key=len, reverse=True))
+_NEEDS_A_DOT = re.compile(r"\{*(?:[.0-9]|\\frac\{+[.0-9])")  # or 2*3 would read as 23, and 2*(1/3) as a mixed number
+_OPERATOR_NAMES = {"atan": r"\arctan", "sign": r"\operatorname{sign}"}
 _SYMBOLS = {"<=": r"\le", ">=": r"\ge", "<": r"\lt", ">": r"\gt"}
 
 
@@ -95,7 +97,7 @@ def _latex(node: Node, declared: list[str]) -> str:
         for side in (above, below):
             bare = len(side) == 1 and bool(below)
             texts = [inner(part) if bare else inner(part, "sum") for part in side]
-            joined = (r" \cdot " if text.lstrip("{")[0] in ".0123456789" else r"\," for text in texts[1:])
+            joined = (r" \cdot " if _NEEDS_A_DOT.match(text) else r"\," for text in texts[1:])
             sides.append("".join([*texts[:1], *(joint + text for joint, text in zip(joined, texts[1:], strict=True))]))
         return rf"\frac{{{sides[0]}}}{{{sides[1]}}}" if below else sides[0]
     if node.kind == "comparison":
@@ -118,4 +120,4 @@ def _call(name: str, arguments: list[str], is_declared: bool) -> str:
         case "abs":
             return rf"\left|{arguments[0]}\right|"
         case function:
-            return rf"\{function}\left({', '.join(arguments)}\right)"
+            return _OPERATOR_NAMES.get(function, rf"\{function}") + rf"\left({', '.join(arguments)}\right)"

@@ -15,12 +15,12 @@ from fdejax._numerics.derivatives import Parameters
 
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 _ROUNDINGS = {"floor", "ceil", "round", "rem"}
-_CORNERS = {"max", "min", "abs", "clamp", "select_n", "sqrt", "pow", "log", "log1p", "custom_jvp_call"}
+_CORNERS = {"max", "min", "abs", "clamp", "sign", "select_n", "sqrt", "pow", "log", "log1p", "custom_jvp_call"}
 _WITH_ZEROS = {"add", "sub", "sin", "cos", "log"}
 _CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2"}
 _ELEMENTWISE = _COMPARISONS | {
     *("add", "sub", "mul", "div", "neg", "abs", "max", "min", "sign", "pow", "integer_pow", "square", "sqrt"),
-    *("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "logistic"),
+    *("exp", "expm1", "log", "log1p", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "logistic"),
     *("select_n", "and", "or", "not", "eq", "ne", "convert_element_type"),
 }
 

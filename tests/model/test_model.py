@@ -161,3 +161,11 @@ def test_a_model_prints_as_text_and_as_mathematics():
     )
     assert MathTextParser("path").parse(f"${row.replace('&', '')}$").width > 0
     assert symbol("birth_rate") == r"\mathrm{birth\_rate}"
+
+
+@pytest.mark.parametrize(
+    ("rate", "typeset"),
+    [("2*(1/3)", r"2 \cdot \frac{1}{3}"), ("x*(x/3)", r"x\,\frac{x}{3}"), ("atan(x)", r"\arctan\left(x\right)")],
+)
+def test_a_product_is_never_typeset_as_a_mixed_number(rate, typeset):
+    assert f"&= {typeset} " in fx.Model({"x": rate}, dict(alpha=1), {"x": 1})._repr_latex_()

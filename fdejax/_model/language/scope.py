@@ -15,12 +15,18 @@ MAX_OPERATIONS = 20_000
 MAX_DEPTH = 150
 MAX_DELAYS = 64
 
-_UNARY = {name: name for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs")} | {"Gamma": "gamma"}
+_NUMPY_NAMES = ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "abs", "sign")
+_UNARY = {name: name for name in _NUMPY_NAMES} | {"atan": "arctan", "Gamma": "gamma"}
 _VARIADIC = {"min": "minimum", "max": "maximum"}
 FUNCTIONS = (*_UNARY, *_VARIADIC, "where")
 _OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
 _COMPARISONS = {"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"}
-_HINTS = {"e": "Write exp(x) for a power of e.", "ln": "Write log(x) for the natural logarithm."}
+_HINTS = {
+    "e": "Write exp(x) for a power of e.",
+    "ln": "Write log(x) for the natural logarithm.",
+    "arctan": "Write atan(x).",
+    "sgn": "Write sign(x).",
+}
 
 Lag = tuple[tuple[str, Node], ...]  # a delay, as signed summands
 

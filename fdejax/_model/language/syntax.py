@@ -10,7 +10,7 @@ from fdejax._core.errors import FdejaxError
 from fdejax._model.language.names import NAME, SUPERSCRIPTS, plain
 
 MAX_LENGTH = 10_000
-MAX_NESTING = 50
+MAX_NESTING = 50  # of brackets; and, apart from those, of signs and exponents
 
 # One character for one, so that positions still point into the text as it was typed.
 _TYPOGRAPHY = str.maketrans(
@@ -84,7 +84,7 @@ def parse(text: str, where: str) -> Node:
     if not text.strip():
         raise FdejaxError(f'In {where}: the expression is empty. Write "0" for nothing.')
     parser = _Parser(Source(text, where))
-    tree = parser.comparison()
+    tree = parser.chain(0)
     parser.expect("")
     return tree
 
@@ -105,7 +105,7 @@ class _Parser:
         self.source = source
         self.tokens = list(_tokens(source))
         self.index = 0
-        self.nesting = 0
+        self.depths = {"brackets": 0, "signs and powers": 0}
 
     @property
     def next(self) -> _Token:
@@ -134,8 +134,14 @@ class _Parser:
         else:
             self.source.fail(token.start, token.end, f"{token.word!r} has nothing to belong to. Remove it.")
 
-    def comparison(self) -> Node:
-        return self.chain(0)
+    def nested(self, what: str, opener: _Token) -> Node:
+        """What follows a bracket, a sign or a `^`. The limit keeps within Python's own on recursion."""
+        self.depths[what] += 1
+        if self.depths[what] > MAX_NESTING:
+            self.source.fail(opener.start, opener.end, f"{what} are nested more than {MAX_NESTING} deep.")
+        tree = self.chain(0) if what == "brackets" else self.signed()
+        self.depths[what] -= 1
+        return tree
 
     def chain(self, level: int) -> Node:
         kind, joiners = (("comparison", ("<", "<=", ">", ">=")), ("sum", ("+", "-")), ("product", ("*", "/")))[level]
@@ -147,17 +153,10 @@ class _Parser:
             operators.append(self.take().word)
 
     def signed(self) -> Node:
-        token = self.next
-        self.nesting += 1
-        if self.nesting > MAX_NESTING:
-            self.source.fail(token.start, token.end, f"the expression is nested more than {MAX_NESTING} deep.")
-        if token.word in ("+", "-"):
-            self.take()
-            tree = self.node("sum", token.start, "", (self.signed(),), (token.word,))
-        else:
-            tree = self.power()
-        self.nesting -= 1
-        return tree
+        if self.next.word not in ("+", "-"):
+            return self.power()
+        sign = self.take()
+        return self.node("sum", sign.start, "", (self.nested("signs and powers", sign),), (sign.word,))
 
     def power(self) -> Node:
         start, base = self.next.start, self.atom()
@@ -165,8 +164,7 @@ class _Parser:
             token = self.take()
             exponent = self.node("number", token.start, plain(token.word).translate(_TYPOGRAPHY))
         elif self.next.word == "^":
-            self.take()
-            exponent = self.signed()
+            exponent = self.nested("signs and powers", self.take())
         else:
             return base
         return self.node("power", start, "", (base, exponent))
@@ -179,16 +177,16 @@ class _Parser:
             return self.node("number", token.start, token.word)
         if token.kind == "name" and self.next.word in _CLOSERS:
             opener = self.take()
-            arguments = [self.comparison()]
+            arguments = [self.nested("brackets", opener)]
             while self.next.word == ",":
                 self.take()
-                arguments.append(self.comparison())
+                arguments.append(self.nested("brackets", opener))
             self.expect(_CLOSERS[opener.word], opener)
             return self.node("call", token.start, token.word, tuple(arguments))
         if token.kind == "name":
             return self.node("name", token.start, token.word)
         if token.word in _CLOSERS:
-            inner = self.comparison()
+            inner = self.nested("brackets", token)
             self.expect(_CLOSERS[token.word], token)
             return self.node(inner.kind, token.start, inner.word, inner.parts, inner.operators)
         place = f"before {token.word!r}" if token.word else "at the end"
