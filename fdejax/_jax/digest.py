@@ -1,7 +1,9 @@
 """A hash of a traced program."""
 
 import hashlib
+import os
 import re
+import uuid
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,11 +13,31 @@ from jax.extend import core
 
 from fdejax._jax.programs import inner_programs
 
+_OWN_FOLDERS = (os.path.dirname(jax.__file__) + os.sep, os.path.dirname(os.path.dirname(__file__)) + os.sep)
+
 
 def program_digest(program: Any, label: str = "") -> str:
-    """The same in every process that has the same JAX and computes the same constants, to the last bit."""
+    """The same in every process that has the same JAX and computes the same constants, to the last bit.
+
+    A program that holds a callback, or a user's own differentiation rule, does more than its text shows. It has no
+    lasting identity, and gets a hash that never recurs.
+    """
+    if _calls_python(program):
+        return uuid.uuid4().hex
     text = re.sub("0x[0-9a-f]+", "", f"{label}{program}")  # without the addresses of functions
     return hashlib.sha256(b"".join([text.encode(), *_constant_bytes(program)])).hexdigest()
+
+
+def _calls_python(program: Any) -> bool:
+    for operation in getattr(program, "jaxpr", program).eqns:
+        if "callback" in operation.primitive.name:
+            return True
+        if operation.primitive.name == "custom_jvp_call":
+            parts = operation.params["call_jaxpr"].jaxpr, operation.params["jvp_jaxpr_fun"]
+            files = [part.debug_info.func_filename for part in parts]
+            if any(file and not file.startswith(_OWN_FOLDERS) for file in files):
+                return True
+    return any(map(_calls_python, inner_programs(program)))
 
 
 def _constant_bytes(program: Any) -> Iterator[bytes]:

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -16,22 +16,29 @@ from fdejax._model.model import Model
 from fdejax._model.plan import Plan, Planner, Request, planner_of
 from fdejax._numerics.derivatives import Parameters
 from fdejax._sweep.fields import Field, flatten
-from fdejax._sweep.snapshot import snapshot
 
 _KEPT = 32
 _LANES = 128  # the function may well simulate
 _LISTS = {"equilibria": "fx.equilibrium", "stability_windows": "fx.stability"}  # not traceable -> what to use
-_plans: dict[str, Plan] = {}  # by snapshot, least recently used first
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FunctionKernel:
-    """`function(model, params, **options)` at each lane. The function is given every parameter."""
+    """`function(model, params, **options)` at each lane. Kernels are equal if they trace to the same program."""
 
-    function: Callable[..., Any] = field(compare=False)
-    model: Model = field(compare=False)
-    options: Mapping[str, Any] = field(compare=False)
-    identity: str
+    function: Callable[..., Any]
+    model: Model
+    options: Mapping[str, Any]
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FunctionKernel) and self._identity == other._identity
+
+    @functools.cached_property
+    def _identity(self) -> tuple[Any, ...]:
+        return self.fingerprint, tuple(self.traced[1]), tuple(self.model.parameters.items())
 
     def __call__(self, swept: Parameters, fixed: Parameters, inputs: None, /) -> dict[Field, Any]:
         return jax.vmap(lambda own: self.at_point(fixed | own))(swept)
@@ -41,7 +48,7 @@ class FunctionKernel:
 
     @functools.cached_property
     def traced(self) -> tuple[Any, dict[Field, Any]]:
-        """The program of one point, and its outputs. The user's Python runs once, whatever is swept later."""
+        """The program of one point, and its outputs. The function is given every parameter."""
 
         def of_values(*values: jax.Array) -> dict[Field, Any]:
             parameters = dict(zip(self.model.parameters, values, strict=True))
@@ -58,7 +65,7 @@ class FunctionKernel:
         values = jaxpr_as_fun(program)(*(parameters[name] for name in self.model.parameters))
         return jax.tree.unflatten(jax.tree.structure(outputs), values)
 
-    @property
+    @functools.cached_property
     def fingerprint(self) -> str:
         return program_digest(self.traced[0])
 
@@ -110,25 +117,21 @@ def check_options(function: Callable[..., Any], options: Mapping[str, Any]) -> N
 
 
 def _plan(function: Callable[..., Any], request: Request, options: Mapping[str, Any]) -> Plan:
-    key = snapshot(function, request.model, options)
-    plan = _plans.pop(key, None)
-    if plan is None:
-        plan = _new_plan(FunctionKernel(function, request.model, options, key))
-        key = snapshot(function, request.model, options)  # running it may have filled a cache or counted a call
-    _plans[key] = plan
-    for stale in list(_plans)[:-_KEPT]:
-        _plans.pop(stale, None)
-    return plan
-
-
-def _new_plan(kernel: FunctionKernel) -> Plan:
+    """The function is traced at every call, since anything that it reads may have changed. Only compiling is saved."""
+    kernel = FunctionKernel(function, request.model, options)
     try:
-        fields = kernel.traced[1]
+        kernel.traced  # noqa: B018
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise FdejaxError(
             "The function must be traceable by JAX, as it runs on many points at once: use jax.numpy in place of "
             f"NumPy and float(), and jnp.where in place of `if`. JAX says: {str(error).splitlines()[0]}"
         ) from error
+    return _plan_of(kernel)
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def _plan_of(kernel: FunctionKernel) -> Plan:
+    fields = kernel.traced[1]
     if not fields:
         raise FdejaxError("The function returned no values. It must return a number, an array or a dict of them.")
     times = [field for field in fields if field.is_coordinate]

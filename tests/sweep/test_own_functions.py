@@ -54,7 +54,7 @@ def test_a_returned_result_is_laid_out_as_its_own_function_would_be():
     assert own.equals(fx.sweep(decay, model, OVER, ts=[0.0, 1.0]))
 
 
-def test_the_function_is_traced_once():
+def test_the_function_is_traced_once_in_each_sweep():
     calls = []
 
     def counted(model, p):
@@ -64,7 +64,7 @@ def test_the_function_is_traced_once():
     fx.sweep(counted, model, OVER)
     fx.sweep(counted, model, {"k": [4, 5, 6]}, params={"tau": 2})
     fx.sweep(counted, model, {"tau": range(50)})
-    assert len(calls) == 1
+    assert len(calls) == 3
 
 
 def test_a_lambda_typed_again_does_not_recompile():
@@ -93,6 +93,38 @@ def test_a_changed_closure_global_or_default_is_noticed(monkeypatch):
             np.testing.assert_array_equal(fx.sweep(function, model, OVER)["value"], value * np.array(OVER["k"]))
         changed = model.replace(parameters={**model.parameters, "k": value})
         assert fx.sweep(lambda m, p: m.parameters["k"], changed, OVER)["value"][0] == value
+
+
+def test_a_file_that_the_function_reads_is_read_again(tmp_path):
+    def scaled(model, p):
+        return float((tmp_path / "gain").read_text()) * p["k"]
+
+    for value in (2, 3):
+        (tmp_path / "gain").write_text(str(value))
+        assert fx.sweep(scaled, model, OVER)["scaled"][0] == value
+
+
+def called_back(value, x):
+    return jax.pure_callback(lambda x: value + 0 * x, jax.ShapeDtypeStruct((), float), x, vmap_method="expand_dims")
+
+
+def with_slope(value, x):
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvp(lambda x, dx: (x[0], value * dx[0]))
+    return same(x)
+
+
+def test_python_that_a_program_hides_is_never_taken_for_another():
+    def in_code(rate):
+        return fx.Model.from_function(rate, states=["y"], parameters=dict(alpha=1, k=1), initial={"y": 0})
+
+    for value in (2.0, 3.0):
+        assert fx.sweep(lambda m, p, value=value: called_back(value, p["k"]), model, OVER)["value"][0] == value
+        forced = in_code(lambda t, y, past, p, value=value: {"y": called_back(value, t)})
+        assert fx.solve(forced, ts=[1], step=0.5).ys["y"][0] == pytest.approx(value)
+        bent = in_code(lambda t, y, past, p, value=value: {"y": with_slope(value, p["k"])})
+        slope = jax.grad(lambda k, bent=bent: fx.solve(bent, {"k": k}, ts=[1], step=0.5).ys["y"][0])(1.0)
+        assert slope == pytest.approx(value)
 
 
 @pytest.mark.parametrize(
