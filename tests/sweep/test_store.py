@@ -1,9 +1,11 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
+import threading
 import tracemalloc
 from pathlib import Path
 
@@ -48,17 +50,21 @@ def computed(monkeypatch):
 
 def interrupt(store, error, after):
     """Run a sweep whose disk fails, halfway through a file, once `after` files are written."""
-    written = []
+    written, write_whole = [], zarr_files.write_whole
 
-    def write(path, data, scratch):
+    def write(root, key, data):
         if len(written) == after:
-            scratch.write_bytes(bytes(data)[:3])
-            raise error
-        written.append(path)
-        zarr_files.write_whole(path, data, scratch)
+            (root / "fdejax-progress" / "partial").write_bytes(bytes(data)[:3])
+            if isinstance(error, OSError):
+                raise error
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)  # Zarr writes in a thread of its own
+            return
+        written.append(key)
+        write_whole(root, key, data)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises((KeyboardInterrupt, fx.FdejaxError)) as caught:
         patch.setattr(store_module, "write_whole", write)
+        patch.setattr(zarr_files, "write_whole", write)
         run(store)
     return caught.value
 
@@ -102,6 +108,40 @@ def test_a_chunk_that_is_lost_or_cut_short_is_computed_again(tmp_path):
     assert_same_bits(run(tmp_path), run())
 
 
+def test_a_tile_at_the_edge_that_is_cut_short_is_computed_again(tmp_path):
+    over = {"k": np.linspace(0.1, 2, 37)}
+    run(tmp_path, over)
+    assert sorted(path.name for path in (tmp_path / "status/c").iterdir()) == ["0", "1", "2"]  # 13, 13 and 11 points
+    (tmp_path / "status/c/2").write_bytes(b"\0")
+    assert_same_bits(run(tmp_path, over), run(None, over))
+
+
+@pytest.mark.parametrize("part", ["k/c/0", "k/zarr.json", "y/zarr.json", "zarr.json"])
+def test_damaged_coordinates_and_metadata_are_written_again(part, tmp_path, computed):
+    expected = run(tmp_path).load()
+    computed.clear()
+    for harm in (os.remove, lambda path: os.truncate(path, 5)):
+        harm(tmp_path / part)
+        assert_same_bits(run(tmp_path), expected)
+        xr.testing.assert_identical(xr.open_zarr(tmp_path, consolidated=False), expected)
+    assert not any(computed)
+
+
+def test_a_lazy_result_whose_store_has_gone_says_so(tmp_path):
+    ds = run(tmp_path / "store")
+    shutil.rmtree(tmp_path / "store")
+    with pytest.raises(fx.FdejaxError, match="has gone"):
+        ds["y"].load()
+
+
+@pytest.mark.parametrize("kind", [str, Path])
+def test_an_address_is_no_folder(kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(fx.FdejaxError, match="path of a folder"):
+        run(kind("scheme://place/x"))
+    assert not list(tmp_path.iterdir())
+
+
 def wave(model, p):
     return jnp.sin(p["k"] * p["alpha"] * np.arange(300))
 
@@ -109,17 +149,17 @@ def wave(model, p):
 STALLING_WRITER = """
 import sys
 import fdejax as fx
-from fdejax._sweep.storage import store
+from fdejax._sweep.storage import zarr_files as store
 from tests.sweep.test_store import OVER, model, wave
 
 write, written = store.write_whole, []
 
-def stall(path, data, scratch):
+def stall(root, path, data):
     written.append(path)
     if sum("wave/c" in str(path) for path in written) == 5:
         print("stalled", flush=True)
         sys.stdin.read()
-    write(path, data, scratch)
+    write(root, path, data)
 
 store.write_whole = stall
 fx.sweep(wave, model, OVER, store=sys.argv[1], batch_size=16)

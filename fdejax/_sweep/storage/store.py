@@ -9,6 +9,7 @@ import contextlib
 import json
 import math
 import os
+import re
 import shutil
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -25,11 +26,19 @@ from fdejax._sweep.datasets import Layout
 from fdejax._sweep.storage.recognition import Compute, sample_agrees
 from fdejax._sweep.storage.study import Study
 from fdejax._sweep.storage.tiles import Tiling
-from fdejax._sweep.storage.zarr_files import chunk_bytes, chunk_path, not_computed, skeleton, write_whole
+from fdejax._sweep.storage.zarr_files import (
+    BOOKKEEPING,
+    chunk_path,
+    open_arrays,
+    open_finished,
+    skeleton,
+    skeleton_is_whole,
+    write_whole,
+)
 
-BOOKKEEPING = "fdejax-progress"
 _EMPTY_GROUP = b'{"zarr_format": 3, "node_type": "group"}'  # so that Zarr does not take the bookkeeping for litter
 _IGNORED = {BOOKKEEPING, ".DS_Store"}
+_ADDRESS = re.compile(r"\w[\w+.-]+:[/\\]")  # as s3://bucket, even once `Path` has dropped a slash, but not C:/
 _DONE = b"\x01"
 # A tile is what an interruption can lose, and it costs a file for each variable.
 _FEWEST_TILES, _MOST_TILE_BATCHES, _MOST_TILE_BYTES = 16, 128, 4 << 20
@@ -48,7 +57,7 @@ class Store:
         provenance: Callable[[], dict[str, str]],
     ) -> None:
         """`provenance()` gives further attributes for a new store."""
-        if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "://" in str(path):
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path) or _ADDRESS.match(str(path)):
             raise FdejaxError(f"`store` must be the path of a folder, such as 'results.zarr', not {path!r:.60}.")
         self._path = Path(path).expanduser().absolute()
         self._books = self._path / BOOKKEEPING
@@ -58,13 +67,14 @@ class Store:
         points = min(batches * lanes, _MOST_TILE_BYTES // max(1, layout.point_bytes))
         self._tiling = Tiling.of_about(points, layout.point_shape)
         self._done = bytearray()
+        self._written_by, self._is_damaged = __version__, False
         self._filling: dict[int, tuple[list[np.ndarray], int]] = {}  # tile -> its rows, and how many are still to come
         self._release = contextlib.ExitStack()
 
     def __enter__(self) -> "Store":
         with self._explaining_failure(), contextlib.ExitStack() as stack:
             # A finished store is only read, so it may be read-only, and many may open it at once.
-            if self._read() and all(self._done):
+            if self._read() and all(self._done) and not self._is_damaged:
                 return self
             self._check_room()
             self._books.mkdir(parents=True, exist_ok=True)
@@ -74,6 +84,9 @@ class Store:
                 raise FdejaxError(f"Another sweep is writing to {self._path}. Wait for it, or stop it.") from None
             if not self._read():  # again, as another writer may have come and gone
                 self._create()
+            elif self._is_damaged:
+                self._write_skeleton()
+            self._arrays = open_arrays(self._path, self._layout)
             self._marks = stack.enter_context((self._books / "done").open("r+b", buffering=0))
             self._release = stack.pop_all()
         return self
@@ -94,7 +107,7 @@ class Store:
             if self._done[index]:
                 continue
             points = self._tiling.points(index)
-            buffers, to_come = self._filling.pop(index) if index in self._filling else (self._blank_tile(), len(points))
+            buffers, to_come = self._filling.pop(index) if index in self._filling else self._unfilled(len(points))
             low, high = max(points.start, arrived.start), min(points.stop, arrived.stop)
             for buffer, values in zip(buffers, rows, strict=True):
                 buffer[low - points.start : high - points.start] = values[low - start : high - start]
@@ -107,7 +120,7 @@ class Store:
 
     def dataset(self) -> xr.Dataset:
         """The lazy dataset, with its variables in order and its attributes typed as they are in memory."""
-        opened = xr.open_zarr(self._path, consolidated=True)
+        opened = open_finished(self._path, self._layout)
         variables = {output.name: opened.variables[output.name] for output in self._layout.outputs}
         for output in self._layout.outputs:
             variables[output.name].attrs = dict(output.attrs)
@@ -139,7 +152,8 @@ class Store:
         if not self._study.traced_parts.issuperset(differing):
             raise another_study
         self._tiling = Tiling(self._layout.point_shape, tile)
-        is_ready = (self._books / "done").exists() and (self._path / "zarr.json").exists()
+        is_ready = (self._books / "done").exists()
+        self._written_by, self._is_damaged = written_by, is_ready and not skeleton_is_whole(self._path, self._layout)
         marks = (self._books / "done").read_bytes() if is_ready else b""
         self._done = bytearray(marks[at : at + 1] == _DONE and self._is_whole(at) for at in range(len(self._tiling)))
         if written_by != __version__ and not all(self._done):
@@ -149,7 +163,7 @@ class Store:
             )
         if differing and is_ready:
             finished = [self._tiling.points(index) for index, done in enumerate(self._done) if done]
-            if not sample_agrees(self._path, self._layout, finished, self._compute):
+            if self._is_damaged or not sample_agrees(self._path, self._layout, finished, self._compute):
                 raise another_study
         if written_by != __version__:
             warn(
@@ -163,7 +177,8 @@ class Store:
         place, points = self._tiling.place(index), math.prod(self._tiling.tile)
         try:
             return all(
-                os.path.getsize(self._path / chunk_path(output, place)) == points * output.row_bytes
+                not output.row_bytes
+                or os.path.getsize(self._path / chunk_path(output, place)) == points * output.row_bytes
                 for output in self._layout.outputs
             )
         except FileNotFoundError:
@@ -183,7 +198,6 @@ class Store:
                 f"Zarr needs a folder for each of {', '.join(alike)}, and the disk at {self._path} ignores case. "
                 "Rename one in the model, or use another disk."
             )
-        files = skeleton(replace(self._layout, attrs={**self._layout.attrs, **self._provenance()}), self._tiling.tile)
         record = {
             "format_version": FORMAT_VERSION,
             "fdejax_version": __version__,
@@ -192,26 +206,29 @@ class Store:
             "tile": self._tiling.tile,
         }
         self._done = bytearray(len(self._tiling))
-        self._write(f"{BOOKKEEPING}/study.json", json.dumps(record, indent=2).encode())
-        for path, contents in {f"{BOOKKEEPING}/zarr.json": _EMPTY_GROUP, **files}.items():
-            self._write(path, contents)
-        self._write(f"{BOOKKEEPING}/done", self._done)
+        write_whole(self._path, f"{BOOKKEEPING}/study.json", json.dumps(record, indent=2).encode())
+        self._write_skeleton()
+        write_whole(self._path, f"{BOOKKEEPING}/done", self._done)
 
-    def _blank_tile(self) -> list[np.ndarray]:
-        points = math.prod(self._tiling.tile)
-        return [np.full((points, *o.row_shape), not_computed(o.dtype), o.dtype) for o in self._layout.outputs]
+    def _write_skeleton(self) -> None:
+        origin = self._provenance() if self._written_by == __version__ else {"fdejax_version": self._written_by}
+        files = skeleton(replace(self._layout, attrs={**self._layout.attrs, **origin}), self._tiling.tile)
+        for key, contents in {f"{BOOKKEEPING}/zarr.json": _EMPTY_GROUP, **files}.items():
+            write_whole(self._path, key, contents)
+
+    def _unfilled(self, points: int) -> tuple[list[np.ndarray], int]:
+        return [np.empty((points, *output.row_shape), output.dtype) for output in self._layout.outputs], points
 
     def _write_tile(self, index: int, buffers: list[np.ndarray]) -> None:
         with self._explaining_failure():
-            place = self._tiling.place(index)
-            for output, rows in zip(self._layout.outputs, buffers, strict=True):
-                self._write(chunk_path(output, place), chunk_bytes(output, rows, self._tiling.tile))
+            box = self._tiling.box(index)
+            for output, array, rows in zip(self._layout.outputs, self._arrays, buffers, strict=True):
+                along = {dim: slice(side.start, side.stop) for dim, side in zip(output.point_dims, box, strict=True)}
+                values = output.arrange(rows, tuple(map(len, box)))
+                array[tuple(along.get(dim, slice(None)) for dim in output.dims)] = values
             self._marks.seek(index)
             self._marks.write(_DONE)
         self._done[index] = True
-
-    def _write(self, path: str, contents: Any) -> None:
-        write_whole(self._path / path, contents, scratch=self._books / "partial")
 
     @contextlib.contextmanager
     def _explaining_failure(self) -> Iterator[None]:

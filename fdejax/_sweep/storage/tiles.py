@@ -35,11 +35,15 @@ class Tiling:
         """The tile's position among the tiles, along each axis."""
         return tuple(map(int, np.unravel_index(index, self.counts)))
 
+    def box(self, index: int) -> list[range]:
+        """The tile's extent along each axis. At the grid's edge it is smaller than the others."""
+        sides = zip(self.place(index), self.tile, self.shape, strict=True)
+        return [range(place * side, min((place + 1) * side, size)) for place, side, size in sides]
+
     def points(self, index: int) -> range:
-        corner = [place * side for place, side in zip(self.place(index), self.tile, strict=True)]
-        start = int(np.ravel_multi_index(corner, self.shape)) if corner else 0
-        sides = (min(side, size - low) for side, size, low in zip(self.tile, self.shape, corner, strict=True))
-        return range(start, start + math.prod(sides))
+        box = self.box(index)
+        start = int(np.ravel_multi_index([side.start for side in box], self.shape)) if box else 0
+        return range(start, start + math.prod(map(len, box)))
 
     def holding(self, points: range) -> Iterator[int]:
         """The tiles that hold any of these points."""

@@ -1,8 +1,10 @@
-"""The files of a Zarr store. Zarr makes the metadata, but cannot flush a file to disk, which resuming relies on."""
+"""A sweep's Zarr arrays. Resuming relies on two things that Zarr's own store lacks: flushing, and missing a chunk."""
 
+import json
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +12,74 @@ import numpy as np
 import xarray as xr
 import zarr
 from zarr.codecs import BytesCodec
-from zarr.storage import MemoryStore
+from zarr.storage import LocalStore, MemoryStore
 
+from fdejax._core.errors import FdejaxError
 from fdejax._sweep.datasets import Layout, Output
+
+BOOKKEEPING = "fdejax-progress"
+
+
+class FlushingStore(LocalStore):
+    """After any failure, even of the power, a file that it wrote is complete or is not there."""
+
+    def set_sync(self, key: str, value: Any) -> None:
+        write_whole(self.root, key, value.as_numpy_array())
+
+    async def set(self, key: str, value: Any) -> None:
+        self.set_sync(key, value)
+
+
+class FinishedStore(LocalStore):
+    """Every chunk of its `variables` was written. Zarr would read one that has since gone as NaN."""
+
+    variables: Collection[str] = ()
+
+    def with_read_only(self, read_only: bool = False) -> "FinishedStore":
+        return self
+
+    def get_sync(self, key: str, **options: Any) -> Any:
+        return self._found(key, super().get_sync(key, **options))
+
+    async def get(self, key: str, *arguments: Any, **options: Any) -> Any:
+        return self._found(key, await super().get(key, *arguments, **options))
+
+    def _found(self, key: str, contents: Any) -> Any:
+        name, _, rest = key.partition("/")
+        if contents is None and name in self.variables and rest.startswith("c"):
+            raise FdejaxError(
+                f"{self.root / key} has gone, and this result reads its numbers from there. Run the sweep again; to "
+                "keep a result without its store, call .load() on it first."
+            )
+        return contents
+
+
+def open_finished(path: Path, layout: Layout) -> xr.Dataset:
+    store = FinishedStore(path, read_only=True)
+    store.variables = {output.name for output in layout.outputs}
+    return xr.open_zarr(store, consolidated=True)
+
+
+def write_whole(root: Path, key: str, contents: Any) -> None:
+    """Flush the contents to a scratch file, and then rename it into place."""
+    scratch = root / BOOKKEEPING / "partial"
+    with scratch.open("wb") as file:
+        file.write(contents)
+        file.flush()
+        os.fsync(file.fileno())
+    (root / key).parent.mkdir(parents=True, exist_ok=True)
+    scratch.replace(root / key)
 
 
 def skeleton(layout: Layout, tile: tuple[int, ...]) -> dict[str, bytes]:
-    """Path -> contents, for a store that has its coordinates and attributes, and no results yet."""
+    """Path -> contents, for a store that has its coordinates and attributes, and no results yet.
+
+    It is made in memory, so that it can be written again over a damaged store and leave the results alone.
+    """
     files: dict[str, Any] = {}
     memory = MemoryStore(files)
     # The variables are not given to xarray, so it lists the coordinates that lie along them in a root attribute.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(Zarr format 3|Zarr V3) specification")
+    with _beyond_the_specification():
         frame = xr.Dataset(coords=layout.coords, attrs=layout.attrs)
         frame.to_zarr(memory, zarr_format=3, consolidated=False)
         group = zarr.open_group(memory, use_consolidated=False)
@@ -41,9 +99,32 @@ def skeleton(layout: Layout, tile: tuple[int, ...]) -> dict[str, bytes]:
     return {path: contents.to_bytes() for path, contents in files.items()}
 
 
+def skeleton_is_whole(path: Path, layout: Layout) -> bool:
+    """Whether the metadata can be read, and the coordinates are the layout's."""
+    try:
+        for name in [*layout.coords, *(output.name for output in layout.outputs)]:
+            json.loads((path / name / "zarr.json").read_bytes())
+        with _beyond_the_specification(), xr.open_zarr(path, consolidated=True, chunks=None) as stored:
+            return all(stored.variables[name].equals(values) for name, values in layout.coords.items())
+    except Exception:  # each codec has its own error for a damaged file
+        return False
+
+
+def open_arrays(path: Path, layout: Layout) -> list[Any]:
+    """Each output's array, for writing. A chunk of nothing but NaN is written too, since a missing one means damage."""
+    with zarr.config.set({"array.write_empty_chunks": True}):
+        return [zarr.open_array(FlushingStore(path), path=output.name, mode="r+") for output in layout.outputs]
+
+
 def not_computed(dtype: np.dtype) -> Any:
     """What a reader of an unfinished store sees. A status of 0 would say that all is well."""
     return {"f": np.nan, "c": complex(np.nan, np.nan), "i": -1, "b": False}.get(dtype.kind, 0)
+
+
+def chunk_path(output: Output, place: tuple[int, ...]) -> str:
+    """The file that holds an output's share of the tile at `place`."""
+    along = dict(zip(output.point_dims, place, strict=True))
+    return "/".join([output.name, "c", *(str(along.get(dim, 0)) for dim in output.dims)])
 
 
 def _shape(output: Output, point_shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -51,21 +132,9 @@ def _shape(output: Output, point_shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(sizes[dim] for dim in output.dims)
 
 
-def chunk_path(output: Output, place: tuple[int, ...]) -> str:
-    along: Mapping[str, int] = dict(zip(output.point_dims, place, strict=True))
-    return "/".join([output.name, "c", *(str(along.get(dim, 0)) for dim in output.dims)])
-
-
-def chunk_bytes(output: Output, rows: np.ndarray, tile: tuple[int, ...]) -> np.ndarray:
-    ordered = np.ascontiguousarray(output.arrange(rows, tile), output.dtype.newbyteorder("<"))
-    return ordered.reshape(-1).view(np.uint8)
-
-
-def write_whole(path: Path, contents: Any, scratch: Path) -> None:
-    """After any failure, even of the power, the file at `path` is complete or is not there."""
-    with scratch.open("wb") as file:
-        file.write(contents)
-        file.flush()
-        os.fsync(file.fileno())
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch.replace(path)
+@contextmanager
+def _beyond_the_specification() -> Iterator[None]:
+    """Zarr warns that consolidated metadata and text are not yet standard."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(Zarr format 3|Zarr V3) specification")
+        yield
