@@ -13,6 +13,7 @@ from fdejax._core.errors import FdejaxError
 from fdejax._model.language.names import match
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named
+from fdejax._sweep.labels import storable_labels, storable_names, table_as_dataset
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Grid:
 def make_grid(model: Model, over: Any) -> Grid:
     """Check a user's `over`. Values that are invalid for the model pass: those points get a status."""
     if isinstance(over, pd.DataFrame):
-        over = xr.Dataset.from_dataframe(over)
+        over = table_as_dataset(over)
     if not isinstance(over, Mapping):
         raise FdejaxError(
             f"`over` must map parameter names to values, as in {{'tau': [1, 2]}}, or be a Dataset, not {over!r:.60}."
@@ -93,18 +94,21 @@ def _from_dataset(model: Model, over: xr.Dataset) -> Grid:
     parameters: dict[str, xr.Variable] = {}
     labels: dict[str, xr.Variable] = {}
     sizes: dict[str, int] = {}
+    names = storable_names(dict.fromkeys([*over.dims, *over.coords]))
     for given in (*over.data_vars, *over.coords):
         values = over.variables[given]
         if given in over.dims and isinstance(over.indexes.get(given), pd.MultiIndex):
-            sizes.setdefault(str(given), values.size)  # its levels are coordinates too, and unlike it can be saved
+            sizes.setdefault(names[given], values.size)  # its levels are coordinates too, and unlike it can be saved
             continue
-        dims = tuple(map(str, values.dims))
+        dims = tuple(names[dim] for dim in values.dims)
         sizes.update(zip(dims, values.shape, strict=True))
         if given in over.data_vars or match(str(given), model.parameters):
             name = _new_parameter(model, given, parameters)
             parameters[name] = xr.Variable(dims, _real_array(values.values, given), values.attrs)
         else:
-            labels[str(given)] = xr.Variable(dims, values.values, values.attrs)
+            original = {} if names[given] == str(given) else {"long_name": str(given)}
+            plain = np.asarray(over.indexes[given] if given in over.dims and given in over.indexes else values)
+            labels[names[given]] = xr.Variable(dims, storable_labels(plain), original | values.attrs)
     return Grid(sizes, parameters, labels)
 
 
