@@ -68,15 +68,20 @@ def overlay_crossings(canvas: Canvas, ax: Axes, view: View, dim: str) -> None:
     grid, x = _Grid(view, dim), view.axis(dim)
     if x.names:
         return
+    # A grid point that lies on the crossing has no regime, so the edge reaches over it to the next.
     index = np.arange(len(x.positions) - 1)
-    start, end = (index,), (index + 1,)
-    is_hopf, share = grid.is_hopf(start, end), zero_of(grid.past_delay, start, end)
-    for k in np.flatnonzero(is_hopf):
+    span = np.where((grid.regimes[1:] == Regime.UNKNOWN) & (index < len(index) - 1), 2, 1)
+    start, end = (index,), (index + span,)
+    share = zero_of(grid.past_delay, start, end)
+    for k in np.flatnonzero(grid.is_hopf(start, end)):
         if np.isfinite(share[k]):
-            canvas.explain(grid.critical_label, ax.axvline(float(x.at(k + share[k])), **_HOPF | {"linewidth": 1}))
+            low, high = x.positions[[k, k + span[k]]]
+            place = x.at(k + share[k]) if span[k] == 1 else low + share[k] * (high - low)
+            canvas.explain(grid.critical_label, ax.axvline(float(place), **_HOPF | {"linewidth": 1}))
         else:
-            canvas.explain("Hopf point, to within a cell", ax.axvline(float(x.at(k + 0.5)), color=INK, lw=1, ls=":"))
-    threshold = index + zero_of(grid.past_threshold, start, end)
+            line = ax.axvline(float(x.at(k + span[k] / 2)), color=INK, lw=1, ls=":")
+            canvas.explain("Hopf point, to within a cell", line)
+    threshold = index + zero_of(grid.past_threshold, start, (index + 1,))
     for position in x.at(threshold[np.isfinite(threshold)]):
         canvas.explain("$R_0 = 1$", ax.axvline(position, **_THRESHOLD))
 

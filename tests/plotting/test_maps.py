@@ -131,3 +131,11 @@ def test_a_branch_is_not_joined_to_the_disease_free_state_across_a_fold():
     heights = figure.axes[0].lines[-1].get_ydata()
     np.testing.assert_array_equal(heights[:3], [0, 0, np.nan])
     assert np.isfinite(heights[3:]).all()
+
+
+def test_a_hopf_point_that_falls_on_a_grid_point_keeps_its_line():
+    tau = np.linspace(0, np.pi, 11)
+    line = stability_map(alpha=ALPHA, tau=tau).sel(alpha=1)
+    line["regime"][5], line["status"][5] = fx.Regime.UNKNOWN, fx.Status.UNCERTAIN
+    figure = fx.plot(long_runs(alpha=ALPHA, tau=tau).sel(alpha=1), boundary=line)
+    assert legend(figure)[CURVE] and figure.axes[0].lines[-1].get_xdata()[0] == pytest.approx(np.pi / 2)
