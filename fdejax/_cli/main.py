@@ -39,6 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and error.filename else error
         print(f"fdejax: {message}", file=sys.stderr)
         return BAD_INPUT
+    except MemoryError:
+        print("fdejax: the memory ran out. Ask for fewer points, or give --store.", file=sys.stderr)
+        return BAD_INPUT
     except KeyboardInterrupt:
         print("fdejax: interrupted.", file=sys.stderr)
         return INTERRUPTED
@@ -182,4 +185,6 @@ def _number(text: str) -> float:
 
 
 def _path(text: str) -> Path:
+    if "://" in text:
+        raise argparse.ArgumentTypeError(f"expected a path on this machine, not the address {text!r:.100}")
     return Path(os.path.expanduser(text))

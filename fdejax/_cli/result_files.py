@@ -1,5 +1,6 @@
 """The files of a study's result. Only an earlier result is ever replaced, and only by a whole one."""
 
+import io
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,7 +31,10 @@ class ResultFiles:
         return files
 
     def write_data(self, dataset: xr.Dataset) -> None:
-        _write("data", self.data, lambda path: dataset.drop_encoding().to_netcdf(path, engine="h5netcdf"))
+        # HDF5 crashes the process if a write fails, so it writes to memory, and Python to the disk.
+        contents = io.BytesIO()
+        dataset.drop_encoding().to_netcdf(contents, engine="h5netcdf")
+        _write("data", self.data, lambda path: path.write_bytes(contents.getbuffer()))
 
     def write_picture(self, figure: Figure) -> None:
         stamp = {"Software": f"fdejax {__version__}"}

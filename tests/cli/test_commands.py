@@ -188,3 +188,16 @@ def test_compiled_programs_go_to_the_users_cache_unless_that_is_turned_off(fdeja
     finished = subprocess.run([sys.executable, "-m", "fdejax", "run", study], capture_output=True, text=True)
     assert (finished.returncode, finished.stderr) == (0, "")
     assert list(Path("cache/fdejax/jax").glob("*-cache"))
+
+
+@pytest.mark.parametrize("flag", ["--store", "--out", "--data"])
+def test_an_address_is_not_taken_for_a_folder(flag, refusal, study):
+    assert "not the address" in refusal("run", study, flag, "scheme://place/x")
+    assert os.listdir() == [study]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it limits the size of files with ulimit")
+def test_a_write_that_fails_leaves_a_message_and_no_draft(fdejax, study):
+    command = f'ulimit -f 8; exec "$0" -m fdejax run --no-cache {study}'
+    done = subprocess.run(["sh", "-c", command, sys.executable], capture_output=True, text=True)
+    assert (done.returncode, os.listdir("results")) == (2, []) and "Cannot write" in done.stderr
