@@ -45,10 +45,10 @@ RESULTS = "Solution Peak LongRun Equilibrium CriticalDelay Stability Roots Hopf 
 BUILDS_ON = {
     "_core": "",
     "_jax": "_core",
-    "_numerics": "_core",
+    "_numerics": "_jax",
     "_data": "_core",
     "_spectrum": "_numerics",
-    "_model": "_jax _numerics",
+    "_model": "_numerics",
     "_simulate": "_model _spectrum",
     "_equilibria": "_model",
     "_stability": "_equilibria _spectrum",

@@ -22,6 +22,7 @@ from fdejax._equilibria.faces import invariant_faces
 from fdejax._equilibria.starts import Starts
 from fdejax._equilibria.steady_state import find_nearby
 from fdejax._jax.compiling import point_program
+from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
 from fdejax._model.system import System
@@ -40,6 +41,7 @@ class _Roots(NamedTuple):
     simple: Array
 
 
+@entry_point
 def equilibria(
     model: Model, params: Mapping[str, Any] | None = None, *, within: Within = None, time: float | None = None
 ) -> list[dict[str, float]]:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from fdejax._equilibria.choice import At, Choice, choose
 from fdejax._equilibria.default_choice import choose_for_sweep
+from fdejax._jax.settings import entry_point
 from fdejax._maps.presence import with_presence
 from fdejax._maps.regimes import FIELDS_ALONG_AXIS, MapKernel
 from fdejax._model.lanes import analysis_plan
@@ -22,6 +23,7 @@ from fdejax._sweep.sweep import run_planned
 _CELLS_IN_A_BATCH = 1 << 16
 
 
+@entry_point
 def bifurcation_map(
     model: Model,
     over: Mapping[str, Any] | xr.Dataset,

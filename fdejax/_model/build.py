@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from fdejax._core.errors import FdejaxError, real_number, suggest
+from fdejax._jax.settings import entry_point
 from fdejax._model.language.formula import Formula
 from fdejax._model.language.names import NAME, match, plain
 from fdejax._model.language.scope import Reads, Scope, tree_of
@@ -71,6 +72,7 @@ def tidy(given: Definition) -> Definition:
     )
 
 
+@entry_point
 def build_system(definition: Definition) -> System:
     """Compile a tidy definition."""
     states, parameters = definition.states, tuple(definition.parameters)

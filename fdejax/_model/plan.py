@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._numerics.derivatives import Parameters
 
@@ -58,15 +59,20 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def planned_by(planner: Planner) -> Callable[[Function], Function]:
-    """Declare that `planner(request, **options)` plans the sweeps of a point function with the same options."""
+    """Declare that `planner(request, **options)` plans the sweeps of a point function with the same options.
+
+    That also makes the function an `entry_point`.
+    """
 
     def declare(function: Function) -> Function:
-        function._planner = planner  # type: ignore[attr-defined]
-        return function
+        public: Any = entry_point(function)
+        public._planned = public, planner
+        return public
 
     return declare
 
 
 def planner_of(function: Callable[..., Any]) -> Planner | None:
     """The function's planner. A user's own function has none, even if it copied the attributes of one of ours."""
-    return None if hasattr(function, "__wrapped__") else getattr(function, "_planner", None)
+    owner, planner = getattr(function, "_planned", (None, None))
+    return planner if owner is function else None

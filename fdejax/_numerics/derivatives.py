@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from fdejax._jax.settings import with_default_promotion
+
 Parameters = dict[str, Array]
 Output = TypeVar("Output")
 
@@ -29,6 +31,7 @@ def with_forward_jacobian(
     """
     wrapped = jax.custom_jvp(function)
 
+    @with_default_promotion
     def rule(primals: tuple[Parameters, Any], tangents: tuple[Parameters, Any]) -> tuple[Output, Any]:
         (parameters, inputs), directions = primals, tangents[0]
         moving = [name for name in parameters if not isinstance(directions[name], SymbolicZero)]

@@ -33,7 +33,7 @@ class Uniform:
 
 
 def read_ranges(model: Model, ranges: Any) -> dict[str, Any]:
-    """Parameter -> its distribution, which has a `ppf`."""
+    """Parameter -> its distribution, which has a `ppf` or, in the newer style of SciPy, an `icdf`."""
     if not isinstance(ranges, Mapping) or not ranges:
         raise FdejaxError(f"`ranges` must map parameters to (low, high), as in {{'tau': (1, 9)}}, not {ranges!r:.60}.")
     distributions = {parameter_named(model, name): _distribution(name, given) for name, given in ranges.items()}
@@ -43,7 +43,7 @@ def read_ranges(model: Model, ranges: Any) -> dict[str, Any]:
 
 
 def _distribution(name: str, given: Any) -> Any:
-    if hasattr(given, "ppf"):
+    if hasattr(given, "ppf") or hasattr(given, "icdf"):
         return given
     if not isinstance(given, tuple | list | np.ndarray | jnp.ndarray) or np.shape(np.array(given, object)) != (2,):
         raise FdejaxError(f"The range of {name} must be (low, high) or a SciPy distribution, not {given!r:.60}.")
@@ -56,6 +56,8 @@ def _distribution(name: str, given: Any) -> Any:
 def describe(distribution: Any) -> Any:
     if isinstance(distribution, Uniform):
         return [distribution.low, distribution.high]
+    if not hasattr(distribution, "ppf"):
+        return {"distribution": str(distribution)}
     name = getattr(getattr(distribution, "dist", None), "name", type(distribution).__name__)
     return {"distribution": name, "args": getattr(distribution, "args", ()), **getattr(distribution, "kwds", {})}
 
@@ -71,7 +73,8 @@ def design(method: str, distributions: Mapping[str, Any], samples: int, seed: in
         a, b = np.hsplit(qmc.Sobol(2 * count, bits=64, rng=rng).random(samples), 2)
         shares = np.stack([a, b, *(np.where(chosen, b, a) for chosen in np.eye(count, dtype=bool))])
     dims = tuple(free_names(["matrix", "sample"][3 - shares.ndim :], distributions).values())
-    return xr.Dataset({name: (dims, law.ppf(shares[..., i])) for i, (name, law) in enumerate(distributions.items())})
+    quantiles = {name: getattr(law, "ppf", None) or law.icdf for name, law in distributions.items()}
+    return xr.Dataset({name: (dims, quantile(shares[..., i])) for i, (name, quantile) in enumerate(quantiles.items())})
 
 
 def with_slopes(planner: Planner, name: str) -> Planner:

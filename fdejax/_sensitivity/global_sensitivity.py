@@ -1,7 +1,6 @@
 """Which parameters an answer depends on, over their whole ranges."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from fdejax._core.codes import Status
-from fdejax._core.errors import FdejaxError, suggest
+from fdejax._core.errors import FdejaxError, suggest, warn
+from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._model.parameters import require_model
 from fdejax._model.validity import check_values
@@ -23,6 +23,7 @@ _METHODS = ("prcc", "sobol", "dgsm")
 _SAMPLES, _MOST_SAMPLES = 1024, 1 << 24
 
 
+@entry_point
 def global_sensitivity(
     f: Callable[..., Any],
     model: Model,
@@ -53,8 +54,8 @@ def global_sensitivity(
     ones out. Either way there is a warning, which `attrs["warnings"]` keeps.
 
     Args:
-        ranges: parameter -> (low, high), for a uniform distribution. Except with `"dgsm"`, a frozen SciPy
-            distribution will do too. Parameters are independent.
+        ranges: parameter -> (low, high), for a uniform distribution. Except with `"dgsm"`, a SciPy
+            distribution of either style will do too. Parameters are independent.
         samples: 1024 by default. `"sobol"` and `"dgsm"` round it up to a power of two.
         params, store, client, batch_size, progress: as in `sweep`. A store keeps the points and their results.
 
@@ -94,14 +95,14 @@ def global_sensitivity(
     ).load(scheduler="threads")  # a cluster's workers may not see the store
     result, notes = _analyse(method, runs, points, distributions)
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        warn(note)
     result.attrs = runs.attrs | result.attrs
     return result.assign_attrs(
         kind="global_sensitivity",
         function=kind,
         method=method,
         samples=count,
-        seed=int(seed),
+        seed=int(seed) if seed < 1 << 63 else str(seed),  # NetCDF has no longer integers
         ranges=to_json({name: describe(law) for name, law in distributions.items()}),
         swept=to_json({}),
         warnings=to_json(notes),

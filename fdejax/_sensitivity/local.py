@@ -9,6 +9,7 @@ import xarray as xr
 
 from fdejax._core.errors import FdejaxError
 from fdejax._jax.placement import on_cores
+from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named, resolve, with_overrides
 from fdejax._numerics.derivatives import Parameters, value_and_columns
@@ -19,6 +20,7 @@ from fdejax._sweep.functions import check_options, kind_of, name_of, unwrap
 _DIAGNOSTICS = ("error", "unstable_roots")  # of the point functions: floats only so that they can be NaN
 
 
+@entry_point
 def sensitivity(
     f: Callable[..., Any],
     model: Model,

@@ -1,9 +1,9 @@
 """A planned run as a function of one point, with derivatives in both modes."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from fdejax._core.errors import warn
 from fdejax._jax.compiling import SELF_CONTAINED, point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve, with_overrides
@@ -36,14 +36,12 @@ def run_one_point(kernel: RunKernel, parameters: Parameters, inputs: Any) -> Any
 
 def warn_of_unlocated_jumps(structure: Structure, names: list[str]) -> None:
     if structure.compares_states:
-        warnings.warn(
+        warn(
             "A condition in this model depends on a state. If a rate jumps there, these derivatives leave out the "
-            "moving of the jump. Smooth it with tanh, or use min and max where it is continuous.",
-            stacklevel=3,
+            "moving of the jump. Smooth it with tanh, or use min and max where it is continuous."
         )
     if rounded := [name for name in names if name in structure.rounded_parameters]:
-        warnings.warn(
+        warn(
             f"This model rounds a function of t and {', '.join(rounded)}. If a rate jumps there, these derivatives "
-            "leave out the moving of the jump. Write it as a comparison, such as jnp.where(t < day, ...).",
-            stacklevel=3,
+            "leave out the moving of the jump. Write it as a comparison, such as jnp.where(t < day, ...)."
         )

@@ -8,9 +8,11 @@ import jax
 from fdejax._core.backend_log import noting_backends
 from fdejax._core.errors import FdejaxError
 from fdejax._jax.placement import default_platform, on_cores
+from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 
 
+@entry_point
 def which_backend(f: Callable[..., Any], model: Model, params: Mapping[str, Any] | None = None, **options: Any) -> str:
     """What takes the time steps of `f(model, params, **options)`, on which kind of device, and why.
 

@@ -15,6 +15,7 @@ from fdejax._equilibria.choice import At, Choice
 from fdejax._equilibria.default_choice import choose_at_point
 from fdejax._equilibria.steady_state import find_steady_state
 from fdejax._jax.compiling import point_program
+from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
 from fdejax._model.system import System
@@ -32,6 +33,7 @@ _MOST_CROSSINGS = 2_000_000
 Change = tuple[float, float]  # a value of the parameter, and the count of unstable roots from there on
 
 
+@entry_point
 def stability_windows(
     model: Model,
     params: Mapping[str, Any] | None = None,

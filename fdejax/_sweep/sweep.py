@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from fdejax._core.errors import FdejaxError
+from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named, require_model, with_overrides
 from fdejax._model.plan import Plan, Planner, Request, planner_of
@@ -20,7 +21,7 @@ from fdejax._model.slips import warn_of_idle_axes
 from fdejax._model.validity import check_values
 from fdejax._sweep.datasets import Layout, attributes, lay_out
 from fdejax._sweep.execution import machine
-from fdejax._sweep.execution.cluster import Cluster, cluster_hardware
+from fdejax._sweep.execution.cluster import Cluster, cluster_hardware, explaining_loss
 from fdejax._sweep.execution.programs import Program
 from fdejax._sweep.execution.runner import Job
 from fdejax._sweep.execution.schedule import Threads, Workers, run_batches, whole_batches
@@ -31,6 +32,7 @@ from fdejax._sweep.progress import progress_bar
 _MOST_BATCH_BYTES = 64 << 20  # of results
 
 
+@entry_point
 def sweep(
     f: Callable[..., Any],
     model: Model,
@@ -136,7 +138,7 @@ def run_planned(
     def provenance() -> dict[str, str]:
         return {"backend": backend} if (backend := workers().backend()) else {}
 
-    with stack:
+    with contextlib.nullcontext() if client is None else explaining_loss(client), stack:
         results: Any
         if store is None:
             results = _InMemory(layout, provenance)

@@ -167,3 +167,14 @@ def test_names_that_clash_with_an_interval():
 def test_bad_input(ranges, keywords, message):
     with pytest.raises(fx.FdejaxError, match=message):
         fx.global_sensitivity(ishigami, model, ranges, **keywords)
+
+
+def test_either_style_of_distribution_and_a_long_seed(tmp_path):
+    def study(law):
+        return fx.global_sensitivity(lambda m, p: p["a"] + p["b"], model, {"a": law, "b": (0, 1)}, seed=2**127)
+
+    newer = study(stats.Normal(mu=1, sigma=0.2))
+    xr.testing.assert_allclose(newer, study(stats.norm(1, 0.2)))
+    assert 0.9 < newer["prcc_value"].min() < 1
+    assert_survives_files(newer, tmp_path)
+    assert int(newer.attrs["seed"]) == 2**127

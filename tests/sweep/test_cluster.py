@@ -1,3 +1,4 @@
+import itertools
 import os
 import signal
 
@@ -74,3 +75,23 @@ def test_killing_a_worker_changes_nothing(client, monkeypatch):
     ds = fx.sweep(decay, model, OVER, ts=[1.0, 2.0], client=client)
     assert killed
     assert_same_bits(ds, fx.sweep(decay, model, OVER, ts=[1.0, 2.0]))
+
+
+def test_a_lost_scheduler_is_named_and_the_store_goes_on(tmp_path, monkeypatch):
+    keywords = dict(host="127.0.0.1", dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"})
+    submit, count = Cluster.submit, itertools.count()
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **keywords
+    ) as cluster:
+
+        def close_and_submit(self, *task):
+            if next(count) == 6:
+                cluster.close()
+            return submit(self, *task)
+
+        monkeypatch.setattr(Cluster, "submit", close_and_submit)
+        with distributed.Client(cluster.scheduler_address, set_as_default=False, timeout=1) as own:  # noqa: SIM117
+            with pytest.raises(fx.FdejaxError, match="scheduler was lost"):
+                fx.sweep(decay, model, OVER, ts=[1.0, 2.0], client=own, store=tmp_path)
+    resumed = fx.sweep(decay, model, OVER, ts=[1.0, 2.0], store=tmp_path)
+    assert_same_bits(resumed, fx.sweep(decay, model, OVER, ts=[1.0, 2.0]))

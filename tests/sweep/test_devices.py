@@ -91,11 +91,10 @@ def test_other_failures_are_not_taken_for_a_lack_of_memory(monkeypatch):
     assert tried == [16]
 
 
-def test_the_limits_of_a_container_count(monkeypatch, tmp_path):
+def test_the_memory_limit_of_a_container_counts(monkeypatch, tmp_path):
     monkeypatch.setattr(machine, "_CGROUP", tmp_path)
-    (tmp_path / "cpu.max").write_text("50000 100000\n")
     (tmp_path / "memory.max").write_text("1000\n")
-    assert machine.cores() == 1 and machine.free_memory() < 1000
+    assert machine.free_memory() < 1000
     (tmp_path / "memory.max").write_text("max\n")
     assert machine.free_memory() > 1000
 

@@ -9,6 +9,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from fdejax._jax.settings import with_default_promotion
 from fdejax._simulate.backends.choice import run_on
 from fdejax._simulate.backends.loop import Batch, Loop, Operands, Outputs
 from fdejax._simulate.backends.tangents import split_outputs, with_tangents
@@ -64,6 +65,7 @@ def _compiled(leaves: tuple[Array, ...], call: _Call) -> list[Array]:
     return _loop_p.bind(*leaves, call=call)
 
 
+@with_default_promotion
 def _vmapped(leaves: list[Array], axes: list[int | None], *, call: _Call) -> tuple[list[Array], list[int]]:
     """The new axis and the lanes become one axis of lanes."""
     size = next(leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
@@ -81,6 +83,7 @@ def _vmapped(leaves: list[Array], axes: list[int | None], *, call: _Call) -> tup
     return [output.reshape(size, call.lanes, *output.shape[1:]) for output in outputs], [0] * len(outputs)
 
 
+@with_default_promotion
 def _differentiated(leaves: list[Array], tangents: list[Any], *, call: _Call) -> tuple[list[Array], list[Any]]:
     moving = call.tree.unflatten([None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents])
     values, slopes = split_outputs(_bind(*with_tangents(call.loop, call.batch(leaves), moving)))
@@ -90,6 +93,7 @@ def _differentiated(leaves: list[Array], tangents: list[Any], *, call: _Call) ->
     ]
 
 
+@with_default_promotion
 def _lowered(platform: str, context: Any, *values: Any, call: _Call) -> Any:
     is_exported = context.module_context.lowering_parameters.for_export
 

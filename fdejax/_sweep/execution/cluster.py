@@ -1,5 +1,6 @@
 """Batches as tasks on a Dask cluster. Workers keep nothing that cannot be made again, so any of them may die."""
 
+import contextlib
 import functools
 import itertools
 import pickle
@@ -8,6 +9,7 @@ import time
 import uuid
 import weakref
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from typing import Any, Self
 
 import cloudpickle
@@ -29,10 +31,35 @@ def cluster_hardware(client: Any) -> machine.Hardware:
         raise FdejaxError(f"`client` must be a dask.distributed.Client, not {client!r:.60}.")
     if client.status != "running":
         raise FdejaxError(f"The Dask client is {client.status}. Connect a new one.")
-    version, hardware = client.submit(_describe_worker, pure=False).result()
+    with explaining_loss(client):
+        version, hardware = client.submit(_describe_worker, pure=False).result()
     if version != __version__:
         raise FdejaxError(f"The cluster's workers have fdejax {version}, and this process has {__version__}.")
     return hardware
+
+
+@contextlib.contextmanager
+def explaining_loss(client: Any) -> Iterator[None]:
+    """Dask has many errors for a cluster that has gone, and none says what became of the sweep."""
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    advice = "With store=, what is finished is kept, and the same call goes on from there."
+    try:
+        yield
+    except KilledWorker as error:
+        raise FdejaxError(
+            f"Each worker that took one of the batches died, perhaps for lack of memory: lower batch_size. {advice}"
+        ) from error
+    except Exception as error:
+        is_lost = (
+            isinstance(error, CancelledError | CommClosedError) or getattr(client, "status", "running") != "running"
+        )
+        if isinstance(error, FdejaxError) or not is_lost:
+            raise
+        raise FdejaxError(
+            f"The Dask scheduler was lost, or cancelled the sweep. Connect a new client. {advice}"
+        ) from error
 
 
 class Cluster:

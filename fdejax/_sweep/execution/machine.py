@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import loky
 import psutil
 
 from fdejax._jax.placement import on_cores
@@ -70,9 +70,7 @@ def power_of_two_below(number: int) -> int:
 
 def cores() -> int:
     """The cores that this process may run on, within its container's quota."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    quota = _cgroup_numbers("cpu.max")
-    return min(count, math.ceil(quota[0] / quota[1])) if len(quota) == 2 else count
+    return loky.cpu_count()
 
 
 def free_memory() -> int:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from fdejax._core.errors import FdejaxError
+from fdejax._jax.settings import is_out_of_memory
 from fdejax._sweep.execution.programs import Program
 
 _QUEUED_ON_AN_ACCELERATOR = 2  # batches: it never waits for the next, and its memory and Ctrl-C wait for no more
@@ -41,10 +42,11 @@ class Runner:
         while True:
             program = self._program
             try:
-                self._run(program, points, outputs)
+                with jax.enable_x64(True):  # the caller may have turned it on for its own thread alone
+                    self._run(program, points, outputs)
                 return outputs
             except (jax.errors.JaxRuntimeError, ValueError) as error:  # the second from a repeated call
-                if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+                if not is_out_of_memory(error):
                     raise
                 if program.lanes == 1:
                     raise FdejaxError(f"Even a single point needs more memory than {self._device} has.") from error
