@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint docs notebooks wheel benchmarks
+.PHONY: demo test test-slow lint docs notebooks wheel lowest benchmarks
 
 demo: .venv/has-fdejax
 	$(BIN)/fdejax run sweeps/sirs_map.toml sweeps/sirs_amplitude.toml --out results
@@ -27,6 +27,9 @@ notebooks: .venv/has-dev
 
 wheel: .venv/has-dev
 	bash .ci/try_wheel $(BIN)/python
+
+lowest:
+	bash .ci/try_lowest $(PYTHON)
 
 benchmarks: .venv/has-benchmark
 	$(BIN)/python -m benchmarks
