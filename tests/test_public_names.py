@@ -31,7 +31,7 @@ ARGUMENTS = {
     "bifurcation_map": f"model over * at delay up_to time {ENGINE}",
     "sensitivity": "f model params * wrt",
     "global_sensitivity": f"f model ranges * method samples seed {ENGINE}",
-    "read_cases": "path * time columns where dayfirst start end origin",
+    "read_cases": "path * time columns where dayfirst start end origin weeks series",
     "fit": "model cases * observe free params likelihood t0 interval starts seed step method progress backend",
     "plot": "result * ax",
 }

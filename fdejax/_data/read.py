@@ -1,6 +1,7 @@
 """`read_cases`: a case file as a dataset."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -20,6 +21,7 @@ from fdejax._data.notes import Notes, listed
 from fdejax._data.numbers import MARKS, MISSING, NumberReader
 from fdejax._data.times import joined, read_times, time_columns, timed_rows
 
+_WITH_UNIT = re.compile(r"[$€£]? ?-?\d[\d., ]* ?(%|‰|[^\W\d]*)|")
 _YEARS_HINT = "This looks like a table of years by months or weeks. To read it as one series, pass series='cases'."
 
 
@@ -143,8 +145,6 @@ def _table(
     """The table with time running down it, its columns of time if they are known, and what `where` has yet to pick."""
     sample = grid.cells.head(SAMPLE).values.tolist()
     by_years = years.header_of_years(sample)
-    if series is not None and by_years is None:
-        raise FdejaxError("series= is for a table of years by months or weeks, and this is none. Leave it out.")
     if series is None and time is None and by_years is not None:
         notes.add(_YEARS_HINT, warn=True)
     by_times = None if series else wide.header_of_times(sample, given, time is None, notes)
@@ -164,8 +164,9 @@ def _counts(table: pd.DataFrame, chosen: Any, used: list[str], numbers: NumberRe
     if chosen is not None:
         return [column_named(table, name, "columns") for name in chosen]
     shares = {name: numbers.share(name) for name in table if name not in used}
-    if text := [name for name, share in shares.items() if share == 0]:
-        notes.add(f"Left out, as they hold no numbers: the columns {listed(text, 100)}.")
-    if mixed := [name for name, share in shares.items() if 0 < share < 0.5]:
-        notes.add(f"Left out, with more text than numbers: the columns {listed(mixed)}. See missing=.", warn=True)
+    text = [name for name, share in shares.items() if share < 0.5]
+    if text:
+        notes.add(f"Left out, as they hold text: the columns {listed(text, 100)}.")
+    if mixed := [name for name in text if shares[name] or all(map(_WITH_UNIT.fullmatch, table[name].unique()))]:
+        notes.add(f"Left out, though they hold numbers among their text: {listed(mixed)}. See missing=.", warn=True)
     return [name for name, share in shares.items() if share >= 0.5]

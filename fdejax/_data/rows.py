@@ -23,7 +23,7 @@ def picked(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
         present, accepted = table[column].unique().tolist(), []
         for value in wanted if isinstance(wanted, list | tuple | set | frozenset | range) else [wanted]:
             text = "" if value is None else tidy(str(value))
-            matches = [text] if text in present else [cell for cell in present if cell.casefold() == text.casefold()]
+            matches = [cell for cell in present if cell.casefold().rstrip(".") == text.casefold().rstrip(".")]
             if not (isinstance(value, str) and matches) and (code := number(text, ".")) is not None:
                 matches = [cell for cell in present if any(number(cell, mark) == code for mark in MARKS)]
             if not matches:
@@ -38,9 +38,9 @@ def note_unlabelled(rows: pd.DataFrame, where: Mapping, time: TimeColumn, number
     whole, times = numbers.table, time.of(numbers.table)
     lost = ~np.isnan(times) & ~np.isin(times, time.of(rows))
     for name in where:
-        is_code, counts = numbers.is_numeric(name), whole[name].value_counts()
-        unread = [c for c, n in counts.items() if numbers.is_missing(c) or (is_code and n == 1 and not is_number(c))]
-        lost &= whole[name].isin([*rows[name].unique(), *unread]).to_numpy()
+        is_code, counts, own = numbers.is_numeric(name), whole[name].value_counts(), rows[name].unique()
+        strays = [c for c in counts.index[counts == 1] if (not is_number(c) if is_code else own[0] in c)]
+        lost &= whole[name].isin([*own, *strays, *filter(numbers.is_missing, counts.index)]).to_numpy()
     if lines := listed(whole.index[lost].tolist()):
         notes.add(f"Left out, as where= cannot read the label, though it would fill a gap: line {lines}.", warn=True)
 

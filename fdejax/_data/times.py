@@ -133,10 +133,11 @@ def timed_rows(table: pd.DataFrame, time: TimeColumn, numbers: NumberReader, not
     last = max(np.flatnonzero(is_timed), default=len(table))
     for row in np.flatnonzero(~is_timed):
         cell, line = cells.iloc[row], f"{table.index.name} {table.index[row]}"
-        is_footnote = row > last and not cell[:1].isdigit() and not date_parts(cell) and cell != UNCOMPUTED
+        is_text = not cell[:1].isdigit() and not date_parts(cell) and cell != UNCOMPUTED
+        is_footer = row > last and (is_text or is_named(table.iloc[row, 0], words.TOTAL))
         if not any(map(is_number, table.iloc[row])):
             remarks.append(line)
-        elif numbers.is_missing(cell) or mentions(cell, words.TOTAL) or is_footnote:
+        elif numbers.is_missing(cell) or mentions(cell, words.TOTAL) or is_footer:
             undated.append(f"{line} ({cell!r:.40})")
         else:
             options = "weeks=" if cell.endswith("53") else "dayfirst= and date_format="

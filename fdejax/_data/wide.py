@@ -19,7 +19,8 @@ def header_of_times(rows: list[list[str]], given: Calendar, by_labels: bool, not
     """The first row that is a run of times, with numbers below it. `by_labels` allows "Week 1, Week 2"."""
     for index, (row, below) in enumerate(itertools.pairwise(rows)):
         first, *others = cells = [cell for cell in row if cell]
-        if _are_dates(row, below, given) or (by_labels and _are_labelled_periods(row, below)):
+        past_units = next((row for row in rows[index + 1 : index + 3] if any(map(is_value, row))), below)
+        if _are_dates(row, below, given) or (by_labels and _are_labelled_periods(row, past_units)):
             return index
         if len(others) > 2 and all(map(is_number, others)) and not is_value(below[0]):
             if words.is_named(first):
@@ -43,7 +44,9 @@ def _are_labelled_periods(row: list[str], below: list[str]) -> bool:
     """In "day, S1, S2" they are not times, for the rows have their own."""
     others = [(cell, under) for cell, under in zip(row, below, strict=True) if period_number(cell) is None]
     is_timed = any(date_parts(under) or (mentions(cell, words.TIME) and is_value(under)) for cell, under in others)
-    is_labelled = any(under and not is_value(under) for _, under in others)
+    is_labelled = period_number(row[0]) is not None or any(
+        not is_value(under) for cell, under in others if cell or under
+    )
     return len(row) - len(others) > 1 and is_labelled and not is_timed and not any(map(is_value, row))
 
 
@@ -52,10 +55,11 @@ def turned(table: pd.DataFrame, heads: list[str], picked: Collection, given: Cal
     named = dict(zip(table, heads, strict=True))
     times = {name: cell for name, cell in named.items() if is_value(cell) or given.span(cell)}
     times = times or {name: str(n) for name, cell in named.items() if (n := period_number(cell)) is not None}
-    rows = table[(table[list(times)].values != "").any(axis=1)]
+    cells = zip(table.values[:, 0], table[list(times)].values, strict=True)
+    rows = table[np.array([any(map(is_number, row)) or (any(row) and label != "") for label, row in cells], bool)]
     others = [name for name in table if name not in times]
     labels = [name for name in others if any(c.casefold() not in MISSING and not is_number(c) for c in rows[name])]
-    labels = labels or others[:1]
+    labels = labels or [name for name in others if name == table.columns[0]]
     if unused := [name for name in others if name not in labels and name not in picked]:
         notes.add(f"Left out, as they are neither times nor labels: the columns {listed(unused)}.")
     telling = [name for name in labels if name not in picked or rows[name].nunique() > 1]
@@ -63,5 +67,5 @@ def turned(table: pd.DataFrame, heads: list[str], picked: Collection, given: Cal
     names = [", ".join(filter(None, own)) or ", ".join(filter(None, every)) or "cases" for own, every in pairs]
     notes.add("The table has a column for each time, so each of its rows became a variable.")
     places = pd.Index(table.columns.get_indexer(list(times)) + 1, name="column")
-    cells = np.vstack([np.array(list(times.values()), object), rows[list(times)].values]).T
-    return pd.DataFrame(cells, places, distinct(["time", *names], notes), dtype=object)
+    flipped = np.vstack([np.array(list(times.values()), object), rows[list(times)].values]).T
+    return pd.DataFrame(flipped, places, distinct(["time", *names], notes), dtype=object)

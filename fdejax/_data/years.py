@@ -1,43 +1,48 @@
 """Tables of years by months or weeks, whichever of them runs across, stacked into one series."""
 
-import itertools
 import re
 
 import numpy as np
 import pandas as pd
 
+from fdejax._core.errors import FdejaxError
 from fdejax._data.cells import is_value
 from fdejax._data.dates import has_week_53
 from fdejax._data.numbers import MISSING
-from fdejax._data.words import MONTH, WEEK_LABEL, mentions, period_number
+from fdejax._data.words import MONTH, WEEK_LABEL, YEAR, mentions, period_number
 
-_YEAR = re.compile(r"(1[5-9]\d\d|2[01]\d\d)([-/–](\d\d)?\d\d)?\*?")  # or a season, as in 2015/16
+_YEAR = re.compile(r"(1[5-9]\d\d|2[01]\d\d)([-/–](\d\d)?\d\d)?(\.0|\*)?")  # or a season, as in 2015/16
 _LONGEST_TITLE = 40  # rows: about a printed page
 
 
 def header_of_years(rows: list[list[str]]) -> int | None:
     """The row that heads such a table, if the file holds one."""
-    return next((index for index, pair in enumerate(itertools.pairwise(rows[:_LONGEST_TITLE])) if _axes(*pair)), None)
+    pairs = ((top, below) for top in range(_LONGEST_TITLE) for below in rows[top + 1 : top + 3])  # past any units
+    return next((top for top, below in pairs if _axes(rows[top], below)), None)
 
 
 def _axes(header: list[str], below: list[str]) -> tuple[list[int], int] | None:
-    """The columns of counts, and the column to their left that gives each row's year, or else its month or week."""
+    """The columns of counts, and the column that gives each row's year, or else its month or week."""
     for across, down in ((period_number, _YEAR.fullmatch), (_YEAR.fullmatch, period_number)):
         counts = [i for i, cell in enumerate(header) if across(cell)]
         if len(counts) < 2 or any(is_value(cell) and not across(cell) for cell in header):
             continue
-        for side in reversed(range(counts[0])):
-            may_be_a_code = below[side].isdigit() and down is period_number
-            if down(below[side]) and (not may_be_a_code or mentions(header[side], f"{WEEK_LABEL}|{MONTH}")):
-                return counts, side
+        sides = [i for i, cell in enumerate(below) if i not in counts and down(cell)]
+        named = [i for i in sides if mentions(header[i], f"{YEAR}|{MONTH}|{WEEK_LABEL}")]
+        # With no such name, a small number may be a code, and one to the right a total.
+        if sides := named or [i for i in sides if i < counts[0] and not (below[i].isdigit() and len(below[i]) < 4)]:
+            return counts, sides[-1]
     return None
 
 
 def stacked(table: pd.DataFrame, headings: list[str], series: str, weeks: str | None) -> tuple[pd.DataFrame, str]:
     """The table with a row for each count, in a column called `series`, and the name of its column of times."""
-    counts, side = next(filter(None, (_axes(headings, list(row)) for row in table.values)))
+    axes = next(filter(None, (_axes(headings, list(row)) for row in table.values)), None)
+    if axes is None:
+        raise FdejaxError("series= is for a table of years by months or weeks, and this is none. Leave it out.")
+    counts, side = axes
     rows = table.drop(columns=table.columns[counts]).iloc[np.arange(len(table)).repeat(len(counts))]
-    across, down = [headings[i] for i in counts] * len(table), rows.iloc[:, side].tolist()
+    across, down = [headings[i] for i in counts] * len(table), rows[table.columns[side]].tolist()
     years, periods = (across, down) if _YEAR.fullmatch(across[0]) else (down, across)
     numbers, values = [period_number(cell) or 0 for cell in periods], table.values[:, counts].ravel()
     is_week = mentions(periods[0], WEEK_LABEL)

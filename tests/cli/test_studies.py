@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import fdejax as fx
 from fdejax._cli.example_files import examples_folder
@@ -96,3 +97,18 @@ def test_a_slip_gets_one_message_and_writes_nothing(refusal, text, message):
     assert message in error
     assert "study.toml" in error
     assert not list(Path().glob("results/*"))
+
+
+def test_a_fit_of_us_weeks_from_a_table_of_years(fdejax, tmp_path):
+    (tmp_path / "flu.csv").write_text("Year,W50,W51,W52\n2015,700,700,700\n2016,35000,700,700\n")
+    (tmp_path / "flu.toml").write_text("""kind = "fit"
+model = { equations = { C = "k" }, parameters = { alpha = 1, k = 1 }, initial = { C = 0 } }
+data = { path = "flu.csv", series = "new", weeks = "mmwr" }
+observe = { new = "increment(C)" }
+free = { k = [1, 1000] }
+options = { interval = "since_last", likelihood = "poisson", starts = 1, step = 7 }
+""")
+    assert fdejax("run", "flu.toml").code == 0
+    result = xr.load_dataset("results/flu.nc")
+    assert str(result["date"].values[0])[:10] == "2015-12-13"
+    assert result["estimate"].item() == pytest.approx(100, rel=1e-4)

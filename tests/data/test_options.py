@@ -165,3 +165,19 @@ def test_any_column_can_be_stored(tmp_path):
     cases.to_netcdf(tmp_path / "cases.nc")
     for stored in (xr.open_zarr(tmp_path / "cases.zarr"), xr.load_dataset(tmp_path / "cases.nc")):
         xr.testing.assert_equal(stored, cases)
+
+
+def test_a_label_that_is_spelled_another_way(tmp_path):
+    content = "day,land,n\n1,Nord,1\n2,NORD,2\n3,Nord.,3\n4,Nord (est.),4\n4,Sud,9\n"
+    with pytest.warns(UserWarning, match=r"cannot read the label.*line 5\."):
+        assert read(tmp_path, content, where={"land": "Nord"})["n"].values.tolist() == [1, 2, 3]
+
+
+def test_numbers_with_units_are_left_out_aloud(tmp_path):
+    with pytest.warns(UserWarning, match=r"among their text: 'positive'\."):
+        assert list(read(tmp_path, "day,n,positive,age\n1,4,3.5%,0-4\n2,5,4 %,0-4\n")) == ["n"]
+
+
+def test_a_total_below_years_and_weeks(tmp_path):
+    with pytest.warns(UserWarning, match="numbers but no time: line 4"):
+        assert read(tmp_path, "area,year,week,n\nA,2020,1,4\nA,2020,2,5\nTotal,,3,9\n").sizes["time"] == 2

@@ -100,9 +100,10 @@ def test_missing_periods_are_counted(tmp_path, times, note):
         f"Year,{MONTHS}\n2015,{numbers(0, 12)}\n2016,{numbers(12, 24)}\n",
         f"Deaths\n\n,{MONTHS},Total\n2016,{numbers(12, 24)},210\n2015,{numbers(0, 12)},66\nSource: none\n",
         f"Year,{numbers(1, 13)}\n2015,{numbers(0, 12)}\n2016,{numbers(12, 24)}\n",
+        f"{MONTHS},Year\n{'(n),' * 12}\n{numbers(0, 12)},2015.0\n{numbers(12, 24)},2016.0\n",
         "Month,2015,2016\n" + "".join(f"{calendar.month_name[n + 1]},{n},{n + 12}\n" for n in range(12)),
     ],
-    ids=["names", "title and total", "numbers", "years across"],
+    ids=["names", "title and total", "numbers", "year last", "years across"],
 )
 def test_years_by_months(tmp_path, content):
     cases = read(tmp_path, content, series="n")
