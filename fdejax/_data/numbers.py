@@ -29,6 +29,8 @@ _TYPOGRAPHIC = str.maketrans("−–‐’", "---'")
 
 def number(cell: str, mark: str) -> float | None:
     """The finite number that the cell spells with this decimal mark, if any. (5) and 5- are negative."""
+    if cell.isdecimal() and len(cell) < 16:  # most cells are plain counts
+        return float(cell)
     text = cell.translate(_TYPOGRAPHIC)
     if text.endswith("-") or text[:1] + text[-1:] == "()":
         text = "-" + text[:-1].removeprefix("(")
@@ -37,7 +39,7 @@ def number(cell: str, mark: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
-    return any(number(cell, mark) is not None for mark in MARKS)
+    return number(cell, ".") is not None or number(cell, ",") is not None
 
 
 def place(column: pd.Series, cell: str) -> str:
