@@ -15,12 +15,12 @@ from fdejax._model.model import Model
 from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._model.system import System
 from fdejax._simulate.growth import grows_steadily, linearise_at_the_end
-from fdejax._simulate.march import Recording
 from fdejax._simulate.one_point import at_one_point
 from fdejax._simulate.recorders.base import Clock, Run
 from fdejax._simulate.recorders.outcome import judge
 from fdejax._simulate.recorders.window import KeepWindow, last_crests
 from fdejax._simulate.runs import plan_runs
+from fdejax._simulate.simulate import Recording
 from fdejax._simulate.steps import choose_stepping, refuse_tracers
 
 _FEWEST_STEPS = 8

@@ -17,13 +17,13 @@ from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._model.structure import Structure, find_structure
 from fdejax._model.system import System
 from fdejax._simulate.jumps import structure_with_history, switch_offsets
-from fdejax._simulate.march import Recording
 from fdejax._simulate.methods import METHODS
 from fdejax._simulate.one_point import at_one_point
 from fdejax._simulate.recorders.base import Run
 from fdejax._simulate.recorders.extrema import parabola, turning_point
 from fdejax._simulate.recorders.highest import BEHIND, KeepHighest
 from fdejax._simulate.runs import DEFAULT_RTOL, plan_runs
+from fdejax._simulate.simulate import Recording
 from fdejax._simulate.steps import choose_stepping
 
 _ASIDE = 1e-6  # of a step: how far from a jump its limits are taken

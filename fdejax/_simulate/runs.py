@@ -18,10 +18,10 @@ from fdejax._jax.compiling import SELF_CONTAINED
 from fdejax._model.operators import Modes
 from fdejax._model.plan import Plan, Request
 from fdejax._numerics.derivatives import Parameters
-from fdejax._simulate.march import Recording, Scheme, ring_states, simulate
 from fdejax._simulate.methods import METHODS
 from fdejax._simulate.recorders.base import Clock, Recorder
 from fdejax._simulate.ring_sizes import longest_delay, ring_capacity
+from fdejax._simulate.simulate import Recording, Scheme, ring_states, simulate
 
 DEFAULT_RTOL = 1e-3
 MAX_STEPS = 10**8

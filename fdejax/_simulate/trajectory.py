@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fdejax._core.results import ByState, Result
-from fdejax._simulate.march import Recording
 from fdejax._simulate.recorders.samples import KeepNodes, OutputTimes, first_step_error, interpolate
+from fdejax._simulate.simulate import Recording
 
 
 class Solution(Result):

@@ -143,8 +143,8 @@ def run_planned(
         if store is None:
             results = _InMemory(layout, provenance)
         else:
+            from fdejax._sweep.storage.identity import describe_study
             from fdejax._sweep.storage.store import Store  # Zarr takes a while to import
-            from fdejax._sweep.storage.study import describe_study
 
             study = describe_study(model, plan, layout)
             results = stack.enter_context(Store(store, layout, study, lanes, compute, provenance))

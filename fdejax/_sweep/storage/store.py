@@ -23,8 +23,8 @@ import xarray as xr
 from fdejax._core.errors import FdejaxError, warn
 from fdejax._core.version import FORMAT_VERSION, __version__
 from fdejax._sweep.datasets import Layout
+from fdejax._sweep.storage.identity import Study
 from fdejax._sweep.storage.recognition import Compute, sample_agrees
-from fdejax._sweep.storage.study import Study
 from fdejax._sweep.storage.tiles import Tiling
 from fdejax._sweep.storage.zarr_files import (
     BOOKKEEPING,
