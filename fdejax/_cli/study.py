@@ -20,7 +20,7 @@ from fdejax._model.parameters import parameter_named, with_overrides
 
 MAX_COUNT = 10**8  # values in one range
 
-Table = dict[str, Any]
+TomlTable = dict[str, Any]
 
 _COMMON_KEYS = ("format_version", "kind", "title", "model", "params", "initial", "options", "plot")
 _OWN_KEYS = {
@@ -48,9 +48,9 @@ class Study:
     params: dict[str, float]
     function: Callable[..., Any] | None
     over: Mapping[str, Any] | xr.Dataset | None  # a grid, scenarios, or the ranges of a global study
-    options: Table
-    data: Table  # the keywords of `read_cases`, with `source`
-    plot: Table
+    options: TomlTable
+    data: TomlTable  # the keywords of `read_cases`, with `source`
+    plot: TomlTable
 
     @property
     def verb(self) -> Callable[..., Any]:
@@ -66,7 +66,7 @@ def read_study(path: Path, params: Mapping[str, float] | None = None) -> Study:
         raise FdejaxError(f"{path}: {error}") from None
 
 
-def _study(path: Path, table: Table, overrides: Mapping[str, float]) -> Study:
+def _study(path: Path, table: TomlTable, overrides: Mapping[str, float]) -> Study:
     check_format_version(table.get("format_version", FORMAT_VERSION))
     if "equations" in table and "kind" not in table:
         raise FdejaxError("This is a model file, not a study. Give it to `fdejax analyze`, or name it in a study.")
@@ -85,7 +85,7 @@ def _study(path: Path, table: Table, overrides: Mapping[str, float]) -> Study:
 
     options = _options(_table(table, "options"), "[options]", _verb(kind), function)
     over: Mapping[str, Any] | xr.Dataset | None = None
-    data: Table = {}
+    data: TomlTable = {}
     if kind in ("map", "sweep"):
         over = _points(table, model, params)
     elif kind == "global_sensitivity":
@@ -107,13 +107,13 @@ def _verb(kind: str) -> Callable[..., Any]:
     return getattr(fx, _VERBS.get(kind, kind))
 
 
-def _refuse_unknown(table: Table, known: Collection[str], what: str) -> None:
+def _refuse_unknown(table: TomlTable, known: Collection[str], what: str) -> None:
     for key in table:
         if key not in known:
             raise FdejaxError(f"There is no {what} {key!r:.60}. {suggest(key, known)}")
 
 
-def _refuse_misplaced(table: Table) -> None:
+def _refuse_misplaced(table: TomlTable) -> None:
     """In TOML, a line added at the end of a file belongs to the last table."""
     for name, inner in table.items():
         for key in ("kind", "model", "function", "title") if isinstance(inner, dict) and name != "observe" else ():
@@ -121,20 +121,20 @@ def _refuse_misplaced(table: Table) -> None:
                 raise FdejaxError(f"{key} stands inside [{name}]. Move it above the first table.")
 
 
-def _required(table: Table, key: str, example: str) -> Any:
+def _required(table: TomlTable, key: str, example: str) -> Any:
     if key not in table:
         raise FdejaxError(f"The study has no {key}. Add a line such as {key} = {example}.")
     return table[key]
 
 
-def _choice(table: Table, key: str, choices: Collection[str]) -> str:
+def _choice(table: TomlTable, key: str, choices: Collection[str]) -> str:
     value = _required(table, key, f'"{next(iter(choices))}"')
     if not isinstance(value, str) or value not in choices:
         raise FdejaxError(f"There is no {key} {value!r:.60}. {suggest(value, choices)}")
     return value
 
 
-def _table(table: Table, key: str, *, required: bool = False) -> Table:
+def _table(table: TomlTable, key: str, *, required: bool = False) -> TomlTable:
     inner = table.get(key, {})
     if not isinstance(inner, dict):
         raise FdejaxError(f"{key} must be a table, [{key}], not {inner!r:.60}.")
@@ -148,7 +148,7 @@ def _relative(folder: Path, text: str) -> Path:
     return folder / os.path.expanduser(text.replace("\\", "/"))
 
 
-def _model(table: Table, folder: Path) -> Model:
+def _model(table: TomlTable, folder: Path) -> Model:
     given = _required(table, "model", '"sirs"')
     if isinstance(given, dict):
         model = model_from_table(given)
@@ -159,7 +159,7 @@ def _model(table: Table, folder: Path) -> Model:
     return model.replace(initial=initial) if (initial := _table(table, "initial")) else model
 
 
-def _options(given: Table, where: str, *functions: Callable[..., Any] | None) -> Table:
+def _options(given: TomlTable, where: str, *functions: Callable[..., Any] | None) -> TomlTable:
     """Keywords that one of the functions takes, with every required one present."""
     keywords = {
         name: parameter
@@ -178,7 +178,7 @@ def _dates_as_text(value: Any) -> Any:
     return value.isoformat() if isinstance(value, datetime.date) else value
 
 
-def _data(given: Table, folder: Path) -> Table:
+def _data(given: TomlTable, folder: Path) -> TomlTable:
     for key in ("path", "source"):
         if not isinstance(given.get(key, ""), str):
             raise FdejaxError(f"[data] {key} must be text, in quotes.")
@@ -189,7 +189,7 @@ def _data(given: Table, folder: Path) -> Table:
     return data | ({"path": _relative(folder, data["path"])} if "path" in data else {})
 
 
-def _points(table: Table, model: Model, params: Mapping[str, float]) -> Mapping[str, np.ndarray] | xr.Dataset:
+def _points(table: TomlTable, model: Model, params: Mapping[str, float]) -> Mapping[str, np.ndarray] | xr.Dataset:
     if ("over" in table) == ("scenarios" in table):
         raise FdejaxError("The study needs either [over] or [scenarios], and not both.")
     if "over" in table:
@@ -207,7 +207,7 @@ def _points(table: Table, model: Model, params: Mapping[str, float]) -> Mapping[
     return xr.Dataset(columns, coords={"scenario": list(scenarios)})
 
 
-def _by_parameter(table: Table, model: Model, read: Callable[[Any, str], Any]) -> Table:
+def _by_parameter(table: TomlTable, model: Model, read: Callable[[Any, str], Any]) -> TomlTable:
     entries = {parameter_named(model, name): read(value, name) for name, value in table.items()}
     if len(entries) < len(table):
         raise FdejaxError(f"One parameter is given twice, under two spellings, among: {', '.join(table)}.")
@@ -233,7 +233,7 @@ def _values(given: Any, name: str) -> np.ndarray:
     return (np.geomspace if is_log else np.linspace)(first, last, int(count))
 
 
-def _bounds(table: Table, key: str, model: Model) -> dict[str, tuple[float, float]]:
+def _bounds(table: TomlTable, key: str, model: Model) -> dict[str, tuple[float, float]]:
     def pair(given: Any, name: str) -> tuple[float, float]:
         if not isinstance(given, list) or len(given) != 2:
             raise FdejaxError(f"[{key}] {name} must be [low, high], not {given!r:.60}.")

@@ -52,7 +52,7 @@ class Graph:
         return self.operations[value]
 
     def leaf(self, name: str, dtype: Any, detail: Hashable = None, *, is_invariant: bool = False) -> int:
-        """A value that comes from outside."""
+        """Add a node for a value that the graph is given and does not compute."""
         return self._keep(Operation(name, _checked(dtype), (), detail), is_invariant)
 
     def constant(self, number: Any, dtype: Any) -> int:

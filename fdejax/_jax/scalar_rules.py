@@ -101,7 +101,7 @@ def _one_minus_square(graph: Graph, x: int) -> int:
 
 
 def _polynomial(graph: Graph, x: int, *coefficients: int, **_: Any) -> int:
-    """The constant term comes first."""
+    """Evaluate a polynomial whose coefficients run from the constant term upward."""
     return functools.reduce(lambda total, a: graph.apply("add", graph.apply("mul", total, x), a), coefficients[::-1])
 
 

@@ -74,7 +74,7 @@ def tidy(given: Definition) -> Definition:
 
 @entry_point
 def build_system(definition: Definition) -> System:
-    """Compile a tidy definition."""
+    """Turn the texts of a definition that `tidy` has checked into formulas."""
     states, parameters = definition.states, tuple(definition.parameters)
     # A term that nothing uses is checked too, but its delays are not the model's.
     spare = Scope(states, parameters, definition.terms)

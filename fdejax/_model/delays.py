@@ -24,7 +24,7 @@ class PastReader(Protocol):
     def own_share(self) -> Array: ...
 
     def start(self, initial: Array) -> Any:
-        """What it holds before node 1."""
+        """The past values that the reader keeps at hand for the first step."""
 
     def known(self, held: Any) -> Array: ...
 

@@ -8,7 +8,7 @@ from typing import Any
 from fdejax._model.build import Definition
 from fdejax._model.language.names import GREEK, match, spelled_out
 from fdejax._model.language.scope import tree_of
-from fdejax._model.language.syntax import Node
+from fdejax._model.language.syntax import SyntaxNode
 
 _GREEK_WORDS = "|".join(sorted(GREEK.values(), key=len, reverse=True))
 _NEEDS_A_DOT = re.compile(r"\{*(?:[.0-9]|\\frac\{+[.0-9])")  # or 2*3 would read as 23, and 2*(1/3) as a mixed number
@@ -75,8 +75,8 @@ def symbol(name: str) -> str:
     return ("\\" + letter if len(letter) > 1 else letter) + (f"_{{{subscript}}}" if subscript else "")
 
 
-def _latex(node: Node, declared: list[str]) -> str:
-    def inner(part: Node, *loose: str) -> str:
+def _latex(node: SyntaxNode, declared: list[str]) -> str:
+    def inner(part: SyntaxNode, *loose: str) -> str:
         text = _latex(part, declared)
         return rf"\left({text}\right)" if part.kind in loose else text
 

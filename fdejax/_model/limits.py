@@ -19,7 +19,7 @@ from fdejax._jax.programs import evaluate, inlined, inputs_reached
 Flows = Callable[[Any, Any, Any, Any], list[Array]]  # (t, y, past, p)
 
 _HIGHEST_ORDER = 2  # of a zero that is divided out
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # a few hundred units in the last place: a smaller value is taken for 0
 
 
 class _Fraction(NamedTuple):

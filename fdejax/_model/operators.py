@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-_SLOW_SCALE = 1.5
+_SLOW_SCALE = 1.5  # where the rates crowd together, per span. The errors of `Quadrature` were measured with it
 
 
 class Quadrature(NamedTuple):

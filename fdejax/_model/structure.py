@@ -1,7 +1,7 @@
 """What the rates depend on, read off their traced program, so that typed and function models are treated alike."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,8 @@ from jax.extend import core
 
 from fdejax._jax.programs import evaluate, inlined, inputs_reached
 from fdejax._numerics.derivatives import Parameters
+
+_Input = tuple[Any, ...]  # ("time",), ("now", state), ("past", delay, state) or ("parameter", name)
 
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 _ROUNDINGS = {"floor", "ceil", "round", "rem"}
@@ -47,23 +49,77 @@ class Structure:
 
 def find_structure(rates: Callable[..., list[Array]], states: int, delays: int, names: Sequence[str]) -> Structure:
     """Follow each input of `rates(t, y, past, p)` through its operations."""
-    sources: list[tuple[Any, ...]] = [("time",), *(("now", i) for i in range(states))]
-    sources += [("past", k, i) for k in range(delays) for i in range(states)]
-    sources += [("parameter", name) for name in names]
+    program = _RateProgram(rates, states, delays, names)
+    rows = [program.reads(atom) for atom in program.traced.jaxpr.outvars]
+    sides, terms = _switches_and_time_terms(program)
+    written_sides = [side for side in sides if side is not None]
 
-    def flat_rates(t: Array, *rest: Array) -> list[Array]:
-        past = [rest[states * (k + 1) : states * (k + 2)] for k in range(delays)]
-        return rates(t, rest[:states], past, dict(zip(names, rest[states * (delays + 1) :], strict=True)))
+    def switches(t: Array, p: Parameters) -> list[Array]:
+        values = iter(program.without_states(written_sides, t, p))
+        both = [0.0 if side is None else next(values) for side in sides]
+        return [gap for left, right in zip(both[::2], both[1::2], strict=True) for gap in jnp.ravel(left - right)]
 
-    traced = inlined(flat_rates, *[0] * len(sources))
-    effects = frozenset(traced.effects)
-    if any(operation.primitive.name in {"cond", *_CALLS} for operation in traced.jaxpr.eqns):
-        traced = inlined(functools.partial(_without_branches, traced), *[0] * len(sources))
-    program, reached = traced.jaxpr, inputs_reached(traced)
+    def time_terms(t: Array, p: Parameters) -> Array:
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, program.without_states(terms, t, p))])
 
-    def reads(atom: Any) -> frozenset[tuple[Any, ...]]:
-        return frozenset(sources[number] for number in reached(atom))
+    operations = [(operation, program.read_by(operation)) for operation in program.traced.jaxpr.eqns]
+    stepwise = [read for operation, read in operations if _is_stepwise(operation, read)]
+    compared = [read for operation, read in operations if _compares(operation)]
+    point = jax.ShapeDtypeStruct((), float)
+    in_switches = _parameters_in(map(program.reads, written_sides))
+    return Structure(
+        now=tuple(frozenset(s[1] for s in row if s[0] == "now") for row in rows),
+        delayed=tuple(
+            tuple(frozenset(s[2] for s in row if s[:2] == ("past", k)) for row in rows) for k in range(delays)
+        ),
+        parameters=_parameters_in(rows),
+        depends_on_time=any(("time",) in row for row in rows),
+        switches=switches,
+        switch_count=len(jax.eval_shape(switches, point, dict.fromkeys(names, point))),
+        switch_parameters=tuple(name for name in names if name in in_switches),
+        compares_states=any(map(_holds_a_state, stepwise + compared)),
+        rounded_parameters=_parameters_in(read for read in stepwise if ("time",) in read),
+        has_corners=any(op.primitive.name in _CORNERS and _holds_a_state(read) for op, read in operations),
+        time_terms=time_terms,
+        effects=program.effects,
+    )
 
+
+class _RateProgram:
+    """The rates as one straight list of operations, and the inputs that each value follows from."""
+
+    def __init__(self, rates: Callable[..., list[Array]], states: int, delays: int, names: Sequence[str]) -> None:
+        self._names, self._state_count = names, states * (delays + 1)
+        self._inputs: list[_Input] = [("time",), *(("now", i) for i in range(states))]
+        self._inputs += [("past", k, i) for k in range(delays) for i in range(states)]
+        self._inputs += [("parameter", name) for name in names]
+
+        def flat_rates(t: Array, *rest: Array) -> list[Array]:
+            past = [rest[states * (k + 1) : states * (k + 2)] for k in range(delays)]
+            return rates(t, rest[:states], past, dict(zip(names, rest[self._state_count :], strict=True)))
+
+        self.traced = inlined(flat_rates, *[0] * len(self._inputs))
+        self.effects = frozenset(self.traced.effects)
+        if any(operation.primitive.name in {"cond", *_CALLS} for operation in self.traced.jaxpr.eqns):
+            self.traced = inlined(functools.partial(_without_branches, self.traced), *[0] * len(self._inputs))
+        self._reached = inputs_reached(self.traced)
+
+    def reads(self, atom: Any) -> frozenset[_Input]:
+        return frozenset(self._inputs[number] for number in self._reached(atom))
+
+    def read_by(self, operation: Any) -> frozenset[_Input]:
+        return frozenset().union(*map(self.reads, operation.invars))
+
+    def without_states(self, wanted: list[Any], t: Array, p: Parameters) -> list[Array]:
+        """The values of variables that follow from the time and the parameters alone."""
+        if not wanted:
+            return []
+        arguments = [t, *[0.0] * self._state_count, *(p[name] for name in self._names)]
+        return evaluate(self.traced, [jnp.asarray(argument, float) for argument in arguments], wanted)
+
+
+def _switches_and_time_terms(program: _RateProgram) -> tuple[list[Any], list[Any]]:
+    """The two sides of each condition on the time, with None for 0; and each sum or wave in the time."""
     # Equal computations get one number, so that a condition written in several equations counts once.
     numbering: dict[Any, int] = {}
     numbers: dict[Any, int] = {}
@@ -73,61 +129,39 @@ def find_structure(rates: Callable[..., list[Array]], states: int, delays: int, 
 
     conditions: dict[frozenset[Any], list[Any]] = {}
     terms: dict[Any, Any] = {}
-    compares_states = has_corners = False
-    rounded_parameters: set[str] = set()
-    for operation in program.eqns:
-        name, read = operation.primitive.name, frozenset().union(*map(reads, operation.invars))
+    for operation in program.traced.jaxpr.eqns:
+        name = operation.primitive.name
         if name in _ELEMENTWISE:
             key = (name, repr(operation.params), *map(number, operation.invars))
             numbers[operation.outvars[0]] = numbering.setdefault(key, len(numbering))
-        kinds = {source[0] for source in read} - {"parameter"}
-        has_corners |= name in _CORNERS and bool(kinds - {"time"})
-        if name in _WITH_ZEROS and kinds == {"time"} and _is_real(operation.outvars[0]):
+        if not _follows_time_alone(program.read_by(operation)):
+            continue
+        if name in _WITH_ZEROS and _is_real(operation.outvars[0]):
             terms[number(operation.outvars[0])] = operation.outvars[0]
-        if name in {*_COMPARISONS, "sign"} and _is_real(operation.invars[0]):
-            compares_states |= bool(kinds - {"time"})
-            if kinds == {"time"}:
-                conditions[frozenset(map(number, operation.invars))] = [*operation.invars, None][:2]
-        if _rounds(operation) or (name == "while" and kinds == {"time"}):  # a loop's turns are a whole number too
-            compares_states |= any(source[0] in ("now", "past") for source in read)
-            if ("time",) in read:
-                rounded_parameters |= {source[1] for source in read if source[0] == "parameter"}
+        if _compares(operation):
+            conditions[frozenset(map(number, operation.invars))] = [*operation.invars, None][:2]
+    return [side for pair in conditions.values() for side in pair], list(terms.values())
 
-    sides = [side for pair in conditions.values() for side in pair]
-    outputs = [side for side in sides if side is not None]
 
-    def without_states(wanted: list[Any], t: Array, p: Parameters) -> list[Array]:
-        arguments = [t, *[0.0] * (states * (delays + 1)), *(p[name] for name in names)]
-        return evaluate(traced, [jnp.asarray(argument, float) for argument in arguments], wanted)
+def _holds_a_state(read: frozenset[_Input]) -> bool:
+    return any(source[0] in ("now", "past") for source in read)
 
-    def time_terms(t: Array, p: Parameters) -> Array:
-        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, without_states(list(terms.values()), t, p))])
 
-    def switches(t: Array, p: Parameters) -> list[Array]:
-        if not sides:
-            return []
-        values = iter(without_states(outputs, t, p))
-        both = [0.0 if side is None else next(values) for side in sides]
-        return [gap for left, right in zip(both[::2], both[1::2], strict=True) for gap in jnp.ravel(left - right)]
+def _follows_time_alone(read: frozenset[_Input]) -> bool:
+    return ("time",) in read and not _holds_a_state(read)
 
-    rows = [reads(atom) for atom in program.outvars]
-    point = jax.ShapeDtypeStruct((), float)
-    return Structure(
-        now=tuple(frozenset(s[1] for s in row if s[0] == "now") for row in rows),
-        delayed=tuple(
-            tuple(frozenset(s[2] for s in row if s[:2] == ("past", k)) for row in rows) for k in range(delays)
-        ),
-        parameters=frozenset(s[1] for row in rows for s in row if s[0] == "parameter"),
-        depends_on_time=any(("time",) in row for row in rows),
-        switches=switches,
-        switch_count=len(jax.eval_shape(switches, point, dict.fromkeys(names, point))),
-        switch_parameters=tuple(name for name in names if any(("parameter", name) in reads(x) for x in outputs)),
-        compares_states=compares_states,
-        rounded_parameters=frozenset(rounded_parameters),
-        has_corners=has_corners,
-        time_terms=time_terms,
-        effects=effects,
-    )
+
+def _parameters_in(reads: Iterable[frozenset[_Input]]) -> frozenset[str]:
+    return frozenset(source[1] for read in reads for source in read if source[0] == "parameter")
+
+
+def _compares(operation: Any) -> bool:
+    return operation.primitive.name in {*_COMPARISONS, "sign"} and _is_real(operation.invars[0])
+
+
+def _is_stepwise(operation: Any, read: frozenset[_Input]) -> bool:
+    """Whether it jumps with no comparison to show where. A loop's turns are a whole number too."""
+    return _rounds(operation) or (operation.primitive.name == "while" and _follows_time_alone(read))
 
 
 def _without_branches(traced: Any, *arguments: Any) -> list[Any]:

@@ -61,7 +61,7 @@ def draw_fit(canvas: Canvas, view: View, variables: Sequence[str] | None) -> Non
 
 
 def draw_profile(canvas: Canvas, view: View) -> None:
-    """What `Fit.profile` returns."""
+    """Draw the profile likelihood that `Fit.profile` returns."""
     (name,), (ax,) = view.dims("log_likelihood"), canvas.panels(size=(4.4, 3.0))
     drop = view.data["log_likelihood"].values - view.data.attrs["maximum"]
     _draw_profile(canvas, ax, name, view.data[name].values, drop)

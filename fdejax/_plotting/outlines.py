@@ -24,7 +24,7 @@ _MARGIN = 0.01  # of a cell, between an outline and a node
 
 
 @dataclass(frozen=True)
-class Ring:
+class Outline:
     """A closed outline, in fractional indices. Vertex k lies on the edge from node `start[k]` to node `end[k]`."""
 
     vertices: np.ndarray
@@ -33,7 +33,7 @@ class Ring:
     is_located: np.ndarray  # whether a continuous quantity fixed the vertex
 
 
-def outlines(regions: np.ndarray, region: int, locate: Locator) -> list[Ring]:
+def outlines(regions: np.ndarray, region: int, locate: Locator) -> list[Outline]:
     """The rings around the nodes where `regions == region`. Holes run the other way round."""
     generator = contourpy.contour_generator(z=(regions == region).T.astype(float), fill_type="OuterOffset")
     points, offsets = cast(tuple[list[np.ndarray], list[np.ndarray]], generator.filled(0.5, 1.5))
@@ -51,7 +51,7 @@ def zero_of(field: np.ndarray, start: Nodes, end: Nodes) -> np.ndarray:
     return np.where((share >= 0) & (share <= 1) & np.isfinite(field[end]), share, np.nan)
 
 
-def _refine(midpoints: np.ndarray, regions: np.ndarray, locate: Locator) -> Ring:
+def _refine(midpoints: np.ndarray, regions: np.ndarray, locate: Locator) -> Outline:
     low, high = np.floor(midpoints + 0.25).astype(int), np.ceil(midpoints - 0.25).astype(int)
     start, end = (low[:, 0], low[:, 1]), (high[:, 0], high[:, 1])
     along = (high - low).astype(float)  # zero for a node on the rim of the grid
@@ -67,7 +67,7 @@ def _refine(midpoints: np.ndarray, regions: np.ndarray, locate: Locator) -> Ring
     for stretch in np.split(order, cuts[1:] - cuts[0]) if len(cuts) else [order]:
         if neighbour[stretch[0]] >= 0:
             share[stretch] = _smooth(low[stretch], along[stretch], is_closed=not len(cuts))
-    return Ring(low + share[:, None] * along, start, end, is_located)
+    return Outline(low + share[:, None] * along, start, end, is_located)
 
 
 def _smooth(origins: np.ndarray, along: np.ndarray, *, is_closed: bool) -> np.ndarray:

@@ -16,7 +16,7 @@ from fdejax._plotting import labels
 from fdejax._plotting.canvas import BLANK, INK, Canvas
 from fdejax._plotting.faults import faults_of, mark_cells, mark_intervals, mark_points, runs
 from fdejax._plotting.fields import label_and_scale
-from fdejax._plotting.outlines import Nodes, Ring, outlines, zero_of
+from fdejax._plotting.outlines import Nodes, Outline, outlines, zero_of
 from fdejax._plotting.presence import mark_presence, presence_of
 from fdejax._plotting.view import Axis, View
 
@@ -65,7 +65,7 @@ def overlay_borders(canvas: Canvas, ax: Axes, view: View, across: str, up: str) 
 
 def overlay_crossings(canvas: Canvas, ax: Axes, view: View, dim: str) -> None:
     """A vertical line at each Hopf point and at R0 = 1, over a picture of one parameter."""
-    grid, x = _Grid(view, dim), view.axis(dim)
+    grid, x = _RegimeGrid(view, dim), view.axis(dim)
     if x.names:
         return
     # A grid point that lies on the crossing has no regime, so the edge reaches over it to the next.
@@ -86,7 +86,7 @@ def overlay_crossings(canvas: Canvas, ax: Axes, view: View, dim: str) -> None:
         canvas.explain("$R_0 = 1$", ax.axvline(position, **_THRESHOLD))
 
 
-class _Grid:
+class _RegimeGrid:
     """What a map knows at each node."""
 
     def __init__(self, view: View, *dims: str) -> None:
@@ -121,7 +121,7 @@ class _Grid:
         return np.where(self.is_hopf(start, end), hopf, threshold)
 
 
-class _Plane(_Grid):
+class _Plane(_RegimeGrid):
     """A map over two parameters."""
 
     def __init__(self, view: View, across: str, up: str) -> None:
@@ -129,8 +129,8 @@ class _Plane(_Grid):
         self.x, self.y = view.axis(across), view.axis(up)
         self.is_continuous = not (self.x.names or self.y.names)
 
-    def _on_page(self, ring: Ring) -> np.ndarray:
-        closed = np.vstack([ring.vertices, ring.vertices[:1]])
+    def _on_page(self, outline: Outline) -> np.ndarray:
+        closed = np.vstack([outline.vertices, outline.vertices[:1]])
         return np.column_stack([self.x.at(closed[:, 0]), self.y.at(closed[:, 1])])
 
     def fill(self, canvas: Canvas, ax: Axes) -> None:
@@ -139,17 +139,19 @@ class _Plane(_Grid):
         ax.pcolormesh(self.x.edges, self.y.edges, self.regimes.T, cmap=palette, vmin=-0.5, vmax=4.5, rasterized=True)
         present = _explain_regimes(canvas, self.regimes)
         for regime in present if self.is_continuous else ():
-            rings = [Path(self._on_page(ring), closed=True) for ring in outlines(self.regimes, regime, self.locate)]
-            ax.add_artist(PathPatch(Path.make_compound_path(*rings), color=_COLOURS[regime], lw=0.3, zorder=1.1))
+            paths = [
+                Path(self._on_page(outline), closed=True) for outline in outlines(self.regimes, regime, self.locate)
+            ]
+            ax.add_artist(PathPatch(Path.make_compound_path(*paths), color=_COLOURS[regime], lw=0.3, zorder=1.1))
 
     def draw_borders(self, canvas: Canvas, ax: Axes, **style: Any) -> None:
         if not self.is_continuous:
             return
         has_curve = self._draw_critical_delay(canvas, ax, style)
-        for ring in outlines(self.regimes, Regime.UNSTABLE, self.locate):
-            is_drawn = self.is_hopf(ring.start, ring.end) & ~(ring.is_located & has_curve)
+        for outline in outlines(self.regimes, Regime.UNSTABLE, self.locate):
+            is_drawn = self.is_hopf(outline.start, outline.end) & ~(outline.is_located & has_curve)
             if is_drawn.any():
-                line = np.where(np.append(is_drawn, is_drawn[0])[:, None], self._on_page(ring), np.nan)
+                line = np.where(np.append(is_drawn, is_drawn[0])[:, None], self._on_page(outline), np.nan)
                 thinner: dict[str, Any] = {"linewidth": 0.9} if has_curve else {}
                 canvas.explain("Hopf boundary", ax.plot(*line.T, **_HOPF | thinner, **style)[0])
         level = np.ma.masked_invalid(self.past_threshold.T)
@@ -215,7 +217,7 @@ def _explain_regimes(canvas: Canvas, regimes: np.ndarray) -> list[Regime]:
 
 def _draw_branch(canvas: Canvas, view: View, x: Axis) -> None:
     """The equilibrium along one parameter, over bands of its regime, and τ* below it if that varies."""
-    grid = _Grid(view, x.dim)
+    grid = _RegimeGrid(view, x.dim)
     state = view.record("states").get(view.main_state, "")
     shown = [name for name in (state if state in view.data else "unstable_roots",) if name in view.data]
     if "tau_star" in view.data and view.dims("tau_star") and np.isfinite(view.data["tau_star"]).any():
@@ -251,7 +253,7 @@ def _draw_branch(canvas: Canvas, view: View, x: Axis) -> None:
 def _draw_samples(canvas: Canvas, view: View, dims: list[str]) -> None:
     """Scattered points, in the plane of the first two parameters."""
     across, up = list(dict.fromkeys(name for dim in dims for name in view.parameters_along(dim)))[:2]
-    regimes, (ax,) = _Grid(view, *dims).regimes, canvas.panels()
+    regimes, (ax,) = _RegimeGrid(view, *dims).regimes, canvas.panels()
     x, y = view.values(across, *dims), view.values(up, *dims)
     for regime in _explain_regimes(canvas, regimes):
         chosen = regimes == regime

@@ -25,7 +25,7 @@ def misses_a_forcing(system: System, run: Run, size: Array, rtol: Array) -> Arra
     """
     structure = structure_with_history(system)
     p, size, orders = lax.stop_gradient((run.p, size.astype(float), run.orders))
-    step, end = run.clock.step, run.clock.end(float)
+    step, end = run.mesh.step, run.mesh.end(float)
     y = list(_GOLDEN * size)  # a usual state, at which no factor such as 1 - y/K is likely to vanish
 
     def rates(t: Array) -> Array:
@@ -36,7 +36,7 @@ def misses_a_forcing(system: System, run: Run, size: Array, rtol: Array) -> Arra
         return jnp.stack([piece.time for piece in pieces_around(system, node * step, step, end, p)])
 
     def excess(t: Array, offsets: np.ndarray) -> Array:
-        nodes = jnp.clip(jnp.floor(t / step) + np.arange(-1, 3), 0, run.clock.steps)
+        nodes = jnp.clip(jnp.floor(t / step) + np.arange(-1, 3), 0, run.mesh.steps)
         both = jax.vmap(rates)(jnp.concatenate([t + offsets * step, jax.vmap(samples_for)(nodes).ravel()]))
         between, seen = both[: len(offsets)], both[len(offsets) :]
         low, high = seen.min(axis=0), seen.max(axis=0)

@@ -50,7 +50,7 @@ def linearise_at_the_end(system: System, run: Run, y: Array, size: Array) -> Lin
     p, y, size, initial, orders = lax.stop_gradient(
         (run.p, y.astype(float), size.astype(float), run.initial, run.orders)
     )
-    end, count = run.clock.end(float), len(y)
+    end, count = run.mesh.end(float), len(y)
     lags = jnp.stack([jnp.asarray(lag, float) for lag in (0.0, *system.delays(p))])
     rates = functools.partial(stacked_rates, system, end, p)
     sizes = positive_sizes(jnp.maximum(abs(y), 1e-2 * size))

@@ -16,20 +16,20 @@ from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._model.system import System
 from fdejax._simulate.growth import grows_steadily, linearise_at_the_end
 from fdejax._simulate.one_point import at_one_point
-from fdejax._simulate.recorders.base import Clock, Run
+from fdejax._simulate.recorders.base import Mesh, Run
 from fdejax._simulate.recorders.outcome import judge
 from fdejax._simulate.recorders.window import KeepWindow, last_crests
 from fdejax._simulate.runs import plan_runs
 from fdejax._simulate.simulate import Recording
 from fdejax._simulate.steps import choose_stepping, refuse_tracers
 
-_FEWEST_STEPS = 8
+_FEWEST_STEPS = 8  # in the window, whose two halves are compared
 _VANISHED = 1e-3  # of a state's largest value
 _FEWEST_FOLDS = 2  # growth by fewer factors of e in the length of the run may be the approach to a neutral state
 
 
 class LongRun(Result):
-    """What `long_run` returns."""
+    """Each state's range and mean late in a run, with the period and the outcome that `long_run` describes."""
 
     low: ByState
     high: ByState
@@ -40,7 +40,7 @@ class LongRun(Result):
 
 
 @dataclass(frozen=True)
-class _LongRunReport:
+class _LongRunSummariser:
     system: System
     recorder: ClassVar[KeepWindow] = KeepWindow()
 
@@ -48,20 +48,20 @@ class _LongRunReport:
         run, window, table, size, status = recording
         assert table is not None
         crests = last_crests(window, table)
-        verdict = judge(window, crests, size, run.initial, self._counted(), first, run.clock.steps)
+        verdict = judge(window, crests, size, run.initial, self._counted(), first, run.mesh.steps)
         diverged = status == Status.DIVERGED
         summaries = jnp.where(diverged, jnp.nan, jnp.stack([window.low.min(0), window.high.max(0), verdict.mean]))
         low, high, mean = (ByState(zip(self.system.states, rows, strict=True)) for rows in summaries)
         is_trough = (verdict.outcome == Outcome.STEADY) & self._will_return(run, window.recent[-1], size)
         outcome = jnp.where(is_trough, jnp.int8(Outcome.UNDECIDED), verdict.outcome)
         outcome = jnp.where(diverged, jnp.int8(Outcome.UNBOUNDED), outcome)
-        period = jnp.where(diverged, jnp.nan, verdict.period * run.clock.step)
+        period = jnp.where(diverged, jnp.nan, verdict.period * run.mesh.step)
         return LongRun(low, high, mean, period, outcome, status), summaries[:2], size[None]
 
     def _will_return(self, run: Run, last: Array, size: Array) -> Array:
         """Whether a state has all but vanished, at a place from which it grows back."""
         linear = linearise_at_the_end(self.system, run, last, size)
-        return (abs(last) < _VANISHED * size).any() & grows_steadily(linear, _FEWEST_FOLDS / run.clock.end(float))
+        return (abs(last) < _VANISHED * size).any() & grows_steadily(linear, _FEWEST_FOLDS / run.mesh.end(float))
 
     def _counted(self) -> Array:
         """A state that no rate reads, such as a count of deaths, may grow for ever while the rest settles."""
@@ -89,10 +89,10 @@ def _plan_long_run(
     if watched < _FEWEST_STEPS:
         raise FdejaxError(f"The last {last:g} of the run holds {watched} steps. Take a shorter step, or a larger last.")
 
-    def first_node(clock: Clock) -> np.int32:
-        return np.int32((coarse_steps - watched) * (clock.steps // coarse_steps))
+    def first_node(mesh: Mesh) -> np.int32:
+        return np.int32((coarse_steps - watched) * (mesh.steps // coarse_steps))
 
-    return plan_runs(request, stepping, _LongRunReport(request.model._system), first_node)
+    return plan_runs(request, stepping, _LongRunSummariser(request.model._system), first_node)
 
 
 @planned_by(_plan_long_run)

@@ -14,9 +14,9 @@ from fdejax._numerics.implicit import implicit_root
 from fdejax._numerics.inverse import apply, invert
 from fdejax._numerics.newton import positive_sizes, value_and_jacobian
 
-Field = Callable[[Array], Array]
+VectorField = Callable[[Array], Array]
 
-_NEWTON_STEPS = 60
+_NEWTON_STEPS = 60  # a good start takes under 5. Halving back into the domain gains a bit each turn
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class Method:
     `first_rates(f at node 1, y₀, f₀, h^α / Γ(α + 1))` gives the rates that the memory starts from.
     """
 
-    advance: Callable[[Field, Array, Array, Array, Array], Array]
-    first_rates: Callable[[Field, Array, Array, Array], Array]
+    advance: Callable[[VectorField, Array, Array, Array, Array], Array]
+    first_rates: Callable[[VectorField, Array, Array, Array], Array]
     smooth_order: float  # of convergence, where the rates are smooth along the solution
     iterates: bool = False
 
@@ -36,12 +36,12 @@ class Method:
         return min(self.smooth_order, 1 + alpha)
 
 
-def _predict_and_correct(f: Field, known: Array, gain: Array, _: Array, guess: Array) -> Array:
+def _predict_and_correct(f: VectorField, known: Array, gain: Array, _: Array, guess: Array) -> Array:
     # Extrapolating the rates lets the predictor share the corrector's memory.
     return known + gain * f(known + gain * guess)
 
 
-class _Search(NamedTuple):
+class _NewtonState(NamedTuple):
     y: Array
     inside: Array  # the last iterate at which the rates were finite
     turns: Array
@@ -49,7 +49,9 @@ class _Search(NamedTuple):
     is_root: Array
 
 
-def _solve_by_newton(f: Field, known: Array, gain: Array, last: Array, _: Array, has_corners: bool = True) -> Array:
+def _solve_by_newton(
+    f: VectorField, known: Array, gain: Array, last: Array, _: Array, has_corners: bool = True
+) -> Array:
     def residual(y: Array) -> Array:
         return y - (known + gain * f(y))
 
@@ -57,7 +59,7 @@ def _solve_by_newton(f: Field, known: Array, gain: Array, last: Array, _: Array,
     floor = jnp.maximum(abs(known), abs(last))
     tolerance = jnp.finfo(floor.dtype).eps ** 0.6
 
-    def iterate(search: _Search) -> _Search:
+    def iterate(search: _NewtonState) -> _NewtonState:
         y = search.y
         sizes = positive_sizes(abs(y) + floor)
         value, jacobian = _value_and_slopes(residual, y, sizes) if has_corners else value_and_jacobian(residual, y)
@@ -72,15 +74,15 @@ def _solve_by_newton(f: Field, known: Array, gain: Array, last: Array, _: Array,
         is_over = is_small | ~jnp.isfinite(moved).all() | (~is_inside & (search.turns == 0))
         inside = jnp.where(is_inside, y, search.inside)
         # Growth that is faster than the step gives a second root, at which the determinant is negative.
-        return lax.stop_gradient(_Search(moved, inside, search.turns + 1, is_over, is_small & (sign > 0)))
+        return lax.stop_gradient(_NewtonState(moved, inside, search.turns + 1, is_over, is_small & (sign > 0)))
 
     start, no = lax.stop_gradient(last), jnp.asarray(False)
-    first = _Search(start, start, jnp.int32(0), no, no)
+    first = _NewtonState(start, start, jnp.int32(0), no, no)
     found = lax.while_loop(lambda search: ~search.is_over & (search.turns < _NEWTON_STEPS), iterate, first)
     return implicit_root(residual, jnp.where(found.is_root, found.y, jnp.nan), positive_sizes(abs(found.y) + floor))
 
 
-def _value_and_slopes(function: Field, y: Array, sizes: Array) -> tuple[Array, Array]:
+def _value_and_slopes(function: VectorField, y: Array, sizes: Array) -> tuple[Array, Array]:
     """The value and the Jacobian, with a difference quotient for a slope that is not finite, as at a power of zero."""
     value, jacobian = value_and_jacobian(function, y)
 
@@ -95,7 +97,7 @@ def _value_and_slopes(function: Field, y: Array, sizes: Array) -> tuple[Array, A
     return value, lax.while_loop(lambda state: state[0], mended, (is_needed, jacobian))[1]
 
 
-def _damped_first_rates(f: Field, initial: Array, rates: Array, gain: Array) -> Array:
+def _damped_first_rates(f: VectorField, initial: Array, rates: Array, gain: Array) -> Array:
     """The first rates, with their stiff part replaced by that of an implicit Euler step.
 
     The trapezoid rule would carry a transient that is much shorter than the step along as a ringing. The change is

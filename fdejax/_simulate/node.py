@@ -10,7 +10,7 @@ from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.backends.ownership import each_owned, owned
 from fdejax._simulate.jumps import averaged_rates, past_after_history, pieces_around, structure_with_history
-from fdejax._simulate.methods import Field, Method
+from fdejax._simulate.methods import Method, VectorField
 
 
 class PastValues(NamedTuple):
@@ -20,7 +20,7 @@ class PastValues(NamedTuple):
     own_share: Array  # not zero where the delay is shorter than a step
 
 
-class Node(NamedTuple):
+class NodeValues(NamedTuple):
     solution: Array
     y: Array  # the solution as later steps use it: beside a jump it is averaged like the rates, to keep its area
     rates: Array
@@ -47,15 +47,15 @@ class NodeSolver:
 
     def __call__(
         self, t: Array, known: Array, gain: Array, past: dict[int, PastValues], last: Array, guess: Array
-    ) -> Node:
+    ) -> NodeValues:
         """Solve y = known + gain f(y). `last` is the node before, and `guess` the rates extrapolated to this one."""
         so_far, around = self._fields(past, t)
         y = solution = self.method.advance(around, known, gain, last, guess)
         if structure_with_history(self.system).switch_count:
             solution = self.method.advance(so_far, known, gain, last, guess)
-        return Node(jnp.stack(each_owned(solution)), jnp.stack(each_owned(y)), around(y))
+        return NodeValues(jnp.stack(each_owned(solution)), jnp.stack(each_owned(y)), around(y))
 
-    def _fields(self, past: dict[int, PastValues], t: Array) -> tuple[Field, Field]:
+    def _fields(self, past: dict[int, PastValues], t: Array) -> tuple[VectorField, VectorField]:
         """The rates at the node at `t` as functions of its state: averaged up to the node, and around it."""
         system, step, p = self.system, self.step, self.p
         pieces = pieces_around(system, t, step, self.end, p)

@@ -38,7 +38,7 @@ class Peak(Result):
 
 
 @dataclass(frozen=True)
-class _PeakReport:
+class _PeakSummariser:
     system: System
     quantity: Observable
     is_stiff: bool  # whether a step may pass over a transient, which then leaves a corner or a ringing
@@ -54,7 +54,7 @@ class _PeakReport:
     def __call__(self, recording: Recording, inputs: None) -> tuple[Peak, Array, Array]:
         run, system, own = recording.run, self.system, self._structure()
         _, columns, node, is_defined, later = recording.notes
-        window, is_inner = columns[:, 0], (node > 0) & (node < run.clock.steps)
+        window, is_inner = columns[:, 0], (node > 0) & (node < run.mesh.steps)
         offset, value = turning_point(*window[-4:])
         is_crest = is_inner & _bends_evenly(*window[-4:]) if own.compares_states or self.is_stiff else is_inner
         offset, value = jnp.where(is_crest, offset, 0), jnp.where(is_crest, value, window[BEHIND])
@@ -80,14 +80,14 @@ class _PeakReport:
             (True, recording.status),
         )
         value, time = (
-            jnp.where(status == Status.DIVERGED, jnp.nan, x) for x in (value, (node + offset) * run.clock.step)
+            jnp.where(status == Status.DIVERGED, jnp.nan, x) for x in (value, (node + offset) * run.mesh.step)
         )
         return Peak(value, time, status), value, abs(value)
 
     def _first_rise(self, run: Run) -> Array:
         """What the quantity would gain in the first step, at the rates that it starts with."""
         p, start, change = jax.lax.stop_gradient((run.p, run.initial, run.first_change))
-        step = jnp.asarray(run.clock.step)
+        step = jnp.asarray(run.mesh.step)
         return jax.jvp(lambda t, y: self.quantity(t, list(y), p), (0 * step, start), (step, change))[1]
 
     def _beside_a_jump(
@@ -100,19 +100,19 @@ class _PeakReport:
         offset, value = jnp.where(is_near, 0, offset), jnp.where(is_near, columns[BEHIND, 0], value)
         # A node that lies on the jump gives way to the limits there, since only they move with it.
         is_on_node = functools.reduce(jnp.logical_or, [abs(cut) < _ASIDE for cut in cuts])
-        value = jnp.where(is_on_node & (node > 0) & (node < run.clock.steps), -jnp.inf, value)
+        value = jnp.where(is_on_node & (node > 0) & (node < run.mesh.steps), -jnp.inf, value)
         for cut in cuts:
             states = list(jnp.where(node >= BEHIND, _carried_on(columns[:, 1:], cut)(cut), columns[BEHIND, 1:]))
             for beside in (node + cut - _ASIDE, node + cut + _ASIDE):
-                limit = self.quantity(beside * run.clock.step, states, run.p)
-                is_higher = (cut < reach) & (beside > 0) & (beside < run.clock.steps) & (limit > value)
+                limit = self.quantity(beside * run.mesh.step, states, run.p)
+                is_higher = (cut < reach) & (beside > 0) & (beside < run.mesh.steps) & (limit > value)
                 offset, value = jnp.where(is_higher, cut, offset), jnp.where(is_higher, limit, value)
         return offset, value
 
 
 def _switches_near(structure: Structure, run: Run, node: Array, reach: float) -> list[Array]:
     """How many steps after `node` each switch lies, if that is within `reach`; otherwise `reach`."""
-    return [reach * cut for cut in switch_offsets(structure, node * run.clock.step, reach * run.clock.step, run.p)]
+    return [reach * cut for cut in switch_offsets(structure, node * run.mesh.step, reach * run.mesh.step, run.p)]
 
 
 def _carried_on(window: Array, cut: Array) -> Callable[[Array | float], Array]:
@@ -141,8 +141,8 @@ def _plan_peak(
 ) -> Plan:
     quantity = observable(request.model, of, "the quantity whose peak is wanted")
     stepping = choose_stepping(request.model, until, step, method, backend, dtype, end_on_node=True)
-    report = _PeakReport(request.model._system, quantity, METHODS[stepping.method].iterates)
-    return plan_runs(request, stepping, report, lambda clock: None)
+    report = _PeakSummariser(request.model._system, quantity, METHODS[stepping.method].iterates)
+    return plan_runs(request, stepping, report, lambda mesh: None)
 
 
 @planned_by(_plan_peak)

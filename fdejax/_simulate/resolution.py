@@ -41,7 +41,7 @@ class Ending(NamedTuple):
 def is_unresolved(system: System, run: Run, ending: Ending, size: Array, rtol: Array | None) -> Array:
     """Whether the step damped an instability or, if accuracy is checked to `rtol`, passed over a forcing."""
     limit = _AT_ALL if rtol is None else jnp.where(ending.is_at_rest(size), _AT_REST, _ACCURATE)
-    is_damped = grows_faster_than(linearise_at_the_end(system, run, ending.last, size), limit / run.clock.step)
+    is_damped = grows_faster_than(linearise_at_the_end(system, run, ending.last, size), limit / run.mesh.step)
     if rtol is None or not structure_with_history(system).depends_on_time:
         return is_damped
     return is_damped | misses_a_forcing(system, run, size, rtol)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fdejax._model.system import System
 
-_SMALLEST_CAPACITY = 1024
+_SMALLEST_CAPACITY = 1024  # nodes, so that most delays share one compiled program
 
 
 def ring_capacity(delay: float, step: float, steps: int) -> int:

@@ -19,13 +19,13 @@ from fdejax._model.operators import Modes
 from fdejax._model.plan import Plan, Request
 from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.methods import METHODS
-from fdejax._simulate.recorders.base import Clock, Recorder
+from fdejax._simulate.recorders.base import Mesh, Recorder
 from fdejax._simulate.ring_sizes import longest_delay, ring_capacity
 from fdejax._simulate.simulate import Recording, Scheme, ring_states, simulate
 
 DEFAULT_RTOL = 1e-3
 MAX_STEPS = 10**8
-_GROSS_ERROR = 0.1
+_GROSS_ERROR = 0.1  # of a state's size: an implicit run with a larger error is flagged even with no rtol
 # A batch on a core: long enough to hide the cost of a call from Python, and short enough to share out and to stop.
 _CPU_BATCH_STEPS, _FEWEST_CPU_LANES, _MOST_CPU_LANES = 1 << 22, 16, 256
 
@@ -38,7 +38,7 @@ class Check(Enum):
     KEEP_FINE = auto()
 
 
-class Report(Protocol):
+class Summariser(Protocol):
     """What is wanted of one trajectory. It is hashable, and its result has a `status`.
 
     If the result has an `error`, that is the part of it which a second run may not show.
@@ -54,7 +54,7 @@ class Report(Protocol):
 @dataclass(frozen=True)
 class RunKernel:
     scheme: Scheme
-    report: Report
+    summariser: Summariser
     check: Check
 
     def __call__(self, swept: Parameters, fixed: Parameters, inputs: Any, /) -> Any:
@@ -63,10 +63,10 @@ class RunKernel:
     def at_point(self, parameters: Parameters, inputs: Any) -> Any:
         runs, rtol = inputs
 
-        def one_run(run: tuple[Clock, Any]) -> tuple[Any, Array, Array]:
-            clock, own_inputs = run
-            recording = simulate(self.scheme, parameters, clock, self.report.recorder, own_inputs, rtol)
-            return self.report(recording, own_inputs)
+        def one_run(run: tuple[Mesh, Any]) -> tuple[Any, Array, Array]:
+            mesh, own_inputs = run
+            recording = simulate(self.scheme, parameters, mesh, self.summariser.recorder, own_inputs, rtol)
+            return self.summariser(recording, own_inputs)
 
         if self.check is Check.NONE:
             return _without_unfounded_numbers(
@@ -130,18 +130,18 @@ class Stepping:
     rtol: float = DEFAULT_RTOL
 
 
-def plan_runs(request: Request, stepping: Stepping, report: Report, inputs: Callable[[Clock], Any]) -> Plan:
-    """The plan of `report`, whose own arrays for one run are `inputs(clock)`."""
+def plan_runs(request: Request, stepping: Stepping, summariser: Summariser, inputs: Callable[[Mesh], Any]) -> Plan:
+    """The plan of `summariser`, whose own arrays for one run are `inputs(mesh)`."""
     system, step, check = request.model._system, stepping.step, stepping.check
     lengths = [step] if check is Check.NONE else [step, step / 2]
-    clocks = [Clock(np.float64(h), np.int32(count_steps(stepping.until, h))) for h in lengths]
-    modes = Modes.serving(int(clocks[-1].steps), stepping.rtol)
-    capacity = ring_capacity(longest_delay(system, {**request.fixed, **request.swept}), *clocks[-1])
+    meshes = [Mesh(np.float64(h), np.int32(count_steps(stepping.until, h))) for h in lengths]
+    modes = Modes.serving(int(meshes[-1].steps), stepping.rtol)
+    capacity = ring_capacity(longest_delay(system, {**request.fixed, **request.swept}), *meshes[-1])
     scheme = Scheme(system, stepping.method, stepping.dtype, modes, capacity, stepping.backend, check is not Check.NONE)
-    runs = jax.tree.map(lambda *parts: np.stack(parts), *[(clock, inputs(clock)) for clock in clocks])
+    runs = jax.tree.map(lambda *parts: np.stack(parts), *[(mesh, inputs(mesh)) for mesh in meshes])
     memory = len(system.states) * (4 * len(system.operator.decay_rates(modes)) + 64)
     return Plan(
-        RunKernel(scheme, report, check),
+        RunKernel(scheme, summariser, check),
         (runs, np.float64(stepping.rtol)),
         incidental=("backend",),
         cpu_lanes=min(max(_CPU_BATCH_STEPS // modes.span, _FEWEST_CPU_LANES), _MOST_CPU_LANES),

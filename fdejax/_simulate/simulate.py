@@ -17,7 +17,7 @@ from fdejax._simulate.backends.primitive import run_loop
 from fdejax._simulate.jumps import separate_switches
 from fdejax._simulate.methods import METHODS, method_for
 from fdejax._simulate.node import NodeSolver, PastValues, pick
-from fdejax._simulate.recorders.base import Clock, Recorder, Run
+from fdejax._simulate.recorders.base import Mesh, Recorder, Run
 from fdejax._simulate.resolution import Ending, is_unresolved
 
 _UNSTABLE_DEFECT = 0.1  # of a state's size: an explicit step that is unstable leaves this much, and a stable one never
@@ -52,7 +52,7 @@ class _Constants(NamedTuple):
     recorder_inputs: Any
 
 
-class _Front(NamedTuple):
+class _Carry(NamedTuple):
     """What one node hands to the next."""
 
     y: Array
@@ -65,7 +65,7 @@ class _Front(NamedTuple):
 
 
 class _Health(NamedTuple):
-    """What the status is judged by."""
+    """What is noted along a run so that its status can be judged at the end."""
 
     size: Array
     lowest: Array | None
@@ -74,25 +74,25 @@ class _Health(NamedTuple):
 
 
 def simulate(
-    scheme: Scheme, p: Parameters, clock: Clock, recorder: Recorder, recorder_inputs: Any, rtol: Array
+    scheme: Scheme, p: Parameters, mesh: Mesh, recorder: Recorder, recorder_inputs: Any, rtol: Array
 ) -> Recording:
     system, dtype, modes = scheme.system, scheme.dtype, scheme.modes
     orders = jnp.stack([jnp.asarray(formula(p), float) for formula in dict.fromkeys(system.order_formulas)])
     initial = jnp.stack([jnp.asarray(value, dtype) for value in system.initial(p)])
-    weights: Weights = jax.tree.map(lambda x: x.astype(dtype), system.operator.weights(orders, clock.step, modes))
+    weights: Weights = jax.tree.map(lambda x: x.astype(dtype), system.operator.weights(orders, mesh.step, modes))
     readers = {
-        k: delay.reader(p, clock.step, clock.steps, dtype)
+        k: delay.reader(p, mesh.step, mesh.steps, dtype)
         for k, delay in enumerate(system.delay_kinds)
         if system.delayed_states[k]
     }
     reach = jnp.max(jnp.array([0, *(reader.reach for reader in readers.values())], jnp.int32))
     fits = reach < scheme.ring_capacity
 
-    separated, euler = separate_switches(system, p, clock.step), _by_state(system, weights.euler)
-    solver = NodeSolver(system, METHODS[scheme.method], separated, clock.step, clock.end(dtype), initial)
+    separated, euler = separate_switches(system, p, mesh.step), _by_state(system, weights.euler)
+    solver = NodeSolver(system, METHODS[scheme.method], separated, mesh.step, mesh.end(dtype), initial)
     own_shares = {k: reader.own_share for k, reader in readers.items()}
     undamped, rates = (x.astype(dtype) for x in solver.first_rates(own_shares, euler))
-    run = Run(p, clock, initial, _by_state(system, orders), euler * rates, euler * undamped)
+    run = Run(p, mesh, initial, _by_state(system, orders), euler * rates, euler * undamped)
     notes, table = recorder.start(run, recorder_inputs)
 
     held = {k: reader.start(pick(initial, system.delayed_states[k])) for k, reader in readers.items()}
@@ -111,10 +111,10 @@ def simulate(
         obstacle=f"the {scheme.method} method iterates within a step" if METHODS[scheme.method].iterates else "",
     )
     operands = Operands(
-        steps=clock.steps,
+        steps=mesh.steps,
         reach=jnp.where(fits, reach, 0),
         constants=_Constants(run, separated, weights, readers, recorder_inputs),
-        state=_Front(initial, rates, rates, level, zeros, held),
+        state=_Carry(initial, rates, rates, level, zeros, held),
         notes=(notes, _Health(abs(start), start if system.infected else None, zeros, ending)),
         amounts=(system.operator.starting_amounts(modes).astype(dtype)[:, None] * rates[None],),
         weights=(weights.decaying,),
@@ -139,21 +139,21 @@ class _NodeStep:
     def __call__(
         self,
         given: _Constants,
-        front: _Front,
+        carry: _Carry,
         notes: Any,
         node: Array,
-        sums: tuple[Array, ...],
+        history_sums: tuple[Array, ...],
         rings: tuple[Ring, ...],
     ) -> Advance:
         system, run, weights = self.system, given.run, given.weights
         gain, permanent = _by_state(system, weights.gain), _by_state(system, weights.permanent)
         latest = _by_state(system, jnp.where(node == 1, weights.first_latest, weights.latest))
-        known = (front.level + sums[0]) + latest * front.rates
-        past = {k: PastValues(reader.known(front.held[k]), reader.own_share) for k, reader in given.readers.items()}
+        known = (carry.level + history_sums[0]) + latest * carry.rates
+        past = {k: PastValues(reader.known(carry.held[k]), reader.own_share) for k, reader in given.readers.items()}
         method = method_for(self.method, has_corners=system.structure.has_corners)
-        solve = NodeSolver(system, method, given.p, run.clock.step, run.clock.end(known.dtype), run.initial)
+        solve = NodeSolver(system, method, given.p, run.mesh.step, run.mesh.end(known.dtype), run.initial)
         solution, y, rates = solve(
-            node * run.clock.step, known, gain, past, front.y, 2 * front.rates - front.earlier_rates
+            node * run.mesh.step, known, gain, past, carry.y, 2 * carry.rates - carry.earlier_rates
         )
 
         held = {}
@@ -161,15 +161,17 @@ class _NodeStep:
             states = system.delayed_states[k]
             columns = tuple(map(ring_states(system).index, states))
             recall = lambda earlier, columns=columns: pick(rings[0].read(earlier), columns)  # noqa: E731
-            held[k] = reader.advance(front.held[k], node, pick(y, states), recall)
+            held[k] = reader.advance(carry.held[k], node, pick(y, states), recall)
         recorded, entry = self.recorder.record(run, given.recorder_inputs, notes[0], node, solution)
         return Advance(
-            state=_Front(y, rates, front.rates, *_raised(front.level, front.level_error, permanent * rates), held),
+            state=_Carry(
+                y, rates, carry.rates, *_compensated_sum(carry.level, carry.level_error, permanent * rates), held
+            ),
             notes=(
                 recorded,
-                _watched(notes[1], node, run.clock, *lax.stop_gradient((solution, known + gain * rates - y))),
+                _watched(notes[1], node, run.mesh, *lax.stop_gradient((solution, known + gain * rates - y))),
             ),
-            feeds=(front.rates,),
+            feeds=(carry.rates,),
             ring_rows=(pick(y, ring_states(system)),) if rings else (),
             entries=() if entry is None else (entry,),
         )
@@ -190,7 +192,7 @@ def _by_state(system: System, by_order: Array) -> Array:
     return pick(by_order, _order_columns(system))
 
 
-def _raised(level: Array, error: Array, change: Array) -> tuple[Array, Array]:
+def _compensated_sum(level: Array, error: Array, change: Array) -> tuple[Array, Array]:
     """In single precision a short step's change can be lost in the level's rounding, so that is carried along."""
     if level.dtype == jnp.float64:
         return level + change, error
@@ -199,9 +201,9 @@ def _raised(level: Array, error: Array, change: Array) -> tuple[Array, Array]:
     return raised, change - (raised - level)
 
 
-def _watched(health: _Health, node: Array, clock: Clock, y: Array, defect: Array) -> _Health:
+def _watched(health: _Health, node: Array, mesh: Mesh, y: Array, defect: Array) -> _Health:
     lowest = None if health.lowest is None else jnp.where(y < health.lowest, y, health.lowest)
-    ending = None if health.ending is None else health.ending.after(node, clock.steps, y)
+    ending = None if health.ending is None else health.ending.after(node, mesh.steps, y)
     return _Health(jnp.maximum(health.size, abs(y)), lowest, defect, ending)
 
 

@@ -24,7 +24,7 @@ _FEWEST_STEPS, _CHEAP_STEPS, _MOST_STEPS = 2**10, 2**16, 2**20
 _PROBES = 61  # a prime, so that the times fall off the grid as a user's may
 _WITNESS_STEPS = 2**17 - 1  # a prime too, so that its grid has nothing in common with those of the trials
 _BETWEEN_PROBES = 64  # times at which a forced run's range is looked at
-_RANGE_TOLERANCE = 0.05
+_RANGE_TOLERANCE = 0.05  # of a state's size: a missed pulse moves the range by more, and an error in phase does not
 
 
 def refuse_tracers(**options: Any) -> None:

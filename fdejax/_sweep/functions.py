@@ -17,7 +17,7 @@ from fdejax._model.plan import Plan, Planner, Request, planner_of
 from fdejax._numerics.derivatives import Parameters
 from fdejax._sweep.fields import Field, flatten
 
-_KEPT = 32
+_KEPT = 32  # plans
 _LANES = 128  # the function may well simulate
 _LISTS = {"equilibria": "fx.equilibrium", "stability_windows": "fx.stability"}  # not traceable -> what to use
 

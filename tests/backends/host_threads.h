@@ -11,7 +11,7 @@
 struct Index { unsigned x; };
 static thread_local Index threadIdx;
 static Index blockIdx;
-static double* near_memory;
+static double* fast_memory;
 static pthread_barrier_t block_barrier;
 static pthread_mutex_t one_grid_at_a_time = PTHREAD_MUTEX_INITIALIZER;
 static void** given;
@@ -30,12 +30,12 @@ extern "C" void run_grid(int blocks, int threads, int shared_bytes, void** argum
   given = arguments;
   pthread_t team[1024];
   for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) {
-    near_memory = (double*)memset(malloc(shared_bytes), 0xff, shared_bytes);  // NaN until it is written
+    fast_memory = (double*)memset(malloc(shared_bytes), 0xff, shared_bytes);  // NaN until it is written
     pthread_barrier_init(&block_barrier, nullptr, threads);
     for (size_t k = 0; k < threads; ++k) pthread_create(&team[k], nullptr, run_thread, (void*)k);
     for (int k = 0; k < threads; ++k) pthread_join(team[k], nullptr);
     pthread_barrier_destroy(&block_barrier);
-    free(near_memory);
+    free(fast_memory);
   }
   pthread_mutex_unlock(&one_grid_at_a_time);
 }

@@ -8,7 +8,7 @@ import fdejax as fx
 from benchmarks import hand_kernel
 from fdejax._simulate.backends import choice, xla
 from fdejax._simulate.backends.generated import cuda, gpu_layouts, lane_program
-from fdejax._simulate.backends.generated.text import Layout, Parking
+from fdejax._simulate.backends.generated.text import LaneLayout, Parking
 from tests.backends.examples import assert_backends_agree, random_model, staged
 
 SIRS = fx.load_model("sirs")
@@ -39,7 +39,7 @@ def test_no_register_spills(job, architecture, cuda_compiler, monkeypatch):
     (kernel,) = kernels
     assert kernel.cubin.registers > 64 and kernel.cubin.spilled_bytes == 0
     assert kernel.shared_bytes <= 99 * 1024
-    assert job == "24 states" or kernel.far_slots == 0
+    assert job == "24 states" or kernel.scratch_slots == 0
 
 
 def test_spills_are_seen(cuda_compiler):
@@ -72,8 +72,8 @@ def test_derivatives_on_host_threads(host_gpu):
 def test_random_models_in_random_layouts(seed, host_gpu, monkeypatch):
     random = np.random.default_rng(100 + seed)
     model = random_model(random)
-    parts, columns, near_slots = random.integers([min(2, len(model.states)), 0, 0], [len(model.states) + 1, 3, 90])
-    layout = Layout(1, int(parts), int(columns), int(near_slots), Parking(min(seed, max(Parking))))
+    parts, columns, fast_slots = random.integers([min(2, len(model.states)), 0, 0], [len(model.states) + 1, 3, 90])
+    layout = LaneLayout(1, int(parts), int(columns), int(fast_slots), Parking(min(seed, max(Parking))))
     monkeypatch.setattr(gpu_layouts, "layouts", lambda *_: [layout])
     function, options = [
         (fx.peak, dict(of=" + ".join(f"{x}^2" for x in model.states), until=3)),

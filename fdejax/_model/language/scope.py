@@ -9,7 +9,7 @@ from typing import Any
 from fdejax._core.errors import FdejaxError, real_number, suggest
 from fdejax._model.language.formula import Formula, Step
 from fdejax._model.language.names import match, plain, spelled_out
-from fdejax._model.language.syntax import Node, parse
+from fdejax._model.language.syntax import SyntaxNode, parse
 
 MAX_OPERATIONS = 20_000
 MAX_DEPTH = 150
@@ -28,7 +28,7 @@ _HINTS = {
     "sgn": "Write sign(x).",
 }
 
-Lag = tuple[tuple[str, Node], ...]  # a delay, as signed summands
+Lag = tuple[tuple[str, SyntaxNode], ...]  # a delay, as signed summands
 
 
 class Reads(Enum):
@@ -40,7 +40,7 @@ class Reads(Enum):
     PAST = "anything"
 
 
-def tree_of(expression: Any, where: str) -> Node:
+def tree_of(expression: Any, where: str) -> SyntaxNode:
     """The tree of an expression that is given as text or as a number."""
     if isinstance(expression, str):
         return parse(expression, where)
@@ -85,7 +85,7 @@ class _Builder:
     def finish(self, result: int) -> Formula:
         return Formula(tuple(self.steps)[: result + 1])
 
-    def value(self, node: Node, lag: Lag) -> int:
+    def value(self, node: SyntaxNode, lag: Lag) -> int:
         """The step that gives `node`, as it was `lag` ago."""
         self.depth += 1
         self.work += 1 + len(lag)
@@ -117,13 +117,13 @@ class _Builder:
             result = self.add(_OPERATORS[operator], result, self.value(part, lag))
         return result
 
-    def power(self, node: Node, lag: Lag) -> int:
+    def power(self, node: SyntaxNode, lag: Lag) -> int:
         base, exponent = self.value(node.parts[0], lag), node.parts[1]
         if exponent.kind == "number" and float(exponent.word).is_integer() and abs(float(exponent.word)) <= 64:
             return self.add("whole_power", base, int(float(exponent.word)))
         return self.add("power", base, self.value(exponent, lag))
 
-    def name(self, node: Node, lag: Lag) -> int:
+    def name(self, node: SyntaxNode, lag: Lag) -> int:
         if _is_time(node):
             if self.reads is Reads.PARAMETERS:
                 node.fail("this may depend on parameters alone, not on t.")
@@ -139,8 +139,8 @@ class _Builder:
             node.fail(f"{node.word} is a function. Write {node.word}(...).")
         node.fail(f"unknown name {node.word!r}. {self.advice(node.word, [*self.scope.declared, 't', 'pi'])}")
 
-    def varying(self, node: Node, name: str, lag: Lag) -> int:
-        """A state or a term."""
+    def varying(self, node: SyntaxNode, name: str, lag: Lag) -> int:
+        """The step for a state or a term, as it was `lag` ago."""
         if name in self.scope.terms:
             if name in self.open_terms:
                 cycle = " -> ".join((*self.open_terms[self.open_terms.index(name) :], name))
@@ -162,7 +162,7 @@ class _Builder:
         text = " ".join(f"{sign} {part.text}" for sign, part in lag).removeprefix("+ ")
         return self.add("past", self.scope.delay_index(delay, text), self.scope.states[name])
 
-    def call(self, node: Node, lag: Lag) -> int:
+    def call(self, node: SyntaxNode, lag: Lag) -> int:
         name = match(node.word, self.scope.declared)
         if name in self.scope.parameters or plain(node.word) == "t":
             if len(node.parts) == 1 and _is_time(node.parts[0]):
@@ -189,7 +189,7 @@ class _Builder:
         known = [*FUNCTIONS, *self.scope.states, *self.scope.terms]
         node.fail(f"unknown function or state {node.word!r}. {self.advice(node.word, known)}")
 
-    def condition(self, node: Node, lag: Lag) -> int:
+    def condition(self, node: SyntaxNode, lag: Lag) -> int:
         sides = [self.value(part, lag) for part in node.parts]
         result, *others = (
             self.add(_COMPARISONS[operator], left, right)
@@ -211,15 +211,15 @@ class _Builder:
         )
 
 
-def _is_time(node: Node) -> bool:
+def _is_time(node: SyntaxNode) -> bool:
     return node.kind == "name" and plain(node.word) == "t"
 
 
-def _with_star(call: Node) -> str:
+def _with_star(call: SyntaxNode) -> str:
     return f"{call.word}*({call.parts[0].text[:40]})"
 
 
-def _summands(node: Node, sign: str = "+") -> Iterator[tuple[str, Node]]:
+def _summands(node: SyntaxNode, sign: str = "+") -> Iterator[tuple[str, SyntaxNode]]:
     """The signed summands of `node`, opening only the brackets that hold t."""
     if node.kind == "sum" and _mentions_time(node):
         for operator, part in zip(node.operators, node.parts, strict=True):
@@ -228,11 +228,11 @@ def _summands(node: Node, sign: str = "+") -> Iterator[tuple[str, Node]]:
         yield sign, node
 
 
-def _mentions_time(node: Node) -> bool:
+def _mentions_time(node: SyntaxNode) -> bool:
     return _is_time(node) or any(map(_mentions_time, node.parts))
 
 
-def _lag_of(call: Node) -> Lag:
+def _lag_of(call: SyntaxNode) -> Lag:
     """The delay in `X(t - e)`."""
     if not _mentions_time(call):
         call.fail(f"to multiply, write {_with_star(call)}. For a past value, write {call.word}(t - tau).")

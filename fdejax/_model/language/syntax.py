@@ -51,7 +51,7 @@ class Source:
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class SyntaxNode:
     """`kind` is number, name, call, power, sum, product or comparison. The last three join by `operators`."""
 
     kind: str
@@ -59,7 +59,7 @@ class Node:
     start: int
     end: int
     word: str = ""
-    parts: tuple["Node", ...] = ()
+    parts: tuple["SyntaxNode", ...] = ()
     operators: tuple[str, ...] = ()  # the one before each part
 
     @property
@@ -77,7 +77,7 @@ class _Token(NamedTuple):
     end: int
 
 
-def parse(text: str, where: str) -> Node:
+def parse(text: str, where: str) -> SyntaxNode:
     """The tree of one expression."""
     if len(text) > MAX_LENGTH:
         raise FdejaxError(f"In {where}: the expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
@@ -116,9 +116,9 @@ class _Parser:
         return self.tokens[self.index - 1]
 
     def node(
-        self, kind: str, start: int, word: str = "", parts: tuple[Node, ...] = (), operators: tuple[str, ...] = ()
-    ) -> Node:
-        return Node(kind, self.source, start, self.tokens[self.index - 1].end, word, parts, operators)
+        self, kind: str, start: int, word: str = "", parts: tuple[SyntaxNode, ...] = (), operators: tuple[str, ...] = ()
+    ) -> SyntaxNode:
+        return SyntaxNode(kind, self.source, start, self.tokens[self.index - 1].end, word, parts, operators)
 
     def expect(self, closer: str, opener: _Token | None = None) -> None:
         token = self.next
@@ -134,7 +134,7 @@ class _Parser:
         else:
             self.source.fail(token.start, token.end, f"{token.word!r} has nothing to belong to. Remove it.")
 
-    def nested(self, what: str, opener: _Token) -> Node:
+    def nested(self, what: str, opener: _Token) -> SyntaxNode:
         """What follows a bracket, a sign or a `^`. The limit keeps within Python's own on recursion."""
         self.depths[what] += 1
         if self.depths[what] > MAX_NESTING:
@@ -143,7 +143,7 @@ class _Parser:
         self.depths[what] -= 1
         return tree
 
-    def chain(self, level: int) -> Node:
+    def chain(self, level: int) -> SyntaxNode:
         kind, joiners = (("comparison", ("<", "<=", ">", ">=")), ("sum", ("+", "-")), ("product", ("*", "/")))[level]
         start, operators, parts = self.next.start, [joiners[0]], []
         while True:
@@ -152,13 +152,13 @@ class _Parser:
                 return parts[0] if len(parts) == 1 else self.node(kind, start, "", tuple(parts), tuple(operators))
             operators.append(self.take().word)
 
-    def signed(self) -> Node:
+    def signed(self) -> SyntaxNode:
         if self.next.word not in ("+", "-"):
             return self.power()
         sign = self.take()
         return self.node("sum", sign.start, "", (self.nested("signs and powers", sign),), (sign.word,))
 
-    def power(self) -> Node:
+    def power(self) -> SyntaxNode:
         start, base = self.next.start, self.atom()
         if self.next.kind == "superscript":
             token = self.take()
@@ -169,7 +169,7 @@ class _Parser:
             return base
         return self.node("power", start, "", (base, exponent))
 
-    def atom(self) -> Node:
+    def atom(self) -> SyntaxNode:
         token = self.take()
         if token.kind == "number":
             if not math.isfinite(float(token.word)):

@@ -64,7 +64,7 @@ class Readout(NamedTuple):
 
 @dataclass(frozen=True)
 class Loop:
-    """All that is static."""
+    """The part of a time loop that is compiled in. Its arrays are the `Operands`."""
 
     step: Step
     banks: tuple[Bank, ...]
@@ -83,7 +83,7 @@ class Loop:
 
 
 class Operands(NamedTuple):
-    """The arrays of one lane."""
+    """The arrays that one lane's time loop starts from."""
 
     steps: Array  # the same in all lanes
     reach: Array  # the most nodes back that a ring is read

@@ -1,4 +1,4 @@
-"""What a recorder is."""
+"""The interface of a recorder, which keeps what a result needs of a run as its nodes pass."""
 
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -9,8 +9,8 @@ from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.backends.loop import Entry
 
 
-class Clock(NamedTuple):
-    """The grid of a run. These are arguments of the program, so that another step or horizon seldom needs another."""
+class Mesh(NamedTuple):
+    """The step and the number of steps. These are arguments of the program, so a new horizon seldom recompiles."""
 
     step: Any
     steps: Any
@@ -24,7 +24,7 @@ class Run(NamedTuple):
     """What a recorder may know of the trajectory that it watches."""
 
     p: Parameters
-    clock: Clock
+    mesh: Mesh
     initial: Array
     orders: Array  # of each state
     first_change: Array  # f₀ h^α / Γ(α + 1), with the f₀ that the memory starts from

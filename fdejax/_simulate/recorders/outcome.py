@@ -13,7 +13,7 @@ from fdejax._simulate.recorders.window import CRESTS, Window
 _SUSTAINED = (-0.005, 0.02)
 _REPEATS = 2e-3  # how nearly crests must repeat: of the range, and of the period
 _DRIFT, _RIPPLE = 2e-2, 1e-3  # of a state's size: the most that a steady state may still move, one way or to and fro
-_RUNAWAY = 1e12
+_RUNAWAY = 1e12  # growth past any population, well short of overflow
 
 
 class Verdict(NamedTuple):

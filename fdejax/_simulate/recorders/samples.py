@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from fdejax._simulate.backends.loop import Entry
-from fdejax._simulate.recorders.base import Clock, Run, Table
+from fdejax._simulate.recorders.base import Mesh, Run, Table
 
 _NEVER = np.iinfo(np.int32).max
 _CURVED_CELLS = 8  # the first steps, within which a straight line is a poor likeness of t^α
@@ -23,9 +23,9 @@ class OutputTimes(NamedTuple):
     fraction: np.ndarray
 
 
-def locate(ts: np.ndarray, clock: Clock) -> OutputTimes:
-    position = ts / clock.step
-    before = np.clip(np.ceil(position * (1 - 1e-12)), 1, clock.steps).astype(np.int32) - 1
+def locate(ts: np.ndarray, mesh: Mesh) -> OutputTimes:
+    position = ts / mesh.step
+    before = np.clip(np.ceil(position * (1 - 1e-12)), 1, mesh.steps).astype(np.int32) - 1
     kept = np.unique(np.concatenate([[0], before, before + 1]))
     length = 256
     while length < 2 * len(ts) + 2:

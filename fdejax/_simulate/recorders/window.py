@@ -39,7 +39,7 @@ class KeepWindow:
     def record(self, run: Run, first: Array, window: Window, node: Array, y: Array) -> tuple[Window, Entry]:
         is_near = node >= first - len(window.recent) + 1
         idle = Entry(window.crest_count, jnp.zeros(y.shape, bool), jnp.zeros((3, len(y))))
-        return lax.cond(is_near, lambda: _watch(window, first, run.clock.steps, node, y), lambda: (window, idle))
+        return lax.cond(is_near, lambda: _watch(window, first, run.mesh.steps, node, y), lambda: (window, idle))
 
 
 def _watch(window: Window, first: Array, steps: Array, node: Array, y: Array) -> tuple[Window, Entry]:

@@ -23,7 +23,7 @@ _compiling = threading.Lock()
 
 @dataclass(frozen=True)
 class Program:
-    """All that is static in a sweep. It is called as `(points, fixed, inputs)` and gives a list of arrays."""
+    """The part of a sweep that is compiled in. It is called as `(points, fixed, inputs)` and gives a list of arrays."""
 
     kernel: Kernel
     name: str  # of a bare result

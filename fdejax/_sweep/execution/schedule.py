@@ -34,7 +34,7 @@ class Workers(Protocol):
     def count(self) -> int: ...
 
     def backend(self) -> str:
-        """See `Runner.backend`."""
+        """What takes the job's time steps, for the dataset's attributes. Empty if it simulates nothing."""
 
     def submit(self, points: Points, into: list[np.ndarray] | None = None) -> Any:
         """A future of `timed(runner, points())`. The rows may be put straight `into` these arrays."""

@@ -16,14 +16,14 @@ from fdejax._sweep.datasets import Layout, to_json
 
 
 @dataclass(frozen=True)
-class Study:
+class StudyIdentity:
     digests: dict[str, str]  # a hash of each part, so that a refusal can say which part differs
     # Parts whose hash is of a user's traced code. It changes with JAX, fdejax and the processor, and so proves
     # that two studies are the same, but not that they differ.
     traced_parts: frozenset[str]
 
 
-def describe_study(model: Model, plan: Plan, layout: Layout) -> Study:
+def describe_study(model: Model, plan: Plan, layout: Layout) -> StudyIdentity:
     """The hashes are kept in users' stores: a change to what is hashed needs a new format version."""
     program = getattr(plan.kernel, "fingerprint", None)  # a user's function has one, which covers its options
     parts = {
@@ -35,7 +35,7 @@ def describe_study(model: Model, plan: Plan, layout: Layout) -> Study:
         "variables": [[output.name, output.dims, output.row_shape, output.dtype] for output in layout.outputs],
     }
     is_traced = {"function": program is not None, "model": model.equations is None}
-    return Study(
+    return StudyIdentity(
         {part: hashlib.sha256(_canonical(value).encode()).hexdigest() for part, value in parts.items()},
         frozenset(part for part in is_traced if is_traced[part]),
     )

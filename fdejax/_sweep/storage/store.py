@@ -23,7 +23,7 @@ import xarray as xr
 from fdejax._core.errors import FdejaxError, warn
 from fdejax._core.version import FORMAT_VERSION, __version__
 from fdejax._sweep.datasets import Layout
-from fdejax._sweep.storage.identity import Study
+from fdejax._sweep.storage.identity import StudyIdentity
 from fdejax._sweep.storage.recognition import Compute, sample_agrees
 from fdejax._sweep.storage.tiles import Tiling
 from fdejax._sweep.storage.zarr_files import (
@@ -51,7 +51,7 @@ class Store:
         self,
         path: Any,
         layout: Layout,
-        study: Study,
+        study: StudyIdentity,
         lanes: int,
         compute: Compute,
         provenance: Callable[[], dict[str, str]],

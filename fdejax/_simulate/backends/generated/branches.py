@@ -22,14 +22,14 @@ class Condition(NamedTuple):
     holds: bool
 
 
-class Branch(NamedTuple):
+class SkippedWork(NamedTuple):
     condition: Condition
-    body: list["int | Branch"]
+    body: list["int | SkippedWork"]
 
 
 def arrange(
     graph: Graph, order: Sequence[int], *, loaded: Collection[int], wanted: Collection[int]
-) -> list[int | Branch]:
+) -> list[int | SkippedWork]:
     """`order` has each value after its arguments. `loaded` values need none, and `wanted` ones are always needed."""
     needs: dict[int, frozenset[Condition]] = dict.fromkeys(wanted, frozenset())  # all these hold where it is used
     for value in reversed(order):
@@ -62,8 +62,8 @@ def arrange(
                 taken.append(value)
         return taken
 
-    def nest(values: list[int], met: frozenset[Condition]) -> list[int | Branch]:
-        body: list[int | Branch] = []
+    def nest(values: list[int], met: frozenset[Condition]) -> list[int | SkippedWork]:
+        body: list[int | SkippedWork] = []
         waiting, plain = set(values), {value for value in values if needs[value] <= met}
         while waiting:
             if ready := first_ready(values, waiting, plain):
@@ -73,7 +73,7 @@ def arrange(
             condition = max(sorted(needs[first] - met), key=saved.__getitem__)
             inside = first_ready(values, waiting, {value for value in waiting if condition in needs[value]})
             inner = nest(inside, met | {condition})
-            body += [Branch(condition, inner)] if sum(map(cost, inside)) >= _WORTH_A_BRANCH else inner
+            body += [SkippedWork(condition, inner)] if sum(map(cost, inside)) >= _WORTH_A_BRANCH else inner
         return body
 
     return nest(list(order), frozenset())

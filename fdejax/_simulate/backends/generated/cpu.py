@@ -11,7 +11,7 @@ from fdejax._core.interrupts import STOP_REQUESTS
 from fdejax._simulate.backends.generated import toolchain
 from fdejax._simulate.backends.generated.lane_program import trace
 from fdejax._simulate.backends.generated.launch import call_kernel
-from fdejax._simulate.backends.generated.text import Layout, print_kernel, source_file
+from fdejax._simulate.backends.generated.text import LaneLayout, print_kernel, source_file
 from fdejax._simulate.backends.loop import Batch, Loop, Outputs
 
 _BUSY_THREADS = ctypes.c_int(0)  # within any kernel, so that one takes on helpers only while cores are idle
@@ -23,7 +23,7 @@ def run(loop: Loop, batch: Batch) -> Outputs:
     program = trace(loop, batch)
     lanes = toolchain.vector_bytes() // program.widest_bytes
     width = 1 if batch.lanes == 1 else lanes
-    target = _registered(source_file("handler.h") + print_kernel(program, Layout(width), "cpu.h").source)
+    target = _registered(source_file("handler.h") + print_kernel(program, LaneLayout(width), "cpu.h").source)
     note_backend("generated on cpu")
     return call_kernel(target, program, loop, batch, width)
 

@@ -61,7 +61,7 @@ class Gpus:
         kernel = gpu_layouts.build(program, self.architectures()[0])
         key = self.add(kernel.source, WARP * kernel.layout.parts, kernel.shared_bytes)
         # The ring's real length is known only in the kernel, which runs as many groups at once as there is room for.
-        slots = kernel.far_slots + loop.ring_capacity * len(program.rings)
+        slots = kernel.scratch_slots + loop.ring_capacity * len(program.rings)
         memory = (self._devices[0].memory_stats() or {}).get("bytes_limit", 16 << 30)
         words = max(1, slots * WARP, min(slots * WARP * -(-batch.lanes // WARP), memory // _SCRATCH_SHARE // 8))
         note_backend("generated on cuda")

@@ -14,7 +14,7 @@ import numpy as np
 
 from fdejax._simulate.backends.generated.lane_program import LaneProgram
 from fdejax._simulate.backends.generated.nvrtc import Cubin, compile_cubin
-from fdejax._simulate.backends.generated.text import Layout, Parking, parking_level, print_kernel
+from fdejax._simulate.backends.generated.text import LaneLayout, Parking, parking_level, print_kernel
 
 WARP = 32
 _MOST_PARTS, _MOST_ROOMY_PARTS = 16, 8  # beyond 8 warps, a thread cannot have all 255 registers
@@ -24,9 +24,9 @@ _WORKING_NUMBERS = 3  # the least that each state keeps between the phases of a 
 
 class GpuKernel(NamedTuple):
     source: str
-    layout: Layout
+    layout: LaneLayout
     shared_bytes: int
-    far_slots: int
+    scratch_slots: int
     cubin: Cubin
 
 
@@ -39,17 +39,17 @@ def build(program: LaneProgram, architecture: int) -> GpuKernel:
     return min(tried, key=lambda kernel: kernel.cubin.spilled_bytes)
 
 
-def build_in(layout: Layout, program: LaneProgram, architecture: int) -> GpuKernel:
+def build_in(layout: LaneLayout, program: LaneProgram, architecture: int) -> GpuKernel:
     kernel = print_kernel(program, layout, "cuda.h")
     source = f"#define THREAD_LANES {WARP}\n{kernel.source}"
-    shared_bytes = 8 * (WARP * kernel.near_slots + kernel.common_words)
-    return GpuKernel(source, layout, shared_bytes, kernel.far_slots, compiled(source, architecture))
+    shared_bytes = 8 * (WARP * kernel.fast_slots + kernel.common_words)
+    return GpuKernel(source, layout, shared_bytes, kernel.scratch_slots, compiled(source, architecture))
 
 
 compiled = functools.lru_cache(maxsize=64)(compile_cubin)
 
 
-def layouts(program: LaneProgram, architecture: int) -> Iterator[Layout]:
+def layouts(program: LaneProgram, architecture: int) -> Iterator[LaneLayout]:
     """Those that a count of the registers does not rule out, the fastest first."""
     graph, states, columns = program.graph, program.state_count, program.live_columns
 
@@ -61,7 +61,7 @@ def layouts(program: LaneProgram, architecture: int) -> Iterator[Layout]:
     for_a_column = max((len(program.decay_rates[c.bank]) * np.dtype(c.dtype).itemsize // 4 for c in columns), default=1)
     columns_of_a_state = max(Counter(column.state for column in columns).values(), default=0)
     # Every GPU from sm_80 on lets a block have 99 KiB of shared memory, and older ones 48.
-    near_slots = max(0, ((99 if architecture >= 80 else 48) * 1024 - 8 * len(invariants)) // (8 * WARP))
+    fast_slots = max(0, ((99 if architecture >= 80 else 48) * 1024 - 8 * len(invariants)) // (8 * WARP))
 
     def spare_registers(parts: int, parking: Parking) -> float:
         """A multiprocessor has four banks of 512 registers for each of 32 threads, and a warp lives in one."""
@@ -77,9 +77,9 @@ def layouts(program: LaneProgram, architecture: int) -> Iterator[Layout]:
         own_columns = math.ceil(states / parts) * columns_of_a_state
         for parking in Parking:
             if own_columns * for_a_column <= spare_registers(parts, parking):
-                yield Layout(1, parts, own_columns, near_slots, parking)
+                yield LaneLayout(1, parts, own_columns, fast_slots, parking)
 
     parts = min(states, _MOST_ROOMY_PARTS)
     fitting = int(spare_registers(parts, Parking.CARRIES) // for_a_column)
     for own_columns in range(max(0, min(fitting, math.ceil(states / parts) * columns_of_a_state - 1)), -1, -1):
-        yield Layout(1, parts, own_columns, near_slots, Parking.CARRIES)
+        yield LaneLayout(1, parts, own_columns, fast_slots, Parking.CARRIES)

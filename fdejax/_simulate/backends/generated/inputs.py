@@ -23,7 +23,7 @@ class Input(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """In one lane."""
+        """The array's shape within one lane."""
         return tuple(self.array.shape[self.has_lanes :])
 
 
@@ -101,7 +101,7 @@ class Inputs:
 
 
 def _word_type(dtype: Any) -> str:
-    """What a word is read as."""
+    """The type as which the kernel reads an array's entries from its 64-bit words."""
     if not isinstance(dtype, np.dtype):
         raise UnsupportedError(f"numbers of type {dtype}")
     return "int32" if dtype.kind == "b" else dtype.name

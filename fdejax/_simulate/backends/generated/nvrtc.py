@@ -13,7 +13,7 @@ class Cubin(NamedTuple):
 
 
 def compile_cubin(source: str, architecture: int) -> Cubin:
-    """`architecture` is 90 for sm_90."""
+    """Compile CUDA source to machine code. `architecture` is 90 for sm_90."""
     try:
         from cuda.bindings import nvrtc
 

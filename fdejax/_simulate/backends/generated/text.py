@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdejax._simulate.backends.generated.branches import Branch, arrange
+from fdejax._simulate.backends.generated.branches import SkippedWork, arrange
 from fdejax._simulate.backends.generated.expressions import C_TYPES, expression, in_lanes, literal, read_input, type_of
 from fdejax._simulate.backends.generated.lane_program import LaneProgram, ModeColumn, Strided, reachable
 from fdejax._simulate.backends.generated.parts import Part, count_barriers, share_out
@@ -26,13 +26,13 @@ class Parking(IntEnum):
     CARRIES = 4
 
 
-class Layout(NamedTuple):
+class LaneLayout(NamedTuple):
     """How a lane's work and numbers are placed. What is not in registers is in slots, of a number for each lane."""
 
     vector_lanes: int
     parts: int = 1
     columns_in_registers: int = 0  # of each part's modes
-    near_slots: int = 0  # of fast memory
+    fast_slots: int = 0  # of fast memory
     parking: Parking = Parking.NOTHING
 
 
@@ -43,22 +43,22 @@ def parking_level(program: LaneProgram, value: int) -> int:
     return Parking.NOTES if value in program.notes else Parking.CARRIES
 
 
-class Kernel(NamedTuple):
+class KernelText(NamedTuple):
     source: str
-    near_slots: int
+    fast_slots: int
     common_words: int  # of fast memory, for parked numbers that all lanes share
-    far_slots: int  # of scratch memory for a group of lanes, before its ring
+    scratch_slots: int  # of scratch memory for a group of lanes, before its ring
 
 
 def source_file(name: str) -> str:
     return importlib.resources.files(__package__).joinpath("cpp", name).read_text(encoding="utf-8")
 
 
-def print_kernel(program: LaneProgram, layout: Layout, frame: str) -> Kernel:
+def print_kernel(program: LaneProgram, layout: LaneLayout, frame: str) -> KernelText:
     """`frame` is the file that runs the groups of lanes."""
     states = program.state_count
     parts = share_out(program, {state: state * layout.parts // states for state in range(states)})
-    slots, barriers = _Slots(layout.near_slots), count_barriers(parts)
+    slots, barriers = _Slots(layout.fast_slots), count_barriers(parts)
     for part in parts:  # these have first claim on the fast memory
         for value in part.exports:
             slots.place(value, program.graph[value].dtype)
@@ -68,8 +68,8 @@ def print_kernel(program: LaneProgram, layout: Layout, frame: str) -> Kernel:
         "VECTOR_LANES": layout.vector_lanes,
         "WORD_BYTES": program.widest_bytes,
         "PARTS": len(parts),
-        "NEAR_SLOTS": slots.used["near"],
-        "FAR_SLOTS": slots.used["far"],
+        "FAST_SLOTS": slots.used["fast"],
+        "SCRATCH_SLOTS": slots.used["scratch"],
         "OWN_ROWS": program.inputs.rows,
         "NOTES": len(program.notes),
         "TABLE_COLUMNS": len(program.writes),
@@ -86,7 +86,7 @@ def print_kernel(program: LaneProgram, layout: Layout, frame: str) -> Kernel:
         "}\n}",
         source_file(frame),
     ]
-    return Kernel("\n".join(lines), slots.used["near"], slots.used["common"], slots.used["far"])
+    return KernelText("\n".join(lines), slots.used["fast"], slots.used["common"], slots.used["scratch"])
 
 
 def _decay_tables(program: LaneProgram) -> Iterator[str]:
@@ -98,22 +98,22 @@ def _decay_tables(program: LaneProgram) -> Iterator[str]:
 
 
 class _Slots:
-    def __init__(self, near: int) -> None:
-        self._near, self._places = near, dict[Hashable, str]()
-        self.used = {"near": 0, "far": 0, "common": 0}
+    def __init__(self, fast: int) -> None:
+        self._fast, self._places = fast, dict[Hashable, str]()
+        self.used = {"fast": 0, "scratch": 0, "common": 0}
 
     def place(self, key: Hashable, dtype: str, modes: int = 0, *, memory: str | None = None) -> str:
         """An expression to read or assign. If it is for so many `modes`, it depends on `m`."""
         if key not in self._places:
             size = max(modes, 1)
-            memory = memory or ("near" if self.used["near"] + size <= self._near else "far")
+            memory = memory or ("fast" if self.used["fast"] + size <= self._fast else "scratch")
             self._places[key] = f"group.{memory}<{C_TYPES[dtype]}>({self.used[memory]}{' + m' * bool(modes)})"
             self.used[memory] += size
         return self._places[key]
 
 
 class _PartPrinter:
-    def __init__(self, program: LaneProgram, layout: Layout, part: Part, slots: _Slots) -> None:
+    def __init__(self, program: LaneProgram, layout: LaneLayout, part: Part, slots: _Slots) -> None:
         self._program, self._graph, self._layout, self._part, self._slots = program, program.graph, layout, part, slots
         self._names: dict[int, str] = {}
         self._in_registers = part.columns[: layout.columns_in_registers]
@@ -189,13 +189,13 @@ class _PartPrinter:
     def _statements(
         self, order: list[int], suffix: str, *, loaded: Iterable[int], wanted: Iterable[int] | None = None
     ) -> list[str]:
-        """Left out, all values are `wanted`."""
+        """The C++ lines that compute the `wanted` values, by default all, in this `order`."""
         loaded, declarations = set(loaded), []
         self._names |= {value: f"v{value}{suffix}" for value in order}
 
-        def printed(body: Iterable[int | Branch], is_nested: bool) -> Iterator[str]:
+        def printed(body: Iterable[int | SkippedWork], is_nested: bool) -> Iterator[str]:
             for item in body:
-                if isinstance(item, Branch):
+                if isinstance(item, SkippedWork):
                     test = self._name(item.condition.value)
                     yield f"if (any({test if item.condition.holds else f'inverted({test})'})) {{"
                     yield from (*_indented(printed(item.body, True)), "}")

@@ -8,7 +8,7 @@ constexpr int group_lanes = THREAD_LANES, slot_bytes = 8 * THREAD_LANES;
 // Volatile, or the compiler would load these once and keep them in the registers that they are parked to free.
 #define PARKED volatile
 #ifdef __CUDACC__
-extern __shared__ f64 near_memory[];
+extern __shared__ f64 fast_memory[];
 #define BARRIER() asm volatile("barrier.sync 0;" ::: "memory")  // unlike __syncthreads, warps may reach it in other code
 #endif
 #else
@@ -29,7 +29,7 @@ struct Group {
   const volatile int* stop_requests;
 
   static INLINE i64 scratch_bytes(const f64* shared) {
-    return (FAR_SLOTS + (i64(shared[mask_word]) + 1) * RING_COLUMNS) * slot_bytes;
+    return (SCRATCH_SLOTS + (i64(shared[mask_word]) + 1) * RING_COLUMNS) * slot_bytes;
   }
 
   INLINE Group(const f64* shared, const f64* own, f64* out, char* scratch, i64 number, int thread, const int* stop)
@@ -62,11 +62,11 @@ struct Group {
 
   // Slots
 
-  template <class T> INLINE PARKED V<T>& far(int slot) { return ((V<T>*)(scratch_memory + slot * slot_bytes))[thread]; }
+  template <class T> INLINE PARKED V<T>& scratch(int slot) { return ((V<T>*)(scratch_memory + slot * slot_bytes))[thread]; }
 
 #ifdef THREAD_LANES
-  template <class T> INLINE PARKED T& near(int slot) { return ((T*)(near_memory + slot * THREAD_LANES))[thread]; }
-  template <class T> INLINE PARKED T& common(int word) { return *(T*)(near_memory + NEAR_SLOTS * THREAD_LANES + word); }
+  template <class T> INLINE PARKED T& fast(int slot) { return ((T*)(fast_memory + slot * THREAD_LANES))[thread]; }
+  template <class T> INLINE PARKED T& common(int word) { return *(T*)(fast_memory + FAST_SLOTS * THREAD_LANES + word); }
   INLINE void meet() { BARRIER(); }
   INLINE bool is_stopped(i32) const { return false; }
 #else
@@ -76,7 +76,7 @@ struct Group {
   // The ring
 
   template <class X> INLINE X& in_ring(int column, i32 node) {
-    return ((X*)(scratch_memory + (FAR_SLOTS + i64(node & mask) * RING_COLUMNS + column) * slot_bytes))[thread];
+    return ((X*)(scratch_memory + (SCRATCH_SLOTS + i64(node & mask) * RING_COLUMNS + column) * slot_bytes))[thread];
   }
 
   template <class X> INLINE void remember(int column, i32 node, X value) { in_ring<X>(column, node) = value; }

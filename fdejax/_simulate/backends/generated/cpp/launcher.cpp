@@ -26,21 +26,21 @@ struct Driver {
 // CUDA's own numbers
 constexpr int out_of_memory = 2, not_found = 500, most_dynamic_shared_bytes = 8;
 
-struct Kernel {
+struct KernelText {
   int threads, shared_bytes;
   std::vector<std::string> images;   // one for each kind of GPU
   std::map<Handle, Handle> functions;  // by context, of which each GPU has one
 };
 
 std::mutex registry_lock;
-std::map<int64_t, Kernel> registry;
+std::map<int64_t, KernelText> registry;
 
 // The context is current.
 int find(int64_t key, Handle context, Handle& function, int& threads, int& shared_bytes) {
   const std::lock_guard<std::mutex> held(registry_lock);
   const auto found = registry.find(key);
   if (found == registry.end()) return not_found;
-  Kernel& kernel = found->second;
+  KernelText& kernel = found->second;
   int error = 0;
   for (const std::string& image : kernel.images) {
     Handle module;
@@ -72,7 +72,7 @@ EXPORTED void fdejax_connect(const Driver* functions) { driver = *functions; }
 
 EXPORTED void fdejax_add(int64_t key, int threads, int shared_bytes, int count, const char* const* images,
                          const int64_t* sizes) {
-  Kernel kernel{threads, shared_bytes};
+  KernelText kernel{threads, shared_bytes};
   for (int k = 0; k < count; ++k) kernel.images.emplace_back(images[k], sizes[k]);
   const std::lock_guard<std::mutex> held(registry_lock);
   registry.emplace(key, std::move(kernel));
