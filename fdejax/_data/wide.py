@@ -44,9 +44,7 @@ def _are_labelled_periods(row: list[str], below: list[str]) -> bool:
     """In "day, S1, S2" they are not times, for the rows have their own."""
     others = [(cell, under) for cell, under in zip(row, below, strict=True) if period_number(cell) is None]
     is_timed = any(date_parts(under) or (mentions(cell, words.TIME) and is_value(under)) for cell, under in others)
-    is_labelled = period_number(row[0]) is not None or any(
-        not is_value(under) for cell, under in others if cell or under
-    )
+    is_labelled = bool(period_number(row[0])) or any(not is_value(under) for cell, under in others if cell or under)
     return len(row) - len(others) > 1 and is_labelled and not is_timed and not any(map(is_value, row))
 
 

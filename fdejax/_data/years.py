@@ -9,7 +9,7 @@ from fdejax._core.errors import FdejaxError
 from fdejax._data.cells import is_value
 from fdejax._data.dates import has_week_53
 from fdejax._data.numbers import MISSING
-from fdejax._data.words import MONTH, WEEK_LABEL, YEAR, mentions, period_number
+from fdejax._data.words import DAY, MONTH, WEEK_LABEL, YEAR, mentions, period_number
 
 _YEAR = re.compile(r"(1[5-9]\d\d|2[01]\d\d)([-/–](\d\d)?\d\d)?(\.0|\*)?")  # or a season, as in 2015/16
 _LONGEST_TITLE = 40  # rows: about a printed page
@@ -24,10 +24,10 @@ def header_of_years(rows: list[list[str]]) -> int | None:
 def _axes(header: list[str], below: list[str]) -> tuple[list[int], int] | None:
     """The columns of counts, and the column that gives each row's year, or else its month or week."""
     for across, down in ((period_number, _YEAR.fullmatch), (_YEAR.fullmatch, period_number)):
-        counts = [i for i, cell in enumerate(header) if across(cell)]
+        counts = [i for i, cell in enumerate(header) if across(cell) and not mentions(cell, DAY)]
         if len(counts) < 2 or any(is_value(cell) and not across(cell) for cell in header):
             continue
-        sides = [i for i, cell in enumerate(below) if i not in counts and down(cell)]
+        sides = [i for i, cell in enumerate(below) if i not in counts and down(cell) and not down(header[i])]
         named = [i for i in sides if mentions(header[i], f"{YEAR}|{MONTH}|{WEEK_LABEL}")]
         # With no such name, a small number may be a code, and one to the right a total.
         if sides := named or [i for i in sides if i < counts[0] and not (below[i].isdigit() and len(below[i]) < 4)]:

@@ -131,9 +131,14 @@ def test_seasons_by_weeks_for_several_places(tmp_path):
     assert (days(cases), cases["n"].values.tolist()) == (["2017-12-18", "2017-12-25", "2018-01-01"], [4, 5, 6])
 
 
-def test_series_is_for_such_tables_only(tmp_path):
+@pytest.mark.parametrize(
+    "content",
+    ["year,a,b\n2015,3,4\n2016,5,6\n", "season,week,n\n2015/2016,4,3\n2015/2016,5,4\n", "year,Day 1,Day 2\n2015,3,4\n"],
+)
+def test_series_is_for_such_tables_only(tmp_path, content):
+    assert "series=" not in read(tmp_path, content).attrs["notes"]
     with pytest.raises(fx.FdejaxError, match="series= is for"):
-        read(tmp_path, "year,a,b\n2015,3,4\n2016,5,6\n", series="n")
+        read(tmp_path, content, series="n")
 
 
 @pytest.mark.parametrize("times", ["Semana 01;Semana 02;Semana 03", "wk1;wk2;wk3", "Day 1;Day 2;Day 3", "Jan;Fev;Mar"])
