@@ -29,7 +29,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\x1a\ufeff\u200b\u200e\u200f"))
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
-class Grid(NamedTuple):
+class Cells(NamedTuple):
     """A file's rows that are not empty, as text, indexed by their line."""
 
     cells: pd.DataFrame
@@ -48,7 +48,7 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or date_parts(cell) is not None
 
 
-def read_grid(path: Path, sheet: str | int | None, encoding: str | None, notes: Notes) -> Grid:
+def read_cells(path: Path, sheet: str | int | None, encoding: str | None, notes: Notes) -> Cells:
     """The cells of a text file, gzipped or not, or of a workbook's sheet."""
     try:
         with path.open("rb") as file:
@@ -108,7 +108,7 @@ def _separator(text: str) -> str:
     return " " if rows < len(lines) and values < min(len(lines), score(None)[0]) else best  # cells hold spaces too
 
 
-def _split(text: str, separator: str) -> Grid:
+def _split(text: str, separator: str) -> Cells:
     """pandas splits the cells. It does not say on which line a row begins, nor how many cells it had."""
     mark, spaces = re.escape(separator), separator == " "
 
@@ -121,7 +121,7 @@ def _split(text: str, separator: str) -> Grid:
     lines = np.cumsum([1, *(1 + row.count("\r") for row in rows)])
     widths = pd.Series([len(row.split(None if spaces else separator)) for row in rows], lines[:-1])
     cells = pd.read_csv(io.StringIO(text), sep=r"\s+" if spaces else separator, names=range(max(widths)), **_VERBATIM)
-    return Grid(_tidied(cells.to_numpy(), lines[: len(cells)]), widths, separator)
+    return Cells(_tidied(cells.to_numpy(), lines[: len(cells)]), widths, separator)
 
 
 def _tidied(cells: np.ndarray, lines: np.ndarray) -> pd.DataFrame:
@@ -130,7 +130,7 @@ def _tidied(cells: np.ndarray, lines: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(cells, pd.Index(lines, name="line"), dtype=object)[(cells != "").any(axis=1)]
 
 
-def _chosen_sheet(sheets: dict[str, Grid], sheet: str | int | None, notes: Notes) -> Grid:
+def _chosen_sheet(sheets: dict[str, Cells], sheet: str | int | None, notes: Notes) -> Cells:
     names = list(sheets)
     if sheet is None:
         tables = [n for n in names if (sheets[n].cells.head(SAMPLE).map(is_value).sum(axis=1) > 1).sum() > 1]
@@ -144,7 +144,7 @@ def _chosen_sheet(sheets: dict[str, Grid], sheet: str | int | None, notes: Notes
     return sheets[sheet if isinstance(sheet, str) else names[int(sheet)]]
 
 
-def _sheets(content: bytes) -> dict[str, Grid]:
+def _sheets(content: bytes) -> dict[str, Cells]:
     """`pandas.read_excel` would turn #REF! and uncomputed formulas into missing values, so this asks its engine."""
     import openpyxl  # slow to import, and most files are text
 
@@ -158,7 +158,7 @@ def _sheets(content: bytes) -> dict[str, Grid]:
                 typed.reset_dimensions()
                 rows = [list(map(_cell_text, *pair)) for pair in zip(stored.rows, typed.rows, strict=True)]
                 cells = _tidied(pd.DataFrame(rows, dtype=object).fillna("").to_numpy(), np.arange(len(rows)) + 1)
-                sheets[stored.title] = Grid(cells, pd.Series(cells.shape[1], cells.index), epoch=books[0].epoch.date())
+                sheets[stored.title] = Cells(cells, pd.Series(cells.shape[1], cells.index), epoch=books[0].epoch.date())
             return sheets
     except FdejaxError:
         raise

@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime as dt
-import re
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from fdejax._core.errors import FdejaxError
+from fdejax._core.names import storable
 from fdejax._data import words
 from fdejax._data.notes import Notes
 from fdejax._data.times import TimeColumn
@@ -17,8 +17,6 @@ from fdejax._data.times import TimeColumn
 PERIOD = "period_days"  # the coordinate that tells `fit` how long a week or a month is
 
 _UNIX_DAY = dt.date(1970, 1, 1).toordinal()
-_UNSTORABLE = re.compile(r"[/\\\x00-\x1f\x7f]|^\.(?=\.*$)|(?<=^zarr)\.(?=json$)")  # Zarr makes a folder of each name
-_LONGEST_NAME = 240  # bytes: file systems allow 255
 
 
 def cases_dataset(values: pd.DataFrame, rows: pd.DataFrame, time: TimeColumn, origin: Any, notes: Notes) -> xr.Dataset:
@@ -41,7 +39,7 @@ def cases_dataset(values: pd.DataFrame, rows: pd.DataFrame, time: TimeColumn, or
         _note_gaps(dates.astype("datetime64[M]").astype(int) if days.min() > 7 else times, notes, days.min())
     variables = {}
     for column in values:
-        name = _UNSTORABLE.sub("_", column).encode()[:_LONGEST_NAME].decode(errors="ignore")
+        name = storable(column)
         while name in coords or name in variables or (name != column and name in values):
             name += "_"
         if name != column:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fdejax._core.errors import FdejaxError, suggest
-from fdejax._data.cells import Grid, is_value, tidy
+from fdejax._data.cells import Cells, is_value, tidy
 from fdejax._data.dates import date_parts
 from fdejax._data.notes import Notes, listed
 from fdejax._data.numbers import MISSING, is_number
@@ -38,7 +38,7 @@ def header_row(rows: list[list[str]]) -> int:
     return max(candidates)[2]
 
 
-def table_below(grid: Grid, top: int, notes: Notes) -> tuple[pd.DataFrame, list[str]]:
+def table_below(grid: Cells, top: int, notes: Notes) -> tuple[pd.DataFrame, list[str]]:
     """The table under the header in row `top`, with distinct names, and the headings as the file has them."""
     header, below = grid.cells.iloc[top].tolist(), grid.cells.iloc[top + 1 :]
     body = below[np.array([row != header and not _is_comment(row) for row in below.values.tolist()], bool)]

@@ -13,7 +13,7 @@ import xarray as xr
 from fdejax._core.errors import FdejaxError, warn
 from fdejax._core.version import FORMAT_VERSION, __version__
 from fdejax._data import rows, wide, years
-from fdejax._data.cells import SAMPLE, Grid, read_grid, tidy
+from fdejax._data.cells import SAMPLE, Cells, read_cells, tidy
 from fdejax._data.dataset import cases_dataset
 from fdejax._data.dates import WEEK_SYSTEMS, Calendar
 from fdejax._data.layout import column_named, header_row, table_below
@@ -87,7 +87,7 @@ def read_cases(
     file, notes, given = Path(path).expanduser(), Notes(), Calendar(dayfirst, date_format, weeks)
     absent = MISSING | {tidy(str(cell)).casefold() for cell in _as_list(missing)}
     try:
-        grid = read_grid(file, sheet, encoding, notes)
+        grid = read_cells(file, sheet, encoding, notes)
         table, parts, wanted = _table(grid, time, where or {}, series, given, notes)
         parts = parts or time_columns(table, NumberReader(table, grid.separator, decimal, absent), notes)
         table, name = joined(table, parts)
@@ -140,7 +140,7 @@ def _check_options(where: Any, dayfirst: Any, repeated: Any, decimal: Any, weeks
 
 
 def _table(
-    grid: Grid, time: Any, where: Mapping[str, Any], series: str | None, given: Calendar, notes: Notes
+    grid: Cells, time: Any, where: Mapping[str, Any], series: str | None, given: Calendar, notes: Notes
 ) -> tuple[pd.DataFrame, list[str], dict[str, Any]]:
     """The table with time running down it, its columns of time if they are known, and what `where` has yet to pick."""
     sample = grid.cells.head(SAMPLE).values.tolist()

@@ -18,6 +18,7 @@ from fdejax._inference.objective import Objective
 from fdejax._inference.observations import observations_of
 from fdejax._inference.result import Fit, whole_number
 from fdejax._inference.search import ROUNDS, default_starts, refine, search
+from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._model.parameters import with_overrides
 from fdejax._simulate.backends.choice import check_backend
@@ -29,6 +30,7 @@ _MISLEADING = 20  # a coarseness at which the search may have found the wrong ba
 _MOST_STEPS = 1 << 15  # that the step is refined to unasked: beyond, a fit takes minutes
 
 
+@entry_point
 def fit(
     model: Model,
     cases: xr.Dataset | pd.DataFrame,

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fdejax._core.errors import FdejaxError, suggest
+from fdejax._core.errors import FdejaxError, suggest, warn
 from fdejax._data.dataset import PERIOD
 from fdejax._inference.box import order_parameters
 from fdejax._inference.case_data import on_clock
@@ -20,6 +19,7 @@ from fdejax._inference.profiles import Profile, profiles
 from fdejax._inference.sampling import draw
 from fdejax._inference.search import refine, search
 from fdejax._inference.summary import FitSummary, summary_of
+from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named
 from fdejax._sweep.datasets import attributes, free_names, to_json
@@ -112,6 +112,7 @@ class Fit:
         variables = {label: (labels[name], row) for label, row in [("log_likelihood", -profile.costs), *values]}
         return xr.Dataset(variables, attrs=self._attributes("profile") | {"maximum": self.log_likelihood})
 
+    @entry_point
     def predict(self, ts: Any = None) -> xr.Dataset:
         """The mean of each observed column at times or dates of the data's clock; by default, at the data's own.
 
@@ -131,6 +132,7 @@ class Fit:
         variables = {name: ("time", row) for name, row in zip(names, means, strict=True)}
         return xr.Dataset(variables, coords, self._attributes("cases"))
 
+    @entry_point
     def sample(self, n: int, seed: int = 0) -> xr.Dataset:
         """`n` draws of the free parameters in proportion to the likelihood, within the bounds, for `sweep`'s `over`.
 
@@ -144,6 +146,7 @@ class Fit:
         dimension = free_names(["sample"], self._model.parameters)["sample"]
         return xr.Dataset({name: (dimension, values) for name, values in draws.items()})
 
+    @entry_point
     def test_order(self, name: str | None = None) -> OrderTest:
         """Test an order of 1 against an order below 1, by a second global search with the order held at 1.
 
@@ -167,6 +170,7 @@ class Fit:
         p_value = math.erfc(math.sqrt(ratio / 2)) / 2 if ratio > 0 else 1.0
         return OrderTest(name, ratio, p_value, log_likelihood, self._params_at(point))
 
+    @entry_point
     def to_dataset(self) -> xr.Dataset:
         """The data, curve, predictive band, residuals, estimates and profiles: all that `fx.plot` draws."""
         tests = {test.parameter: test.p_value for test in self._settled()}
@@ -194,6 +198,7 @@ class Fit:
         self._profiled()
         return [self.test_order(name) for name in self._testable_orders()]
 
+    @entry_point
     def _profiled(self) -> list[Profile]:
         while self._profiles is None:
             found = self._profiles = profiles(self._objective, self._optimum.ends)
@@ -206,10 +211,9 @@ class Fit:
         if cost < old.best.evaluation.cost - _WORTH_MOVING:
             points = np.vstack([point, old.ends.points[np.isfinite(old.ends.evaluation.cost)]])
             self._optimum, self._profiles = Optimum.at(self._objective, refine(self._objective, points)), None
-            warnings.warn(
+            warn(
                 f"A better optimum turned up, {self.log_likelihood + old.best.evaluation.cost:.3g} higher in "
-                "log-likelihood, and the fit has moved there: read its params again. More starts would be safer.",
-                stacklevel=4,
+                "log-likelihood, and the fit has moved there: read its params again. More starts would be safer."
             )
 
     def _testable_orders(self) -> list[str]:
