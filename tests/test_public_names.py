@@ -31,7 +31,7 @@ ARGUMENTS = {
     "bifurcation_map": f"model over * at delay up_to time {ENGINE}",
     "sensitivity": "f model params * wrt",
     "global_sensitivity": f"f model ranges * method samples seed {ENGINE}",
-    "read_cases": "path * time columns where dayfirst start end origin",
+    "read_cases": "path * time columns where dayfirst start end origin weeks series",
     "fit": "model cases * observe free params likelihood t0 interval starts seed step method progress backend",
     "plot": "result * ax",
 }
@@ -45,10 +45,10 @@ RESULTS = "Solution Peak LongRun Equilibrium CriticalDelay Stability Roots Hopf 
 BUILDS_ON = {
     "_core": "",
     "_jax": "_core",
-    "_numerics": "_core",
+    "_numerics": "_jax",
     "_data": "_core",
     "_spectrum": "_numerics",
-    "_model": "_jax _numerics",
+    "_model": "_numerics",
     "_simulate": "_model _spectrum",
     "_equilibria": "_model",
     "_stability": "_equilibria _spectrum",

@@ -100,9 +100,10 @@ def test_missing_periods_are_counted(tmp_path, times, note):
         f"Year,{MONTHS}\n2015,{numbers(0, 12)}\n2016,{numbers(12, 24)}\n",
         f"Deaths\n\n,{MONTHS},Total\n2016,{numbers(12, 24)},210\n2015,{numbers(0, 12)},66\nSource: none\n",
         f"Year,{numbers(1, 13)}\n2015,{numbers(0, 12)}\n2016,{numbers(12, 24)}\n",
+        f"{MONTHS},Year\n{'(n),' * 12}\n{numbers(0, 12)},2015.0\n{numbers(12, 24)},2016.0\n",
         "Month,2015,2016\n" + "".join(f"{calendar.month_name[n + 1]},{n},{n + 12}\n" for n in range(12)),
     ],
-    ids=["names", "title and total", "numbers", "years across"],
+    ids=["names", "title and total", "numbers", "year last", "years across"],
 )
 def test_years_by_months(tmp_path, content):
     cases = read(tmp_path, content, series="n")
@@ -130,9 +131,14 @@ def test_seasons_by_weeks_for_several_places(tmp_path):
     assert (days(cases), cases["n"].values.tolist()) == (["2017-12-18", "2017-12-25", "2018-01-01"], [4, 5, 6])
 
 
-def test_series_is_for_such_tables_only(tmp_path):
+@pytest.mark.parametrize(
+    "content",
+    ["year,a,b\n2015,3,4\n2016,5,6\n", "season,week,n\n2015/2016,4,3\n2015/2016,5,4\n", "year,Day 1,Day 2\n2015,3,4\n"],
+)
+def test_series_is_for_such_tables_only(tmp_path, content):
+    assert "series=" not in read(tmp_path, content).attrs["notes"]
     with pytest.raises(fx.FdejaxError, match="series= is for"):
-        read(tmp_path, "year,a,b\n2015,3,4\n2016,5,6\n", series="n")
+        read(tmp_path, content, series="n")
 
 
 @pytest.mark.parametrize("times", ["Semana 01;Semana 02;Semana 03", "wk1;wk2;wk3", "Day 1;Day 2;Day 3", "Jan;Fev;Mar"])

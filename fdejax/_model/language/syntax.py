@@ -10,7 +10,7 @@ from fdejax._core.errors import FdejaxError
 from fdejax._model.language.names import NAME, SUPERSCRIPTS, plain
 
 MAX_LENGTH = 10_000
-MAX_NESTING = 50
+MAX_NESTING = 50  # of brackets; and, apart from those, of signs and exponents
 
 # One character for one, so that positions still point into the text as it was typed.
 _TYPOGRAPHY = str.maketrans(
@@ -51,7 +51,7 @@ class Source:
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class SyntaxNode:
     """`kind` is number, name, call, power, sum, product or comparison. The last three join by `operators`."""
 
     kind: str
@@ -59,7 +59,7 @@ class Node:
     start: int
     end: int
     word: str = ""
-    parts: tuple["Node", ...] = ()
+    parts: tuple["SyntaxNode", ...] = ()
     operators: tuple[str, ...] = ()  # the one before each part
 
     @property
@@ -77,14 +77,14 @@ class _Token(NamedTuple):
     end: int
 
 
-def parse(text: str, where: str) -> Node:
+def parse(text: str, where: str) -> SyntaxNode:
     """The tree of one expression."""
     if len(text) > MAX_LENGTH:
         raise FdejaxError(f"In {where}: the expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
     if not text.strip():
         raise FdejaxError(f'In {where}: the expression is empty. Write "0" for nothing.')
     parser = _Parser(Source(text, where))
-    tree = parser.comparison()
+    tree = parser.chain(0)
     parser.expect("")
     return tree
 
@@ -105,7 +105,7 @@ class _Parser:
         self.source = source
         self.tokens = list(_tokens(source))
         self.index = 0
-        self.nesting = 0
+        self.depths = {"brackets": 0, "signs and powers": 0}
 
     @property
     def next(self) -> _Token:
@@ -116,9 +116,9 @@ class _Parser:
         return self.tokens[self.index - 1]
 
     def node(
-        self, kind: str, start: int, word: str = "", parts: tuple[Node, ...] = (), operators: tuple[str, ...] = ()
-    ) -> Node:
-        return Node(kind, self.source, start, self.tokens[self.index - 1].end, word, parts, operators)
+        self, kind: str, start: int, word: str = "", parts: tuple[SyntaxNode, ...] = (), operators: tuple[str, ...] = ()
+    ) -> SyntaxNode:
+        return SyntaxNode(kind, self.source, start, self.tokens[self.index - 1].end, word, parts, operators)
 
     def expect(self, closer: str, opener: _Token | None = None) -> None:
         token = self.next
@@ -134,10 +134,16 @@ class _Parser:
         else:
             self.source.fail(token.start, token.end, f"{token.word!r} has nothing to belong to. Remove it.")
 
-    def comparison(self) -> Node:
-        return self.chain(0)
+    def nested(self, what: str, opener: _Token) -> SyntaxNode:
+        """What follows a bracket, a sign or a `^`. The limit keeps within Python's own on recursion."""
+        self.depths[what] += 1
+        if self.depths[what] > MAX_NESTING:
+            self.source.fail(opener.start, opener.end, f"{what} are nested more than {MAX_NESTING} deep.")
+        tree = self.chain(0) if what == "brackets" else self.signed()
+        self.depths[what] -= 1
+        return tree
 
-    def chain(self, level: int) -> Node:
+    def chain(self, level: int) -> SyntaxNode:
         kind, joiners = (("comparison", ("<", "<=", ">", ">=")), ("sum", ("+", "-")), ("product", ("*", "/")))[level]
         start, operators, parts = self.next.start, [joiners[0]], []
         while True:
@@ -146,32 +152,24 @@ class _Parser:
                 return parts[0] if len(parts) == 1 else self.node(kind, start, "", tuple(parts), tuple(operators))
             operators.append(self.take().word)
 
-    def signed(self) -> Node:
-        token = self.next
-        self.nesting += 1
-        if self.nesting > MAX_NESTING:
-            self.source.fail(token.start, token.end, f"the expression is nested more than {MAX_NESTING} deep.")
-        if token.word in ("+", "-"):
-            self.take()
-            tree = self.node("sum", token.start, "", (self.signed(),), (token.word,))
-        else:
-            tree = self.power()
-        self.nesting -= 1
-        return tree
+    def signed(self) -> SyntaxNode:
+        if self.next.word not in ("+", "-"):
+            return self.power()
+        sign = self.take()
+        return self.node("sum", sign.start, "", (self.nested("signs and powers", sign),), (sign.word,))
 
-    def power(self) -> Node:
+    def power(self) -> SyntaxNode:
         start, base = self.next.start, self.atom()
         if self.next.kind == "superscript":
             token = self.take()
             exponent = self.node("number", token.start, plain(token.word).translate(_TYPOGRAPHY))
         elif self.next.word == "^":
-            self.take()
-            exponent = self.signed()
+            exponent = self.nested("signs and powers", self.take())
         else:
             return base
         return self.node("power", start, "", (base, exponent))
 
-    def atom(self) -> Node:
+    def atom(self) -> SyntaxNode:
         token = self.take()
         if token.kind == "number":
             if not math.isfinite(float(token.word)):
@@ -179,16 +177,16 @@ class _Parser:
             return self.node("number", token.start, token.word)
         if token.kind == "name" and self.next.word in _CLOSERS:
             opener = self.take()
-            arguments = [self.comparison()]
+            arguments = [self.nested("brackets", opener)]
             while self.next.word == ",":
                 self.take()
-                arguments.append(self.comparison())
+                arguments.append(self.nested("brackets", opener))
             self.expect(_CLOSERS[opener.word], opener)
             return self.node("call", token.start, token.word, tuple(arguments))
         if token.kind == "name":
             return self.node("name", token.start, token.word)
         if token.word in _CLOSERS:
-            inner = self.comparison()
+            inner = self.nested("brackets", token)
             self.expect(_CLOSERS[token.word], token)
             return self.node(inner.kind, token.start, inner.word, inner.parts, inner.operators)
         place = f"before {token.word!r}" if token.word else "at the end"
