@@ -76,7 +76,7 @@ class _PeakSummariser:
             # A quantity that rises again straight after its highest node is ringing about the solution.
             is_missed |= later - window[-1] > DEFAULT_RTOL * abs(value)
             # If one step makes half the rise, the next few nodes err to either side, and two runs can agree by chance.
-            rise = value - self.quantity(0 * jnp.asarray(run.clock.step), list(run.initial), run.p)
+            rise = value - self.quantity(0 * jnp.asarray(run.mesh.step), list(run.initial), run.p)
             is_sudden = self._first_rise(run) > jnp.maximum(rise / 2, DEFAULT_RTOL * abs(value))
             is_missed |= is_sudden & (node <= _UNSETTLED_NODES)
         status = first_fault(
