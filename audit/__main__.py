@@ -39,7 +39,8 @@ def main(arguments: list[str] | None = None) -> int:
     tallies = [future.result() for future in futures]
     print(f"\n{report.tables(tallies)}\n")
     print(f"{time.monotonic() - started:.0f} s, and {sum(tally.seconds for tally in tallies):.0f} s of processor time")
-    return int(report.totals(tallies)[WRONG] > 0)
+    # Every model here is valid, so an exception is a fault too, although it counts as declined.
+    return int(report.totals(tallies)[WRONG] > 0 or any(tally.has_raised for tally in tallies))
 
 
 def plan(seed: int, families: list[str], is_slice: bool, models: int | None, points: int | None) -> list[Job]:

@@ -20,7 +20,9 @@ def progress(tally: Tally, verbose: bool) -> str:
     counts, job = totals([tally]), tally.job
     summary = ", ".join(f"{counts[verdict]} {verdict}" for verdict in VERDICTS)
     lines = [f"{job.family} {job.number} ({job.checks}): {summary}, {tally.seconds:.0f} s"]
-    shown = [f"    {verdict}: {text}" for verdict, text in tally.examples if verbose or verdict == WRONG]
+    shown = [
+        f"    {verdict}: {text}" for verdict, text in tally.examples if verbose or tally.has_raised or verdict == WRONG
+    ]
     return "\n".join(lines + ([f"    fx.Model(**{tally.typed})", *shown] if shown else []))
 
 

@@ -55,6 +55,7 @@ class Tally:
     models: int = 0
     points: int = 0
     seconds: float = 0
+    has_raised: bool = False
     verdicts: Counter[tuple[str, str]] = field(default_factory=Counter)  # by question and verdict
     reasons: Counter[tuple[str, str]] = field(default_factory=Counter)  # of the declined, by question and status
     examples: list[tuple[str, str]] = field(default_factory=list)  # a verdict, and a point that got it
@@ -83,6 +84,7 @@ def run(job: Job) -> Tally:
         except product.Refused as error:
             tally.verdicts[f"{name} (raised)", DECLINED] += len(given["alpha"])
             tally.examples.append((DECLINED, f"{name}: {error}"))
+            tally.has_raised = True
             asked.append(given)
     # The checks share their points, so the largest set is the number of distinct ones.
     most_asked = max(asked, key=lambda points: len(points["alpha"]))
