@@ -6,6 +6,8 @@ Importing this package turns on JAX's 64-bit mode, which critical delays need. I
 import jax as _jax
 import lazy_loader as _lazy_loader
 
+from fdejax._core.version import __version__ as __version__
+
 _jax.config.update("jax_enable_x64", True)
 
 # Each name in __init__.pyi is imported on first use, so that a solve does not wait for xarray, optax and Matplotlib.

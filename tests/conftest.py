@@ -1,4 +1,5 @@
 import gc
+import os
 from pathlib import Path
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 
 # Hundreds of traced programs stay cached, and at its usual pace the collector would walk them over and over.
 gc.set_threshold(50_000, 20, 100)
+os.environ["FDEJAX_NO_CACHE"] = "1"  # tests patch internals, and count what is compiled
 
 
 @pytest.fixture(autouse=True)

@@ -1,25 +1,22 @@
 """The `fdejax` command: its arguments, and how it ends."""
 
 import argparse
+import contextlib
 import io
 import itertools
 import math
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
-
-import jax
-import platformdirs
 
 from fdejax._core.errors import FdejaxError, suggest
 from fdejax._core.version import __version__
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 _COMMANDS = ("analyze", "run", "examples")
-_CACHE_BYTES = 1 << 30
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,7 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _perform(_parse(sys.argv[1:] if argv is None else argv))
+            arguments = _parse(sys.argv[1:] if argv is None else argv)
+            with _without_cache() if getattr(arguments, "no_cache", False) else contextlib.nullcontext():
+                _perform(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
@@ -54,8 +53,6 @@ def _perform(arguments: argparse.Namespace) -> None:
         from fdejax._cli.example_files import copy_examples
 
         return copy_examples(arguments.folder)
-    if not (arguments.no_cache or os.environ.get("FDEJAX_NO_CACHE", "0") not in ("", "0")):
-        _keep_compiled_programs()
     params = dict(arguments.set)
     if arguments.command == "analyze":
         from fdejax._cli.analysis import analyze
@@ -77,19 +74,14 @@ def _perform(arguments: argparse.Namespace) -> None:
     )
 
 
-def _keep_compiled_programs() -> None:
-    """Turn on JAX's compilation cache in the user's cache folder, unless they have chosen a folder for it."""
-    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        return
-    folder = Path(platformdirs.user_cache_dir("fdejax", appauthor=False)) / "jax"
+@contextlib.contextmanager
+def _without_cache() -> Iterator[None]:
+    before, os.environ["FDEJAX_NO_CACHE"] = os.environ.get("FDEJAX_NO_CACHE"), "1"
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return  # a read-only home only costs the time to compile
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+        yield
+    finally:
+        os.environ.pop("FDEJAX_NO_CACHE")
+        os.environ.update({} if before is None else {"FDEJAX_NO_CACHE": before})
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

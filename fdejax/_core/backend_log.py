@@ -2,11 +2,13 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from typing import Any
 
 _logger = logging.getLogger("fdejax")
 _heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
+_kernels: ContextVar[list[Any] | None] = ContextVar("kernels", default=None)
 
 
 def note_backend(description: str) -> None:
@@ -16,12 +18,27 @@ def note_backend(description: str) -> None:
         heard.append(description)
 
 
+def note_kernel(register: Callable[[], object] | None) -> None:
+    """What another process must call before it can run this program. None means that the program must not be kept."""
+    if (kernels := _kernels.get()) is not None:
+        kernels.append(register)
+
+
+def noting_backends() -> contextlib.AbstractContextManager[list[str]]:
+    """The distinct backends that this thread notes within the block, which is to lower a program."""
+    return _listening(_heard)
+
+
+def noting_kernels() -> contextlib.AbstractContextManager[list[Any]]:
+    """The same for `note_kernel`."""
+    return _listening(_kernels)
+
+
 @contextlib.contextmanager
-def noting_backends() -> Iterator[list[str]]:
-    """The distinct notes that this thread makes within the block, which is to lower a program."""
-    heard: list[str] = []
-    token = _heard.set(heard)
+def _listening(notes: ContextVar[Any]) -> Iterator[list[Any]]:
+    heard: list[Any] = []
+    token = notes.set(heard)
     try:
         yield heard
     finally:
-        _heard.reset(token)
+        notes.reset(token)

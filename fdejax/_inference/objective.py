@@ -23,7 +23,7 @@ from fdejax._inference.case_data import CaseData
 from fdejax._inference.likelihoods import Evaluation, evaluate
 from fdejax._inference.observations import Observation
 from fdejax._inference.windows import Windows
-from fdejax._jax.compiling import batch_options
+from fdejax._jax.compiling import batch_options, run_compiled
 from fdejax._jax.placement import on_cores
 from fdejax._model.model import Model
 from fdejax._model.plan import Kernel, Request
@@ -63,11 +63,6 @@ class Means:
         )
         means = jnp.stack([mean(now, opens, closes, p) for mean in self.observations], axis=1)
         return means, solution.status
-
-
-@functools.lru_cache(maxsize=32)
-def _compiled(means: Means) -> Callable[..., Any]:
-    return jax.jit(means.__call__, compiler_options=dict(means.compiler_options))
 
 
 @dataclass(frozen=True)
@@ -145,7 +140,10 @@ class Objective:
 
     def _solve(self, values: np.ndarray, program: tuple[Means, ProgramInputs] | None = None) -> list[np.ndarray]:
         means, rows = program or self._own
-        return _in_batches(lambda part: _compiled(means)(part, rows), values, self._lanes)
+        options = dict(means.compiler_options)
+        return _in_batches(
+            lambda part: run_compiled(Means.__call__, (means,), (part, rows), options), values, self._lanes
+        )
 
     def _program(self, windows: Windows, horizon: float, step: float) -> tuple[Means, ProgramInputs]:
         """What gives the means of rows with these windows. The horizon is on the model's clock.

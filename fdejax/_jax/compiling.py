@@ -1,20 +1,21 @@
-"""Options for XLA's CPU compiler. They change how long a program takes to compile and to run, and nothing else."""
+"""How programs are compiled. XLA's options for a CPU change how long that and the run take, and nothing else."""
 
 import functools
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import jaxlib
 import numpy as np
 
-from fdejax._jax.placement import cpu_device, default_platform, on_cores
+from fdejax._jax.cache import Executable, accepted, executable
+from fdejax._jax.placement import default_device, default_platform, on_cores
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 Options = Mapping[str, Any]
 
-JAXLIB_VERSION = tuple(map(int, jaxlib.__version__.split(".")[:2]))
+_KEPT = 512  # programs of single calls, in memory
 
 # Halves the time to compile, and costs a batch about a fifth of its speed.
 LEAN: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
@@ -33,7 +34,7 @@ _BATCH = {
 
 def batch_options(own: Options) -> dict[str, Any]:
     """For a batch that runs on one core beside its copies, with its `own` options added."""
-    return _accepted({**_BATCH, **own})
+    return {**_BATCH, **own}
 
 
 def point_program(
@@ -47,23 +48,63 @@ def point_program(
     def decorate(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
         nested = jax.jit(function, static_argnums=range(static))
 
-        @functools.cache
-        def outermost(platform: str) -> Callable[..., Output]:
-            return jax.jit(nested, static_argnums=range(static), compiler_options=_if_cpu(platform, options))
-
         @functools.wraps(function)
         def call(*arguments: Any) -> Output:
             with on_cores():
                 # JAX takes options only for the outermost program. Inside another, even a constant is traced.
                 leaves = [jax.lax.iota(np.int32, 1), *jax.tree.leaves(arguments[static:])]
                 tracers = [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
+                if not tracers:
+                    return run_compiled(function, arguments[:static], arguments[static:], options, jitted=nested)
                 if all(tracer.to_concrete_value() is not None for tracer in tracers):
-                    return (nested if tracers else outermost(default_platform()))(*arguments)
+                    return nested(*arguments)  # type: ignore[call-arg]
             return nested(*arguments)  # type: ignore[call-arg]
 
         return call  # type: ignore[return-value]
 
     return decorate
+
+
+def run_compiled(
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    arguments: tuple[Any, ...],
+    options: Options,
+    jitted: Callable[..., Any] | None = None,
+) -> Any:
+    """`function(*static, *arguments)` on concrete values, as a program that the cache keeps.
+
+    It runs where its arrays are, or else on the default device. `jitted` is a `jax.jit` of it, whose trace is shared.
+    """
+    leaves, tree = jax.tree.flatten(arguments)
+    devices = {device for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for device in leaf.devices()}
+    if len(devices) > 1 or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return (jitted or function)(*static, *arguments)
+    device = devices.pop() if devices else default_device()
+    program = _program(function, static, tree, tuple(map(jax.typeof, leaves)), tuple(options.items()), device)
+    return program.ready(jitted or function).run(*arguments)
+
+
+class _Program:
+    """Compiled by the first thread that needs it, while any others wait."""
+
+    def __init__(self, *identity: Any) -> None:
+        self._identity, self._lock = identity, threading.Lock()
+        self._executable: Executable | None = None
+
+    def ready(self, traced: Callable[..., Any]) -> Executable:
+        function, static, tree, types, options, device = self._identity
+        with self._lock:
+            if self._executable is None:
+                here = jax.sharding.make_single_device_sharding(device)
+                shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here, weak_type=x.weak_type) for x in types]
+                fresh = jax.jit(lambda *arguments: traced(*static, *arguments))
+                lower = functools.partial(fresh.lower, *tree.unflatten(shapes))
+                self._executable = executable((function, static, tree, types), lower, dict(options), device)
+            return self._executable
+
+
+_program = functools.lru_cache(maxsize=_KEPT)(_Program)
 
 
 def run_now(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -84,19 +125,4 @@ def compiled_now(function: Callable[..., Any], *arguments: Any) -> Callable[...,
 
 
 def _if_cpu(platform: str, options: Options) -> dict[str, Any]:
-    return _accepted(options) if platform == "cpu" else {}
-
-
-def _accepted(options: Options) -> dict[str, Any]:
-    """XLA's options come and go, and one that it has dropped must cost speed only."""
-    return {name: value for name, value in options.items() if _is_accepted(name, value)}
-
-
-@functools.cache
-def _is_accepted(name: str, value: Any) -> bool:
-    here = jax.sharding.make_single_device_sharding(cpu_device())
-    try:
-        jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32, sharding=here)).compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+    return accepted(options) if platform == "cpu" else {}

@@ -20,6 +20,11 @@ def on_cores() -> contextlib.AbstractContextManager[Any]:
     return jax.default_device(cpu_device())
 
 
+def default_device() -> Any:
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
 def default_platform() -> str:
     chosen = jax.default_device.value
     return jax.default_backend() if chosen is None else str(getattr(chosen, "platform", chosen))

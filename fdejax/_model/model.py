@@ -231,6 +231,9 @@ class Model:
             if value is not None and value != {}
         }
 
+    def _cache_identity(self) -> tuple[Any, ...]:
+        return self._system, dict(self.parameters)
+
     def _warn_of_slips(self) -> None:
         warn_of_a_rate_called_alpha(self._definition, self._system)
         self._warn_of_a_lost_total()

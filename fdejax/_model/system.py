@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from fdejax._jax.cache import kept
 from fdejax._model.delays import ConstantDelay, Delay
 from fdejax._model.language.formula import Formula
 from fdejax._model.limits import Flows, with_limits
@@ -47,6 +48,11 @@ class System:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, System) and self.fingerprint == other.fingerprint
+
+    def _cache_identity(self) -> tuple[Any, ...]:
+        """A user's function is traced again, since a global that it reads may have changed since the model was made."""
+        functions = [s for s in (*self.rate_sources, *self.infection_sources) if isinstance(s, UserFunction)]
+        return self.fingerprint, [function.digest_now(self.parameters) for function in functions]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name in self.__dataclass_fields__}
@@ -119,4 +125,6 @@ class System:
     def conserved(self) -> Conserved:
         """The weighted totals of the states whose rates cancel."""
         delays = [formula.concrete for formula in self.delay_formulas]
-        return find_conserved(self.rates, len(self.states), delays, self.parameters)
+        return kept(
+            (find_conserved, self), lambda: find_conserved(self.rates, len(self.states), delays, self.parameters)
+        )

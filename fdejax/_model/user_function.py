@@ -37,6 +37,17 @@ class UserFunction:
         result = self._call(p, t, y, past)
         return [jnp.asarray(result[name]) * 1.0 for name in self.outputs]
 
+    def trace(self, parameters: Sequence[str]) -> tuple[Any, Any]:
+        """The function's program at scalars, and the shapes of what it returns."""
+        point = jax.ShapeDtypeStruct((), float)
+        row = [point] * len(self.states)
+        arguments = dict.fromkeys(parameters, point), point, row, [row] * len({k for _, k in self.delays})
+        return jax.make_jaxpr(lambda *arguments: self._call(*arguments), return_shape=True)(*arguments)  # never cached
+
+    def digest_now(self, parameters: Sequence[str]) -> str:
+        traced, shapes = self.trace(parameters)
+        return program_digest(traced, str(sorted(shapes)))
+
     def _call(self, p: Mapping[str, Any], t: Any, y: Any, past: Any) -> Mapping[str, Any]:
         def named(values: Any) -> dict[str, Any]:
             return {name: values[index] for index, name in enumerate(self.states)}
@@ -65,11 +76,8 @@ def adopt(
     if not _takes_four_arguments(function):
         raise FdejaxError(f"{what} must be a function of (t, y, past, p), not {function!r:.60}.")
     wrapped = UserFunction(function, tuple(states), tuple(delays.items()))
-    point = jax.ShapeDtypeStruct((), float)
-    row = [point] * len(states)
-    arguments = dict.fromkeys(parameters, point), point, row, [row] * len(set(delays.values()))
     try:
-        traced, shapes = jax.make_jaxpr(wrapped._call, return_shape=True)(*arguments)
+        traced, shapes = wrapped.trace(parameters)
     except KeyError as error:
         known = [*states, *parameters, *map(str, delays)]
         raise FdejaxError(

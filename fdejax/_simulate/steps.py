@@ -10,6 +10,7 @@ import numpy as np
 
 from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError, positive_number
+from fdejax._jax.cache import remembered
 from fdejax._model.model import Model
 from fdejax._model.plan import Request
 from fdejax._simulate.backends.choice import check_backend
@@ -68,7 +69,7 @@ def _check_dtype(dtype: Any) -> str:
     return str(name)
 
 
-@functools.lru_cache(maxsize=256)
+@remembered
 def default_step(model: Model, until: float, method: str, backend: str, rtol: float) -> float:
     """A step that meets `rtol` at the model's defaults with room to spare, found by halving it in trial runs."""
     # A new thread is outside any trace that the caller is in, so the trials give numbers.

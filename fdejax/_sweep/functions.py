@@ -36,6 +36,9 @@ class FunctionKernel:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, FunctionKernel) and self._identity == other._identity
 
+    def _cache_identity(self) -> tuple[Any, ...]:
+        return self._identity, self.model
+
     @functools.cached_property
     def _identity(self) -> tuple[Any, ...]:
         return self.fingerprint, tuple(self.traced[1]), tuple(self.model.parameters.items())

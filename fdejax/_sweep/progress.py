@@ -1,7 +1,10 @@
 """A progress bar that stays out of the way."""
 
+import contextlib
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from fdejax._core.errors import FdejaxError
@@ -13,11 +16,7 @@ def progress_bar(total: int, label: str, progress: bool | None, *, unit: str = "
     """A tqdm bar, to be used in `with`. If `progress` is None, it shows on long work in a terminal or notebook."""
     if progress not in (None, True, False):
         raise FdejaxError(f"`progress` must be True, False or None, not {progress!r:.60}.")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "IProgress not found")  # a notebook without widgets gets the text bar
-        from tqdm.auto import tqdm
-
-    return tqdm(
+    return _tqdm()(
         total=total,
         initial=done,
         desc=label,
@@ -28,6 +27,34 @@ def progress_bar(total: int, label: str, progress: bool | None, *, unit: str = "
         delay=0 if progress else _PATIENCE,
         leave=bool(progress),
     )
+
+
+@contextlib.contextmanager
+def saying_compiling(label: str, progress: bool | None) -> Iterator[None]:
+    """If the block takes long, a line says why until it ends. A bar shows nothing before its first update."""
+    lines: list[Any] = []
+
+    def show() -> None:
+        lines.append(_tqdm()(desc=f"{label}: compiling", bar_format="{desc}", leave=False))
+
+    timer = threading.Timer(_PATIENCE, show)
+    if progress or (progress is None and _is_watched()):
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        if timer.is_alive():
+            timer.join()
+        for line in lines:
+            line.close()
+
+
+def _tqdm() -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # a notebook without widgets gets the text bar
+        from tqdm.auto import tqdm
+    return tqdm
 
 
 def _is_watched() -> bool:

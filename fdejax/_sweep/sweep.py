@@ -27,7 +27,7 @@ from fdejax._sweep.execution.runner import Job
 from fdejax._sweep.execution.schedule import Threads, Workers, run_batches, whole_batches
 from fdejax._sweep.functions import kind_of, planner_for, unwrap
 from fdejax._sweep.grid import Grid, make_grid
-from fdejax._sweep.progress import progress_bar
+from fdejax._sweep.progress import progress_bar, saying_compiling
 
 _MOST_BATCH_BYTES = 64 << 20  # of results
 
@@ -115,22 +115,24 @@ def run_planned(
     grid = make_grid(model, over)
     fixed = _fixed_parameters(model, params, grid)
     swept = {name: values.data for name, values in grid.parameters.items()}
-    plan = planner(Request(model, fixed, swept, grid.axes), **(options or {}))
-
-    points = grid.without(plan.inner)
-    devices = machine.devices_for(plan, points.size)
-    hardware = machine.hardware(devices) if client is None else cluster_hardware(client)
-    job = _make_job(plan, kind, points, fixed, hardware, batch_size)
-    lanes = job.program.lanes
+    with saying_compiling(kind, progress):
+        plan = planner(Request(model, fixed, swept, grid.axes), **(options or {}))
+        points = grid.without(plan.inner)
+        devices = machine.devices_for(plan, points.size)
+        hardware = machine.hardware(devices) if client is None else cluster_hardware(client)
+        job = _make_job(plan, kind, points, fixed, hardware, batch_size)
+        rows, lanes = job.program.rows(), job.program.lanes
     options = {name: value for name, value in (options or {}).items() if name not in plan.incidental}
     attrs = attributes(kind, model, parameters=fixed, options=options)
-    layout = lay_out(job.program.rows(), grid, coords=plan.coords, attrs=attrs, dims=plan.dims, inner=plan.inner)
+    layout = lay_out(rows, grid, coords=plan.coords, attrs=attrs, dims=plan.dims, inner=plan.inner)
     stack = contextlib.ExitStack()
 
     @functools.cache  # nothing is compiled for a store that is finished
     def workers() -> Workers:
-        started: Workers = Threads(job, devices, -(-points.size // lanes)) if client is None else Cluster(job, client)
-        return stack.enter_context(started)
+        if client is not None:
+            return stack.enter_context(Cluster(job, client))
+        with saying_compiling(kind, progress):
+            return stack.enter_context(Threads(job, devices, -(-points.size // lanes)))
 
     def compute(numbers: np.ndarray) -> list[np.ndarray]:
         return workers().submit(lambda: points.points(numbers)).result()[0]
@@ -151,9 +153,10 @@ def run_planned(
         if missing := results.missing():
             done = points.size - sum(map(len, missing))
             each = grid.size // points.size
+            started = workers()
             bar = stack.enter_context(progress_bar(grid.size, kind, progress, done=done * each))
             run_batches(
-                workers(),
+                started,
                 points,
                 whole_batches(missing, lanes),
                 lanes=lanes,

@@ -187,7 +187,7 @@ def test_compiled_programs_go_to_the_users_cache_unless_that_is_turned_off(fdeja
     monkeypatch.setenv("MPLCONFIGDIR", matplotlib.get_cachedir())
     finished = subprocess.run([sys.executable, "-m", "fdejax", "run", study], capture_output=True, text=True)
     assert (finished.returncode, finished.stderr) == (0, "")
-    assert list(Path("cache/fdejax/jax").glob("*-cache"))
+    assert list(Path("cache/fdejax/programs").iterdir())
 
 
 @pytest.mark.parametrize("flag", ["--store", "--out", "--data"])

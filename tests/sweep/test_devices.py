@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import fdejax as fx
-from fdejax._sweep.execution import lapack, machine
+from fdejax._jax import lapack
+from fdejax._sweep.execution import machine
 from fdejax._sweep.execution.programs import Program
 from tests.sweep.toys import decay, model
 

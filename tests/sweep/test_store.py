@@ -31,7 +31,8 @@ def run(store=None, over=OVER, **keywords):
 
 
 def contents(folder):
-    return {path: (path.stat().st_mtime_ns, path.is_file() and path.read_bytes()) for path in folder.rglob("*")}
+    paths = [path for path in folder.rglob("*") if path.name != "lock"]  # an older filelock touches it when it asks
+    return {path: (path.stat().st_mtime_ns, path.is_file() and path.read_bytes()) for path in paths}
 
 
 def marks(store):
@@ -62,6 +63,7 @@ def interrupt(store, error, after):
         written.append(key)
         write_whole(root, key, data)
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
     with pytest.MonkeyPatch.context() as patch, pytest.raises((KeyboardInterrupt, fx.FdejaxError)) as caught:
         patch.setattr(store_module, "write_whole", write)
         patch.setattr(zarr_files, "write_whole", write)

@@ -2,6 +2,7 @@
 
 import functools
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +12,9 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from fdejax._core.backend_log import noting_backends
+from fdejax._jax.cache import Executable, executable, remembered
 from fdejax._jax.compiling import batch_options
 from fdejax._model.plan import Kernel
-from fdejax._sweep.execution.lapack import guarded
 from fdejax._sweep.fields import Field, flatten
 
 _KEPT = 32  # programs, for each device
@@ -36,16 +36,16 @@ class Program:
     lanes: int
 
     def rows(self) -> dict[Field, jax.ShapeDtypeStruct]:
-        """The shape and dtype of each output at one point. This traces, and does not compile."""
-        return _trace(self)[1]
+        """The shape and dtype of each output at one point. This may trace, and does not compile."""
+        return _rows(self)
 
     def compiled(self, device: Any) -> Any:
         with _compiling:  # or every thread of a cluster's worker would compile its own copy
-            return _compiler_for(device)(self)[0]
+            return _compiler_for(device)(self).run
 
     def backend(self, device: Any) -> str:
         with _compiling:
-            return _compiler_for(device)(self)[1]
+            return "; ".join(_compiler_for(device)(self).backends)
 
 
 @functools.lru_cache(maxsize=_KEPT)
@@ -72,23 +72,28 @@ def _arguments(program: Program) -> tuple[Any, ...]:
     return points, jax.ShapeDtypeStruct((len(program.fixed),), np.float64), list(program.input_types)
 
 
+@remembered
+def _rows(program: Program) -> dict[Field, jax.ShapeDtypeStruct]:
+    return _trace(program)[1]
+
+
 @functools.cache
-def _compiler_for(device: Any) -> Any:
+def _compiler_for(device: Any) -> Callable[[Program], Executable]:
     @functools.lru_cache(maxsize=_KEPT)
-    def compile_program(program: Program) -> tuple[Any, str]:
-        traced = _trace(program)[0]
-
-        @jax.jit  # a new one, since JAX would not lower an old one again, and its backend would go unheard
-        def sweep_batch(points: Array, fixed: Array, inputs: list[Array]) -> list[Array]:
-            return traced(points, fixed, *inputs)
-
-        here = jax.sharding.make_single_device_sharding(device)
-        arguments = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here), _arguments(program))
-        with jax.default_device(device), noting_backends() as backends:
-            lowered = sweep_batch.lower(*arguments)
-        if device.platform != "cpu":
-            return lowered.compile(), "; ".join(backends)
-        compiled = lowered.compile(batch_options(dict(program.cpu_compiler_options)))
-        return guarded(compiled, lowered), "; ".join(backends)
+    def compile_program(program: Program) -> Executable:
+        options = batch_options(dict(program.cpu_compiler_options))
+        return executable(program, functools.partial(_lower, program, device), options, device)
 
     return compile_program
+
+
+def _lower(program: Program, device: Any) -> Any:
+    traced = _trace(program)[0]
+
+    @jax.jit  # a new one, since JAX would not lower an old one again, and its backend would go unheard
+    def sweep_batch(points: Array, fixed: Array, inputs: list[Array]) -> list[Array]:
+        return traced(points, fixed, *inputs)
+
+    here = jax.sharding.make_single_device_sharding(device)
+    arguments = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here), _arguments(program))
+    return sweep_batch.lower(*arguments)

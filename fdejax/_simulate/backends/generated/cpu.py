@@ -1,12 +1,13 @@
 """The generated kernel on a CPU: a lane is one entry of a vector register."""
 
 import ctypes
+import functools
 import hashlib
 import threading
 
 import jax
 
-from fdejax._core.backend_log import note_backend
+from fdejax._core.backend_log import note_backend, note_kernel
 from fdejax._core.interrupts import STOP_REQUESTS
 from fdejax._simulate.backends.generated import toolchain
 from fdejax._simulate.backends.generated.lane_program import trace
@@ -23,7 +24,9 @@ def run(loop: Loop, batch: Batch) -> Outputs:
     program = trace(loop, batch)
     lanes = toolchain.vector_bytes() // program.widest_bytes
     width = 1 if batch.lanes == 1 else lanes
-    target = _registered(source_file("handler.h") + print_kernel(program, LaneLayout(width), "cpu.h").source)
+    source = source_file("handler.h") + print_kernel(program, LaneLayout(width), "cpu.h").source
+    target = _registered(source)
+    note_kernel(functools.partial(_registered, source))
     note_backend("generated on cpu")
     return call_kernel(target, program, loop, batch, width)
 

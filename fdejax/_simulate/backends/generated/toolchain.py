@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 
+from fdejax._jax.cache import kept
 from fdejax._simulate.backends.loop import CompilerError
 
 _SECONDS = 600
@@ -46,15 +47,20 @@ def _macros(command: str) -> list[str] | CompilerError:
 
 
 def load(source: str) -> ctypes.CDLL:
-    """Build a shared library, and load it for good."""
+    """Build a shared library, or take it from the cache, and load it for good."""
     try:
         with tempfile.TemporaryDirectory(prefix="fdejax-", ignore_cleanup_errors=True) as folder:
             library = Path(folder) / "kernel.so"
-            linking = ["-shared", "-fPIC", "-fvisibility=hidden", "-pthread", "-o", str(library)]
-            _run(compiler(), ["-w", "-Wno-psabi", "-I", jax.ffi.include_dir(), "-xc++", "-", *linking], source)
+            library.write_bytes(kept((_built, source, _FLAGS), lambda: _built(source, library)))
             return ctypes.CDLL(str(library))
     except OSError as error:
         raise CompilerError(f"a compiled kernel could not be written or loaded ({error})") from error
+
+
+def _built(source: str, library: Path) -> bytes:
+    linking = ["-shared", "-fPIC", "-fvisibility=hidden", "-pthread", "-o", str(library)]
+    _run(compiler(), ["-w", "-Wno-psabi", "-I", jax.ffi.include_dir(), "-xc++", "-", *linking], source)
+    return library.read_bytes()
 
 
 def _run(command: str, arguments: list[str], source: str) -> str:

@@ -12,26 +12,28 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jaxlib
 
-from fdejax._jax.compiling import JAXLIB_VERSION
-
-_IS_AFFECTED = JAXLIB_VERSION < (0, 12)
+_IS_AFFECTED = tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 12)
 _SHARED_OUT_FROM = 200_000  # operations, as jaxlib counts them
 _CALL = re.compile(r"@lapack_([sdcz])([a-z0-9]+)_ffi.*")
 _SHAPE = re.compile(r"tensor<((?:\d+x){3,})")
 _turn = threading.Lock()
 
 
-def guarded(compiled: Callable[..., Any], lowered: Any) -> Callable[..., Any]:
-    """`compiled`, safe to call from many threads at once."""
-    if not _IS_AFFECTED or not shares_out_work(lowered.as_text()):
-        return compiled
+def needs_turns(lowered: Any) -> bool:
+    """Whether a lowered program could deadlock beside another."""
+    return _IS_AFFECTED and shares_out_work(lowered.as_text())
 
-    def in_turn(*arguments: Any) -> Any:
+
+def in_turn(compiled: Callable[..., Any]) -> Callable[..., Any]:
+    """`compiled`, run by one thread at a time."""
+
+    def call(*arguments: Any) -> Any:
         with _turn:
             return jax.block_until_ready(compiled(*arguments))
 
-    return in_turn
+    return call
 
 
 def shares_out_work(program: str) -> bool:

@@ -1,0 +1,118 @@
+"""Compiled programs, and facts read off a model, kept on disk for later processes and looked up before tracing."""
+
+import contextlib
+import functools
+import logging
+import pickle
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jax.experimental import serialize_executable
+
+from fdejax._core.backend_log import note_backend, noting_backends, noting_kernels
+from fdejax._jax import cache_folder
+from fdejax._jax.cache_keys import cache_key
+from fdejax._jax.lapack import in_turn, needs_turns
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Value = TypeVar("Value")
+
+_KEPT = 256  # answers of each remembered function, in memory
+_logger = logging.getLogger("fdejax")
+
+
+class Executable(NamedTuple):
+    run: Callable[..., Any]  # safe to call from many threads at once
+    backends: tuple[str, ...]  # what takes its time steps, and why
+
+
+class _Entry(NamedTuple):
+    serialized: tuple[Any, ...]
+    backends: tuple[str, ...]
+    kernels: list[Any]  # each registers a generated kernel that the program calls
+    needs_turns: bool
+
+
+def executable(identity: Any, lower: Callable[[], Any], options: Mapping[str, Any], device: Any) -> Executable:
+    """`lower()` compiled for `device`. `identity` must settle what `lower` gives, which must be lowered afresh."""
+    key = _key("program", identity, options, device)
+    if found := _load(key, lambda entry: _restored(entry, device)):
+        return found
+    with jax.default_device(device), noting_backends() as backends, noting_kernels() as kernels:
+        lowered = lower()
+    compiled = lowered.compile(accepted(options) if device.platform == "cpu" else None)
+    turns = device.platform == "cpu" and needs_turns(lowered)
+    if None not in kernels:
+        _save(key, lambda: _Entry(serialize_executable.serialize(compiled), tuple(backends), kernels, turns))
+    return Executable(in_turn(compiled) if turns else compiled, tuple(backends))
+
+
+def _restored(entry: _Entry, device: Any) -> Executable:
+    for register in entry.kernels:
+        register()
+    program, inputs, outputs = entry.serialized
+    compiled = serialize_executable.deserialize_and_load(program, inputs, outputs, device.client, [device])
+    for backend in entry.backends:
+        note_backend(backend)
+    return Executable(in_turn(compiled) if entry.needs_turns else compiled, entry.backends)
+
+
+def remembered(function: Function) -> Function:
+    """Like `functools.lru_cache`, and on disk too. For a function that traces or compiles, and never warns."""
+
+    @functools.lru_cache(maxsize=_KEPT)
+    def call(*arguments: Any) -> Any:
+        return kept((function, arguments), lambda: function(*arguments))
+
+    return functools.wraps(function)(call)  # type: ignore[return-value]
+
+
+def kept(identity: Any, compute: Callable[[], Value]) -> Value:
+    """`compute()`, or what it gave an earlier process. `identity` must settle its value."""
+    key = _key("value", identity)
+    if found := _load(key, lambda value: [value]):
+        return found[0]
+    value = compute()
+    _save(key, lambda: value)
+    return value
+
+
+def _key(*parts: Any) -> str | None:
+    return cache_key(*parts) if cache_folder.is_on() else None
+
+
+def _load(key: str | None, restore: Callable[[Any], Value]) -> Value | None:
+    if key is not None and (payload := cache_folder.read(key)) is not None:
+        with _costing_only_time("load"):
+            return restore(pickle.loads(payload))
+    return None
+
+
+def _save(key: str | None, value: Callable[[], Any]) -> None:
+    if key is not None:
+        with _costing_only_time("keep"):
+            cache_folder.write(key, pickle.dumps(value()))
+
+
+@contextlib.contextmanager
+def _costing_only_time(verb: str) -> Any:
+    try:
+        yield
+    except Exception as error:  # XLA, pickle and the loader each refuse in ways of their own
+        _logger.info("The cache could not %s a program: %r", verb, error)
+
+
+def accepted(options: Mapping[str, Any]) -> dict[str, Any]:
+    """XLA's options for a CPU come and go, and one that it has dropped must cost speed only."""
+    return {name: value for name, value in options.items() if _is_accepted(name, value)}
+
+
+@remembered
+def _is_accepted(name: str, value: Any) -> bool:
+    here = jax.sharding.make_single_device_sharding(jax.local_devices(backend="cpu")[0])
+    try:
+        jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), "float32", sharding=here)).compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -1,0 +1,106 @@
+"""A key for the cache, made without tracing. It holds all that a program depends on, or else there is none.
+
+A stale entry would be a wrong number with status OK. So a value of a type that is not listed here has no key, and
+what depends on it is not kept.
+"""
+
+import dataclasses
+import enum
+import functools
+import hashlib
+import importlib.metadata
+import os
+import platform
+import re
+import sys
+import time
+import types
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from fdejax._core.version import IMPORTED_AT
+
+_PACKAGE = Path(__file__).parents[1]
+_VARIABLES = ("XLA_FLAGS", "CXX")  # of the environment, which change what is compiled
+_PROCESSOR = re.compile(r"^(?:model name|flags|Features|CPU implementer|CPU part|cpu|isa)\s*:.*", re.MULTILINE)
+
+
+class _NoKeyError(Exception):
+    """The value has no description that would be the same in another process."""
+
+
+def cache_key(*parts: Any) -> str | None:
+    """The same in every process that would compile the same program from these parts."""
+    try:
+        settings = [sorted(map(repr, jax.config.values.items())), [os.environ.get(name) for name in _VARIABLES]]
+        text = ascii([_installation(), _source(), settings, _described(parts)])
+    except (_NoKeyError, OSError):
+        return None
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _described(value: Any) -> Any:
+    if hasattr(value, "_cache_identity") and not isinstance(value, type):
+        return _name(type(value)), _described(value._cache_identity())
+    if isinstance(value, enum.Enum):
+        return _name(type(value)), value.name
+    if value is None or isinstance(value, str | bytes | int | float | complex | np.dtype):
+        return type(value).__name__, value
+    if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
+        return value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()
+    if isinstance(value, tuple | list):
+        return type(value).__qualname__, [_described(entry) for entry in value]
+    if isinstance(value, frozenset):
+        return sorted(ascii(_described(entry)) for entry in value)
+    if isinstance(value, Mapping):
+        return type(value).__qualname__, _described(list(value.items()))
+    if isinstance(value, type | types.FunctionType):
+        return _name(value)
+    if dataclasses.is_dataclass(value):
+        return _name(type(value)), [_described(getattr(value, field.name)) for field in dataclasses.fields(value)]
+    if isinstance(value, jax.tree_util.PyTreeDef | jax.ShapeDtypeStruct | jax.core.ShapedArray):
+        return repr(value)
+    if isinstance(value, jax.Device):
+        return value.platform, value.id, value.device_kind, value.client.platform_version
+    raise _NoKeyError
+
+
+def _name(thing: Any) -> str:
+    """Only for fdejax's own classes and functions, outside any other function, does the name settle the meaning."""
+    if not thing.__module__.startswith("fdejax.") or "<" in thing.__qualname__:
+        raise _NoKeyError
+    return f"{thing.__module__}.{thing.__qualname__}"
+
+
+@functools.cache
+def _installation() -> list[Any]:
+    """The libraries and the processor. The nodes of a cluster share one home folder, and may differ in both."""
+    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")]
+    return [sys.version, versions, platform.machine(), platform.libc_ver(), _processor()]
+
+
+def _processor() -> Any:
+    try:
+        return sorted(set(_PROCESSOR.findall(Path("/proc/cpuinfo").read_text())))
+    except OSError:  # nothing else lists the instructions, so the entries stay with this machine
+        return platform.processor(), platform.node()
+
+
+def _source() -> str:
+    """A hash of fdejax's own files. One that was edited since the import may not be what is running."""
+    files, digest = _source_files()
+    if any(IMPORTED_AT < os.stat(file).st_mtime <= time.time() for file in files):
+        raise _NoKeyError
+    return digest
+
+
+@functools.cache
+def _source_files() -> tuple[list[Path], str]:
+    files = sorted(path for path in _PACKAGE.rglob("*") if path.suffix in (".py", ".h", ".cpp"))
+    if not any(file.suffix == ".py" for file in files):  # a frozen program, or one in a zip file
+        raise _NoKeyError
+    return files, hashlib.sha256(b"\0".join(map(Path.read_bytes, files))).hexdigest()
