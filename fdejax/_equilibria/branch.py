@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._equilibria.balance import Balance
 from fdejax._equilibria.next_generation import generation_at, perron_vector
+from fdejax._equilibria.problem import Balance
 from fdejax._numerics.inverse import apply, invert
 from fdejax._numerics.newton import positive_sizes, value_and_jacobian
 

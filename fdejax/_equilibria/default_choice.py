@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from fdejax._core.errors import warn
-from fdejax._equilibria.balance import Balance
 from fdejax._equilibria.choice import At, Choice, choose
 from fdejax._equilibria.endemic import most_infected
 from fdejax._equilibria.faces import endemic_faces
 from fdejax._equilibria.invasion import is_invaded
+from fdejax._equilibria.problem import Balance
 from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import with_overrides

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._equilibria.balance import Balance, rates_at_rest
 from fdejax._equilibria.conservation import accumulators
+from fdejax._equilibria.problem import Balance, rates_at_rest
 from fdejax._numerics.implicit import implicit_root
 from fdejax._numerics.inverse import apply, invert
 from fdejax._numerics.newton import (

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._equilibria.balance import Balance, infections_at_rest
 from fdejax._equilibria.conservation import active_states
 from fdejax._equilibria.faces import endemic_faces
 from fdejax._equilibria.monomials import find_monomials
+from fdejax._equilibria.problem import Balance, infections_at_rest
 from fdejax._model.system import System
 from fdejax._numerics.inverse import invert
 

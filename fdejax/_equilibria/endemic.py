@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._equilibria.balance import Balance, infections_at_rest
 from fdejax._equilibria.branch import follow_branch
 from fdejax._equilibria.disease_free import cured, without_infection
 from fdejax._equilibria.faces import endemic_faces
 from fdejax._equilibria.integrals import conserved_integrals
 from fdejax._equilibria.invasion import is_invaded
+from fdejax._equilibria.problem import Balance, infections_at_rest
 from fdejax._numerics.newton import Root, cancels, find_root, positive_sizes
 
 

@@ -10,7 +10,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fdejax._core.errors import FdejaxError, warn
-from fdejax._equilibria.balance import Balance
 from fdejax._equilibria.bounds import Bounds, Within, checked_bounds
 from fdejax._equilibria.choice import Choice, choose
 from fdejax._equilibria.conservation import totals_hold
@@ -19,6 +18,7 @@ from fdejax._equilibria.elimination import eliminate, plan_elimination
 from fdejax._equilibria.endemic import endemic_candidates
 from fdejax._equilibria.equilibrium import name_states
 from fdejax._equilibria.faces import invariant_faces
+from fdejax._equilibria.problem import Balance
 from fdejax._equilibria.starts import Starts
 from fdejax._equilibria.steady_state import find_nearby
 from fdejax._jax.compiling import point_program

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from fdejax._core.results import ByState, Result
-from fdejax._equilibria.balance import rates_at_rest
 from fdejax._equilibria.choice import At, Choice
 from fdejax._equilibria.conservation import accumulators
 from fdejax._equilibria.default_choice import choose_at_point, choose_for_sweep
 from fdejax._equilibria.integrals import gained_by_stages, stage_accumulators
+from fdejax._equilibria.problem import rates_at_rest
 from fdejax._equilibria.steady_state import find_steady_state
 from fdejax._jax.compiling import point_program
 from fdejax._model.lanes import EachLane, analysis_plan

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from fdejax._core.errors import FdejaxError
-from fdejax._equilibria.balance import infections_at_rest, rates_at_rest
 from fdejax._equilibria.conservation import active_states, conserved_totals
+from fdejax._equilibria.problem import infections_at_rest, rates_at_rest
 from fdejax._jax.compiling import compiled_now
 from fdejax._model.system import System
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from fdejax._core.errors import warn
-from fdejax._equilibria.slopes import any_parameters
+from fdejax._equilibria.jacobian import any_parameters
 from fdejax._jax.compiling import run_now
 from fdejax._model.stacked import at_rest, stacked_infections, stacked_rates
 from fdejax._model.system import System

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._equilibria.balance import Balance, rates_at_rest
 from fdejax._equilibria.next_generation import perron_root
+from fdejax._equilibria.problem import Balance, rates_at_rest
 from fdejax._numerics.newton import positive_sizes, value_and_jacobian
 
 _TRACE = 1e-100  # relative to the population

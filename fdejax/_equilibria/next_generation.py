@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._equilibria.balance import Balance
 from fdejax._equilibria.infection_flows import copied_shares
-from fdejax._equilibria.slopes import slopes_at_rest
+from fdejax._equilibria.jacobian import slopes_at_rest
+from fdejax._equilibria.problem import Balance
 from fdejax._model.stacked import at_rest, stacked_infections, stacked_rates
 from fdejax._numerics.inverse import apply, invert
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from fdejax._core.errors import warn
-from fdejax._equilibria.balance import Balance
 from fdejax._equilibria.choice import choose, require_infections
 from fdejax._equilibria.conservation import totals_hold
 from fdejax._equilibria.disease_free import find_disease_free
 from fdejax._equilibria.next_generation import generation_at, perron_root
+from fdejax._equilibria.problem import Balance
 from fdejax._jax.compiling import point_program
 from fdejax._model.lanes import EachLane, analysis_plan
 from fdejax._model.model import Model

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from fdejax._core.codes import Status, first_fault
-from fdejax._equilibria.balance import Balance
 from fdejax._equilibria.choice import Choice
 from fdejax._equilibria.conservation import conserved_totals, totals_hold
 from fdejax._equilibria.disease_free import find_disease_free
 from fdejax._equilibria.elimination import eliminate, plan_elimination
 from fdejax._equilibria.endemic import most_infected, polish
 from fdejax._equilibria.integrals import integral_parameters, integrals_hold, quadrature_agrees
+from fdejax._equilibria.problem import Balance
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.implicit import implicit_root

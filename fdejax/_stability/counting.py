@@ -18,7 +18,7 @@ from fdejax._spectrum.crossings import START_ANGLE, TURN, Crossings, Series, com
 from fdejax._spectrum.linearisation import Factor, Linearisation
 from fdejax._spectrum.matrices import balanced
 from fdejax._spectrum.tracking import ABSENT, Family, march
-from fdejax._stability.delay_ties import delay_multiples, offsets_and_slopes
+from fdejax._stability.commensurate import delay_multiples, offsets_and_slopes
 from fdejax._stability.factors import block_of, factors
 from fdejax._stability.linearise import linearise, pattern
 

@@ -24,8 +24,8 @@ from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 from fdejax._spectrum.crossings import combined
+from fdejax._stability.commensurate import delay_multiples
 from fdejax._stability.counting import delay_crossings
-from fdejax._stability.delay_ties import delay_multiples
 from fdejax._stability.factors import factors
 from fdejax._stability.first_crossing import HopfPoint, first_crossing, first_in_series
 from fdejax._stability.stability import Stability

@@ -25,8 +25,8 @@ from fdejax._spectrum.crossings import Crossing, Crossings, first_of
 from fdejax._spectrum.linearisation import Linearisation
 from fdejax._spectrum.matrices import balancing, reweighted
 from fdejax._spectrum.tracking import Family, Route, march
+from fdejax._stability.commensurate import delay_multiples
 from fdejax._stability.counting import delay_crossings
-from fdejax._stability.delay_ties import delay_multiples
 from fdejax._stability.factors import block_of, factors, without_one_way_entries
 from fdejax._stability.linearise import LEAK, linearise, pattern
 

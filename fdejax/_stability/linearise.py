@@ -9,7 +9,7 @@ from jax import Array
 
 from fdejax._equilibria.conservation import active_states, conserved_totals, total_pivots
 from fdejax._equilibria.integrals import conserved_integrals, integral_gradients, integrals_hold
-from fdejax._equilibria.slopes import slopes_at_rest
+from fdejax._equilibria.jacobian import slopes_at_rest
 from fdejax._model.stacked import stacked_rates
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from fdejax._equilibria.conservation import active_states, conserved_totals, total_pivots
-from fdejax._equilibria.gross_flows import Function, without_cancellation
 from fdejax._equilibria.infection_flows import copied_shares
 from fdejax._equilibria.integrals import conserved_integrals, gained_by_stages, redundant_equations
+from fdejax._equilibria.term_sizes import Function, without_cancellation
 from fdejax._model.system import States, System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.inverse import apply
