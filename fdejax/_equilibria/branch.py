@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._equilibria.next_generation import generation_at, perron_vector
-from fdejax._equilibria.problem import Balance
+from fdejax._equilibria.next_generation import next_generation_at, perron_vector
+from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._numerics.inverse import apply, invert
 from fdejax._numerics.newton import positive_sizes, value_and_jacobian
 
@@ -42,19 +42,19 @@ class _Walk(NamedTuple):
     steps: Array
 
 
-def follow_branch(balance: Balance, present: Array, free: Array, wanted: Array, slots: int) -> Branch:
+def follow_branch(problem: SteadyStateProblem, present: Array, free: Array, wanted: Array, slots: int) -> Branch:
     """Walk from the disease-free state `free`, with only the `present` states, until no crossing can follow."""
-    face, infected = balance.within(present), np.append(balance.infected, False)
-    watched, divided = np.append(balance.infected, True), np.append(balance.differential, False)
-    first, threshold, reach = _departure(balance, present, free)
+    face, infected = problem.on_face(present), np.append(problem.infected, False)
+    watched, divided = np.append(problem.infected, True), np.append(problem.differential, False)
+    first, threshold, reach = _departure(problem, present, free)
 
     def equations(z: Array) -> Array:
         y = z[:-1]
         return face.residual(y) + (z[-1] - 1) * face.new_infections(y)
 
     def keep(guesses: Array, guess: Array, crossed: Array) -> Array:
-        totals = jnp.nan_to_num(jnp.sum(guesses * balance.infected, axis=1), nan=-1)
-        better = crossed & (jnp.sum(guess * balance.infected) > jnp.min(totals))
+        totals = jnp.nan_to_num(jnp.sum(guesses * problem.infected, axis=1), nan=-1)
+        better = crossed & (jnp.sum(guess * problem.infected) > jnp.min(totals))
         return jnp.where((better & (jnp.arange(slots) == jnp.argmin(totals)))[:, None], guess, guesses)
 
     def step(walk: _Walk) -> _Walk:
@@ -124,16 +124,16 @@ def follow_branch(balance: Balance, present: Array, free: Array, wanted: Array, 
     return Branch(walk.guesses, walk.started, walk.finished, jnp.all(~present | (walk.peak[:-1] > 0)))
 
 
-def _departure(balance: Balance, present: Array, free: Array) -> tuple[Array, Array, Array]:
+def _departure(problem: SteadyStateProblem, present: Array, free: Array) -> tuple[Array, Array, Array]:
     """A first point close to the curve, κ at its very start, and the number infected that the population could bear."""
-    infected = balance.infected
-    places = np.array([balance.unknown.index(i) for i in balance.system.infected])
-    typical = jnp.max(positive_sizes(jnp.maximum(abs(free), abs(balance.initial))))
-    residual = balance.within(present).residual
+    infected = problem.infected
+    places = np.array([problem.unknown.index(i) for i in problem.system.infected])
+    typical = jnp.max(positive_sizes(jnp.maximum(abs(free), abs(problem.initial))))
+    residual = problem.on_face(present).residual
 
     # A trace of infection gives a direction even where incidence is not linear in it, and R0 is 0 or infinite.
     near = jnp.where(infected & present, 1e-40 * typical, free)
-    generation = generation_at(balance, jnp.array(balance.whole(near)), is_equilibrium=False)
+    generation = next_generation_at(problem, jnp.array(problem.whole(near)), is_equilibrium=False)
     inside = present[places]
     matrix = jnp.where(inside & inside[:, None], abs(generation.matrix), 0)
     mix = perron_vector(matrix)
@@ -145,13 +145,13 @@ def _departure(balance: Balance, present: Array, free: Array) -> tuple[Array, Ar
     direction = apply(invert(follows, positive_sizes(free))[0], mix)
     direction = jnp.where(infected, mix, jnp.where(free > 0, direction, jnp.maximum(direction, 0)))
     curvature = jax.jvp(lambda y: jax.jvp(residual, (y,), (direction,))[1], (near,), (direction,))[1]
-    gross = apply(abs(jacobian), abs(direction)).at[places].add(apply(abs(generation.transitions), mix[places]))
-    bending = jnp.max(jnp.where(infected & (gross > 0), abs(curvature) / gross, 0))
+    term_sizes = apply(abs(jacobian), abs(direction)).at[places].add(apply(abs(generation.V), mix[places]))
+    bending = jnp.max(jnp.where(infected & (term_sizes > 0), abs(curvature) / term_sizes, 0))
     depletion = jnp.max(jnp.where(free > 0, abs(direction) / free, 0))
     # Up to the first node κ must move much less than its distance from 1, or two crossings could hide there.
     leeway = jnp.clip(0.1 * abs(jnp.log(threshold)), 1e-9, 0.01) * jnp.minimum(threshold, 1)
     amount = jnp.minimum(leeway / jnp.maximum(bending, depletion), 0.01 * typical)
     y = free + amount * direction
-    new = balance.new_infections(y)
+    new = problem.new_infections(y)
     multiplier = 1 - jnp.sum(jnp.where(new > 0, residual(y), 0)) / jnp.sum(jnp.where(new > 0, new, 0))
     return jnp.append(y, multiplier), threshold, jnp.clip(1 / depletion, typical, 1e9 * typical)

@@ -13,7 +13,7 @@ from fdejax._equilibria.choice import At, Choice, choose
 from fdejax._equilibria.endemic import most_infected
 from fdejax._equilibria.faces import endemic_faces
 from fdejax._equilibria.invasion import is_invaded
-from fdejax._equilibria.problem import Balance
+from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import with_overrides
@@ -70,8 +70,8 @@ def _warn_if_invaded(system: System, choice: Choice, points: Mapping[str, Any], 
 @point_program(static=2)
 def _invaded(system: System, time: float, points: Parameters) -> Array:
     def at_point(p: Parameters) -> Array:
-        balance = Balance.of(system, time, p)
-        y, found = most_infected(balance)[0]
-        return found & system.is_valid(p) & is_invaded(balance, y)
+        problem = SteadyStateProblem.of(system, time, p)
+        y, found = most_infected(problem)[0]
+        return found & system.is_valid(p) & is_invaded(problem, y)
 
     return jax.vmap(at_point)(points)

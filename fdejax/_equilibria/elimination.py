@@ -18,7 +18,7 @@ from jax import Array
 from fdejax._equilibria.conservation import active_states
 from fdejax._equilibria.faces import endemic_faces
 from fdejax._equilibria.monomials import find_monomials
-from fdejax._equilibria.problem import Balance, infections_at_rest
+from fdejax._equilibria.problem import SteadyStateProblem, infections_at_rest
 from fdejax._model.system import System
 from fdejax._numerics.inverse import invert
 
@@ -39,7 +39,7 @@ class Elimination(NamedTuple):
 def plan_elimination(system: System, time: float) -> Elimination | None:
     """The order in which to solve, if there is one."""
     count, infected = len(system.states), list(system.infected)
-    rows = find_monomials(lambda y, p: Balance.of(system, time, p).rows(y), count, system.parameters)
+    rows = find_monomials(lambda y, p: SteadyStateProblem.of(system, time, p).rows(y), count, system.parameters)
     new = find_monomials(lambda y, p: infections_at_rest(system, time, y, p), count, system.parameters)
     entries = [i for i, terms in zip(infected, new, strict=True) if terms != {(0,) * count}]
     if len(entries) != 1:
@@ -62,15 +62,15 @@ def plan_elimination(system: System, time: float) -> Elimination | None:
     return Elimination(entries[0], tuple(blocks)) if len(endemic_faces(system, time)) == 1 else None
 
 
-def eliminate(balance: Balance, plan: Elimination) -> tuple[list[Array], Array, Array]:
+def eliminate(problem: SteadyStateProblem, plan: Elimination) -> tuple[list[Array], Array, Array]:
     """The whole endemic state, differentiable; whether there is one; and whether it is the only one."""
-    values = [jnp.ones(()) if i in balance.unknown else value for i, value in enumerate(balance.held)]
+    values = [jnp.ones(()) if i in problem.unknown else value for i, value in enumerate(problem.held)]
     blurred = list(values)
     exists, single = jnp.asarray(True), jnp.asarray(True)
     for block in plan.blocks:
-        solution, inverse, homogeneous = _solve(balance, plan.entry, block, values)
+        solution, inverse, homogeneous = _solve(problem, plan.entry, block, values)
         # Solving again with what is known moved by rounding shows a singular block, and a number that is only noise.
-        other, other_inverse, _ = _solve(balance.frozen(), plan.entry, block, blurred)
+        other, other_inverse, _ = _solve(problem.without_derivatives(), plan.entry, block, blurred)
         regular = _agree(inverse, other_inverse)
         fits = jnp.asarray(True)
         for i, value, again in zip(block.unknowns, solution, other, strict=True):
@@ -78,7 +78,7 @@ def eliminate(balance: Balance, plan: Elimination) -> tuple[list[Array], Array, 
             fits &= (value > 0) & _agree([value], [again]) if i == plan.entry else value >= 0
         exists &= ~single | jnp.where(regular, fits, homogeneous)
         single &= regular
-    return _states(balance.system, plan.entry, values, values[plan.entry]), exists, single
+    return _states(problem.system, plan.entry, values, values[plan.entry]), exists, single
 
 
 def _linear_blocks(powers: dict[int, np.ndarray], unknown: np.ndarray) -> Iterator[Block]:
@@ -93,14 +93,16 @@ def _states(system: System, entry: int, values: list[Array], amount: Array) -> l
     return [amount if i == entry else amount * v if i in system.infected else v for i, v in enumerate(values)]
 
 
-def _solve(balance: Balance, entry: int, block: Block, known: list[Array]) -> tuple[list[Array], list[Array], Array]:
+def _solve(
+    problem: SteadyStateProblem, entry: int, block: Block, known: list[Array]
+) -> tuple[list[Array], list[Array], Array]:
     """The block's unknowns, the entries of its inverse, and whether its constant terms are all zero."""
-    system, size = balance.system, len(block.rows)
+    system, size = problem.system, len(block.rows)
 
     def equations(*unknowns: Array) -> list[Array]:
         values = list((dict(enumerate(known)) | dict(zip(block.unknowns, unknowns, strict=True))).values())
         amounts = [jnp.ones(()) if i in system.infected else values[entry] for i in block.rows]
-        return [balance.rows(_states(system, entry, values, a))[i] for i, a in zip(block.rows, amounts, strict=True)]
+        return [problem.rows(_states(system, entry, values, a))[i] for i, a in zip(block.rows, amounts, strict=True)]
 
     constants, slope = jax.linearize(equations, *np.zeros(size))
     inverse = _inverse([slope(*direction) for direction in np.eye(size)])

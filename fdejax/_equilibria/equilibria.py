@@ -18,7 +18,7 @@ from fdejax._equilibria.elimination import eliminate, plan_elimination
 from fdejax._equilibria.endemic import endemic_candidates
 from fdejax._equilibria.equilibrium import name_states
 from fdejax._equilibria.faces import invariant_faces
-from fdejax._equilibria.problem import Balance
+from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._equilibria.starts import Starts
 from fdejax._equilibria.steady_state import find_nearby
 from fdejax._jax.compiling import point_program
@@ -66,9 +66,9 @@ def equilibria(
             "The rates of some states cancel, but their orders differ, so their total is not conserved and the "
             "equilibria form a line. Give those states one order."
         )
-    balance = Balance.of(system, time, p)
-    bounds = checked_bounds(system, balance.unknown, within)
-    values, on_a_line, exhausted = _search(system, time, p, np.asarray(balance.initial), bounds)
+    problem = SteadyStateProblem.of(system, time, p)
+    bounds = checked_bounds(system, problem.unknown, within)
+    values, on_a_line, exhausted = _search(system, time, p, np.asarray(problem.initial), bounds)
     if not exhausted:
         warn(
             f"The list of equilibria may be incomplete: the search found {len(values)}, and was still finding more. "
@@ -76,8 +76,8 @@ def equilibria(
         )
     if on_a_line:
         warn("Some equilibria are not isolated, and are left out of the list.")
-    values.sort(key=lambda y: (y[balance.infected].sum(), *y))
-    states = [name_states(system, time, p, jnp.array(balance.whole(list(y)))) for y in values]
+    values.sort(key=lambda y: (y[problem.infected].sum(), *y))
+    states = [name_states(system, time, p, jnp.array(problem.whole(list(y)))) for y in values]
     return [{name: float(value) + 0.0 for name, value in state.items()} for state in states]
 
 
@@ -89,7 +89,7 @@ def _search(
     starts = Starts(invariant_faces(system, time)[0], sizes, bounds, signed=not system.infected)
 
     def roots_from(points: np.ndarray) -> _Roots:
-        return jax.device_get(_scattered_roots(system, time, p, sizes, starts.present, starts.divided, points))
+        return jax.device_get(_scattered_roots(system, time, p, sizes, starts.present, starts.per_capita, points))
 
     def inside(roots: _Roots, simple: bool) -> np.ndarray:
         values = np.asarray(roots.values[roots.found & (roots.simple == simple)])
@@ -132,42 +132,50 @@ def _with_multiple(simple: list[np.ndarray], multiple: np.ndarray, sizes: np.nda
     return kept, False
 
 
-def _sizes(balance: Balance, *states: Array) -> Array:
-    return typical_sizes(jnp.nanmax(abs(jnp.array([balance.initial, *states])), axis=0), balance.initial)
+def _sizes(problem: SteadyStateProblem, *states: Array) -> Array:
+    return typical_sizes(jnp.nanmax(abs(jnp.array([problem.initial, *states])), axis=0), problem.initial)
 
 
 @point_program(static=2)
 def _principal_roots(system: System, time: float, p: Parameters) -> tuple[_Roots, Array]:
     """Those that `equilibrium` chooses among, and the size that they suggest for each state."""
-    balance = Balance.of(system, time, p)
+    problem = SteadyStateProblem.of(system, time, p)
     if not system.infected:
-        y, found = find_nearby(balance, Choice("near", time))
-        roots = _Roots(y[None], found[None], is_simple(balance, y, balance.initial)[None])
-        return roots, _sizes(balance, jnp.where(found, y, jnp.nan))
-    free, settled = find_disease_free(balance)
+        y, found = find_nearby(problem, Choice("near", time))
+        roots = _Roots(y[None], found[None], is_simple(problem, y, problem.initial)[None])
+        return roots, _sizes(problem, jnp.where(found, y, jnp.nan))
+    disease_free, settled = find_disease_free(problem)
     if plan := plan_elimination(system, time):
-        state, exists, simple = eliminate(balance, plan)
-        values, found = balance.pick(state), exists & simple
+        state, exists, simple = eliminate(problem, plan)
+        values, found = problem.pick(state), exists & simple
     else:
-        values, found, _ = endemic_candidates(balance, _CURVE_SLOTS)
-        simple = jax.vmap(lambda y: is_simple(balance, y, balance.initial))(values)
-    roots = _Roots(jnp.vstack([balance.pick(free), values]), jnp.append(settled, found), jnp.append(True, simple))
-    return roots, _sizes(balance, *jnp.where(roots.found[:, None], roots.values, jnp.nan))
+        values, found, _ = endemic_candidates(problem, _CURVE_SLOTS)
+        simple = jax.vmap(lambda y: is_simple(problem, y, problem.initial))(values)
+    roots = _Roots(
+        jnp.vstack([problem.pick(disease_free), values]), jnp.append(settled, found), jnp.append(True, simple)
+    )
+    return roots, _sizes(problem, *jnp.where(roots.found[:, None], roots.values, jnp.nan))
 
 
 @point_program(static=2)
 def _scattered_roots(
-    system: System, time: float, p: Parameters, sizes: Array, present: ArrayLike, divided: ArrayLike, starts: ArrayLike
+    system: System,
+    time: float,
+    p: Parameters,
+    sizes: Array,
+    present: ArrayLike,
+    per_capita: ArrayLike,
+    starts: ArrayLike,
 ) -> _Roots:
-    balance = Balance.of(system, time, p)
+    problem = SteadyStateProblem.of(system, time, p)
 
-    def search(present: Array, divided: Array, start: Array) -> _Roots:
-        y, found = find_root(balance.within(present), start, per_capita=divided & balance.differential)
-        y = jnp.where(~divided & (abs(y) < 1e-15 * sizes), 0, y)
+    def search(present: Array, per_capita: Array, start: Array) -> _Roots:
+        y, found = find_root(problem.on_face(present), start, per_capita=per_capita & problem.differential)
+        y = jnp.where(~per_capita & (abs(y) < 1e-15 * sizes), 0, y)
         # A face inside a line of equilibria, as S = 0 of an epidemic with no births, is not a point of its own.
-        simple = is_simple(balance.within(present | ~balance.infected), y, sizes)
-        # A rate of one term, such as sin(x), has no gross flows to be small beside. Its slope stands in for them.
-        at_rest = vanishes(balance, y, sizes * present) | (simple & present & cancels(balance, y))
+        simple = is_simple(problem.on_face(present | ~problem.infected), y, sizes)
+        # A rate of one term, such as sin(x), has no term sizes to be small beside. Its slope stands in for them.
+        at_rest = vanishes(problem, y, sizes * present) | (simple & present & cancels(problem, y))
         return _Roots(y, found & jnp.all(at_rest & ((y >= 0) | (not system.infected))), simple)
 
-    return jax.vmap(search)(jnp.asarray(present), jnp.asarray(divided), jnp.asarray(starts))
+    return jax.vmap(search)(jnp.asarray(present), jnp.asarray(per_capita), jnp.asarray(starts))

@@ -68,12 +68,12 @@ def name_states(system: System, time: float, p: Parameters, state: Array) -> ByS
     values = list(state)
     if accumulators(system):
         rates = rates_at_rest(system, time, state, p)
-        healthy = jnp.all(jnp.array([state[i] == 0 for i in system.infected]))
+        uninfected = jnp.all(jnp.array([state[i] == 0 for i in system.infected]))
         for i in accumulators(system):
             unbounded = jax.lax.stop_gradient(rates[i]) * jnp.inf
-            values[i] = jnp.where(healthy & (rates[i] == 0), state[i], unbounded)
+            values[i] = jnp.where(uninfected & (rates[i] == 0), state[i], unbounded)
         for i in stage_accumulators(system):
-            inside = system.initial(p)[i] + gained_by_stages(system, p, state, healthy)[i]
+            inside = system.initial(p)[i] + gained_by_stages(system, p, state, uninfected)[i]
             values[i] = jnp.where(jnp.isnan(state[i]), jnp.nan, inside)
     return ByState(zip(system.states, values, strict=True))
 

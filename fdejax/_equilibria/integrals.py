@@ -69,16 +69,16 @@ def integrals_hold(system: System, p: Parameters) -> Array:
 
 
 def gained_by_stages(
-    system: System, p: Parameters, state: States, healthy: Array | bool, nodes: int = _NODES
+    system: System, p: Parameters, state: States, uninfected_history: Array | bool, nodes: int = _NODES
 ) -> list[Array]:
-    """∫ f dt along the step from the history to `state`, or 0 below order 1. A `healthy` history has no infected."""
+    """∫ f dt along the step from the history to `state`, or 0 below order 1."""
     delays, initial = {k: system.delays(p)[k] for k in stage_delays(system)}, system.initial(p)
 
     def rates(t: Array) -> list[Array]:
         def seen(k: int, i: int) -> Array:
             formula = system.history_formulas.get(i)
             before = initial[i] if formula is None else formula(p, jnp.minimum(t - delays[k], 0))
-            return jnp.where(t < delays[k], jnp.where(healthy & (i in system.infected), 0, before), state[i])
+            return jnp.where(t < delays[k], jnp.where(uninfected_history & (i in system.infected), 0, before), state[i])
 
         lags, states = range(len(system.delay_names)), range(len(system.states))
         return system.rates(0.0, state, [[seen(k, i) if k in delays else state[i] for i in states] for k in lags], p)
@@ -99,12 +99,14 @@ def gained_by_stages(
     ]
 
 
-def quadrature_agrees(system: System, p: Parameters, state: Array, healthy: bool) -> Array:
+def quadrature_agrees(system: System, p: Parameters, state: Array, uninfected_history: bool) -> Array:
     """Whether a second rule gives the same integrals. It does not if the history jumps or bends."""
     if not stage_delays(system) or not _history_varies(system):
         return jnp.asarray(True)
     weights = np.vstack([conserved_integrals(system).weights, np.eye(len(state))[list(stage_accumulators(system))]])
-    one, other = (jnp.array(gained_by_stages(system, p, state, healthy, count)) for count in (_NODES, _CHECKING_NODES))
+    one, other = (
+        jnp.array(gained_by_stages(system, p, state, uninfected_history, count)) for count in (_NODES, _CHECKING_NODES)
+    )
     return ~jnp.any(abs(weights @ (one - other)) > _AGREEMENT * (abs(weights) @ (abs(state) + abs(one))))
 
 

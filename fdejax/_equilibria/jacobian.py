@@ -41,7 +41,9 @@ _SETTLED = 1e-3  # a slope that changes less between the two distances from the 
 _KINK, _JUMP = 1e-5, 1e-7  # of the largest effect of any state on that rate
 
 
-def slopes_at_rest(system: System, time: float, p: Parameters, state: Array, flows: Callable[[Array], Array]) -> Array:
+def jacobian_at_rest(
+    system: System, time: float, p: Parameters, state: Array, flows: Callable[[Array], Array]
+) -> Array:
     """The Jacobian of `flows(stacked values)`: (flow, now or delay, state)."""
     values = at_rest(system, state)
     if _is_smooth(system, time):

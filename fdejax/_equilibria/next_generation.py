@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from fdejax._equilibria.infection_flows import copied_shares
-from fdejax._equilibria.jacobian import slopes_at_rest
-from fdejax._equilibria.problem import Balance
+from fdejax._equilibria.jacobian import jacobian_at_rest
+from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._model.stacked import at_rest, stacked_infections, stacked_rates
 from fdejax._numerics.inverse import apply, invert
 
@@ -18,62 +18,62 @@ _ROUNDING = 4e-15
 _FAINT_DECAY = 1e-8  # over the longest delay. Its error and that of rounding are then alike
 
 
-class Generation(NamedTuple):
+class NextGeneration(NamedTuple):
     """The infected equations, linearised: x' = (F - V) x. F holds the delayed copies of its own flows too."""
 
-    births: Array  # F
-    transitions: Array  # V
-    lifetimes: Array  # V⁻¹
+    F: Array  # new infections
+    V: Array  # transitions: progression, recovery and death
+    V_inverse: Array  # entry (i, j) is the mean time spent in state i by one who enters state j
 
     @property
-    def has_slopes(self) -> Array:
-        return jnp.all(jnp.isfinite(self.births) & jnp.isfinite(self.transitions))
+    def is_finite(self) -> Array:
+        return jnp.all(jnp.isfinite(self.F) & jnp.isfinite(self.V))
 
     @property
     def has_signs(self) -> Array:
         """Whether F ≥ 0, and no entry of V off its diagonal is positive."""
-        return jnp.all((self.births >= 0) & (jnp.eye(len(self.births), dtype=bool) | (self.transitions <= 0)))
+        return jnp.all((self.F >= 0) & (jnp.eye(len(self.F), dtype=bool) | (self.V <= 0)))
 
     @property
-    def ends(self) -> Array:
+    def is_m_matrix(self) -> Array:
         """Whether every infection ends. With those signs, that makes V a non-singular M-matrix."""
-        stays = apply(self.lifetimes, abs(jnp.diagonal(self.transitions)))
-        return jnp.all((stays > 0) & jnp.isfinite(stays))
+        residence = apply(self.V_inverse, abs(jnp.diagonal(self.V)))
+        return jnp.all((residence > 0) & jnp.isfinite(residence))
 
     @property
     def matrix(self) -> Array:
         """V⁻¹ F, which has the eigenvalues of F V⁻¹ and acts on numbers infected."""
-        return _product(self.lifetimes, self.births)
+        return _product(self.V_inverse, self.F)
 
 
-def generation_at(balance: Balance, state: Array, *, is_equilibrium: bool = True) -> Generation:
+def next_generation_at(problem: SteadyStateProblem, state: Array, *, is_equilibrium: bool = True) -> NextGeneration:
     """F and V at a whole state, with delayed terms summed in. Only at an equilibrium are kinks looked for."""
-    system, time, p, infected = balance.system, balance.time, balance.p, np.array(balance.system.infected)
+    system, time, p, infected = problem.system, problem.time, problem.p, np.array(problem.system.infected)
 
     def flows(values: Array) -> Array:
         return jnp.append(stacked_infections(system, time, p, values), stacked_rates(system, time, p, values)[infected])
 
     slopes = (
-        slopes_at_rest(system, time, p, state, flows) if is_equilibrium else jax.jacfwd(flows)(at_rest(system, state))
+        jacobian_at_rest(system, time, p, state, flows) if is_equilibrium else jax.jacfwd(flows)(at_rest(system, state))
     )
     new, growth = jnp.split(slopes.sum(axis=1)[:, infected], 2)
-    births, gross = new, abs(new)
+    F, term_sizes = new, abs(new)
     if copies := copied_shares(system, time, p):
-        gross += _product(abs(copies.share), gross)
-        births = _without_residue(new + _product(copies.share, new), gross)
-    transitions = _without_residue(births - growth, gross)
+        term_sizes += _product(abs(copies.share), term_sizes)
+        F = _without_residue(new + _product(copies.share, new), term_sizes)
+    V = _without_residue(F - growth, term_sizes)
     if copies:
         # With no deaths, all who enter a stage leave it by its end, and F V⁻¹ is 0/0. A faint decay gives the limit.
-        is_lossless = jnp.all((births == 0) & (transitions == 0), axis=1)
+        is_lossless = jnp.all((F == 0) & (V == 0), axis=1)
         longest = jnp.max(jnp.array(system.delays(p)))
         decay = jax.lax.stop_gradient(jnp.where(is_lossless, _FAINT_DECAY / jnp.where(longest > 0, longest, 1), 0))
-        births, transitions = births - decay[:, None] * _product(copies.moment, new), transitions + jnp.diag(decay)
-    return Generation(births, transitions, invert(transitions, jnp.ones(len(infected)))[0])
+        F, V = F - decay[:, None] * _product(copies.moment, new), V + jnp.diag(decay)
+    return NextGeneration(F, V, invert(V, jnp.ones(len(infected)))[0])
 
 
-def _without_residue(matrix: Array, gross: Array) -> Array:
+def _without_residue(matrix: Array, term_sizes: Array) -> Array:
     """The same infections, typed in another order, differ by rounding. Only the value is mended, not its derivative."""
-    return matrix - jax.lax.stop_gradient(jnp.where(abs(matrix) <= _ROUNDING * gross, matrix, 0))
+    return matrix - jax.lax.stop_gradient(jnp.where(abs(matrix) <= _ROUNDING * term_sizes, matrix, 0))
 
 
 def perron_root(matrix: Array) -> Array:

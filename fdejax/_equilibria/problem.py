@@ -29,7 +29,7 @@ def infections_at_rest(system: System, time: float, y: States, p: Parameters) ->
 
 
 @dataclass(frozen=True)
-class Balance:
+class SteadyStateProblem:
     """One equation for each unknown state: its rate, or the conserved total or integral that stands in for it."""
 
     system: System
@@ -38,21 +38,21 @@ class Balance:
     unknown: tuple[int, ...]
     held: Sequence[Array]  # every state; the unknown ones are ignored
     present: Array | None = None  # if given, the other unknowns are absent: their equation is y = 0
-    healthy_history: bool = False  # whether conserved integrals leave out the infected of the history
+    uninfected_history: bool = False  # whether conserved integrals leave out the infected of the history
 
     @classmethod
-    def of(cls, system: System, time: float, p: Parameters) -> "Balance":
+    def of(cls, system: System, time: float, p: Parameters) -> "SteadyStateProblem":
         return cls(system, time, p, active_states(system), system.initial(p))
 
-    def holding(self, values: Mapping[int, Array]) -> "Balance":
+    def holding(self, values: Mapping[int, Array]) -> "SteadyStateProblem":
         """The smaller problem in which these states are given."""
         unknown = tuple(i for i in self.unknown if i not in values)
         return replace(self, unknown=unknown, held=[values.get(i, value) for i, value in enumerate(self.held)])
 
-    def within(self, present: Array) -> "Balance":
+    def on_face(self, present: Array) -> "SteadyStateProblem":
         return replace(self, present=present)
 
-    def frozen(self) -> "Balance":
+    def without_derivatives(self) -> "SteadyStateProblem":
         """The same problem with no derivatives, for a search."""
         return replace(self, p=jax.lax.stop_gradient(self.p), held=jax.lax.stop_gradient(self.held))
 
@@ -88,15 +88,15 @@ class Balance:
 
         keep(conserved_totals(self.system), total_pivots(self.system), initial)
         if (integrals := conserved_integrals(self.system)).pivots:
-            gained = gained_by_stages(self.system, self.p, state, self.healthy_history)
+            gained = gained_by_stages(self.system, self.p, state, self.uninfected_history)
             keep(*integrals, [start + gain for start, gain in zip(initial, gained, strict=True)])
         return rows
 
     def residual(self, y: Array) -> Array:
-        return self._on_face(self.rows, y, -y)
+        return self._restricted(self.rows, y, -y)
 
-    def gross(self, y: Array) -> Array:
-        return self._on_face(lambda state: _gross_rows(self.system, self.time)(state, self.p), y, abs(y))
+    def term_sizes(self, y: Array) -> Array:
+        return self._restricted(lambda state: _term_sizes(self.system, self.time)(state, self.p), y, abs(y))
 
     def new_infections(self, y: Array) -> Array:
         """The part of `residual` that is new infections, or the same people leaving a stage of fixed length."""
@@ -108,17 +108,17 @@ class Balance:
             new = dict(zip(self.system.infected, flows, strict=True))
             return [new.get(i, jnp.zeros(())) for i in range(len(state))]
 
-        return self._on_face(rows, y, jnp.zeros(()))
+        return self._restricted(rows, y, jnp.zeros(()))
 
-    def _on_face(self, rows: Callable[[list[Array]], list[Array]], y: Array, absent: Array) -> Array:
+    def _restricted(self, rows: Callable[[list[Array]], list[Array]], y: Array, absent: Array) -> Array:
         if self.present is None:
             return self.pick(rows(self.whole(y)))
         return jnp.where(self.present, self.pick(rows(self.whole(jnp.where(self.present, y, 0)))), absent)
 
 
 @functools.lru_cache(maxsize=256)
-def _gross_rows(system: System, time: float) -> Function:
+def _term_sizes(system: System, time: float) -> Function:
     def rows(state: list[Array], p: Parameters) -> list[Array]:
-        return Balance.of(system, time, p).rows(state)
+        return SteadyStateProblem.of(system, time, p).rows(state)
 
     return jax.jit(without_cancellation(rows, len(system.states), system.parameters))

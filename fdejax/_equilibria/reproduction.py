@@ -12,8 +12,8 @@ from fdejax._core.errors import warn
 from fdejax._equilibria.choice import choose, require_infections
 from fdejax._equilibria.conservation import totals_hold
 from fdejax._equilibria.disease_free import find_disease_free
-from fdejax._equilibria.next_generation import generation_at, perron_root
-from fdejax._equilibria.problem import Balance
+from fdejax._equilibria.next_generation import next_generation_at, perron_root
+from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._jax.compiling import point_program
 from fdejax._model.lanes import EachLane, analysis_plan
 from fdejax._model.model import Model
@@ -63,8 +63,10 @@ def reproduction_number(system: System, time: float, p: Parameters, disease_free
 
 
 def _with_conditions(system: System, time: float, p: Parameters, disease_free: Array) -> tuple[Array, Array]:
-    generation = generation_at(Balance.of(system, time, p), disease_free)
-    holds = jnp.array([~jnp.isnan(disease_free).any(), generation.has_slopes, generation.has_signs, generation.ends])
+    generation = next_generation_at(SteadyStateProblem.of(system, time, p), disease_free)
+    holds = jnp.array(
+        [~jnp.isnan(disease_free).any(), generation.is_finite, generation.has_signs, generation.is_m_matrix]
+    )
     return jnp.where(holds.all() & system.is_valid(p), perron_root(generation.matrix), jnp.nan), holds
 
 
@@ -72,11 +74,11 @@ def infection_invades(system: System, time: float, p: Parameters, disease_free: 
     """Whether a trace of infection surely grows. It needs no R0, which an incidence such as √I makes infinite."""
     infected = np.isin(range(len(disease_free)), system.infected)
     near = jnp.where(infected, _TRACE * jnp.max(positive_sizes(disease_free)), disease_free)
-    generation = generation_at(Balance.of(system, time, p), near, is_equilibrium=False)
-    growth = generation.births - generation.transitions
+    generation = next_generation_at(SteadyStateProblem.of(system, time, p), near, is_equilibrium=False)
+    growth = generation.F - generation.V
     own = jnp.diagonal(growth)
     gains = growth - jnp.diag(own)
-    outgrows = jnp.any(own > _MARGIN * jnp.diagonal(abs(generation.transitions)))
+    outgrows = jnp.any(own > _MARGIN * jnp.diagonal(abs(generation.V)))
     outgrows |= jnp.all(own < 0) & (perron_root(gains / -own) > 1 + _MARGIN)
     return outgrows & jnp.all((gains >= 0) & jnp.isfinite(growth))
 
@@ -93,7 +95,7 @@ def _value(system: System, time: float, p: Parameters) -> Array:
 @point_program(static=2)
 def _r0(system: System, time: float, p: Parameters) -> tuple[Array, Array]:
     def compute(p: Parameters, _: None) -> tuple[Array, Array]:
-        state, found = find_disease_free(Balance.of(system, time, p))
+        state, found = find_disease_free(SteadyStateProblem.of(system, time, p))
         meant = totals_hold(system, p) | bool(system.disease_free_formulas)
         return _with_conditions(system, time, p, jnp.where(found & meant, state, jnp.nan))
 

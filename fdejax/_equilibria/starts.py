@@ -17,7 +17,7 @@ class Starts:
         self._each = max(_STARTS // len(faces), _FEWEST_STARTS)
         self.present = np.repeat(faces, self._each, axis=0)
         # Every other search divides each rate by its own state, so that zeros on the boundary do not hide the rest.
-        self.divided = np.arange(len(self.present))[:, None] % 2 == 1
+        self.per_capita = np.arange(len(self.present))[:, None] % 2 == 1
         self._sizes, self._bounds, self._signed = sizes, bounds, signed
         self._random = np.random.default_rng(0)
 
@@ -45,12 +45,14 @@ class Starts:
         return self._placed(np.array(kinds)[random.integers(len(kinds), size=count), np.arange(count)])
 
     def _factors(self) -> np.ndarray:
-        random, column = self._random, self.divided.shape
+        random, column = self._random, self.per_capita.shape
         spread = random.uniform(0.3, 3, column)
         return 10 ** (spread * (random.uniform(-1, 1, column) + random.uniform(-1, 0.5, self.present.shape)))
 
     def _with_signs(self, sizes: np.ndarray) -> np.ndarray:
-        return sizes * np.where(self.divided, 1, self._random.choice([-1, 1], sizes.shape)) if self._signed else sizes
+        return (
+            sizes * np.where(self.per_capita, 1, self._random.choice([-1, 1], sizes.shape)) if self._signed else sizes
+        )
 
     def _placed(self, starts: np.ndarray) -> np.ndarray:
         """On their faces and inside the bounds. A finite range also gets starts spread evenly over it."""

@@ -12,9 +12,9 @@ from fdejax._equilibria.choice import Choice
 from fdejax._equilibria.conservation import conserved_totals, totals_hold
 from fdejax._equilibria.disease_free import find_disease_free
 from fdejax._equilibria.elimination import eliminate, plan_elimination
-from fdejax._equilibria.endemic import most_infected, polish
+from fdejax._equilibria.endemic import most_infected, refine_endemic
 from fdejax._equilibria.integrals import integral_parameters, integrals_hold, quadrature_agrees
-from fdejax._equilibria.problem import Balance
+from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.implicit import implicit_root
@@ -22,7 +22,7 @@ from fdejax._numerics.inverse import apply, invert
 from fdejax._numerics.newton import Root, find_root, is_simple, positive_sizes, typical_sizes, value_and_jacobian
 
 _ATTEMPTS = 3
-_TRACE = 0.02  # of each equation's gross flows
+_TRACE = 0.02  # of each equation's term sizes
 
 
 class SteadyState(NamedTuple):
@@ -57,23 +57,23 @@ def resting_parameters(system: System, choice: Choice) -> frozenset[str]:
 
 
 def _steady_state(system: System, choice: Choice, p: Parameters, guess: Array | None) -> SteadyState:
-    balance = Balance.of(system, choice.time, p)
+    problem = SteadyStateProblem.of(system, choice.time, p)
     simple, doubtful = jnp.asarray(True), jnp.asarray(False)
     if choice.kind == "disease_free":
-        state, found = find_disease_free(balance, guess)
+        state, found = find_disease_free(problem, guess)
     elif choice.is_endemic and (plan := plan_elimination(system, choice.time)):
-        values, found, simple = eliminate(balance, plan)
+        values, found, simple = eliminate(problem, plan)
         state = jnp.array(values)
     else:
-        search = balance.frozen()
+        search = problem.without_derivatives()
         if choice.kind == "near":
             y, found = find_nearby(search, choice) if guess is None else find_root(search, search.pick(guess))
         elif guess is None:
             (y, found), doubtful = most_infected(search, uninvadable=choice.kind == "uninvadable")
         else:
-            y, found = polish(search, search.pick(guess))
+            y, found = refine_endemic(search, search.pick(guess))
         simple = is_simple(search, y, search.initial)
-        state = jnp.array(balance.whole(implicit_root(balance.residual, y, positive_sizes(y))))
+        state = jnp.array(problem.whole(implicit_root(problem.residual, y, positive_sizes(y))))
     status = first_fault(
         (~system.is_valid(p), Status.INVALID_PARAMETER),
         (~totals_hold(system, p), Status.DEGENERATE),
@@ -83,10 +83,10 @@ def _steady_state(system: System, choice: Choice, p: Parameters, guess: Array | 
         (~simple, Status.DEGENERATE),
     )
     state = jnp.where(status == Status.OK, state, jnp.nan)
-    return SteadyState(state, status, typical_sizes(state, jnp.array(balance.held)))
+    return SteadyState(state, status, typical_sizes(state, jnp.array(problem.held)))
 
 
-def find_nearby(search: Balance, choice: Choice) -> Root:
+def find_nearby(search: SteadyStateProblem, choice: Choice) -> Root:
     """From the chosen start: by Newton's method, else by the flow, else by Newton's method on the rates per head.
 
     The last finds the centre of a cycle so wide that the flow grazes extinction.
@@ -97,7 +97,7 @@ def find_nearby(search: Balance, choice: Choice) -> Root:
 
     def attempt(carry: tuple[Array, Root]) -> tuple[Array, Root]:
         turn, best = carry
-        latest = find_root(search, origin, flowing=turn == 1, per_capita=(turn == 2) & search.differential)
+        latest = find_root(search, origin, pseudo_transient=turn == 1, per_capita=(turn == 2) & search.differential)
         found = latest.found & ~_is_out_of_reach(search, origin, latest.value)
         best = Root(jnp.where(found, latest.value, best.value), found | best.found)
         return jnp.where(found & ~_misses_growth(search, origin, named, best.value), _ATTEMPTS, turn + 1), best
@@ -106,14 +106,14 @@ def find_nearby(search: Balance, choice: Choice) -> Root:
     return jax.lax.while_loop(lambda carry: carry[0] < _ATTEMPTS, attempt, first)[1]
 
 
-def _is_out_of_reach(search: Balance, origin: Array, y: Array) -> Array:
+def _is_out_of_reach(search: SteadyStateProblem, origin: Array, y: Array) -> Array:
     """Whether a population is negative at `y` though it starts positive and cannot pass zero."""
     anywhere = typical_sizes(origin, origin) * np.random.default_rng(0).uniform(0.5, 1.5, len(y))
     held_at_zero = jnp.diagonal(jax.vmap(search.residual)(anywhere * (1 - np.eye(len(y))))) == 0
     return jnp.any((origin > 0) & (y < -1e-9 * origin) & held_at_zero)
 
 
-def _misses_growth(search: Balance, origin: Array, named: np.ndarray, y: Array) -> Array:
+def _misses_growth(search: SteadyStateProblem, origin: Array, named: np.ndarray, y: Array) -> Array:
     """Whether a population is extinct at `y` though it would grow.
 
     If the caller `named` any states, only those count, and a mere trace of one asks for its extinction.
@@ -130,9 +130,9 @@ def _misses_growth(search: Balance, origin: Array, named: np.ndarray, y: Array) 
     # Stages that feed one another, as infected cells and virus do, grow unless their losses form an M-matrix.
     same = np.eye(len(y))
     losses = jnp.where(extinct & extinct[:, None], -jacobian, same)
-    lasting = apply(invert(losses, positive_sizes(origin))[0], origin)
-    grows |= extinct & (lasting < 0) & jnp.all(losses * (1 - same) <= 0)
+    residence = apply(invert(losses, positive_sizes(origin))[0], origin)
+    grows |= extinct & (residence < 0) & jnp.all(losses * (1 - same) <= 0)
     # A trace neither limits its own growth nor disturbs the rest.
     trace = jnp.where(extinct & named, origin, 0)
     effect = search.residual(edge + trace) - jnp.where(edge == 0, apply(jacobian, trace), 0)
-    return jnp.any(grows & named) & ~jnp.all(abs(effect) <= _TRACE * search.gross(edge + trace))
+    return jnp.any(grows & named) & ~jnp.all(abs(effect) <= _TRACE * search.term_sizes(edge + trace))

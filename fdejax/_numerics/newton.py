@@ -16,7 +16,7 @@ from fdejax._numerics.inverse import apply, invert
 
 Residual = Callable[[Array], Array]
 
-_ROUNDING = 2e-14  # of a residual, relative to the gross flows of its row
+_ROUNDING = 2e-14  # of a residual, relative to the term sizes of its row
 _NEWTON_STEPS = 80
 _STEPS = 500
 _FIRST_TIME_STEP = 0.25  # in units of the fastest decay time
@@ -25,7 +25,7 @@ _FIRST_TIME_STEP = 0.25  # in units of the fastest decay time
 class Equations(Protocol):
     def residual(self, y: Array) -> Array: ...
 
-    def gross(self, y: Array) -> Array:
+    def term_sizes(self, y: Array) -> Array:
         """The size of the terms that cancel in each row of `residual`."""
 
     @property
@@ -69,7 +69,7 @@ def find_root(
     equations: Equations,
     start: Array,
     *,
-    flowing: ArrayLike = False,
+    pseudo_transient: ArrayLike = False,
     non_negative: bool = False,
     per_capita: ArrayLike = False,
     wanted: ArrayLike = True,
@@ -81,21 +81,21 @@ def find_root(
     """
 
     residual, differential = equations.residual, equations.differential
-    flowing = jnp.asarray(flowing)
+    pseudo_transient = jnp.asarray(pseudo_transient)
 
     def step(search: _Search) -> _Search:
         y, largest, length, steps, _ = search
         f, jacobian = value_and_jacobian(residual, y)
-        divided = per_capita & ~flowing & (y > 0)
+        divided = per_capita & ~pseudo_transient & (y > 0)
         sizes = positive_sizes(abs(y) + jnp.where(divided, 0, 1e-8 * largest))
         growth = jnp.where(differential, jnp.diagonal(jacobian), 0)
         # An absent species stays absent, so the rate at which it would invade must not limit the time step.
         absent = jnp.where((y == 0) & (f == 0), 2 * jnp.maximum(growth, 0), 0)
         inertia = jnp.where(differential, fastest_rate(growth) / length + absent, 0)
-        shift = jnp.where(flowing, inertia, jnp.where(divided, f / y, 0))
+        shift = jnp.where(pseudo_transient, inertia, jnp.where(divided, f / y, 0))
         inverse, sign = invert(jnp.diag(shift) - jacobian, sizes)
         full = apply(inverse, f)
-        damping = jnp.where(flowing, 1, length)
+        damping = jnp.where(pseudo_transient, 1, length)
         trial = y + damping * full
         if non_negative:
             trial = jnp.where((trial < 0) & ((y == 0) | (trial > -1e-9 * y)), 0, trial)
@@ -103,34 +103,34 @@ def find_root(
 
         # A step is good if the correction that would follow it is smaller.
         ahead = residual(trial) * jnp.where(divided, y / trial, 1)
-        defect = ahead - jnp.where(flowing, shift * (trial - y), (1 - damping) * f)
+        defect = ahead - jnp.where(pseudo_transient, shift * (trial - y), (1 - damping) * f)
         weights = positive_sizes(jnp.maximum(sizes, abs(trial)))
         moved = jnp.max(abs(full) / weights)
         contracts = jnp.max(abs(apply(inverse, defect)) / weights) <= 0.75 * damping * moved + 1e-12
-        good = allowed & contracts & (~flowing | (sign > 0))
+        good = allowed & contracts & (~pseudo_transient | (sign > 0))
 
         balanced = jnp.all(abs(f) <= _ROUNDING * _gross_flows(equations, y, jacobian, sizes))
-        settled = (~flowing | (length > 1e18)) & allowed & (moved < 1e-11)
+        settled = (~pseudo_transient | (length > 1e18)) & allowed & (moved < 1e-11)
         # Where terms cancel inside a function, as in log(1 + y), rounding stops the progress sooner.
-        settled |= ~flowing & allowed & ~contracts & (moved < 1e-7)
-        # At a pole, as of y/x, the gross flows are infinite too.
+        settled |= ~pseudo_transient & allowed & ~contracts & (moved < 1e-7)
+        # At a pole, as of y/x, the term sizes are infinite too.
         found = (balanced & jnp.all(jnp.isfinite(f))) | settled
 
         y = jnp.where(good | settled, trial, y)
-        longer = jnp.where(flowing, length * jnp.where(moved < 0.3, 16, 2), jnp.minimum(2 * length, 1))
+        longer = jnp.where(pseudo_transient, length * jnp.where(moved < 0.3, 16, 2), jnp.minimum(2 * length, 1))
         length = jnp.where(good, jnp.minimum(longer, 1e30), length / 4)
-        stuck = ~found & jnp.where(flowing, length < 1e-20, (length < 1e-9) | (steps >= _NEWTON_STEPS))
+        stuck = ~found & jnp.where(pseudo_transient, length < 1e-20, (length < 1e-9) | (steps >= _NEWTON_STEPS))
         return _Search(y, jnp.maximum(largest, abs(y)), length, jnp.where(stuck, _STEPS, steps + 1), found)
 
     first = _Search(
         y=start,
         largest=abs(start),
-        length=jnp.where(flowing, _FIRST_TIME_STEP, 1.0),
+        length=jnp.where(pseudo_transient, _FIRST_TIME_STEP, 1.0),
         steps=jnp.where(wanted & jnp.all(jnp.isfinite(start)), 0, _STEPS),
         found=jnp.asarray(False),
     )
     last = jax.lax.while_loop(lambda search: ~search.found & (search.steps < _STEPS), step, first)
-    vanished = (abs(last.y) < 1e-20 * last.largest) & ~(per_capita & ~flowing)
+    vanished = (abs(last.y) < 1e-20 * last.largest) & ~(per_capita & ~pseudo_transient)
     return Root(jnp.where(vanished, 0, last.y), last.found)
 
 
@@ -158,9 +158,9 @@ def is_simple(equations: Equations, root: Array, typical: Array) -> Array:
 
 
 def vanishes(equations: Equations, y: Array, typical: Array) -> Array:
-    """Which rows are zero beside their gross flows, to the digits that a user would type."""
+    """Which rows are zero beside their term sizes, to the digits that a user would type."""
     blurred = abs(y) + 1e-8 * abs(typical)
-    return abs(equations.residual(y)) <= 1e-8 * jnp.fmax(equations.gross(y), equations.gross(blurred))
+    return abs(equations.residual(y)) <= 1e-8 * jnp.fmax(equations.term_sizes(y), equations.term_sizes(blurred))
 
 
 def cancels(equations: Equations, y: Array) -> Array:
@@ -170,4 +170,4 @@ def cancels(equations: Equations, y: Array) -> Array:
 
 
 def _gross_flows(equations: Equations, y: Array, jacobian: Array, sizes: Array) -> Array:
-    return equations.gross(y) + apply(jnp.where(jnp.isfinite(jacobian), abs(jacobian), 0), sizes)
+    return equations.term_sizes(y) + apply(jnp.where(jnp.isfinite(jacobian), abs(jacobian), 0), sizes)

@@ -21,31 +21,31 @@ _BALANCINGS = 6
 _REAL_SAMPLES = 8
 
 
-class Linearisation(NamedTuple):
-    """D^α x = Σ_k slopes[k] x(t - lags[k]), where the first lag is 0."""
+class FinalJacobians(NamedTuple):
+    """D^α x = Σ_k jacobians[k] x(t - lags[k]), where the first lag is 0."""
 
-    slopes: Array
+    jacobians: Array
     lags: Array
     orders: Array
     sizes: Array
 
     def phase(self, log_modulus: Array, angle: Array | None = None) -> Array:
-        """Of det(1 - s^-α Σ slopes exp(-s lags)), whose zeros are the roots. With no `angle`, s is real."""
+        """Of det(1 - s^-α Σ jacobians exp(-s lags)), whose zeros are the roots. With no `angle`, s is real."""
         log_s = log_modulus if angle is None else lax.complex(log_modulus, angle)
-        feedback = jnp.sum(self.slopes * jnp.exp(-jnp.exp(log_s) * self.lags)[:, None, None], axis=0)
+        feedback = jnp.sum(self.jacobians * jnp.exp(-jnp.exp(log_s) * self.lags)[:, None, None], axis=0)
         return invert(jnp.eye(len(self.orders)) - jnp.exp(-self.orders * log_s)[:, None] * feedback, self.sizes)[1]
 
     def log_bound(self, margin: float) -> Array:
-        """The logarithm of the |s| beyond which s^α outweighs the slopes `margin` times."""
-        gross, weights = abs(self.slopes).sum(axis=0), self.sizes
+        """The logarithm of the |s| beyond which s^α outweighs the jacobians `margin` times."""
+        magnitudes, weights = abs(self.jacobians).sum(axis=0), self.sizes
         for _ in range(_BALANCINGS):
             # Any positive weights give a bound. These near the Perron vector, which gives the least.
-            raised = apply(gross, weights)
+            raised = apply(magnitudes, weights)
             weights = weights / weights.max() + raised / jnp.maximum(raised.max(), 1e-300)
-        return jnp.max(jnp.log(margin * apply(gross, weights) / weights) / self.orders)
+        return jnp.max(jnp.log(margin * apply(magnitudes, weights) / weights) / self.orders)
 
 
-def linearise_at_the_end(system: System, run: Run, y: Array, size: Array) -> Linearisation:
+def linearise_at_the_end(system: System, run: Run, y: Array, size: Array) -> FinalJacobians:
     """By difference quotients, which also serve a rate that has no derivative. `size` is each state's largest."""
     p, y, size, initial, orders = lax.stop_gradient(
         (run.p, y.astype(float), size.astype(float), run.initial, run.orders)
@@ -56,14 +56,14 @@ def linearise_at_the_end(system: System, run: Run, y: Array, size: Array) -> Lin
     sizes = positive_sizes(jnp.maximum(abs(y), 1e-2 * size))
     at, nudges = at_rest(system, y), _NUDGE * sizes
     moves = np.eye(at.size).reshape(-1, *at.shape) * nudges
-    slopes = (jax.vmap(rates)(at + moves) - rates(at)).reshape(len(lags), count, count).swapaxes(1, 2) / nudges
+    jacobians = (jax.vmap(rates)(at + moves) - rates(at)).reshape(len(lags), count, count).swapaxes(1, 2) / nudges
     # Nothing disturbs a state that never moved, such as an absent strain, and the history is not disturbed either.
     has_moved = (y != initial) | (size != abs(initial))
-    counts = has_moved[:, None] & has_moved & (lags < end)[:, None, None] & jnp.isfinite(slopes)
-    return Linearisation(jnp.where(counts, slopes, 0), lags, orders.astype(float), sizes)
+    counts = has_moved[:, None] & has_moved & (lags < end)[:, None, None] & jnp.isfinite(jacobians)
+    return FinalJacobians(jnp.where(counts, jacobians, 0), lags, orders.astype(float), sizes)
 
 
-def grows_faster_than(linear: Linearisation, slowest: Array) -> Array:
+def grows_faster_than(linear: FinalJacobians, slowest: Array) -> Array:
     """Whether a root with Re s > 0 has |s| above `slowest`, by the argument principle.
 
     The path runs along a quarter circle of that radius, and up the imaginary axis until the phase can turn no more.
@@ -84,7 +84,7 @@ def grows_faster_than(linear: Linearisation, slowest: Array) -> Array:
     return abs(lax.while_loop(lambda walk: walk[0] < samples, advance, start)[2]) > np.pi / 2
 
 
-def grows_steadily(linear: Linearisation, slowest: Array) -> Array:
+def grows_steadily(linear: FinalJacobians, slowest: Array) -> Array:
     """Whether a change of sign shows a real root above `slowest`. This costs far less than counting all the roots."""
     first = jnp.log(slowest)
     places = first + jnp.maximum(linear.log_bound(1) - first, 0) * np.arange(_REAL_SAMPLES) / _REAL_SAMPLES

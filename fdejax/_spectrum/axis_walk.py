@@ -16,14 +16,14 @@ from fdejax._core.codes import Status, first_fault
 from fdejax._numerics.inverse import apply
 from fdejax._spectrum.crossings import TURN
 from fdejax._spectrum.linearisation import Linearisation, weighted_sum
-from fdejax._spectrum.matrices import invert, magnitude, perron_vector, trace_of_product
+from fdejax._spectrum.matrices import invert_balanced, magnitude, perron_vector, trace_of_product
 
 WORST_CONDITION = 1e13
 _LARGEST_LOG = 600.0
 _PAIR_SHIFT = 0.01  # in x. A real root of multiplicity m, seen from any node, seems to land 1/m or more below it
 
 
-class Axis(NamedTuple):
+class AxisMatrix(NamedTuple):
     """T on the imaginary axis, where delay k lags by the angle ω τ_k, plus a frozen angle if there is one.
 
     A frozen angle sets in as ω exp(log_onset[k]), so that T(0) stays real.
@@ -48,14 +48,14 @@ class Axis(NamedTuple):
         powers = jnp.exp(orders * x) * jax.lax.complex(jnp.cos(orders * np.pi / 2), jnp.sin(orders * np.pi / 2))
         return self.linear.matrix(powers, jax.lax.complex(jnp.cos(angles), -jnp.sin(angles)))
 
-    def log_slopes(self, change: "Axis", x: Array, inverse: Array) -> tuple[Array, Array]:
+    def log_slopes(self, change: "AxisMatrix", x: Array, inverse: Array) -> tuple[Array, Array]:
         """The derivatives of log det T in x and along `change`, given T⁻¹."""
         along_axis = jax.jvp(self.matrix, (x,), (jnp.ones(()),))[1]
         along_change = jax.jvp(lambda axis: axis.matrix(x), (self,), (change,))[1]
         return trace_of_product(inverse, along_axis), trace_of_product(inverse, along_change)
 
 
-class Outlook(NamedTuple):
+class Forecast(NamedTuple):
     """Linear forecasts, in a parameter that moves T, from the roots that the walk passed."""
 
     ahead: Array  # the distance to the next crossing
@@ -80,7 +80,7 @@ class Count(NamedTuple):
     roots: Array
     status: Array
     steps: Array
-    outlook: Outlook | None
+    forecast_: Forecast | None
 
 
 def safe_radius(size: int) -> float:
@@ -118,12 +118,12 @@ def count_from_phases(linear: Linearisation, first: Array, last: Array, log_s: A
     `first` and `last` are the phases of det T at the path's ends, to within half a turn, and `matrix` is T(s).
     """
     expected = linear.orders.sum() * log_s.imag + (jnp.diagonal(matrix) * jnp.exp(-linear.orders * log_s)).imag.sum()
-    return 2 * jnp.round((expected - unwrapped(invert(matrix)[1], last)) / TURN) + jnp.round(first / np.pi)
+    return 2 * jnp.round((expected - unwrapped(invert_balanced(matrix)[1], last)) / TURN) + jnp.round(first / np.pi)
 
 
 def leave_origin(linear: Linearisation, log_lengths: Array) -> Origin:
     """The first step of a walk, given the log of each delay's length."""
-    inverse, sign = invert(linear.matrix(jnp.zeros(()), jnp.ones(len(linear.delays))))
+    inverse, sign = invert_balanced(linear.matrix(jnp.zeros(()), jnp.ones(len(linear.delays))))
     sizes, radius = jnp.abs(inverse), safe_radius(len(inverse))
     weights = perron_vector(sizes)
     weights = weights / weights.max() + 1e-12
@@ -131,7 +131,7 @@ def leave_origin(linear: Linearisation, log_lengths: Array) -> Origin:
     by_delays = jnp.log(radius / (4 * max(len(lagged), 1)) / jnp.maximum((lagged / weights).max(-1), 1)) - log_lengths
     by_orders = jnp.log(radius / 2 / (own / weights).max()) / linear.orders
     log_step = jnp.minimum(by_orders.min(), by_delays.min(initial=jnp.inf))
-    singular = ~(trace_of_product(sizes, linear.gross) < WORST_CONDITION)
+    singular = ~(trace_of_product(sizes, linear.term_sizes) < WORST_CONDITION)
     return Origin(inverse, jnp.where(sign < 0, np.pi, 0.0), singular, log_step, weights)
 
 
@@ -149,7 +149,9 @@ def _longest_step(own: Array, lagged: Array, rates: Array, order: Array, radius:
     return jnp.maximum(jnp.log1p(linear), shared)
 
 
-def _step_along_the_slope(axis: Axis, x: Array, sizes: Array, weights: Array, radius: float) -> tuple[Array, Array]:
+def _step_along_the_slope(
+    axis: AxisMatrix, x: Array, sizes: Array, weights: Array, radius: float
+) -> tuple[Array, Array]:
     """Another safe h, and its bound's image, from T's own slope and a bound on its bend.
 
     In a stage of fixed length, s and a delayed term all but cancel. Bounding each alone would give tiny steps.
@@ -172,11 +174,11 @@ class _Walker(NamedTuple):
     steps: Array
     moving: Array
     lost: Array
-    outlook: Outlook | None
+    forecast_: Forecast | None
 
 
-def count_unstable(axis: Axis, change: Axis | None = None, wanted: Array | bool = True) -> Count:
-    """The roots with Re s > 0 of a balanced linearisation and, given its derivative in a parameter, an outlook.
+def count_unstable(axis: AxisMatrix, change: AxisMatrix | None = None, wanted: Array | bool = True) -> Count:
+    """The roots with Re s > 0 of a balanced linearisation and, given its derivative in a parameter, an forecast_.
 
     Under `jax.vmap` a loop's body also runs for lanes that have finished. Those say that no count is `wanted`.
     """
@@ -185,7 +187,7 @@ def count_unstable(axis: Axis, change: Axis | None = None, wanted: Array | bool 
 
     def step(walker: _Walker) -> _Walker:
         x, weights = walker.x, walker.weights
-        inverse, phase = invert(walker.matrix)
+        inverse, phase = invert_balanced(walker.matrix)
         sizes, powers = jnp.sqrt(inverse.real**2 + inverse.imag**2), jnp.exp(linear.orders * x)
         rates = axis.angles(x)[1]
         own, lagged = _gains(linear, sizes, powers * linear.orders / top_order * weights, weights)
@@ -196,24 +198,24 @@ def count_unstable(axis: Axis, change: Axis | None = None, wanted: Array | bool 
         if axis.frozen is None:
             further, its_image = _step_along_the_slope(axis, x, sizes, weights, radius)
             h, image = jnp.fmax(h, further), jnp.where(further > h, its_image, image)
-        condition = trace_of_product(sizes, linear.gross) + apply(jnp.diagonal(sizes), powers)
+        condition = trace_of_product(sizes, linear.term_sizes) + apply(jnp.diagonal(sizes), powers)
         lost = ~(condition < WORST_CONDITION) | ~(h > 1e-13 * (1 + jnp.abs(x))) | out_of_steps(walker.steps, rates)
-        outlook = walker.outlook
-        if change is not None and outlook is not None:
-            outlook = _look_out(outlook, axis, change, x, inverse, sizes)
+        forecast_ = walker.forecast_
+        if change is not None and forecast_ is not None:
+            forecast_ = _look_out(forecast_, axis, change, x, inverse, sizes)
         following = jnp.minimum(x + h, end)
         matrix = axis.matrix(following)
         expected = unwrapped(phase, walker.expected) + trace_of_product(inverse, matrix).imag
         moving = (following < end) & ~lost
-        return _Walker(following, matrix, expected, improved(weights, image), walker.steps + 1, moving, lost, outlook)
+        return _Walker(following, matrix, expected, improved(weights, image), walker.steps + 1, moving, lost, forecast_)
 
     log_lengths = jnp.log(linear.delays)
     origin = leave_origin(linear, log_lengths if axis.log_onset is None else jnp.logaddexp(log_lengths, axis.log_onset))
-    outlook = None
+    forecast_ = None
     if change is not None:
         to_zero = -1 / trace_of_product(origin.inverse, change.linear.matrix(jnp.zeros(()), jnp.ones(len(log_lengths))))
         ahead, behind = (jnp.where(way * to_zero > 0, way * to_zero, jnp.inf) for way in (1, -1))
-        outlook = Outlook(ahead, behind, jnp.array(-jnp.inf), to_zero, jnp.array(jnp.inf), jnp.array(jnp.inf))
+        forecast_ = Forecast(ahead, behind, jnp.array(-jnp.inf), to_zero, jnp.array(jnp.inf), jnp.array(jnp.inf))
     matrix = axis.matrix(origin.log_step)
     expected = origin.phase + trace_of_product(origin.inverse, matrix).imag
     start = _Walker(
@@ -224,16 +226,18 @@ def count_unstable(axis: Axis, change: Axis | None = None, wanted: Array | bool 
         jnp.array(0),
         wanted & ~origin.singular,
         jnp.array(False),
-        outlook,
+        forecast_,
     )
     walker = jax.lax.while_loop(lambda walker: walker.moving, step, start)
 
     roots = count_from_phases(linear, origin.phase, walker.expected, end + 0.5j * np.pi, walker.matrix)
     status = first_fault((origin.singular, Status.DEGENERATE), (walker.lost | ~jnp.isfinite(roots), Status.UNCERTAIN))
-    return Count(roots, status, walker.steps, walker.outlook)
+    return Count(roots, status, walker.steps, walker.forecast_)
 
 
-def _look_out(outlook: Outlook, axis: Axis, change: Axis, x: Array, inverse: Array, sizes: Array) -> Outlook:
+def _look_out(
+    forecast_: Forecast, axis: AxisMatrix, change: AxisMatrix, x: Array, inverse: Array, sizes: Array
+) -> Forecast:
     """Add what one node shows."""
     a, b = axis.log_slopes(change, x, inverse)
     # det T is zero where 1 + a δx + b δp is. That means a root only if the root is abeam of this node.
@@ -241,8 +245,8 @@ def _look_out(outlook: Outlook, axis: Axis, change: Axis, x: Array, inverse: Arr
     distance, shift = a.imag / skew, -b.imag / skew
     place = x + jnp.clip(shift, -0.3, 0.3)
     sooner, later = (
-        abeam & (distance > 0) & (distance < outlook.ahead),
-        abeam & (distance < 0) & (-distance < outlook.behind),
+        abeam & (distance > 0) & (distance < forecast_.ahead),
+        abeam & (distance < 0) & (-distance < forecast_.behind),
     )
 
     # No term that matters here should change by more than 30%, and no delay that matters turn by over half a radian.
@@ -253,11 +257,11 @@ def _look_out(outlook: Outlook, axis: Axis, change: Axis, x: Array, inverse: Arr
     turning = jnp.abs(jax.jvp(lambda axis: axis.angles(x)[0], (axis,), (change,))[1])
     matters = (sizes.T * jnp.abs(linear.delayed)).sum((1, 2)) > 0.5
     stride = jnp.minimum(0.3 * largest / fastest, 0.5 / jnp.where(matters, turning, 0).max(initial=0))
-    return Outlook(
-        jnp.where(sooner, distance, outlook.ahead),
-        jnp.where(later, -distance, outlook.behind),
-        jnp.where(later, place, outlook.behind_at),
-        outlook.to_zero,
-        jnp.fmin(outlook.to_pair, jnp.where(abeam & (jnp.abs(shift) < _PAIR_SHIFT), jnp.abs(distance), jnp.inf)),
-        jnp.minimum(outlook.stride, stride),
+    return Forecast(
+        jnp.where(sooner, distance, forecast_.ahead),
+        jnp.where(later, -distance, forecast_.behind),
+        jnp.where(later, place, forecast_.behind_at),
+        forecast_.to_zero,
+        jnp.fmin(forecast_.to_pair, jnp.where(abeam & (jnp.abs(shift) < _PAIR_SHIFT), jnp.abs(distance), jnp.inf)),
+        jnp.minimum(forecast_.stride, stride),
     )

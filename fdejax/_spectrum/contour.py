@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from fdejax._spectrum.linearisation import Linearisation
-from fdejax._spectrum.matrices import invert, magnitude, trace_of_product
+from fdejax._spectrum.matrices import invert_balanced, magnitude, trace_of_product
 
 NODES = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12)
 _ROUNDING = 1e-15  # of a term of T
@@ -30,12 +30,12 @@ class Circle(NamedTuple):
 def log_slope(linear: Linearisation, log_s: Array) -> Array:
     """d log det T/d log s."""
     matrix, slope = jax.jvp(linear.at_log, (log_s,), (jnp.ones_like(log_s),))
-    return trace_of_product(invert(matrix)[0], slope)
+    return trace_of_product(invert_balanced(matrix)[0], slope)
 
 
 def noise(linear: Linearisation, log_s: Array) -> Array:
     """The relative error that rounding leaves in det T. Where it nears 1, s is a root as far as can be told."""
-    sizes, lags = jnp.abs(invert(linear.at_log(log_s))[0]), jnp.exp(-linear.delays * jnp.exp(log_s).real)
+    sizes, lags = jnp.abs(invert_balanced(linear.at_log(log_s))[0]), jnp.exp(-linear.delays * jnp.exp(log_s).real)
     terms = magnitude(linear, lags) + jnp.diag(jnp.exp(linear.orders * log_s.real))
     return _ROUNDING * trace_of_product(sizes, terms)
 

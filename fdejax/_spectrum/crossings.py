@@ -28,7 +28,7 @@ class Crossing(NamedTuple):
     status: Array
 
 
-class Series(NamedTuple):
+class CrossingSequences(NamedTuple):
     """Entry j is on the axis, at i omega[j], whenever rate[j] τ = angle[j] + 2πk. An unused entry has no jump."""
 
     omega: Array
@@ -49,23 +49,25 @@ class Crossings(NamedTuple):
     """One factor's count of unstable roots as a function of τ: base + Σ jump floor((rate τ - angle)/2π)."""
 
     base: Array
-    series: Series
+    sequences: CrossingSequences
     status: Array
 
     @staticmethod
-    def counted_from(count: Array, series: Series, status: Array) -> "Crossings":
+    def counted_from(count: Array, sequences: CrossingSequences, status: Array) -> "Crossings":
         """Given the count with every angle rate τ frozen at `START_ANGLE`."""
-        return Crossings(count - (series.jump * jnp.floor((START_ANGLE - series.angle) / TURN)).sum(), series, status)
+        return Crossings(
+            count - (sequences.jump * jnp.floor((START_ANGLE - sequences.angle) / TURN)).sum(), sequences, status
+        )
 
     @staticmethod
     def constant(count: Array, status: Array) -> "Crossings":
-        return Crossings(count, Series(*[jnp.zeros(0)] * len(Series._fields)), status)
+        return Crossings(count, CrossingSequences(*[jnp.zeros(0)] * len(CrossingSequences._fields)), status)
 
     def count_at(self, value: Array | float) -> tuple[Array, Array]:
         """The count and its status."""
-        turns, margin = self.series.turns_at(value)
-        on_axis = ((self.series.jump != 0) & ~(jnp.abs(turns - jnp.round(turns)) > margin)).any()
-        count = self.base + (self.series.jump * jnp.floor(turns)).sum()
+        turns, margin = self.sequences.turns_at(value)
+        on_axis = ((self.sequences.jump != 0) & ~(jnp.abs(turns - jnp.round(turns)) > margin)).any()
+        count = self.base + (self.sequences.jump * jnp.floor(turns)).sum()
         return count, first_fault((self.status != Status.OK, self.status), (on_axis | ~(count >= 0), Status.UNCERTAIN))
 
 
@@ -80,17 +82,17 @@ def first_of(factors: Sequence[Crossings], start: Array, stop: Array) -> Crossin
     way = jnp.where(stop >= start, 1.0, -1.0)
     value, omega, factor, doubt = way * jnp.inf, jnp.array(jnp.nan), jnp.array(0), jnp.array(False)
     for index, crossings in enumerate(factors):
-        series = crossings.series
-        turns, margin = series.turns_at(start)
-        values = (TURN * way * (jnp.floor(way * turns + margin) + 1) + series.angle) / series.rate
+        sequences = crossings.sequences
+        turns, margin = sequences.turns_at(start)
+        values = (TURN * way * (jnp.floor(way * turns + margin) + 1) + sequences.angle) / sequences.rate
         # A frequency that underflows, or a crossing that may be at the start or just after it, leaves the first open.
         blurred = (jnp.abs(turns - jnp.round(turns)) <= margin) & (margin > 1e-8)
-        unsure = blurred | ~((series.omega > 1e-300) & (series.omega < 1e300))
+        unsure = blurred | ~((sequences.omega > 1e-300) & (sequences.omega < 1e300))
         for j in range(len(values)):
-            used = series.jump[j] != 0
+            used = sequences.jump[j] != 0
             earlier = used & (way * values[j] < way * value) & (way * values[j] <= way * stop)
-            doubt |= (used & unsure[j]) | (earlier & (series.error[j] + series.angle_error[j] > _LARGEST_ERROR))
-            value, omega = jnp.where(earlier, values[j], value), jnp.where(earlier, series.omega[j], omega)
+            doubt |= (used & unsure[j]) | (earlier & (sequences.error[j] + sequences.angle_error[j] > _LARGEST_ERROR))
+            value, omega = jnp.where(earlier, values[j], value), jnp.where(earlier, sequences.omega[j], omega)
             factor = jnp.where(earlier, index, factor)
     count, status_at_start = combined([crossings.count_at(start) for crossings in factors])
     status = first_fault(*((c.status != Status.OK, c.status) for c in factors), (doubt, Status.UNCERTAIN))

@@ -15,7 +15,7 @@ class Linearisation(NamedTuple):
     delayed: Array  # B, (K, n, n)
     orders: Array  # (n,)
     delays: Array  # (K,)
-    gross: Array  # (n, n): the size of the terms that make up A + Σ B_k, and so of its rounding error
+    term_sizes: Array  # (n, n): the size of the terms that make up A + Σ B_k, and so of its rounding error
 
     def matrix(self, powers: Array, lags: Array) -> Array:
         """T, given each s^α and each exp(-s τ_k)."""
@@ -28,7 +28,7 @@ class Linearisation(NamedTuple):
 
     def mapped(self, change: Callable[[Array], Array]) -> "Linearisation":
         """The same change made to each matrix."""
-        return self._replace(now=change(self.now), delayed=change(self.delayed), gross=change(self.gross))
+        return self._replace(now=change(self.now), delayed=change(self.delayed), term_sizes=change(self.term_sizes))
 
     def among(self, states: tuple[int, ...]) -> "Linearisation":
         """The diagonal block of those states."""

@@ -17,7 +17,7 @@ def trace_of_product(left: Array, right: Array) -> Array:
     return (left * right.T).sum()
 
 
-def invert(matrix: Array) -> tuple[Array, Array]:
+def invert_balanced(matrix: Array) -> tuple[Array, Array]:
     """The inverse of a balanced matrix, real or complex, and its determinant's phase."""
     if len(matrix) != 3:
         return inverse.invert(matrix, jnp.ones(len(matrix)))

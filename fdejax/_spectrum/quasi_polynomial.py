@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from fdejax._core.codes import Status, first_fault
-from fdejax._spectrum.crossings import START_ANGLE, Crossings, Series
+from fdejax._spectrum.crossings import START_ANGLE, Crossings, CrossingSequences
 from fdejax._spectrum.linearisation import Factor, Linearisation
 from fdejax._spectrum.real_roots import ROUNDING, evaluate, fold_over_roots
 
@@ -64,7 +64,9 @@ def expand(linear: Linearisation, entries: np.ndarray, factor: Factor) -> QuasiP
         return {key: -value for key, value in parts.items() if value is not None} | ({(1, 0): 1.0} if i == j else {})
 
     terms = _determinant(states, entry, -1)
-    gross = _determinant(states, lambda i, j: {(0, 0): linear.gross[i, j]} if entries[:, i, j].any() else {}, 1)
+    term_sizes = _determinant(
+        states, lambda i, j: {(0, 0): linear.term_sizes[i, j]} if entries[:, i, j].any() else {}, 1
+    )
     undelayed = [jnp.asarray(terms.get((k, 0), 0.0), float) for k in range(len(states) + 1)]
     delayed = [jnp.asarray(terms.get((k, 1), 0.0), float) for k in range(len(states) if factor.delays else 0)]
 
@@ -73,7 +75,7 @@ def expand(linear: Linearisation, entries: np.ndarray, factor: Factor) -> QuasiP
         pairs = (lagged(i, j), lagged(k, m)), (lagged(i, m), lagged(k, j))
         left, right = (0.0 if a is None or b is None else a * b for a, b in pairs)
         higher_rank |= abs(left - right) > 1e-11 * abs(left)
-    regular = jnp.abs(undelayed[0] + sum(delayed[:1])) > 10 * ROUNDING * gross.get((0, 0), 0.0)
+    regular = jnp.abs(undelayed[0] + sum(delayed[:1])) > 10 * ROUNDING * term_sizes.get((0, 0), 0.0)
     status = first_fault((higher_rank, Status.UNCERTAIN), (~regular, Status.DEGENERATE))
     length = jnp.zeros(()) if delay is None else linear.delays[delay]
     return QuasiPolynomial(undelayed, delayed, linear.orders[states[0]], length, status)
@@ -103,11 +105,11 @@ def crossings(polynomial: QuasiPolynomial) -> Crossings:
     """The count of unstable roots at every length of the factor's delay."""
     undelayed, delayed = polynomial.along_ray()
     count, counted = _count_at_start(undelayed, delayed, polynomial.order)
-    series, complete = _series(undelayed, delayed, polynomial.order) if delayed else (None, True)
+    sequences, complete = _crossing_sequences(undelayed, delayed, polynomial.order) if delayed else (None, True)
     faults = (polynomial.status != Status.OK, polynomial.status), (~(counted & complete), Status.UNCERTAIN)
-    if series is None:
+    if sequences is None:
         return Crossings.constant(count, first_fault(*faults))
-    return Crossings.counted_from(count, series, first_fault(*faults))
+    return Crossings.counted_from(count, sequences, first_fault(*faults))
 
 
 def _size(value: Array | complex) -> Array:
@@ -140,7 +142,7 @@ def _count_at_start(undelayed: list[Array], delayed: list[Array], order: Array) 
     return count, complete & jnp.isfinite(count)
 
 
-def _series(undelayed: list[Array], delayed: list[Array], order: Array) -> tuple[Series, Array]:
+def _crossing_sequences(undelayed: list[Array], delayed: list[Array], order: Array) -> tuple[CrossingSequences, Array]:
     slots = 2 * len(delayed)
     gap: list[Any] = [0.0] * (slots + 1)  # |P|² - |Q|²
     sizes: list[Any] = [0.0] * (slots + 1)
@@ -169,4 +171,4 @@ def _series(undelayed: list[Array], delayed: list[Array], order: Array) -> tuple
         return used + 1, jnp.where(np.arange(slots) == used, entry[:, None], table)
 
     (_, (omega, *rest)), complete = fold_over_roots(gap, sizes, record, (jnp.array(0), jnp.zeros((5, slots))))
-    return Series(omega, omega, *rest), complete
+    return CrossingSequences(omega, omega, *rest), complete

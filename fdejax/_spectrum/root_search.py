@@ -14,7 +14,7 @@ from fdejax._core.codes import Status, first_fault
 from fdejax._numerics.inverse import apply
 from fdejax._spectrum import axis_walk, contour
 from fdejax._spectrum.linearisation import Linearisation, weighted_sum
-from fdejax._spectrum.matrices import invert, trace_of_product
+from fdejax._spectrum.matrices import invert_balanced, trace_of_product
 
 # The contour runs this far past the cut, onto the next sheet, because at order 1 real roots lie on the cut itself.
 _PAST_CUT = 0.0312
@@ -26,7 +26,7 @@ _SHORT_STEP, _LOST_IN_ROUNDING = 1e-2, 0.3
 _STEPS_PAST_REPEATED = 200_000  # more for the count: det T is flat round a repeated root, which shortens the steps
 
 
-class Found(NamedTuple):
+class RootSet(NamedTuple):
     """Distinct roots, rightmost first. An unused entry has no multiplicity."""
 
     circles: contour.Circle
@@ -54,14 +54,14 @@ class Found(NamedTuple):
         return self.multiplicity * jnp.where(self.circles.centre.imag < _SAME, 1, 2)
 
 
-def rightmost(linear: Linearisation, count: int) -> tuple[Found, Array]:
+def rightmost(linear: Linearisation, count: int) -> tuple[RootSet, Array]:
     """At least `count` roots of a balanced linearisation, or all that it has, with none missing on their right."""
     linear = linear._replace(delays=jnp.where((linear.delayed != 0).any(axis=(1, 2)), linear.delays, 0))
     longest, outer = linear.delays.max(initial=0), axis_walk.log_radius(linear)
     origin = axis_walk.leave_origin(linear, jnp.log(linear.delays))
     slots = count + len(linear.now) + 8
 
-    def search(carry: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
+    def search(carry: tuple[RootSet, Array, Array]) -> tuple[RootSet, Array, Array]:
         known, done, attempt = carry
         seeds = _seeds(linear, known, origin.log_step, outer, count, attempt)
         candidates = jnp.concatenate([known.circles.centre, _newton(linear, known, seeds)])
@@ -80,7 +80,7 @@ def rightmost(linear: Linearisation, count: int) -> tuple[Found, Array]:
         )
         return found, complete, attempt + 1
 
-    nothing = Found(contour.Circle(jnp.full(slots, jnp.nan + 0j), jnp.zeros(slots), jnp.full(slots, jnp.nan)))
+    nothing = RootSet(contour.Circle(jnp.full(slots, jnp.nan + 0j), jnp.zeros(slots), jnp.full(slots, jnp.nan)))
     found, complete, _ = jax.lax.while_loop(
         lambda carry: ~carry[1] & (carry[2] < _MOST_ROUNDS) & ~origin.singular,
         search,
@@ -89,7 +89,7 @@ def rightmost(linear: Linearisation, count: int) -> tuple[Found, Array]:
     return found, first_fault((origin.singular, Status.DEGENERATE), (~complete, Status.UNCERTAIN))
 
 
-def _seeds(linear: Linearisation, known: Found, inner: Array, outer: Array, count: int, attempt: Array) -> Array:
+def _seeds(linear: Linearisation, known: RootSet, inner: Array, outer: Array, count: int, attempt: Array) -> Array:
     """Starts at every scale, along each delay's chain of roots, and beside the roots that are known."""
     shift = (0.5 + 0.618 * attempt) % 1
     everywhere = (inner + (outer - inner) * (np.arange(24) + shift) / 24)[:, None] + 1j * np.array([0.1, 1.5, 2.3, 3.1])
@@ -103,7 +103,7 @@ def _seeds(linear: Linearisation, known: Found, inner: Array, outer: Array, coun
     return jnp.concatenate([seeds.ravel() for seeds in (everywhere, beside, *along_chains)])
 
 
-def _newton(linear: Linearisation, known: Found, seeds: Array) -> Array:
+def _newton(linear: Linearisation, known: RootSet, seeds: Array) -> Array:
     """The root that each seed leads to, or NaN, with the known roots divided out."""
     centres = jnp.nan_to_num(known.circles.centre)
     poles, strengths = jnp.append(centres, centres.conj()), jnp.tile(known.within_contour / 2, 2)
@@ -132,7 +132,7 @@ def _newton(linear: Linearisation, known: Found, seeds: Array) -> Array:
     return jax.vmap(converge)(seeds)
 
 
-def _distinct(linear: Linearisation, candidates: Array, slots: int) -> Found:
+def _distinct(linear: Linearisation, candidates: Array, slots: int) -> RootSet:
     """A circle round each of the rightmost roots. Candidates scatter round a repeated one, and its circle takes all."""
 
     def take_rightmost(left: Array, _: None) -> tuple[Array, contour.Circle]:
@@ -143,7 +143,7 @@ def _distinct(linear: Linearisation, candidates: Array, slots: int) -> Found:
         centre = jnp.where(circle.multiplicity > 1, jax.lax.complex(mean.real, jnp.abs(mean.imag)), best)
         return jnp.where(taken, jnp.nan, left), circle._replace(centre=centre)
 
-    return Found(jax.lax.scan(take_rightmost, candidates, length=slots)[1])
+    return RootSet(jax.lax.scan(take_rightmost, candidates, length=slots)[1])
 
 
 def _count_right_of(linear: Linearisation, origin: axis_walk.Origin, edge: Array, spare_steps: Array) -> Array:
@@ -160,7 +160,7 @@ def _count_right_of(linear: Linearisation, origin: axis_walk.Origin, edge: Array
     def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         length, expected, weights, steps = carry
         log_s = log_s_at(length)
-        inverse, phase = invert(linear.at_log(log_s))
+        inverse, phase = invert_balanced(linear.at_log(log_s))
         sizes, size = jnp.abs(inverse), jnp.exp(log_s.real)
         # Bounds on |dT/ds| |s| that hold over a step of up to 0.3 |s|, and up to 0.5/τ leftward.
         by_orders = 1.43 * top_order * jnp.exp(linear.orders * log_s.real) * weights
@@ -173,7 +173,7 @@ def _count_right_of(linear: Linearisation, origin: axis_walk.Origin, edge: Array
         change = trace_of_product(inverse, linear.at_log(log_s_at(following))).imag
         return following, axis_walk.unwrapped(phase, expected) + change, axis_walk.improved(weights, image), steps + 1
 
-    sign = invert(linear.matrix(jnp.abs(edge) ** linear.orders, jnp.exp(-edge * linear.delays)))[1]
+    sign = invert_balanced(linear.matrix(jnp.abs(edge) ** linear.orders, jnp.exp(-edge * linear.delays)))[1]
     first = jnp.where(left, origin.phase, jnp.where(sign < 0, np.pi, 0.0))
     length = jnp.where(left, jnp.minimum(jnp.exp(origin.log_step) / 2, bend), bend)
     expected = first + jnp.where(left, trace_of_product(origin.inverse, linear.at_log(log_s_at(length))).imag, 0)

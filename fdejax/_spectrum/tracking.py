@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from fdejax._core.codes import Status
-from fdejax._spectrum.axis_walk import Axis, count_unstable
-from fdejax._spectrum.matrices import balancing, invert, magnitude, reweighted
+from fdejax._spectrum.axis_walk import AxisMatrix, count_unstable
+from fdejax._spectrum.matrices import balancing, invert_balanced, magnitude, reweighted
 
 # In place of a count, and below any: with a frozen angle, a count may be negative.
 ABSENT, UNCLEAR = -1e9, -2e9
@@ -33,7 +33,7 @@ class Family(NamedTuple):
     """T as a function of one parameter."""
 
     locate: Callable[[Array], tuple[Any, Array]]  # value -> an equilibrium, and its status
-    axis: Callable[[Array, Any], Axis]  # value, an equilibrium at a value near it -> T, differentiably
+    matrix_at: Callable[[Array, Any], AxisMatrix]  # value, an equilibrium at a value near it -> T, differentiably
 
 
 class Changes(NamedTuple):
@@ -45,7 +45,7 @@ class Changes(NamedTuple):
     after: Array
 
 
-class Route(NamedTuple):
+class Track(NamedTuple):
     first: Array  # the count at the start, which may be ABSENT or UNCLEAR
     changes: Changes
     equilibrium: Any  # at the value reached
@@ -75,13 +75,15 @@ class _Marcher(NamedTuple):
     status: Array
 
 
-def march(family: Family, start: Array, stop: Array, *, strides: int, capacity: int, only_pairs: bool) -> Route:
+def track_count(family: Family, start: Array, stop: Array, *, strides: int, capacity: int, only_pairs: bool) -> Track:
     """Take at least `strides` steps, and record up to `capacity` changes, or only crossings of a complex pair."""
     way, span = jnp.where(stop >= start, 1.0, -1.0), jnp.abs(stop - start)
     even = jnp.minimum(span, _LONGEST_EVEN_RANGE)
 
-    def moving_axis(value: Array, equilibrium: Any, weights: Array | None = None) -> tuple[Axis, Axis, Array]:
-        axis, change = jax.jvp(lambda value: family.axis(value, equilibrium), (value,), (way,))
+    def moving_axis(
+        value: Array, equilibrium: Any, weights: Array | None = None
+    ) -> tuple[AxisMatrix, AxisMatrix, Array]:
+        axis, change = jax.jvp(lambda value: family.matrix_at(value, equilibrium), (value,), (way,))
         weights = jnp.multiply(*balancing(axis.linear)) if weights is None else weights
         axis, change = (part._replace(linear=reweighted(part.linear, weights)) for part in (axis, change))
         return axis, change, weights
@@ -97,8 +99,8 @@ def march(family: Family, start: Array, stop: Array, *, strides: int, capacity: 
         equilibrium, found = family.locate(value)
         axis, change, weights = moving_axis(value, equilibrium)
         counted = count_unstable(axis, change, unfinished(old))
-        outlook, sizes = counted.outlook, magnitude(axis.linear) / jnp.where(weights > 0, weights, 1)
-        assert outlook is not None
+        forecast_, sizes = counted.forecast_, magnitude(axis.linear) / jnp.where(weights > 0, weights, 1)
+        assert forecast_ is not None
         fault = jnp.where(found != Status.OK, found, counted.status)
         absent = (found == Status.NO_EQUILIBRIUM) | (found == Status.INVALID_PARAMETER)
         count = jnp.select([absent, fault != Status.OK], [ABSENT, UNCLEAR], counted.roots)
@@ -106,21 +108,21 @@ def march(family: Family, start: Array, stop: Array, *, strides: int, capacity: 
         both = (old.unstable > ABSENT) & (count > ABSENT)
         jump = jnp.where(both, count - old.unstable, 0)
         # Only a real root changes the count by an odd number.
-        real = (jump % 2 == 1) | _is_nearest(-outlook.to_zero, outlook.behind)
+        real = (jump % 2 == 1) | _is_nearest(-forecast_.to_zero, forecast_.behind)
         crossing, x, explained = _locate_crossing(
             lambda value: moving_axis(value, equilibrium, weights)[:2],
-            value - way * jnp.minimum(outlook.behind, step),
-            jnp.where(real, -jnp.inf, outlook.behind_at),
+            value - way * jnp.minimum(forecast_.behind, step),
+            jnp.where(real, -jnp.inf, forecast_.behind_at),
             jump,
             way,
             unit,
         )
         explained &= (way * (crossing - old.value) >= -1e-13 * unit) & (way * (value - crossing) >= -1e-13 * unit)
         # A pair that crosses together with a real root must not pass as part of it.
-        no_pair = outlook.to_pair > _SHORTEST_FORECAST * unit
+        no_pair = forecast_.to_pair > _SHORTEST_FORECAST * unit
         explained &= (x > -jnp.inf) | no_pair
         shortest = step <= _RESOLUTION * unit
-        smooth = (count <= ABSENT) | (outlook.behind > 0.3 * step) | (step <= _SHORTEST_FORECAST * unit)
+        smooth = (count <= ABSENT) | (forecast_.behind > 0.3 * step) | (step <= _SHORTEST_FORECAST * unit)
         accepted = (old.unstable == UNCLEAR) | shortest | jnp.where(count == old.unstable, smooth, explained)
 
         # Without a crossing, the count may change only where the equilibrium ends, jumps or has a zero root.
@@ -150,11 +152,11 @@ def march(family: Family, start: Array, stop: Array, *, strides: int, capacity: 
             equilibrium=equilibrium,
             unstable=count,
             sizes=sizes,
-            ahead=jnp.where(count > ABSENT, outlook.ahead, jnp.inf),
+            ahead=jnp.where(count > ABSENT, forecast_.ahead, jnp.inf),
             near_zero_root=jnp.where(
-                count > ABSENT, _is_nearest(outlook.to_zero, outlook.ahead) & no_pair, old.near_zero_root
+                count > ABSENT, _is_nearest(forecast_.to_zero, forecast_.ahead) & no_pair, old.near_zero_root
             ),
-            stride=jnp.where((count > ABSENT) & (outlook.stride >= 0), outlook.stride, jnp.inf),
+            stride=jnp.where((count > ABSENT) & (forecast_.stride >= 0), forecast_.stride, jnp.inf),
             limit=jnp.select(
                 [entering, count == UNCLEAR], [10 * _RESOLUTION * unit, 4 * step], jnp.minimum(growth, span / strides)
             ),
@@ -183,7 +185,7 @@ def march(family: Family, start: Array, stop: Array, *, strides: int, capacity: 
         value=start,
         equilibrium=equilibrium,
         unstable=unknown,
-        sizes=jnp.zeros_like(jax.eval_shape(family.axis, start, equilibrium).linear.now),
+        sizes=jnp.zeros_like(jax.eval_shape(family.matrix_at, start, equilibrium).linear.now),
         ahead=far,
         near_zero_root=no,
         stride=far,
@@ -203,7 +205,7 @@ def march(family: Family, start: Array, stop: Array, *, strides: int, capacity: 
     never_clear = (end.status == Status.OK) & (end.clear_count == UNCLEAR)
     status = jnp.where(end.ever_present, end.status, jnp.int8(Status.NO_EQUILIBRIUM))
     status = jnp.where(never_clear | spent, jnp.int8(Status.UNCERTAIN), status)
-    return Route(end.first, end.changes, end.equilibrium, end.value, end.unstable != UNCLEAR, spent, status)
+    return Track(end.first, end.changes, end.equilibrium, end.value, end.unstable != UNCLEAR, spent, status)
 
 
 def _is_nearest(to_zero: Array, nearest: Array) -> Array:
@@ -215,7 +217,12 @@ def _is_nearest(to_zero: Array, nearest: Array) -> Array:
 
 
 def _locate_crossing(
-    moving_axis: Callable[[Array], tuple[Axis, Axis]], value: Array, x: Array, jump: Array, way: Array, unit: Array
+    moving_axis: Callable[[Array], tuple[AxisMatrix, AxisMatrix]],
+    value: Array,
+    x: Array,
+    jump: Array,
+    way: Array,
+    unit: Array,
 ) -> tuple[Array, Array, Array]:
     """Newton's method for a root on the axis that accounts for the whole `jump` in the count.
 
@@ -228,7 +235,7 @@ def _locate_crossing(
         value, x, rightward, _, steps = carry
         axis, change = moving_axis(value)
         finite_x = jnp.where(real, -1e300, x)
-        a, b = axis.log_slopes(change, finite_x, invert(axis.matrix(finite_x))[0])
+        a, b = axis.log_slopes(change, finite_x, invert_balanced(axis.matrix(finite_x))[0])
         skew = (a.conj() * b).imag
         distance = multiplicity * jnp.where(real, -1 / b.real, a.imag / skew)
         shift = jnp.where(real, 0, -multiplicity * b.imag / skew)

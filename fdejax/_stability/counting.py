@@ -13,11 +13,11 @@ from fdejax._equilibria.steady_state import SteadyState
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._spectrum import quasi_polynomial
-from fdejax._spectrum.axis_walk import Axis, count_unstable, leave_origin
-from fdejax._spectrum.crossings import START_ANGLE, TURN, Crossings, Series, combined
+from fdejax._spectrum.axis_walk import AxisMatrix, count_unstable, leave_origin
+from fdejax._spectrum.crossings import START_ANGLE, TURN, Crossings, CrossingSequences, combined
 from fdejax._spectrum.linearisation import Factor, Linearisation
 from fdejax._spectrum.matrices import balanced
-from fdejax._spectrum.tracking import ABSENT, Family, march
+from fdejax._spectrum.tracking import ABSENT, Family, track_count
 from fdejax._stability.commensurate import delay_multiples, offsets_and_slopes
 from fdejax._stability.factors import block_of, factors
 from fdejax._stability.linearise import linearise, pattern
@@ -38,7 +38,7 @@ def count_at_point(system: System, choice: Choice, p: Parameters, steady: Steady
 
 def _count(system: System, linear: Linearisation, factor: Factor) -> tuple[Array, Array]:
     if not factor.is_polynomial:
-        return count_unstable(Axis(balanced(block_of(linear, factor))))[:2]
+        return count_unstable(AxisMatrix(balanced(block_of(linear, factor))))[:2]
     polynomial = quasi_polynomial.expand(linear, pattern(system), factor)
     return quasi_polynomial.crossings(polynomial).count_at(polynomial.delay)
 
@@ -61,34 +61,40 @@ def delay_crossings(
             crossings = Crossings.constant(*_count(system, linear, factor))
         elif factor.is_polynomial:
             crossings = quasi_polynomial.crossings(quasi_polynomial.expand(linear, pattern(system), factor))
-            series, (k,) = crossings.series, factor.delays
-            lag = series.omega * offsets[k]
-            series = series._replace(
-                rate=series.omega * slopes[k],
-                angle=series.angle - lag,
-                angle_error=series.angle_error + series.error * lag,
+            sequences, (k,) = crossings.sequences, factor.delays
+            lag = sequences.omega * offsets[k]
+            sequences = sequences._replace(
+                rate=sequences.omega * slopes[k],
+                angle=sequences.angle - lag,
+                angle_error=sequences.angle_error + sequences.error * lag,
             )
-            crossings = crossings._replace(series=series)
+            crossings = crossings._replace(sequences=sequences)
         else:
-            crossings = _turn_once(balanced(block_of(linear, factor)), multiples[list(factor.delays)], unit, reach)
+            crossings = _crossings_in_one_period(
+                balanced(block_of(linear, factor)), multiples[list(factor.delays)], unit, reach
+            )
         found.append(crossings._replace(status=jnp.where(status != Status.OK, status, crossings.status)))
     return found[1:] or found
 
 
-def _turn_once(linear: Linearisation, multiples: np.ndarray, unit: Array, reach: Array) -> Crossings:
+def _crossings_in_one_period(linear: Linearisation, multiples: np.ndarray, unit: Array, reach: Array) -> Crossings:
     """Freeze the angle ω unit τ, take it through one turn, and note the frequencies at which roots cross."""
     # The frozen angle must have set in at every frequency that can cross by `reach`. Without one, it sets in where
     # s^α is a billionth of what first moves T.
     negligible = leave_origin(linear, jnp.log(linear.delays)).log_step - 20 / linear.orders.min()
     log_onset = jnp.log(multiples) + jnp.minimum(jnp.log(math.e * unit * reach), -negligible)
 
-    family = Family(lambda _: (None, jnp.int8(Status.OK)), lambda angle, _: Axis(linear, multiples * angle, log_onset))
+    family = Family(
+        lambda _: (None, jnp.int8(Status.OK)), lambda angle, _: AxisMatrix(linear, multiples * angle, log_onset)
+    )
     capacity = 4 * len(linear.now) * int(multiples.max()) + (0 if multiples.all() else 32)
     start = jnp.array(START_ANGLE)
-    route = march(family, start, start + TURN, strides=12, capacity=capacity, only_pairs=True)
-    changes, used = route.changes, jnp.isfinite(route.changes.value)
+    track = track_count(family, start, start + TURN, strides=12, capacity=capacity, only_pairs=True)
+    changes, used = track.changes, jnp.isfinite(track.changes.value)
     omega, angle, jump = (jnp.where(used, x, 0) for x in (changes.omega, changes.value, changes.after - changes.before))
-    doubt = used.all() | (route.first <= ABSENT) | ~route.ended_clear
-    status = first_fault((route.status != Status.OK, route.status), (doubt, Status.UNCERTAIN))
+    doubt = used.all() | (track.first <= ABSENT) | ~track.ended_clear
+    status = first_fault((track.status != Status.OK, track.status), (doubt, Status.UNCERTAIN))
     error = jnp.full(capacity, 1e-12)
-    return Crossings.counted_from(route.first, Series(omega, omega * unit, angle, jump, error, 4 * error), status)
+    return Crossings.counted_from(
+        track.first, CrossingSequences(omega, omega * unit, angle, jump, error, 4 * error), status
+    )

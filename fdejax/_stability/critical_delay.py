@@ -27,7 +27,7 @@ from fdejax._spectrum.crossings import combined
 from fdejax._stability.commensurate import delay_multiples
 from fdejax._stability.counting import delay_crossings
 from fdejax._stability.factors import factors
-from fdejax._stability.first_crossing import HopfPoint, first_crossing, first_in_series
+from fdejax._stability.first_crossing import HopfPoint, first_crossing, first_periodic_crossing
 from fdejax._stability.stability import Stability
 
 
@@ -156,7 +156,7 @@ def along_delay(
         valid = system.is_valid(p | {name: value})
         return Stability._from_count(count, jnp.where(valid, status, jnp.int8(Status.INVALID_PARAMETER)))
 
-    point = first_in_series(system, choice, name, p, steady, crossings, jnp.zeros(()), up_to)
+    point = first_periodic_crossing(system, choice, name, p, steady, crossings, jnp.zeros(()), up_to)
     return _reported(point), jax.vmap(stability_with)(jax.lax.stop_gradient(values))
 
 

@@ -11,7 +11,7 @@ from fdejax._jax.compiling import run_now
 from fdejax._model.system import System
 from fdejax._spectrum.linearisation import Factor, Linearisation
 from fdejax._spectrum.matrices import feedback_pairs
-from fdejax._stability.linearise import free_states, linearise, pattern
+from fdejax._stability.linearise import independent_states, linearise, pattern
 
 # Beyond these, a determinant written out term by term takes too long to compile.
 _MOST_STATES, _MOST_ENTRIES = 8, 25
@@ -20,14 +20,14 @@ _MOST_STATES, _MOST_ENTRIES = 8, 25
 @functools.lru_cache(maxsize=256)
 def factors(system: System, time: float) -> tuple[Factor, ...]:
     """Each polynomial block, and then all the other blocks as one."""
-    entries, free = pattern(system), free_states(system)[0]
+    entries, independent = pattern(system), independent_states(system)[0]
     polynomial: list[Factor] = []
     rest: list[Factor] = []
     for states in sorted({tuple(np.flatnonzero(row).tolist()) for row in _coupled(system)}):
         block = entries[:, states][:, :, states]
         delays = tuple(np.flatnonzero(block[1:].any(axis=(1, 2))).tolist())
         simple = (
-            len({system.order_formulas[free[i]] for i in states}) == 1
+            len({system.order_formulas[independent[i]] for i in states}) == 1
             and len(states) <= _MOST_STATES
             and block.any(axis=0).sum() <= _MOST_ENTRIES
             and len(delays) <= 1

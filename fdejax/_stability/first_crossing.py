@@ -20,11 +20,11 @@ from fdejax._equilibria.steady_state import (
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._spectrum import contour, quasi_polynomial
-from fdejax._spectrum.axis_walk import Axis
+from fdejax._spectrum.axis_walk import AxisMatrix
 from fdejax._spectrum.crossings import Crossing, Crossings, first_of
 from fdejax._spectrum.linearisation import Linearisation
 from fdejax._spectrum.matrices import balancing, reweighted
-from fdejax._spectrum.tracking import Family, Route, march
+from fdejax._spectrum.tracking import Family, Track, track_count
 from fdejax._stability.commensurate import delay_multiples
 from fdejax._stability.counting import delay_crossings
 from fdejax._stability.factors import block_of, factors, without_one_way_entries
@@ -50,18 +50,18 @@ def first_crossing(
     """Go from `start` to `stop`. `steady` is the equilibrium at `p`, used only if it does not move with `name`."""
     if delay_multiples(system, choice, name):
         crossings = delay_crossings(system, choice, name, p, steady, jnp.maximum(start, stop))
-        return first_in_series(system, choice, name, p, steady, crossings, start, stop)
+        return first_periodic_crossing(system, choice, name, p, steady, crossings, start, stop)
 
-    route = follow(system, choice, name, p, steady, start, stop, capacity=1, only_pairs=True)
-    value, omega = route.changes.value[0], route.changes.omega[0]
-    faults = (~system.is_valid(p), Status.INVALID_PARAMETER), (route.status != Status.OK, route.status)
-    crossing = Crossing(value, omega, jnp.array(0), route.first == 0, first_fault(*faults))
+    track = track_parameter(system, choice, name, p, steady, start, stop, capacity=1, only_pairs=True)
+    value, omega = track.changes.value[0], track.changes.omega[0]
+    faults = (~system.is_valid(p), Status.INVALID_PARAMETER), (track.status != Status.OK, track.status)
+    crossing = Crossing(value, omega, jnp.array(0), track.first == 0, first_fault(*faults))
     family = family_in(system, choice, name, p, steady, leak=0)
-    residual = _cluster_residual(lambda value: family.axis(value, route.equilibrium).linear, crossing)
-    return _settled(system, crossing, residual, route.equilibrium)
+    residual = _cluster_residual(lambda value: family.matrix_at(value, track.equilibrium).linear, crossing)
+    return _with_derivatives(system, crossing, residual, track.equilibrium)
 
 
-def first_in_series(
+def first_periodic_crossing(
     system: System,
     choice: Choice,
     name: str,
@@ -85,7 +85,7 @@ def first_in_series(
         polynomial = quasi_polynomial.expand(fixed, pattern(system), factor)
         return lambda omega, value: polynomial._replace(delay=linear_at(value).delays[factor.delays[0]]).on_axis(omega)
 
-    residuals = {index: residual_of(index) for index, each in enumerate(crossings) if len(each.series.jump)}
+    residuals = {index: residual_of(index) for index, each in enumerate(crossings) if len(each.sequences.jump)}
 
     def residual(omega: Array, value: Array) -> Array:
         chosen = jnp.array(jnp.nan + 0j)
@@ -93,7 +93,7 @@ def first_in_series(
             chosen = jnp.where(crossing.factor == index, candidate(omega, value), chosen)
         return chosen
 
-    return _settled(system, crossing, residual, steady.state)
+    return _with_derivatives(system, crossing, residual, steady.state)
 
 
 def family_in(
@@ -107,16 +107,16 @@ def family_in(
         found = find_steady_state(system, choice, here) if moves else steady
         return found.state, jnp.where(system.is_valid(here), found.status, jnp.int8(Status.INVALID_PARAMETER))
 
-    def axis(value: Array, near: Array) -> Axis:
+    def axis(value: Array, near: Array) -> AxisMatrix:
         here = p | {name: value}
         state = refine_steady_state(system, choice, here, near).state if moves else steady.state
-        return Axis(without_one_way_entries(system, linearise(system, choice.time, here, state, leak=leak)))
+        return AxisMatrix(without_one_way_entries(system, linearise(system, choice.time, here, state, leak=leak)))
 
     # Under jit, each is traced once however many places call it.
     return Family(jax.jit(locate), jax.jit(axis))
 
 
-def follow(
+def track_parameter(
     system: System,
     choice: Choice,
     name: str,
@@ -127,11 +127,11 @@ def follow(
     *,
     capacity: int,
     only_pairs: bool,
-) -> Route:
+) -> Track:
     """The changes of the count along any parameter."""
     p, steady, start, stop = jax.lax.stop_gradient((p, steady, start, stop))
     family = family_in(system, choice, name, p, steady)
-    return march(family, start, stop, strides=32, capacity=capacity, only_pairs=only_pairs)
+    return track_count(family, start, stop, strides=32, capacity=capacity, only_pairs=only_pairs)
 
 
 def _cluster_residual(linear_at: Callable[[Array], Linearisation], crossing: Crossing) -> Residual:
@@ -148,7 +148,7 @@ def _cluster_residual(linear_at: Callable[[Array], Linearisation], crossing: Cro
     return residual
 
 
-def _settled(system: System, crossing: Crossing, residual: Residual, near: Array) -> HopfPoint:
+def _with_derivatives(system: System, crossing: Crossing, residual: Residual, near: Array) -> HopfPoint:
     """Attach implicit derivatives to a crossing that has been found, and take Re ds/dp from the same function."""
 
     def slopes_of(function: Callable[[Array], Array], point: Array) -> Array:

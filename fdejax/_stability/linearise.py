@@ -9,7 +9,7 @@ from jax import Array
 
 from fdejax._equilibria.conservation import active_states, conserved_totals, total_pivots
 from fdejax._equilibria.integrals import conserved_integrals, integral_gradients, integrals_hold
-from fdejax._equilibria.jacobian import slopes_at_rest
+from fdejax._equilibria.jacobian import jacobian_at_rest
 from fdejax._model.stacked import stacked_rates
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
@@ -19,7 +19,7 @@ LEAK = 1e-9  # far above the rounding that makes T(0) count as singular, and far
 
 
 def linearise(system: System, time: float, p: Parameters, state: Array, *, leak: float = LEAK) -> Linearisation:
-    """The linear part in the states that `free_states` names.
+    """The linear part in the states that `independent_states` names.
 
     A conserved integral has a root at 0, which says nothing of stability. It is made to decay at `leak` times the
     fastest rate, which moves that root to the left, and the others hardly at all.
@@ -27,7 +27,7 @@ def linearise(system: System, time: float, p: Parameters, state: Array, *, leak:
 
     def jacobians(p: Parameters, state: Array) -> Array:
         return jnp.moveaxis(
-            slopes_at_rest(system, time, p, state, functools.partial(stacked_rates, system, time, p)), 1, 0
+            jacobian_at_rest(system, time, p, state, functools.partial(stacked_rates, system, time, p)), 1, 0
         )
 
     # An entry such as βS - γ may be nothing but rounding error. Unequal relative changes of all inputs undo the
@@ -35,47 +35,50 @@ def linearise(system: System, time: float, p: Parameters, state: Array, *, leak:
     nudges = iter(np.random.default_rng(0).uniform(0.5, 1.5, len(p) + len(state)))
     changes = {name: next(nudges) * p[name] for name in sorted(p)}, np.array(list(nudges)) * state
     matrices, response = jax.jvp(jacobians, (p, state), changes)
-    gross = weighted_sum(
+    term_sizes = weighted_sum(
         jnp.ones(len(matrices)), jnp.abs(matrices) + jnp.abs(jnp.nan_to_num(response, posinf=0, neginf=0))
     )
 
     if leak and (pivots := conserved_integrals(system).pivots):
         active = np.array(active_states(system))
-        rate = jax.lax.stop_gradient(leak * jnp.max(gross[active, active]) * integrals_hold(system, p))
+        rate = jax.lax.stop_gradient(leak * jnp.max(term_sizes[active, active]) * integrals_hold(system, p))
         decay = rate * integral_gradients(system, p, matrices[1:])
-        matrices, gross = matrices.at[0, np.array(pivots)].add(-decay), gross.at[np.array(pivots), :].add(abs(decay))
+        matrices, term_sizes = (
+            matrices.at[0, np.array(pivots)].add(-decay),
+            term_sizes.at[np.array(pivots), :].add(abs(decay)),
+        )
 
-    free, embedding = free_states(system)
-    if len(free) < len(state):
-        matrices = (matrices[:, np.array(free, int), :, None] * embedding).sum(-2)
-        gross = (gross[np.array(free, int), :, None] * np.abs(embedding)).sum(-2)
+    independent, embedding = independent_states(system)
+    if len(independent) < len(state):
+        matrices = (matrices[:, np.array(independent, int), :, None] * embedding).sum(-2)
+        term_sizes = (term_sizes[np.array(independent, int), :, None] * np.abs(embedding)).sum(-2)
     orders = system.orders(p)
     return Linearisation(
         now=matrices[0],
         delayed=matrices[1:],
-        orders=jnp.array([orders[i] for i in free], float),
+        orders=jnp.array([orders[i] for i in independent], float),
         delays=jnp.array(system.delays(p), float),
-        gross=jax.lax.stop_gradient(gross),
+        term_sizes=jax.lax.stop_gradient(term_sizes),
     )
 
 
 @functools.lru_cache(maxsize=256)
-def free_states(system: System) -> tuple[tuple[int, ...], np.ndarray]:
+def independent_states(system: System) -> tuple[tuple[int, ...], np.ndarray]:
     """The states that neither only accumulate nor follow from a conserved total, and the matrix that gives all the
     states' deviations from theirs. Leaving a state out removes one zero root and no other.
     """
     fixed = list(total_pivots(system))
-    free = tuple(i for i in active_states(system) if i not in fixed)
-    embedding = np.eye(len(system.states))[:, free]
-    embedding[fixed] = -conserved_totals(system)[:, free]
-    return free, embedding
+    independent = tuple(i for i in active_states(system) if i not in fixed)
+    embedding = np.eye(len(system.states))[:, independent]
+    embedding[fixed] = -conserved_totals(system)[:, independent]
+    return independent, embedding
 
 
 def pattern(system: System) -> np.ndarray:
-    """(1 + K, n, n): the entries of A and of each B_k, among the free states, that may be other than zero."""
-    free, embedding = free_states(system)
+    """(1 + K, n, n): the entries of A and of each B_k, among the independent states, that may be other than zero."""
+    independent, embedding = independent_states(system)
     reads = (system.structure.now, *system.structure.delayed)
     written = np.array([[[j in row for j in range(len(rows))] for row in rows] for rows in reads])
     for weights, pivot in zip(*conserved_integrals(system), strict=True):
         written[0, pivot] |= (weights != 0) | written[1:, weights != 0].any(axis=(0, 1))
-    return written[:, free] @ (embedding != 0)
+    return written[:, independent] @ (embedding != 0)

@@ -16,7 +16,7 @@ from fdejax._spectrum import contour
 from fdejax._spectrum.axis_walk import WORST_CONDITION
 from fdejax._spectrum.linearisation import weighted_sum
 from fdejax._spectrum.matrices import balanced, magnitude, trace_of_product
-from fdejax._stability.linearise import free_states, linearise
+from fdejax._stability.linearise import independent_states, linearise
 
 _PHASES = np.exp(2j * np.pi * np.arange(5) / 5)  # enough to tell apart the harmonics that are needed
 
@@ -28,7 +28,7 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
     c₁ = p (C(φ, φ, φ̄) + B(φ̄, h₂₀) + 2 B(φ, h₁₁))/2, h₂₀ = T(2iω)⁻¹ B(φ, φ) and h₁₁ = T(0)⁻¹ B(φ, φ̄).
     """
     linear = linearise(system, time, p, state, leak=0)
-    free, embedding = np.array(free_states(system)[0]), free_states(system)[1]
+    independent, embedding = np.array(independent_states(system)[0]), independent_states(system)[1]
     log_s, rest = jnp.log(omega) + 0.5j * np.pi, at_rest(system, state)
 
     # The residue of T⁻¹ at a simple root is q p.
@@ -36,10 +36,13 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
     offsets = circle.radius * contour.NODES
     residue = jax.vmap(
         lambda offset: (
-            invert(linear.at_log(circle.centre + offset), scale[free])[0] * (offset * jnp.exp(circle.centre + offset))
+            invert(linear.at_log(circle.centre + offset), scale[independent])[0]
+            * (offset * jnp.exp(circle.centre + offset))
         )
     )(offsets).mean(0)
-    row, column = jnp.divmod(jnp.argmax(jnp.abs(residue) * scale[free] / scale[free, None]), len(free))
+    row, column = jnp.divmod(
+        jnp.argmax(jnp.abs(residue) * scale[independent] / scale[independent, None]), len(independent)
+    )
     right = residue[:, column] / jnp.linalg.norm(apply(embedding, residue[:, column]))
     left = residue[row] / right[row]
 
@@ -50,7 +53,7 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
         return 2 * ((_PHASES[:, None] * lags)[..., None] ** harmonic * apply(embedding, amplitudes)).real
 
     def harmonic_of(rates: Array, harmonic: int) -> Array:
-        return (rates[:, free] * _PHASES.conj()[:, None] ** harmonic).mean(0)
+        return (rates[:, independent] * _PHASES.conj()[:, None] ** harmonic).mean(0)
 
     def rates_along(first: Array, second: Array) -> Callable[[Array], Array]:
         rates = jax.vmap(lambda values: stacked_rates(system, time, p, values))
@@ -58,7 +61,7 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
 
     fundamental = wave(right, 1)
     quadratic = _derivative(rates_along(fundamental, jnp.zeros(())), 2)
-    doubled = invert(linear.at_log(log_s + np.log(2)), scale[free])[0]
+    doubled = invert(linear.at_log(log_s + np.log(2)), scale[independent])[0]
     static, mean = linear.matrix(jnp.zeros(()), jnp.ones(len(linear.delays))), harmonic_of(quadratic, 0)
     if (integrals := conserved_integrals(system)).pivots:
         # T(0) is singular. Let the wave grow as exp(σt): then cᵀT(2σ) h₁₁ = cᵀB(φ, φ̄), both sides of order σ.
@@ -66,14 +69,14 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
             fading = jnp.exp(-growth * jnp.append(0, linear.delays))[:, None]
             return harmonic_of(_derivative(rates_along(fundamental * fading, jnp.zeros(())), 2), 0)
 
-        weights, rows = integrals.weights[:, free], np.searchsorted(free, integrals.pivots)
+        weights, rows = integrals.weights[:, independent], np.searchsorted(independent, integrals.pivots)
         integer = is_integer_order(system, p)
         gradients = weights + integer[:, None] * (weights @ weighted_sum(linear.delays, linear.delayed))
         static, mean = (
             static.at[rows].set(gradients),
             mean.at[rows].set(integer * (weights @ _derivative(growing, 1)) / 2),
         )
-    shift = apply(invert(static, scale[free])[0], mean)
+    shift = apply(invert(static, scale[independent])[0], mean)
     overtones = wave(apply(doubled, harmonic_of(quadratic, 2)), 2) + wave(shift, 0) / 2
     cubic = _derivative(rates_along(fundamental, overtones), 3)
     coefficient = apply(left, harmonic_of(cubic, 1)).real / (6 * omega)

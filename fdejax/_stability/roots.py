@@ -26,7 +26,7 @@ from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 from fdejax._spectrum import contour
 from fdejax._spectrum.linearisation import Linearisation
 from fdejax._spectrum.matrices import balanced, rescaled
-from fdejax._spectrum.root_search import Found, rightmost
+from fdejax._spectrum.root_search import RootSet, rightmost
 from fdejax._stability.counting import point_faults
 from fdejax._stability.factors import without_one_way_entries
 from fdejax._stability.linearise import linearise
@@ -89,7 +89,7 @@ def _roots(system: System, choice: Choice, count: int, p: Parameters) -> Roots:
         ends, place = jnp.cumsum(listed), np.arange(count)
         entry = (ends <= place[:, None]).sum(axis=1)
         circles = jax.tree.map(lambda field: field[entry], found.circles)
-        values = jnp.exp(jax.vmap(functools.partial(_polished, linear))(circles))
+        values = jnp.exp(jax.vmap(functools.partial(_log_root_with_couplings, linear))(circles))
         conjugate = (ends[entry] - place) % 2 == 1
         values = jnp.select([found.is_real[entry], conjugate], [values.real + 0j, values.conj()], values)
         return Roots(jnp.where((place < ends[-1]) & (status == Status.OK), values, complex(np.nan, np.nan)), status)
@@ -97,7 +97,7 @@ def _roots(system: System, choice: Choice, count: int, p: Parameters) -> Roots:
     return with_forward_jacobian(compute)(p, None)
 
 
-def _without_leaks(linear: Linearisation, found: Found, integrals: int) -> tuple[Array, Array]:
+def _without_leaks(linear: Linearisation, found: RootSet, integrals: int) -> tuple[Array, Array]:
     """How many roots each entry stands for once the leak is taken away, and whether only its own roots went with it."""
     left = jax.vmap(functools.partial(contour.count_inside, linear))(found.circles)
     listed = found.on_principal_sheet
@@ -106,7 +106,7 @@ def _without_leaks(linear: Linearisation, found: Found, integrals: int) -> tuple
     return jnp.where(gone, 0, listed), jnp.all(is_leak | ~gone) & (jnp.sum(gone * listed) <= integrals)
 
 
-def _polished(linear: Linearisation, circle: contour.Circle) -> Array:
+def _log_root_with_couplings(linear: Linearisation, circle: contour.Circle) -> Array:
     """Every coupling is kept, for its derivative, unless that spoils the value."""
     both = jax.tree.map(lambda *pair: jnp.stack(pair), rescaled(linear), balanced(linear))
     coupled, plain = jax.vmap(lambda linear: contour.log_root(linear, circle))(both)

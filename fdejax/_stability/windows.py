@@ -20,10 +20,10 @@ from fdejax._model.parameters import resolve
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._spectrum.crossings import TURN, Crossings
-from fdejax._spectrum.tracking import ABSENT, UNCLEAR, Route
+from fdejax._spectrum.tracking import ABSENT, UNCLEAR, Track
 from fdejax._stability.counting import delay_crossings
 from fdejax._stability.critical_delay import delay_parameter, only_delays_follow
-from fdejax._stability.first_crossing import follow
+from fdejax._stability.first_crossing import track_parameter
 
 _CHANGES_AT_ONCE = 16
 _LEAST_PROGRESS = 0.02  # the share of the range that a march must cover to be given a new budget
@@ -60,7 +60,7 @@ def stability_windows(
     p = resolve(model, params)
     if any(isinstance(value, jax.core.Tracer) for value in p.values()):
         raise FdejaxError("stability_windows returns a list, so it cannot be traced. Use critical_delay or stability.")
-    list_changes = _periodic_changes if only_delays_follow(model._system, choice, name) else _followed_changes
+    list_changes = _periodic_changes if only_delays_follow(model._system, choice, name) else _tracked_changes
     changes = [*list_changes(model._system, choice, name, p, limit), (limit, ABSENT)]
     windows: list[tuple[float, float]] = []
     for (low, count), (high, _) in itertools.pairwise(changes):
@@ -84,10 +84,10 @@ def _periodic_changes(system: System, choice: Choice, name: str, p: Parameters, 
     factors = jax.device_get(_crossings(system, choice, name, p, limit))
     for factor in factors:
         _require_ok(factor.status, name)
-    series = jax.tree.map(lambda *parts: np.concatenate(parts), *(factor.series for factor in factors))
-    used = series.jump != 0
-    rate, angle, jump = series.rate[used], series.angle[used], series.jump[used]
-    passed = np.floor(np.add(*series.turns_at(0.0)))[used]  # one at 0 is behind us
+    sequences = jax.tree.map(lambda *parts: np.concatenate(parts), *(factor.sequences for factor in factors))
+    used = sequences.jump != 0
+    rate, angle, jump = sequences.rate[used], sequences.angle[used], sequences.jump[used]
+    passed = np.floor(np.add(*sequences.turns_at(0.0)))[used]  # one at 0 is behind us
     count = sum(float(factor.base) for factor in factors) + jump @ passed
     # The count keeps within Σ |jump| of a line. Once that has risen clear of zero, there is no further window.
     growth = jump @ rate / TURN
@@ -106,18 +106,18 @@ def _periodic_changes(system: System, choice: Choice, name: str, p: Parameters, 
         yield value, count
 
 
-def _followed_changes(system: System, choice: Choice, name: str, p: Parameters, limit: float) -> Iterator[Change]:
+def _tracked_changes(system: System, choice: Choice, name: str, p: Parameters, limit: float) -> Iterator[Change]:
     start = 0.0
     while start < limit:
-        route = jax.device_get(_route(system, choice, name, p, start, limit))
-        goes_on = route.spent and route.ended_clear and route.reached - start > _LEAST_PROGRESS * limit
-        if not goes_on and (start == 0 or route.status != Status.NO_EQUILIBRIUM):
-            _require_ok(route.status, name)
-        if route.first != UNCLEAR:
-            yield start, float(route.first)
-        changes = zip(route.changes.value.tolist(), route.changes.after.tolist(), strict=True)
+        track = jax.device_get(_track(system, choice, name, p, start, limit))
+        goes_on = track.spent and track.ended_clear and track.reached - start > _LEAST_PROGRESS * limit
+        if not goes_on and (start == 0 or track.status != Status.NO_EQUILIBRIUM):
+            _require_ok(track.status, name)
+        if track.first != UNCLEAR:
+            yield start, float(track.first)
+        changes = zip(track.changes.value.tolist(), track.changes.after.tolist(), strict=True)
         yield from ((value, count) for value, count in changes if not np.isnan(value))
-        start = float(route.reached)
+        start = float(track.reached)
 
 
 @point_program(static=3)
@@ -126,7 +126,7 @@ def _crossings(system: System, choice: Choice, name: str, p: Parameters, limit: 
 
 
 @point_program(static=3)
-def _route(system: System, choice: Choice, name: str, p: Parameters, start: float, stop: float) -> Route:
+def _track(system: System, choice: Choice, name: str, p: Parameters, start: float, stop: float) -> Track:
     steady = find_steady_state(system, choice, p)
     ends = jnp.asarray(start, float), jnp.asarray(stop, float)
-    return follow(system, choice, name, p, steady, *ends, capacity=_CHANGES_AT_ONCE, only_pairs=False)
+    return track_parameter(system, choice, name, p, steady, *ends, capacity=_CHANGES_AT_ONCE, only_pairs=False)
