@@ -1,9 +1,12 @@
-"""Every endemic state on the curve that leaves the disease-free one.
+"""Every endemic state on the branch that leaves the disease-free one.
 
 Multiply the new infections by κ in the infected equations. The equilibria then form a curve that starts at the
 disease-free state with κ = 1/R0, and the model's own endemic states are where κ = 1. The curve is followed by
-pseudo-arclength continuation in the logarithms of the states and of κ, which passes folds, keeps every state
-positive, and does not depend on units.
+pseudo-arclength continuation, with the tangent predictor and Newton corrector of Allgower and Georg (1990). Working in
+the logarithms of the states and of κ keeps every state positive, and does not depend on units. The use of κ, and the
+test that no pair of crossings is skipped, are our own.
+
+Each turn of the loop is one correction, so that the points of a batch never wait for one another's corrector.
 """
 
 from typing import NamedTuple
@@ -13,13 +16,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._equilibria.next_generation import next_generation_at, perron_vector
+from fdejax._equilibria.branch_start import BranchStart, start_of_branch
 from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._numerics.inverse import apply, invert
-from fdejax._numerics.newton import positive_sizes, value_and_jacobian
+from fdejax._numerics.newton import Residual, positive_sizes, value_and_jacobian
 
-_STEPS = 800
+# Lengths and corrections are in logarithms. Every value is an empirical margin, not derived.
+# The corrector.
+_LARGEST_CORRECTION = 2  # a larger one is scaled down to this
+_TOLERANCE = 0.1  # times √|log κ|: the error left after a correction is about its square, so κ - 1 has the right sign
+_TIGHTEST, _LOOSEST = 1e-8, 0.05  # limits on that tolerance
+_DIVERGING = 1.5  # a correction beyond this shows that the predictor was too far off
+_MOST_CORRECTIONS, _MOST_FIRST_CORRECTIONS = 6, 40  # the first point has no shorter step to fall back on
+_EMERGING = 1e8  # times the size that stands for 0: a correction beyond this makes an empty state positive
+
+# The test of a step. The deviation is how far log κ may stray from the chord.
+_LARGEST_SECANT = 1.3  # of the angle between successive tangents, which is then under 40°
+_LINEAR, _MONOTONE = 0.4, 0.8  # deviation/rise: small enough to interpolate a crossing, and to rule out a turn
+_CLEAR_OF_ONE = 1.5  # deviation/|log κ| at the nearer end, below which a turn cannot reach κ = 1
+_AT_ONE, _THRESHOLD_AT_ONE = 1e-10, 1e-12  # |log κ| that counts as touching 1; |1/R0 - 1| that counts as R0 = 1
+
+# The length of a step.
+_GROWTH_AT_ONCE, _GROWTH_AT_SECOND = 3, 1.5  # if the first correction converged, and if the second did
+_CUT = 2.5  # after a rejection
+_LARGEST_CHANGE = 2  # of log κ and of each infected state, beyond |log κ| itself
+_LONGEST = 30
 _SHORTEST = 1e-6  # a step is then taken as it is: at a kink, or where two roots merge
+_HOPELESSLY_SHORT = 0.01 * _SHORTEST
+_MOST_TURNS = 800
+
+# The end of the branch. Numbers infected are relative to the start's `capacity`.
+_FAR_ABOVE_ONE, _FAR_BELOW_ONE = 1e4, 1e12  # infected, with κ on that side of 1, unless κ still falls
+_FALLING = -1e-3  # the slope of log κ that counts as falling
+_FAR_IN_ANY_CASE = 1e16  # 1/rounding: the uninfected are lost beside so many
+_COLLAPSED = 1e-13  # of a state's peak: the branch has run into a smaller face
+_RUNAWAY = 10  # of log κ, above both 0 and its start
 
 
 class Branch(NamedTuple):
@@ -29,129 +60,155 @@ class Branch(NamedTuple):
     interior: Array  # whether every state that could be present was so
 
 
-class _Walk(NamedTuple):
-    node: Array  # the last point accepted: the states, then κ
-    tangent: Array  # there, in logarithms
+class _Continuation(NamedTuple):
+    """Points hold the states, then κ."""
+
+    last: Array  # the last point accepted
+    tangent: Array  # there, in logarithms, of length 1
     point: Array  # the next, being corrected
-    length: Array
-    corrections: Array
+    length: Array  # of the step from one to the other
+    corrections: Array  # made so far to `point`
     peak: Array  # the largest value that each entry has had
     guesses: Array
-    started: Array
+    started: Array  # whether any point has been accepted
     finished: Array
-    steps: Array
+    turns: Array
 
 
-def follow_branch(problem: SteadyStateProblem, present: Array, free: Array, wanted: Array, slots: int) -> Branch:
-    """Walk from the disease-free state `free`, with only the `present` states, until no crossing can follow."""
-    face, infected = problem.on_face(present), np.append(problem.infected, False)
-    watched, divided = np.append(problem.infected, True), np.append(problem.differential, False)
-    first, threshold, reach = _departure(problem, present, free)
+class _Corrected(NamedTuple):
+    point: Array
+    tangent: Array  # scaled so that its product with the last tangent is 1
+    secant: Array  # its length, which is 1/cos of the angle between the two
+    log_kappa: Array
+    converged: Array
+    diverged: Array
 
-    def equations(z: Array) -> Array:
-        y = z[:-1]
-        return face.residual(y) + (z[-1] - 1) * face.new_infections(y)
 
-    def keep(guesses: Array, guess: Array, crossed: Array) -> Array:
-        totals = jnp.nan_to_num(jnp.sum(guesses * problem.infected, axis=1), nan=-1)
-        better = crossed & (jnp.sum(guess * problem.infected) > jnp.min(totals))
-        return jnp.where((better & (jnp.arange(slots) == jnp.argmin(totals)))[:, None], guess, guesses)
+class _Chord(NamedTuple):
+    """What log κ does between the last point and the corrected one."""
 
-    def step(walk: _Walk) -> _Walk:
-        node, tangent, z, length, corrections, peak, guesses, started, _, steps = walk
-        alive = z > 0
-        sizes = positive_sizes(z)
-        f, jacobian = value_and_jacobian(equations, z)
-        # Dividing each rate by its own state hides the boundary, where it vanishes for no better reason.
-        slopes = jacobian * sizes - jnp.eye(len(f), len(z)) * jnp.where(divided & alive, jnp.append(f, 0), 0)
-        inverse = invert(jnp.vstack([slopes, tangent]), jnp.ones(len(z)))[0]
-        change, direction = -apply(inverse[:, :-1], f), jnp.where(alive, inverse[:, -1], 0)
-        error = jnp.max(jnp.where(alive, abs(change), 0))
-        born = ~alive & (change > 1e8)
-        z = jnp.where(alive, z * jnp.exp(change / jnp.maximum(error / 2, 1)), jnp.where(born, change * sizes, 0))
-        before, after = jnp.log(node[-1]), jnp.log(z[-1])
-        converged = (error < jnp.clip(0.1 * jnp.sqrt(abs(after)), 1e-8, 0.05)) & ~jnp.any(born)
-        diverged = ~jnp.isfinite(error) | jnp.where(started, (error > 1.5) | (corrections >= 6), corrections >= 40)
+    crosses: Array  # whether it changes sign
+    share: Array  # of the step at which it does
+    is_safe: Array  # whether the step is short enough to hide no other crossing
 
-        # The slopes at both ends bound how far log κ can stray from the chord, so that no pair of roots is skipped.
-        norm = jnp.sqrt(jnp.sum(direction**2))
-        rise = after - before
-        bend = jnp.maximum(abs(length * tangent[-1] - rise), abs(length * direction[-1] - rise))
-        crossed = (before > 0) != (after > 0)
-        straight = (bend <= 0.4 * abs(rise)) & (length * jnp.max(abs(direction - tangent)) < 1)
-        clear = (bend <= 0.8 * abs(rise)) | (bend < 1.5 * jnp.minimum(abs(before), abs(after)))
-        safe = (norm < 1.3) & jnp.where(crossed, straight, clear)
-        accepted = converged & (~started | safe | (length < _SHORTEST))
-        rejected = ~accepted & (converged | diverged)
 
-        share = jnp.clip(jnp.nan_to_num(before / -rise), 0, 1)
-        between = jnp.where((node > 0) & (z > 0), node * jnp.exp(share * jnp.log(z / node)), z)[:-1]
-        # From the disease-free state to the first node, all is linear in the number infected.
-        early = free + (z[:-1] - free) * (threshold - 1) / (threshold - z[-1])
-        crossed_early = ((threshold > 1) != (after > 0)) & (abs(threshold - 1) > 1e-12)
-        touched = ~safe & (abs(after) < 1e-10)
-        met = accepted & jnp.where(started, crossed | touched, crossed_early)
-        guesses = keep(guesses, jnp.where(started, between, early), met)
+def follow_branch(
+    problem: SteadyStateProblem, present: Array, disease_free: Array, wanted: Array, slots: int
+) -> Branch:
+    """Continue from the disease-free state, with only the `present` states, until no crossing of κ = 1 can follow."""
+    face, start = problem.on_face(present), start_of_branch(problem, present, disease_free)
+    infected, per_capita = np.append(problem.infected, False), np.append(problem.differential, False)
 
-        node, tangent = jnp.where(accepted, z, node), jnp.where(accepted, direction / norm, tangent)
-        longest = (2 + abs(after)) / jnp.max(abs(tangent) * watched)
-        grown = jnp.minimum(length * jnp.where(corrections == 0, 3, jnp.where(corrections == 1, 1.5, 1)), longest)
-        length = jnp.where(accepted, jnp.minimum(grown, 30), jnp.where(rejected, length / 2.5, length))
-        peak = jnp.maximum(peak, node)
-        total = jnp.sum(node * infected)
-        beyond = (total > reach * jnp.where(after > 0, 1e4, 1e12)) & ((tangent[-1] > -1e-3) | (total > 1e16 * reach))
-        collapsed = jnp.any(((node > 0) & (node < 1e-13 * peak) & (tangent < 0))[:-1])
-        hopeless = (after > 10) & (after > jnp.log(first[-1]) + 10) & (tangent[-1] > 0)
-        return _Walk(
-            node=node,
+    def equations(point: Array) -> Array:
+        y = point[:-1]
+        return face.residual(y) + (point[-1] - 1) * face.new_infections(y)
+
+    def turn(old: _Continuation) -> _Continuation:
+        new = _correct(equations, per_capita, old)
+        chord = _test_step(old, new)
+        accepted = new.converged & (~old.started | chord.is_safe | (old.length < _SHORTEST))
+        rejected = ~accepted & (new.converged | new.diverged)
+        guess, crossed = _locate_crossing(start, old, new, chord)
+
+        last = jnp.where(accepted, new.point, old.last)
+        tangent = jnp.where(accepted, new.tangent / new.secant, old.tangent)
+        longer = _longer_step(old, tangent, new.log_kappa, problem.infected)
+        length = jnp.where(accepted, longer, jnp.where(rejected, old.length / _CUT, old.length))
+        predicted, peak = last * jnp.exp(length * tangent), jnp.maximum(old.peak, last)
+        is_lost = rejected & (~old.started | (length < _HOPELESSLY_SHORT))
+        return _Continuation(
+            last=last,
             tangent=tangent,
-            point=jnp.where(accepted | rejected, node * jnp.exp(length * tangent), z),
+            point=jnp.where(accepted | rejected, predicted, new.point),
             length=length,
-            corrections=jnp.where(accepted | rejected, 0, corrections + 1),
+            corrections=jnp.where(accepted | rejected, 0, old.corrections + 1),
             peak=peak,
-            guesses=guesses,
-            started=started | accepted,
-            finished=accepted & (beyond | collapsed | hopeless),
-            steps=jnp.where(rejected & (~started | (length < 0.01 * _SHORTEST)), _STEPS, steps + 1),
+            guesses=_keep_most_infected(old.guesses, guess, accepted & crossed, problem.infected),
+            started=old.started | accepted,
+            finished=accepted & _is_at_end(start, last, tangent, new.log_kappa, peak, infected),
+            turns=jnp.where(is_lost, _MOST_TURNS, old.turns + 1),
         )
 
-    no = jnp.asarray(False)
-    outward = (infected & (first > 0)) / jnp.sqrt(jnp.sum(infected & (first > 0)))
-    steps = jnp.where(wanted & jnp.all(jnp.isfinite(first)) & (first[-1] > 0), 0, _STEPS)
-    guesses = jnp.full((slots, len(free)), jnp.nan)
-    walk = _Walk(first, outward, first, jnp.ones(()), jnp.zeros((), int), first, guesses, no, no, steps)
-    walk = jax.lax.while_loop(lambda walk: ~walk.finished & (walk.steps < _STEPS), step, walk)
-    return Branch(walk.guesses, walk.started, walk.finished, jnp.all(~present | (walk.peak[:-1] > 0)))
+    point, no = start.point, jnp.asarray(False)
+    first = _Continuation(
+        last=point,
+        tangent=(infected & (point > 0)) / jnp.sqrt(jnp.sum(infected & (point > 0))),
+        point=point,
+        length=jnp.ones(()),
+        corrections=jnp.zeros((), int),
+        peak=point,
+        guesses=jnp.full((slots, len(disease_free)), jnp.nan),
+        started=no,
+        finished=no,
+        turns=jnp.where(wanted & jnp.all(jnp.isfinite(point)) & (point[-1] > 0), 0, _MOST_TURNS),
+    )
+    end = jax.lax.while_loop(lambda state: ~state.finished & (state.turns < _MOST_TURNS), turn, first)
+    return Branch(end.guesses, end.started, end.finished, jnp.all(~present | (end.peak[:-1] > 0)))
 
 
-def _departure(problem: SteadyStateProblem, present: Array, free: Array) -> tuple[Array, Array, Array]:
-    """A first point close to the curve, κ at its very start, and the number infected that the population could bear."""
-    infected = problem.infected
-    places = np.array([problem.unknown.index(i) for i in problem.system.infected])
-    typical = jnp.max(positive_sizes(jnp.maximum(abs(free), abs(problem.initial))))
-    residual = problem.on_face(present).residual
+def _correct(equations: Residual, per_capita: np.ndarray, old: _Continuation) -> _Corrected:
+    """One Newton step at right angles to the last tangent. The same bordered matrix gives the new tangent."""
+    point, positive, sizes = old.point, old.point > 0, positive_sizes(old.point)
+    f, jacobian = value_and_jacobian(equations, point)
+    # Dividing each rate by its own state hides the boundary, where it vanishes for no better reason.
+    in_logs = jacobian * sizes - jnp.eye(len(f), len(point)) * jnp.where(per_capita & positive, jnp.append(f, 0), 0)
+    inverse = invert(jnp.vstack([in_logs, old.tangent]), jnp.ones(len(point)))[0]
+    change, tangent = -apply(inverse[:, :-1], f), jnp.where(positive, inverse[:, -1], 0)
 
-    # A trace of infection gives a direction even where incidence is not linear in it, and R0 is 0 or infinite.
-    near = jnp.where(infected & present, 1e-40 * typical, free)
-    generation = next_generation_at(problem, jnp.array(problem.whole(near)), is_equilibrium=False)
-    inside = present[places]
-    matrix = jnp.where(inside & inside[:, None], abs(generation.matrix), 0)
-    mix = perron_vector(matrix)
-    threshold = 1 / jnp.sum(apply(matrix, mix))
-    mix = jnp.zeros(len(free)).at[places].set(jnp.where(mix > 1e-100, mix, 0))
+    error = jnp.max(jnp.where(positive, abs(change), 0))
+    emerges = ~positive & (change > _EMERGING)
+    moved = point * jnp.exp(change / jnp.maximum(error / _LARGEST_CORRECTION, 1))
+    point = jnp.where(positive, moved, jnp.where(emerges, change * sizes, 0))
+    log_kappa = jnp.log(point[-1])
+    converged = (error < jnp.clip(_TOLERANCE * jnp.sqrt(abs(log_kappa)), _TIGHTEST, _LOOSEST)) & ~jnp.any(emerges)
+    gives_up = (error > _DIVERGING) | (old.corrections >= _MOST_CORRECTIONS)
+    diverged = ~jnp.isfinite(error) | jnp.where(old.started, gives_up, old.corrections >= _MOST_FIRST_CORRECTIONS)
+    return _Corrected(point, tangent, jnp.sqrt(jnp.sum(tangent**2)), log_kappa, converged, diverged)
 
-    jacobian = value_and_jacobian(residual, near)[1]
-    follows = jnp.where(infected[:, None], jnp.eye(len(free)), jacobian)
-    direction = apply(invert(follows, positive_sizes(free))[0], mix)
-    direction = jnp.where(infected, mix, jnp.where(free > 0, direction, jnp.maximum(direction, 0)))
-    curvature = jax.jvp(lambda y: jax.jvp(residual, (y,), (direction,))[1], (near,), (direction,))[1]
-    term_sizes = apply(abs(jacobian), abs(direction)).at[places].add(apply(abs(generation.V), mix[places]))
-    bending = jnp.max(jnp.where(infected & (term_sizes > 0), abs(curvature) / term_sizes, 0))
-    depletion = jnp.max(jnp.where(free > 0, abs(direction) / free, 0))
-    # Up to the first node κ must move much less than its distance from 1, or two crossings could hide there.
-    leeway = jnp.clip(0.1 * abs(jnp.log(threshold)), 1e-9, 0.01) * jnp.minimum(threshold, 1)
-    amount = jnp.minimum(leeway / jnp.maximum(bending, depletion), 0.01 * typical)
-    y = free + amount * direction
-    new = problem.new_infections(y)
-    multiplier = 1 - jnp.sum(jnp.where(new > 0, residual(y), 0)) / jnp.sum(jnp.where(new > 0, new, 0))
-    return jnp.append(y, multiplier), threshold, jnp.clip(1 / depletion, typical, 1e9 * typical)
+
+def _test_step(old: _Continuation, new: _Corrected) -> _Chord:
+    """The slopes at both ends bound how far log κ can stray from the chord, so that no pair of crossings is skipped."""
+    before, after = jnp.log(old.last[-1]), new.log_kappa
+    rise, crosses = after - before, (before > 0) != (after > 0)
+    deviation = jnp.maximum(abs(old.length * old.tangent[-1] - rise), abs(old.length * new.tangent[-1] - rise))
+    is_linear = (deviation <= _LINEAR * abs(rise)) & (old.length * jnp.max(abs(new.tangent - old.tangent)) < 1)
+    is_clear = (deviation <= _MONOTONE * abs(rise)) | (deviation < _CLEAR_OF_ONE * jnp.minimum(abs(before), abs(after)))
+    is_safe = (new.secant < _LARGEST_SECANT) & jnp.where(crosses, is_linear, is_clear)
+    return _Chord(crosses, jnp.clip(jnp.nan_to_num(before / -rise), 0, 1), is_safe)
+
+
+def _locate_crossing(start: BranchStart, old: _Continuation, new: _Corrected, chord: _Chord) -> tuple[Array, Array]:
+    """The states at which the step meets κ = 1, by interpolation, and whether it does."""
+    last, point, threshold = old.last, new.point, start.threshold
+    between = jnp.where((last > 0) & (point > 0), last * jnp.exp(chord.share * jnp.log(point / last)), point)[:-1]
+    touches = ~chord.is_safe & (abs(new.log_kappa) < _AT_ONE)
+    # From the disease-free state to the first point, all is linear in the number infected.
+    early = start.disease_free + (point[:-1] - start.disease_free) * (threshold - 1) / (threshold - point[-1])
+    crosses_early = ((threshold > 1) != (new.log_kappa > 0)) & (abs(threshold - 1) > _THRESHOLD_AT_ONE)
+    return jnp.where(old.started, between, early), jnp.where(old.started, chord.crosses | touches, crosses_early)
+
+
+def _keep_most_infected(guesses: Array, guess: Array, is_new: Array, infected: np.ndarray) -> Array:
+    """Put a new guess in an empty slot, or in place of one with fewer infected."""
+    totals = jnp.nan_to_num(jnp.sum(guesses * infected, axis=1), nan=-1)
+    better = is_new & (jnp.sum(guess * infected) > jnp.min(totals))
+    return jnp.where((better & (jnp.arange(len(guesses)) == jnp.argmin(totals)))[:, None], guess, guesses)
+
+
+def _longer_step(old: _Continuation, tangent: Array, log_kappa: Array, infected: np.ndarray) -> Array:
+    """The length that follows an accepted step: the fewer corrections that took, the longer."""
+    growth = jnp.where(old.corrections == 0, _GROWTH_AT_ONCE, jnp.where(old.corrections == 1, _GROWTH_AT_SECOND, 1))
+    longest = (_LARGEST_CHANGE + abs(log_kappa)) / jnp.max(abs(tangent) * np.append(infected, True))
+    return jnp.minimum(jnp.minimum(old.length * growth, longest), _LONGEST)
+
+
+def _is_at_end(
+    start: BranchStart, point: Array, tangent: Array, log_kappa: Array, peak: Array, infected: np.ndarray
+) -> Array:
+    """Whether the infected have outgrown the population, a state has died out, or κ is running away."""
+    total = jnp.sum(point * infected)
+    is_far = total > start.capacity * jnp.where(log_kappa > 0, _FAR_ABOVE_ONE, _FAR_BELOW_ONE)
+    outgrown = is_far & ((tangent[-1] > _FALLING) | (total > _FAR_IN_ANY_CASE * start.capacity))
+    collapsed = jnp.any(((point > 0) & (point < _COLLAPSED * peak) & (tangent < 0))[:-1])
+    runs_away = (log_kappa > _RUNAWAY) & (log_kappa > jnp.log(start.point[-1]) + _RUNAWAY) & (tangent[-1] > 0)
+    return outgrown | collapsed | runs_away

@@ -12,15 +12,8 @@ from fdejax._equilibria.conservation import accumulators
 from fdejax._equilibria.problem import SteadyStateProblem, rates_at_rest
 from fdejax._numerics.implicit import implicit_root
 from fdejax._numerics.inverse import apply, invert
-from fdejax._numerics.newton import (
-    Root,
-    fastest_rate,
-    find_root,
-    is_simple,
-    positive_sizes,
-    value_and_jacobian,
-    vanishes,
-)
+from fdejax._numerics.newton import Root, fastest_rate, find_root, positive_sizes, value_and_jacobian
+from fdejax._numerics.root_checks import is_simple, vanishes
 
 
 def find_disease_free(problem: SteadyStateProblem, near: Array | None = None) -> Root:

@@ -20,9 +20,10 @@ from fdejax._equilibria.faces import endemic_faces
 from fdejax._equilibria.monomials import find_monomials
 from fdejax._equilibria.problem import SteadyStateProblem, infections_at_rest
 from fdejax._model.system import System
-from fdejax._numerics.inverse import invert
+from fdejax._numerics.inverse import adjugate_2x2, determinant_2x2, invert
+from fdejax._numerics.newton import ROUNDING
 
-_ROUNDING = 2e-14
+_AGREEMENT = 0.02  # relative, between a block's two solutions. An empirical margin
 
 
 class Block(NamedTuple):
@@ -74,7 +75,7 @@ def eliminate(problem: SteadyStateProblem, plan: Elimination) -> tuple[list[Arra
         regular = _agree(inverse, other_inverse)
         fits = jnp.asarray(True)
         for i, value, again in zip(block.unknowns, solution, other, strict=True):
-            values[i], blurred[i] = value, jax.lax.stop_gradient(value) * (1 + _ROUNDING)
+            values[i], blurred[i] = value, jax.lax.stop_gradient(value) * (1 + ROUNDING)
             fits &= (value > 0) & _agree([value], [again]) if i == plan.entry else value >= 0
         exists &= ~single | jnp.where(regular, fits, homogeneous)
         single &= regular
@@ -117,11 +118,11 @@ def _inverse(columns: list[list[Array]]) -> list[list[Array]]:
         return [[1 / columns[0][0]]]
     if len(columns) == 2:
         (a, c), (b, d) = columns
-        determinant = a * d - b * c
-        return [[d / determinant, -b / determinant], [-c / determinant, a / determinant]]
+        adjugate, determinant = adjugate_2x2(a, b, c, d), determinant_2x2(a, b, c, d)
+        return [[entry / determinant for entry in row] for row in adjugate]
     return [list(row) for row in invert(jnp.array(columns).T, jnp.ones(len(columns)))[0]]
 
 
 def _agree(first: list[Array], second: list[Array]) -> Array:
     gaps = sum(abs(a - b) for a, b in zip(first, second, strict=True))
-    return jnp.asarray(gaps < 0.02 * sum(abs(a) for a in first))
+    return jnp.asarray(gaps < _AGREEMENT * sum(abs(a) for a in first))

@@ -13,7 +13,8 @@ from fdejax._equilibria.faces import endemic_faces
 from fdejax._equilibria.integrals import conserved_integrals
 from fdejax._equilibria.invasion import is_invaded
 from fdejax._equilibria.problem import SteadyStateProblem, infections_at_rest
-from fdejax._numerics.newton import Root, cancels, find_root, positive_sizes
+from fdejax._numerics.newton import Root, find_root, positive_sizes
+from fdejax._numerics.root_checks import cancels
 
 
 class Candidates(NamedTuple):

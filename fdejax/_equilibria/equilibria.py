@@ -26,7 +26,8 @@ from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
-from fdejax._numerics.newton import cancels, find_root, is_simple, typical_sizes, vanishes
+from fdejax._numerics.newton import find_root, typical_sizes
+from fdejax._numerics.root_checks import cancels, is_simple, vanishes
 
 _CURVE_SLOTS = 8
 _MOST_ROUNDS, _LONGEST_LIST = 40, 2500

@@ -11,9 +11,8 @@ from fdejax._equilibria.infection_flows import copied_shares
 from fdejax._equilibria.jacobian import jacobian_at_rest
 from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._model.stacked import at_rest, stacked_infections, stacked_rates
-from fdejax._numerics.inverse import apply, invert
+from fdejax._numerics.inverse import apply, invert, product
 
-_SQUARINGS = 58  # the error of Gelfand's formula halves with each
 _ROUNDING = 4e-15
 _FAINT_DECAY = 1e-8  # over the longest delay. Its error and that of rounding are then alike
 
@@ -43,7 +42,7 @@ class NextGeneration(NamedTuple):
     @property
     def matrix(self) -> Array:
         """V⁻¹ F, which has the eigenvalues of F V⁻¹ and acts on numbers infected."""
-        return _product(self.V_inverse, self.F)
+        return product(self.V_inverse, self.F)
 
 
 def next_generation_at(problem: SteadyStateProblem, state: Array, *, is_equilibrium: bool = True) -> NextGeneration:
@@ -59,52 +58,18 @@ def next_generation_at(problem: SteadyStateProblem, state: Array, *, is_equilibr
     new, growth = jnp.split(slopes.sum(axis=1)[:, infected], 2)
     F, term_sizes = new, abs(new)
     if copies := copied_shares(system, time, p):
-        term_sizes += _product(abs(copies.share), term_sizes)
-        F = _without_residue(new + _product(copies.share, new), term_sizes)
+        term_sizes += product(abs(copies.share), term_sizes)
+        F = _without_residue(new + product(copies.share, new), term_sizes)
     V = _without_residue(F - growth, term_sizes)
     if copies:
         # With no deaths, all who enter a stage leave it by its end, and F V⁻¹ is 0/0. A faint decay gives the limit.
         is_lossless = jnp.all((F == 0) & (V == 0), axis=1)
         longest = jnp.max(jnp.array(system.delays(p)))
         decay = jax.lax.stop_gradient(jnp.where(is_lossless, _FAINT_DECAY / jnp.where(longest > 0, longest, 1), 0))
-        F, V = F - decay[:, None] * _product(copies.moment, new), V + jnp.diag(decay)
+        F, V = F - decay[:, None] * product(copies.moment, new), V + jnp.diag(decay)
     return NextGeneration(F, V, invert(V, jnp.ones(len(infected)))[0])
 
 
 def _without_residue(matrix: Array, term_sizes: Array) -> Array:
     """The same infections, typed in another order, differ by rounding. Only the value is mended, not its derivative."""
     return matrix - jax.lax.stop_gradient(jnp.where(abs(matrix) <= _ROUNDING * term_sizes, matrix, 0))
-
-
-def perron_root(matrix: Array) -> Array:
-    """The spectral radius of a non-negative matrix, as lim ‖Mᵏ‖^(1/k): right for cyclic and reducible ones too."""
-    if len(matrix) == 1:
-        return matrix[0, 0]
-
-    def square(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        power, logarithm, weight = carry
-        norm = jnp.sum(power)
-        power = power / jnp.where(norm > 0, norm, 1)
-        return _product(power, power), logarithm + weight * jnp.log(jnp.where(norm > 0, norm, 1)), weight / 2
-
-    power, logarithm, _ = jax.lax.fori_loop(0, _SQUARINGS, square, (abs(matrix), jnp.zeros(()), jnp.ones(())))
-    return jnp.where(jnp.sum(power) == 0, jnp.trace(matrix), jnp.exp(logarithm))
-
-
-def perron_vector(matrix: Array) -> Array:
-    """The mix of infected that a non-negative matrix amplifies most, roughly, with sum 1."""
-    if len(matrix) == 1:
-        return jnp.ones(1)
-
-    def square(_: Array, power: Array) -> Array:
-        power = power / jnp.sum(power)
-        return _product(power, power)
-
-    # The shift stops a cyclic matrix, as of hosts and vectors, from alternating.
-    shifted = matrix + perron_root(matrix) * jnp.eye(len(matrix))
-    vector = apply(matrix, jnp.sum(jax.lax.fori_loop(0, 30, square, shifted), axis=1))
-    return vector / jnp.sum(vector)
-
-
-def _product(left: Array, right: Array) -> Array:
-    return jnp.sum(left[:, :, None] * right, axis=1)

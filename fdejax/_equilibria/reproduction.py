@@ -12,7 +12,7 @@ from fdejax._core.errors import warn
 from fdejax._equilibria.choice import choose, require_infections
 from fdejax._equilibria.conservation import totals_hold
 from fdejax._equilibria.disease_free import find_disease_free
-from fdejax._equilibria.next_generation import next_generation_at, perron_root
+from fdejax._equilibria.next_generation import next_generation_at
 from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._jax.compiling import point_program
 from fdejax._model.lanes import EachLane, analysis_plan
@@ -21,10 +21,8 @@ from fdejax._model.parameters import resolve
 from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
-from fdejax._numerics.newton import positive_sizes
+from fdejax._numerics.perron import perron_root
 
-_TRACE = 1e-100  # relative to the population
-_MARGIN = 1e-6  # over the threshold of growth
 _OBSTACLES = (  # to the conditions of `_with_conditions`, in their order
     "there is no disease-free equilibrium. Imported cases, a population that grows for ever, a total that is lost to "
     "unequal orders, or a slip in `disease_free` would each leave none",
@@ -68,19 +66,6 @@ def _with_conditions(system: System, time: float, p: Parameters, disease_free: A
         [~jnp.isnan(disease_free).any(), generation.is_finite, generation.has_signs, generation.is_m_matrix]
     )
     return jnp.where(holds.all() & system.is_valid(p), perron_root(generation.matrix), jnp.nan), holds
-
-
-def infection_invades(system: System, time: float, p: Parameters, disease_free: Array) -> Array:
-    """Whether a trace of infection surely grows. It needs no R0, which an incidence such as √I makes infinite."""
-    infected = np.isin(range(len(disease_free)), system.infected)
-    near = jnp.where(infected, _TRACE * jnp.max(positive_sizes(disease_free)), disease_free)
-    generation = next_generation_at(SteadyStateProblem.of(system, time, p), near, is_equilibrium=False)
-    growth = generation.F - generation.V
-    own = jnp.diagonal(growth)
-    gains = growth - jnp.diag(own)
-    outgrows = jnp.any(own > _MARGIN * jnp.diagonal(abs(generation.V)))
-    outgrows |= jnp.all(own < 0) & (perron_root(gains / -own) > 1 + _MARGIN)
-    return outgrows & jnp.all((gains >= 0) & jnp.isfinite(growth))
 
 
 def _static(model: Model, time: float | None) -> tuple[System, float]:

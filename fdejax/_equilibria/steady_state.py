@@ -19,7 +19,8 @@ from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.implicit import implicit_root
 from fdejax._numerics.inverse import apply, invert
-from fdejax._numerics.newton import Root, find_root, is_simple, positive_sizes, typical_sizes, value_and_jacobian
+from fdejax._numerics.newton import Root, find_root, positive_sizes, typical_sizes, value_and_jacobian
+from fdejax._numerics.root_checks import is_simple
 
 _ATTEMPTS = 3
 _TRACE = 0.02  # of each equation's term sizes

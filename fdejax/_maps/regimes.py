@@ -12,7 +12,8 @@ from fdejax._core.codes import Regime, Status
 from fdejax._equilibria.choice import Choice
 from fdejax._equilibria.equilibrium import name_states
 from fdejax._equilibria.integrals import stage_accumulators
-from fdejax._equilibria.reproduction import infection_invades, reproduction_number
+from fdejax._equilibria.invasion import infection_invades
+from fdejax._equilibria.reproduction import reproduction_number
 from fdejax._equilibria.steady_state import SteadyState, find_steady_state
 from fdejax._model.lanes import EachLane
 from fdejax._model.system import System

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_LARGEST_BY_COFACTORS = 3
+_LARGEST_BY_COFACTORS = 3  # the largest size whose adjugate is a cross product
 
 
 def invert(matrix: Array, sizes: Array) -> tuple[Array, Array]:
@@ -26,11 +26,25 @@ def apply(matrix: Array | np.ndarray, vector: Array) -> Array:
     return jnp.sum(matrix * vector, axis=-1)
 
 
+def product(left: Array, right: Array) -> Array:
+    """`left @ right`, in the same form."""
+    return jnp.sum(left[:, :, None] * right, axis=1)
+
+
+def adjugate_2x2(a: Array, b: Array, c: Array, d: Array) -> list[list[Array]]:
+    """The inverse of [[a, b], [c, d]] times its determinant, for callers that keep the entries as scalars."""
+    return [[d, -b], [-c, a]]
+
+
+def determinant_2x2(a: Array, b: Array, c: Array, d: Array) -> Array:
+    return a * d - b * c
+
+
 def _by_cofactors(matrix: Array) -> tuple[Array, Array]:
     if len(matrix) <= 1:
         return 1 / matrix, jnp.prod(jnp.sign(matrix))
     if len(matrix) == 2:
-        adjugate = jnp.array([[matrix[1, 1], -matrix[0, 1]], [-matrix[1, 0], matrix[0, 0]]])
+        adjugate = jnp.array(adjugate_2x2(matrix[0, 0], matrix[0, 1], matrix[1, 0], matrix[1, 1]))
     else:
         adjugate = jnp.cross(jnp.roll(matrix, -1, axis=0), jnp.roll(matrix, -2, axis=0)).T
     determinant = jnp.sum(matrix[0] * adjugate[:, 0])

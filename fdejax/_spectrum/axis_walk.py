@@ -14,9 +14,10 @@ from jax import Array
 
 from fdejax._core.codes import Status, first_fault
 from fdejax._numerics.inverse import apply
+from fdejax._numerics.perron import bounding_weights
 from fdejax._spectrum.crossings import TURN
 from fdejax._spectrum.linearisation import Linearisation, weighted_sum
-from fdejax._spectrum.matrices import invert_balanced, magnitude, perron_vector, trace_of_product
+from fdejax._spectrum.matrices import invert_balanced, magnitude, trace_of_product
 
 WORST_CONDITION = 1e13
 _LARGEST_LOG = 600.0
@@ -108,7 +109,7 @@ def improved(weights: Array, image: Array) -> Array:
 def log_radius(linear: Linearisation, lags: Array | None = None) -> Array:
     """The log |s| beyond which diag(s^α) dominates T, wherever |exp(-s τ_k)| ≤ lags[k]."""
     sizes = magnitude(linear, lags)
-    weights = perron_vector(sizes)
+    weights = bounding_weights(sizes)
     return jnp.max(jnp.log(apply(sizes, weights) / weights / safe_radius(len(sizes))) / linear.orders)
 
 
@@ -125,7 +126,7 @@ def leave_origin(linear: Linearisation, log_lengths: Array) -> Origin:
     """The first step of a walk, given the log of each delay's length."""
     inverse, sign = invert_balanced(linear.matrix(jnp.zeros(()), jnp.ones(len(linear.delays))))
     sizes, radius = jnp.abs(inverse), safe_radius(len(inverse))
-    weights = perron_vector(sizes)
+    weights = bounding_weights(sizes)
     weights = weights / weights.max() + 1e-12
     own, lagged = _gains(linear, sizes, weights, weights)
     by_delays = jnp.log(radius / (4 * max(len(lagged), 1)) / jnp.maximum((lagged / weights).max(-1), 1)) - log_lengths

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from fdejax._numerics import inverse
+from fdejax._numerics.perron import bounding_weights
 from fdejax._spectrum.linearisation import Linearisation, weighted_sum
 
 Pattern = TypeVar("Pattern", np.ndarray, Array)
@@ -51,21 +52,11 @@ def magnitude(linear: Linearisation, lags: Array | None = None) -> Array:
     return jnp.abs(linear.now) + weighted_sum(lags, jnp.abs(linear.delayed))
 
 
-def perron_vector(matrix: Array) -> Array:
-    """Roughly, for a non-negative matrix. Any positive v bounds the spectral radius by max (M v)/v; this, closely."""
-
-    def improve(_: Array, vector: Array) -> Array:
-        image = inverse.apply(matrix, vector)
-        return jnp.where(image > 0, jnp.sqrt(vector * image), vector)
-
-    return jax.lax.fori_loop(0, 10, improve, jnp.ones(len(matrix)))
-
-
 def balancing(linear: Linearisation) -> tuple[Array, Array]:
     """Entrywise weights that undo the states' units, and which entries affect det T."""
     sizes = magnitude(jax.lax.stop_gradient(linear))
     coupled = feedback_pairs(sizes != 0)
-    scale = perron_vector(jnp.where(coupled, sizes, 0))
+    scale = bounding_weights(jnp.where(coupled, sizes, 0))
     return scale / scale[:, None], coupled
 
 

@@ -19,6 +19,7 @@ from fdejax._equilibria.steady_state import (
 )
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
+from fdejax._numerics.inverse import adjugate_2x2, determinant_2x2
 from fdejax._spectrum import contour, quasi_polynomial
 from fdejax._spectrum.axis_walk import AxisMatrix
 from fdejax._spectrum.crossings import Crossing, Crossings, first_of
@@ -160,7 +161,8 @@ def _with_derivatives(system: System, crossing: Crossing, residual: Residual, ne
 
     def solve_linear(linear: Callable[[Array], Array], right: Array) -> Array:
         (a, c), (b, d) = jax.vmap(linear)(jnp.eye(2))
-        return jnp.stack([d * right[0] - b * right[1], a * right[1] - c * right[0]]) / (a * d - b * c)
+        adjugate, determinant = adjugate_2x2(a, b, c, d), determinant_2x2(a, b, c, d)
+        return jnp.stack([first * right[0] + second * right[1] for first, second in adjugate]) / determinant
 
     def without_leak(function: Callable[[Array], Array], found: Array) -> Array:
         """The search let conserved integrals decay. One step of Newton's method takes that out again."""
@@ -172,7 +174,7 @@ def _with_derivatives(system: System, crossing: Crossing, residual: Residual, ne
     crossing = jax.lax.stop_gradient(crossing)
     point = jax.lax.custom_root(parts, jnp.stack([crossing.omega, crossing.value]), without_leak, solve_linear)
     (a, c), (b, d) = slopes_of(parts, point)
-    transversality = (a * d - b * c) / (a**2 + c**2)  # Re ds/dp = Im(F_p/F_ω), as F_s = F_ω/i
+    transversality = determinant_2x2(a, b, c, d) / (a**2 + c**2)  # Re ds/dp = Im(F_p/F_ω), as F_s = F_ω/i
     lost = jnp.isfinite(crossing.value) & ~jnp.isfinite(transversality)
     status = first_fault((crossing.status != Status.OK, crossing.status), (lost, Status.UNCERTAIN))
     ok = status == Status.OK
