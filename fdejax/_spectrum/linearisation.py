@@ -22,6 +22,10 @@ class Linearisation(NamedTuple):
         identity = np.eye(len(self.now), dtype=bool)
         return jnp.where(identity, powers, 0) - self.now - weighted_sum(lags, self.delayed)
 
+    def at_zero(self) -> Array:
+        """T(0), which is real."""
+        return self.matrix(jnp.zeros(()), jnp.ones(len(self.delays)))
+
     def at_log(self, log_s: Array) -> Array:
         """T as a function of log s, in which it has no branch cut."""
         return self.matrix(jnp.exp(self.orders * log_s), jnp.exp(-self.delays * jnp.exp(log_s)))

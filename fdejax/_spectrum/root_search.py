@@ -11,19 +11,30 @@ import numpy as np
 from jax import Array
 
 from fdejax._core.codes import Status, first_fault
-from fdejax._numerics.inverse import apply
-from fdejax._spectrum import axis_walk, contour
-from fdejax._spectrum.linearisation import Linearisation, weighted_sum
-from fdejax._spectrum.matrices import invert_balanced, trace_of_product
+from fdejax._spectrum import contour
+from fdejax._spectrum.argument_principle import leave_origin, log_root_bound
+from fdejax._spectrum.line_walk import PAST_CUT, count_right_of
+from fdejax._spectrum.linearisation import Linearisation
 
-# The contour runs this far past the cut, onto the next sheet, because at order 1 real roots lie on the cut itself.
-_PAST_CUT = 0.0312
-_SAME = 1e-7  # roots closer than this in log s are one
+_GOLDEN = 0.618  # moves each round's starts by a share of their spacing that never repeats
+# The rest are empirical. Distances are in log s.
+_SAME = 1e-7  # roots closer than this are one
+_SPARE_SLOTS = 8
 _MOST_ROUNDS, _NEWTON_STEPS = 10, 40
+_TIED = 1e-10  # real parts that differ by less than this share of |s| cannot be parted by a line
+_LINE_OFFSET = 0.3  # of the gap to the next root, of |s| and of 1/τ: how far left of the last root the count is taken
+_STEPS_PAST_REPEATED = 200_000  # more for the count: det T is flat round a repeated root, which shortens the steps
+# The starts.
+_MODULI, _ANGLES = 24, np.array([0.1, 1.5, 2.3, 3.1])  # of a polar grid over the upper half plane
+_CHAIN_DEPTHS = np.array([0, -3, -8, -25])  # of Re s τ, along the chain of roots that a delay makes
+_LEAPS, _LEAP_RATIO = 14, 1.7  # geometric, up and down that chain
+_BESIDE = 4  # radii from a known root
+# Newton's method.
+_NEARLY_WHOLE = 0.1  # an estimate of the multiplicity this near a whole number is believed
+_CONVERGED, _CLOSE = 1e-12, 1e-4  # a last step, and one after which a singular T means the root itself
 # Newton's steps never shrink below the mth root of rounding at a root of multiplicity m. Once they are this short,
 # and rounding is this share of det T, the search has arrived.
 _SHORT_STEP, _LOST_IN_ROUNDING = 1e-2, 0.3
-_STEPS_PAST_REPEATED = 200_000  # more for the count: det T is flat round a repeated root, which shortens the steps
 
 
 class RootSet(NamedTuple):
@@ -57,9 +68,9 @@ class RootSet(NamedTuple):
 def rightmost(linear: Linearisation, count: int) -> tuple[RootSet, Array]:
     """At least `count` roots of a balanced linearisation, or all that it has, with none missing on their right."""
     linear = linear._replace(delays=jnp.where((linear.delayed != 0).any(axis=(1, 2)), linear.delays, 0))
-    longest, outer = linear.delays.max(initial=0), axis_walk.log_radius(linear)
-    origin = axis_walk.leave_origin(linear, jnp.log(linear.delays))
-    slots = count + len(linear.now) + 8
+    longest, outer = linear.delays.max(initial=0), log_root_bound(linear)
+    origin = leave_origin(linear, jnp.log(linear.delays))
+    slots = count + len(linear.now) + _SPARE_SLOTS
 
     def search(carry: tuple[RootSet, Array, Array]) -> tuple[RootSet, Array, Array]:
         known, done, attempt = carry
@@ -67,18 +78,12 @@ def rightmost(linear: Linearisation, count: int) -> tuple[RootSet, Array]:
         candidates = jnp.concatenate([known.circles.centre, _newton(linear, known, seeds)])
         found = _distinct(linear, candidates, slots)
 
-        # Cut just left of the last root wanted. Without a delay there may be fewer, and the cut is left of them all.
-        parts, enough = found.real_parts, jnp.cumsum(found.on_principal_sheet) >= count
-        last, size = parts[jnp.argmax(enough)], jnp.exp(found.circles.centre[jnp.argmax(enough)].real)
-        gap = last - jnp.where(parts < last - 1e-10 * size, parts, -jnp.inf).max()
-        edge = last - 0.3 * jnp.minimum(jnp.minimum(gap, size), 1 / longest)
-        edge = jnp.where(enough.any(), edge, jnp.where(longest > 0, jnp.nan, -jnp.exp(outer)))
-        edge = jnp.where(done, jnp.nan, edge)  # or a finished lane would walk again while the others search
+        # A point of a batch that is done gets no line, or it would walk again while the others search.
+        parts = found.real_parts
+        edge = jnp.where(done, jnp.nan, _line_left_of(found, parts, count, longest, outer))
         spare = jnp.where((found.multiplicity > 1).any(), _STEPS_PAST_REPEATED, 0)
-        complete = (
-            _count_right_of(linear, origin, edge, spare) == jnp.where(parts > edge, found.within_contour, 0).sum()
-        )
-        return found, complete, attempt + 1
+        listed = jnp.where(parts > edge, found.within_contour, 0).sum()
+        return found, count_right_of(linear, origin, edge, spare) == listed, attempt + 1
 
     nothing = RootSet(contour.Circle(jnp.full(slots, jnp.nan + 0j), jnp.zeros(slots), jnp.full(slots, jnp.nan)))
     found, complete, _ = jax.lax.while_loop(
@@ -89,16 +94,25 @@ def rightmost(linear: Linearisation, count: int) -> tuple[RootSet, Array]:
     return found, first_fault((origin.singular, Status.DEGENERATE), (~complete, Status.UNCERTAIN))
 
 
+def _line_left_of(found: RootSet, parts: Array, count: int, longest: Array, outer: Array) -> Array:
+    """A real part just left of the last root wanted. Without a delay there may be fewer, and it is left of them all."""
+    enough = jnp.cumsum(found.on_principal_sheet) >= count
+    last, size = parts[jnp.argmax(enough)], jnp.exp(found.circles.centre[jnp.argmax(enough)].real)
+    gap = last - jnp.where(parts < last - _TIED * size, parts, -jnp.inf).max()
+    edge = last - _LINE_OFFSET * jnp.minimum(jnp.minimum(gap, size), 1 / longest)
+    return jnp.where(enough.any(), edge, jnp.where(longest > 0, jnp.nan, -jnp.exp(outer)))
+
+
 def _seeds(linear: Linearisation, known: RootSet, inner: Array, outer: Array, count: int, attempt: Array) -> Array:
     """Starts at every scale, along each delay's chain of roots, and beside the roots that are known."""
-    shift = (0.5 + 0.618 * attempt) % 1
-    everywhere = (inner + (outer - inner) * (np.arange(24) + shift) / 24)[:, None] + 1j * np.array([0.1, 1.5, 2.3, 3.1])
-    chain = np.array([0, -3, -8, -25])[:, None] + 1j * np.pi * (np.arange(count + 2) + shift)
+    shift = (0.5 + _GOLDEN * attempt) % 1
+    everywhere = (inner + (outer - inner) * (np.arange(_MODULI) + shift) / _MODULI)[:, None] + 1j * _ANGLES
+    chain = _CHAIN_DEPTHS[:, None] + 1j * np.pi * (np.arange(count + 2) + shift)
     roots, spacing = jnp.exp(known.circles.centre), 2j * np.pi / linear.delays[:, None, None]
     # With a long delay, the rightmost roots may be thousands of links along a chain.
-    leaps = roots[0] + spacing * (np.array([[-1], [1]]) * 1.7 ** (np.arange(14) + shift))
+    leaps = roots[0] + spacing * (np.array([[-1], [1]]) * _LEAP_RATIO ** (np.arange(_LEAPS) + shift))
     neighbours = roots[:count] + spacing * np.array([[-1], [1]])
-    beside = known.circles.centre + 4 * known.circles.radius * jnp.exp(2j * np.pi * shift)
+    beside = known.circles.centre + _BESIDE * known.circles.radius * jnp.exp(2j * np.pi * shift)
     along_chains = [jnp.log(s) for s in (chain / linear.delays[:, None, None], leaps, neighbours)]
     return jnp.concatenate([seeds.ravel() for seeds in (everywhere, beside, *along_chains)])
 
@@ -107,9 +121,8 @@ def _newton(linear: Linearisation, known: RootSet, seeds: Array) -> Array:
     """The root that each seed leads to, or NaN, with the known roots divided out."""
     centres = jnp.nan_to_num(known.circles.centre)
     poles, strengths = jnp.append(centres, centres.conj()), jnp.tile(known.within_contour / 2, 2)
-    most_copies = (
-        2 * len(linear.now) * max(len(linear.delays), 1)
-    )  # with a delay, even one state can have a double root
+    # With a delay, even one state can have a double root.
+    most_copies = 2 * len(linear.now) * max(len(linear.delays), 1)
 
     def step(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         w, last_move, last_ratio = carry
@@ -117,16 +130,16 @@ def _newton(linear: Linearisation, known: RootSet, seeds: Array) -> Array:
         # Near a root of multiplicity m, the ratio is (w - root)/m.
         estimate = last_move / (ratio - last_ratio)
         whole = jnp.clip(jnp.round(estimate.real), 1, most_copies)
-        move = -jnp.where(jnp.abs(estimate - whole) < 0.1, whole, 1) * ratio
+        move = -jnp.where(jnp.abs(estimate - whole) < _NEARLY_WHOLE, whole, 1) * ratio
         move /= jnp.maximum(1, jnp.maximum(jnp.abs(move.real) * linear.orders.min(), jnp.abs(move.imag)))
-        arrived = (jnp.abs(last_move) < 1e-12) | ((jnp.abs(last_move) < 1e-4) & ~jnp.isfinite(jnp.abs(move)))
+        arrived = (jnp.abs(last_move) < _CONVERGED) | ((jnp.abs(last_move) < _CLOSE) & ~jnp.isfinite(jnp.abs(move)))
         arrived |= (jnp.abs(last_move) < _SHORT_STEP) & (contour.noise(linear, w) > _LOST_IN_ROUNDING)
         move = jnp.where(arrived, 0, move)
         return w + move, move, ratio
 
     def converge(seed: Array) -> Array:
         w, move, _ = jax.lax.fori_loop(0, _NEWTON_STEPS, step, (seed, jnp.array(1 + 0j), jnp.array(jnp.nan + 0j)))
-        usable = (jnp.abs(move) < _SAME) & (jnp.abs(w.imag) < np.pi + _PAST_CUT)
+        usable = (jnp.abs(move) < _SAME) & (jnp.abs(w.imag) < np.pi + PAST_CUT)
         return jnp.where(usable, jax.lax.complex(w.real, jnp.abs(w.imag)), jnp.nan)
 
     return jax.vmap(converge)(seeds)
@@ -144,42 +157,3 @@ def _distinct(linear: Linearisation, candidates: Array, slots: int) -> RootSet:
         return jnp.where(taken, jnp.nan, left), circle._replace(centre=centre)
 
     return RootSet(jax.lax.scan(take_rightmost, candidates, length=slots)[1])
-
-
-def _count_right_of(linear: Linearisation, origin: axis_walk.Origin, edge: Array, spare_steps: Array) -> Array:
-    """The roots with Re s > edge, or NaN, by a walk like that up the axis. Left of 0, it first follows the cut."""
-    left, radius, top_order = edge < 0, axis_walk.safe_radius(len(linear.now)), linear.orders.max()
-    corner = edge * jnp.where(left, 1 + 1j * np.tan(_PAST_CUT), 1)
-    bend = jnp.abs(corner)
-    end = bend - corner.imag + jnp.exp(axis_walk.log_radius(linear, jnp.exp(-edge * linear.delays)))
-
-    def log_s_at(length: Array) -> Array:
-        s = jnp.where(length < bend, corner * (length / bend), corner + 1j * (length - bend))
-        return jnp.log(-1j * s) + 0.5j * np.pi
-
-    def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        length, expected, weights, steps = carry
-        log_s = log_s_at(length)
-        inverse, phase = invert_balanced(linear.at_log(log_s))
-        sizes, size = jnp.abs(inverse), jnp.exp(log_s.real)
-        # Bounds on |dT/ds| |s| that hold over a step of up to 0.3 |s|, and up to 0.5/τ leftward.
-        by_orders = 1.43 * top_order * jnp.exp(linear.orders * log_s.real) * weights
-        by_delays = 1.3 * size * linear.delays * jnp.exp(-linear.delays * jnp.exp(log_s).real)
-        image = apply(sizes, by_orders + apply(weighted_sum(by_delays, jnp.abs(linear.delayed)), weights))
-        stride = size * jnp.minimum(0.3, radius / (image / weights).max())
-        stride = jnp.where(length < bend, jnp.minimum(stride, 0.5 / linear.delays.max(initial=0)), stride)
-        lost = ~(stride > 1e-13 * length) | axis_walk.out_of_steps(steps - spare_steps, size * linear.delays)
-        following = jnp.where(~lost, jnp.minimum(length + stride, end), jnp.nan)
-        change = trace_of_product(inverse, linear.at_log(log_s_at(following))).imag
-        return following, axis_walk.unwrapped(phase, expected) + change, axis_walk.improved(weights, image), steps + 1
-
-    sign = invert_balanced(linear.matrix(jnp.abs(edge) ** linear.orders, jnp.exp(-edge * linear.delays)))[1]
-    first = jnp.where(left, origin.phase, jnp.where(sign < 0, np.pi, 0.0))
-    length = jnp.where(left, jnp.minimum(jnp.exp(origin.log_step) / 2, bend), bend)
-    expected = first + jnp.where(left, trace_of_product(origin.inverse, linear.at_log(log_s_at(length))).imag, 0)
-    length, expected, _, _ = jax.lax.while_loop(
-        lambda carry: carry[0] < end, step, (length, expected, origin.weights, jnp.array(0))
-    )
-    matrix = linear.at_log(log_s_at(end))
-    count = axis_walk.count_from_phases(linear, first, expected, log_s_at(end), matrix)
-    return jnp.where(length == end, count, jnp.nan)

@@ -13,14 +13,24 @@ from fdejax._equilibria.steady_state import SteadyState
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._spectrum import quasi_polynomial
-from fdejax._spectrum.axis_walk import AxisMatrix, count_unstable, leave_origin
+from fdejax._spectrum.argument_principle import leave_origin
+from fdejax._spectrum.axis_matrix import AxisMatrix
+from fdejax._spectrum.axis_walk import count_unstable
 from fdejax._spectrum.crossings import START_ANGLE, TURN, Crossings, CrossingSequences, combined
+from fdejax._spectrum.family import ABSENT, Family
 from fdejax._spectrum.linearisation import Factor, Linearisation
 from fdejax._spectrum.matrices import balanced
-from fdejax._spectrum.tracking import ABSENT, Family, track_count
+from fdejax._spectrum.tracking import track_count
 from fdejax._stability.commensurate import delay_multiples, offsets_and_slopes
 from fdejax._stability.factors import block_of, factors
 from fdejax._stability.linearise import linearise, pattern
+
+_TIED = 1e-14  # relative: delays that keep their proportions to within rounding
+_UNFELT = 20  # in log s^α, below the walk's first step: e⁻²⁰ is 2e-9
+# Empirical.
+_STEPS_IN_A_PERIOD = 12  # at least. A step is then about half a radian
+_CROSSINGS_PER_STATE, _SPARE_CROSSINGS = 4, 32  # room in one period. A fixed delay beside the moving ones adds more
+_CROSSING_ERROR = 1e-12  # assumed, of a frequency that Newton's method has settled
 
 
 def point_faults(system: System, p: Parameters, steady: SteadyState) -> list[tuple[Array, Array | Status]]:
@@ -51,7 +61,7 @@ def delay_crossings(
     multiples = np.array(delay_multiples(system, choice, name), float)
     offsets, slopes = offsets_and_slopes(system, name, p)
     unit = slopes[multiples.argmax()] / multiples.max()
-    tied = (unit >= 0) & (offsets >= 0).all() & (jnp.abs(slopes - unit * multiples) <= 1e-14 * slopes).all()
+    tied = (unit >= 0) & (offsets >= 0).all() & (jnp.abs(slopes - unit * multiples) <= _TIED * slopes).all()
     status = first_fault(*point_faults(system, p, steady), (~tied, Status.UNCERTAIN))
     linear = linearise(system, choice.time, p, steady.state)._replace(delays=offsets)
 
@@ -81,20 +91,24 @@ def _crossings_in_one_period(linear: Linearisation, multiples: np.ndarray, unit:
     """Freeze the angle ω unit τ, take it through one turn, and note the frequencies at which roots cross."""
     # The frozen angle must have set in at every frequency that can cross by `reach`. Without one, it sets in where
     # s^α is a billionth of what first moves T.
-    negligible = leave_origin(linear, jnp.log(linear.delays)).log_step - 20 / linear.orders.min()
+    negligible = leave_origin(linear, jnp.log(linear.delays)).log_step - _UNFELT / linear.orders.min()
     log_onset = jnp.log(multiples) + jnp.minimum(jnp.log(math.e * unit * reach), -negligible)
 
     family = Family(
         lambda _: (None, jnp.int8(Status.OK)), lambda angle, _: AxisMatrix(linear, multiples * angle, log_onset)
     )
-    capacity = 4 * len(linear.now) * int(multiples.max()) + (0 if multiples.all() else 32)
+    capacity = _CROSSINGS_PER_STATE * len(linear.now) * int(multiples.max()) + (
+        0 if multiples.all() else _SPARE_CROSSINGS
+    )
     start = jnp.array(START_ANGLE)
-    track = track_count(family, start, start + TURN, strides=12, capacity=capacity, only_pairs=True)
+    track = track_count(
+        family, start, start + TURN, fewest_steps=_STEPS_IN_A_PERIOD, capacity=capacity, only_pairs=True
+    )
     changes, used = track.changes, jnp.isfinite(track.changes.value)
     omega, angle, jump = (jnp.where(used, x, 0) for x in (changes.omega, changes.value, changes.after - changes.before))
     doubt = used.all() | (track.first <= ABSENT) | ~track.ended_clear
     status = first_fault((track.status != Status.OK, track.status), (doubt, Status.UNCERTAIN))
-    error = jnp.full(capacity, 1e-12)
+    error = jnp.full(capacity, _CROSSING_ERROR)
     return Crossings.counted_from(
         track.first, CrossingSequences(omega, omega * unit, angle, jump, error, 4 * error), status
     )

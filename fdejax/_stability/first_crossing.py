@@ -21,15 +21,18 @@ from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.inverse import adjugate_2x2, determinant_2x2
 from fdejax._spectrum import contour, quasi_polynomial
-from fdejax._spectrum.axis_walk import AxisMatrix
+from fdejax._spectrum.axis_matrix import AxisMatrix
 from fdejax._spectrum.crossings import Crossing, Crossings, first_of
+from fdejax._spectrum.family import Family
 from fdejax._spectrum.linearisation import Linearisation
 from fdejax._spectrum.matrices import balancing, reweighted
-from fdejax._spectrum.tracking import Family, Track, track_count
+from fdejax._spectrum.tracking import Track, track_count
 from fdejax._stability.commensurate import delay_multiples
 from fdejax._stability.counting import delay_crossings
 from fdejax._stability.factors import block_of, factors, without_one_way_entries
 from fdejax._stability.linearise import LEAK, linearise, pattern
+
+_FEWEST_STEPS = 32  # over the range of a parameter. Empirical
 
 Residual = Callable[[Array, Array], Array]  # (ω, value) -> a function of iω that has a simple zero at the crossing
 
@@ -132,7 +135,7 @@ def track_parameter(
     """The changes of the count along any parameter."""
     p, steady, start, stop = jax.lax.stop_gradient((p, steady, start, stop))
     family = family_in(system, choice, name, p, steady)
-    return track_count(family, start, stop, strides=32, capacity=capacity, only_pairs=only_pairs)
+    return track_count(family, start, stop, fewest_steps=_FEWEST_STEPS, capacity=capacity, only_pairs=only_pairs)
 
 
 def _cluster_residual(linear_at: Callable[[Array], Linearisation], crossing: Crossing) -> Residual:

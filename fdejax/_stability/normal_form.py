@@ -13,7 +13,7 @@ from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.inverse import apply, invert
 from fdejax._spectrum import contour
-from fdejax._spectrum.axis_walk import WORST_CONDITION
+from fdejax._spectrum.argument_principle import WORST_CONDITION
 from fdejax._spectrum.linearisation import weighted_sum
 from fdejax._spectrum.matrices import balanced, magnitude, trace_of_product
 from fdejax._stability.linearise import independent_states, linearise
@@ -62,7 +62,7 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
     fundamental = wave(right, 1)
     quadratic = _derivative(rates_along(fundamental, jnp.zeros(())), 2)
     doubled = invert(linear.at_log(log_s + np.log(2)), scale[independent])[0]
-    static, mean = linear.matrix(jnp.zeros(()), jnp.ones(len(linear.delays))), harmonic_of(quadratic, 0)
+    static, mean = linear.at_zero(), harmonic_of(quadratic, 0)
     if (integrals := conserved_integrals(system)).pivots:
         # T(0) is singular. Let the wave grow as exp(σt): then cᵀT(2σ) h₁₁ = cᵀB(φ, φ̄), both sides of order σ.
         def growing(growth: Array) -> Array:

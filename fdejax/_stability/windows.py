@@ -20,7 +20,8 @@ from fdejax._model.parameters import resolve
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._spectrum.crossings import TURN, Crossings
-from fdejax._spectrum.tracking import ABSENT, UNCLEAR, Track
+from fdejax._spectrum.family import ABSENT, UNCLEAR
+from fdejax._spectrum.tracking import Track
 from fdejax._stability.counting import delay_crossings
 from fdejax._stability.critical_delay import delay_parameter, only_delays_follow
 from fdejax._stability.first_crossing import track_parameter

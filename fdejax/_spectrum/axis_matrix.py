@@ -1,0 +1,49 @@
+"""The characteristic matrix on the imaginary axis, as a function of x = log ω.
+
+At a small order the frequencies that matter span hundreds of decades, which only a logarithm can hold.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._spectrum.linearisation import Linearisation
+from fdejax._spectrum.matrices import trace_of_product
+
+_LARGEST_LOG = 600.0  # exp overflows at 709, and its result is still to be multiplied
+
+
+class AxisMatrix(NamedTuple):
+    """T(iω), where delay k lags by the angle ω τ_k, plus a frozen angle, which does not follow ω, if there is one.
+
+    A frozen angle sets in as ω exp(log_onset[k]), so that T(0) stays real. The same type holds a derivative of T.
+    """
+
+    linear: Linearisation
+    frozen: Array | None = None
+    log_onset: Array | None = None
+
+    def angles(self, x: Array) -> tuple[Array, Array]:
+        """Each delay's angle, and a rate such that the angle moves by at most rate (e^h - 1) between x and x + h."""
+        angles = self.linear.delays * jnp.exp(jnp.minimum(x, _LARGEST_LOG))
+        if self.frozen is None or self.log_onset is None:
+            return angles, angles
+        ramp = jnp.exp(jnp.minimum(x + self.log_onset, _LARGEST_LOG))
+        setting_in = ramp < jnp.abs(self.frozen)
+        extra = jnp.where(setting_in, jnp.sign(self.frozen) * ramp, self.frozen)
+        return angles + extra, angles + jnp.where(setting_in, ramp, 0)
+
+    def matrix(self, x: Array) -> Array:
+        """T at s = i exp(x)."""
+        orders, angles = self.linear.orders, self.angles(x)[0]
+        powers = jnp.exp(orders * x) * jax.lax.complex(jnp.cos(orders * np.pi / 2), jnp.sin(orders * np.pi / 2))
+        return self.linear.matrix(powers, jax.lax.complex(jnp.cos(angles), -jnp.sin(angles)))
+
+    def log_slopes(self, change: "AxisMatrix", x: Array, inverse: Array) -> tuple[Array, Array]:
+        """The derivatives of log det T in x and along `change`, given T⁻¹."""
+        along_axis = jax.jvp(self.matrix, (x,), (jnp.ones(()),))[1]
+        along_change = jax.jvp(lambda axis: axis.matrix(x), (self,), (change,))[1]
+        return trace_of_product(inverse, along_axis), trace_of_product(inverse, along_change)

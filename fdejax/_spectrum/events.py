@@ -1,0 +1,97 @@
+"""Event location: the one crossing, inside a step, that accounts for a change in the count of unstable roots."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fdejax._spectrum.axis_matrix import AxisMatrix
+from fdejax._spectrum.family import Family, Probe
+from fdejax._spectrum.matrices import invert_balanced
+from fdejax._spectrum.step_control import Step
+
+_LOG_OF_ZERO = -1e300  # for ω = 0. Unlike -inf, it gives no NaN in a derivative
+# Empirical margins. Distances are relative to the parameter's scale, and shifts are in log ω.
+_NEWTON_STEPS = 8
+_SETTLED_DISTANCE, _SETTLED_SHIFT = 1e-9, 1e-8  # the error left after such a step is about its square
+_LARGEST_SHIFT = 0.5
+_OUTSIDE = 1e-13  # how far beyond the step rounding may put a crossing that is on its end
+_SAME_FORECAST = 1.5  # forecasts within this ratio may be of one root
+
+
+class Event(NamedTuple):
+    value: Array  # of the parameter
+    log_omega: Array  # -inf for a real root
+    explains: Array  # whether it lies in the step, and accounts for the whole jump
+
+    @property
+    def is_pair(self) -> Array:
+        return self.explains & (self.log_omega > -jnp.inf)
+
+
+class _Newton(NamedTuple):
+    value: Array
+    log_omega: Array
+    rightward: Array  # the sign of the root's velocity across the axis
+    settled: Array
+    steps: Array
+
+
+def locate_event(family: Family, step: Step, probe: Probe, jump: Array) -> Event:
+    """Search back from the `probe` at the step's end, where the count has changed by `jump`."""
+    forecast, direction = probe.forecast, step.direction
+    # Only a real root changes the count by an odd number.
+    real = (jump % 2 == 1) | is_real_root(-forecast.zero_root, forecast.last_crossing)
+    value, log_omega, found = _solve_for_crossing(
+        lambda value: family.with_derivative(value, probe.equilibrium, direction, probe.weights)[:2],
+        step.end - direction * jnp.minimum(forecast.last_crossing, step.length),
+        jnp.where(real, -jnp.inf, forecast.last_log_omega),
+        jump,
+        step,
+    )
+    slack = -_OUTSIDE * step.scale
+    found &= (direction * (value - step.start) >= slack) & (direction * (step.end - value) >= slack)
+    # A pair that crosses together with a real root must not pass as part of it.
+    return Event(value, log_omega, found & ((log_omega > -jnp.inf) | step.is_clear_of_pairs(probe)))
+
+
+def is_real_root(zero_root: Array, nearest: Array) -> Array:
+    """Whether the `nearest` crossing is that of a real root, given the distance to a root at 0.
+
+    The walk's low frequencies forecast the real root too, so which forecast is the least is a matter of rounding.
+    """
+    return (zero_root > 0) & (zero_root <= _SAME_FORECAST * nearest)
+
+
+def _solve_for_crossing(
+    matrices_at: Callable[[Array], tuple[AxisMatrix, AxisMatrix]], value: Array, x: Array, jump: Array, step: Step
+) -> tuple[Array, Array, Array]:
+    """Newton's method for det T(iω) = 0, in the parameter and x = log ω, with the multiplicity that `jump` implies.
+
+    It converges quickly if that multiplicity is right, and not at all otherwise.
+    """
+    real = x == -jnp.inf
+    multiplicity = jnp.abs(jump) / jnp.where(real, 1, 2)
+
+    def iterate(old: _Newton) -> _Newton:
+        axis, change = matrices_at(old.value)
+        x = jnp.where(real, _LOG_OF_ZERO, old.log_omega)
+        a, b = axis.log_slopes(change, x, invert_balanced(axis.matrix(x))[0])
+        determinant = (a.conj() * b).imag
+        distance = multiplicity * jnp.where(real, -1 / b.real, a.imag / determinant)
+        shift = jnp.where(real, 0, -multiplicity * b.imag / determinant)
+        exact = ~jnp.isfinite(jnp.abs(b)) & jnp.isfinite(axis.linear.now).all()
+        return _Newton(
+            value=jnp.where(exact, old.value, old.value + step.direction * distance),
+            log_omega=jnp.where(exact, old.log_omega, old.log_omega + jnp.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT)),
+            rightward=jnp.where(exact, old.rightward, jnp.sign(determinant)),
+            settled=exact | ((jnp.abs(distance) < _SETTLED_DISTANCE * step.scale) & (jnp.abs(shift) < _SETTLED_SHIFT)),
+            steps=old.steps + 1,
+        )
+
+    possible = (jump != 0) & (real | (jump % 2 == 0))
+    first = _Newton(value, x, jnp.sign(jump), jnp.array(False), jnp.array(0))
+    last = jax.lax.while_loop(lambda old: possible & ~old.settled & (old.steps < _NEWTON_STEPS), iterate, first)
+    return last.value, last.log_omega, last.settled & (real | (last.rightward == jnp.sign(jump)))

@@ -1,0 +1,75 @@
+"""How far a parameter may move before a root crosses the imaginary axis, to first order. The method is our own.
+
+At each point of a walk up the axis, let a and b be the derivatives of log det T in x = log ω and in the parameter p.
+Then det T is zero, to first order, where 1 + a δx + b δp = 0, which is two real equations for δx and δp.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fdejax._spectrum.axis_matrix import AxisMatrix
+from fdejax._spectrum.matrices import magnitude, trace_of_product
+
+_PAIR_SHIFT = 0.01  # in x. A real root of multiplicity m, seen from any point, seems to land 1/m or more below it
+# Empirical margins.
+_BESIDE = 0.5  # the least |Im a/Re a|: the root is then within 63° of straight across from the point
+_LARGEST_SHIFT = 0.3  # in x, as far as the linear forecast is trusted
+_LARGEST_CHANGE, _LARGEST_TURN = 0.3, 0.5  # in a smooth step: of a term, relatively, and of a delay's angle
+_MATTERS = 0.5  # the sum of |T⁻¹|ᵀ |B_k| above which a delay's angle is watched
+
+
+class Forecast(NamedTuple):
+    """Distances in the parameter, from the roots that a walk has passed."""
+
+    next_crossing: Array
+    last_crossing: Array  # backward, and positive
+    last_log_omega: Array  # the x of that crossing
+    zero_root: Array  # to a root at s = 0, negative if that is behind
+    complex_pair: Array  # either way, to a crossing that is clearly of a complex pair
+    smooth_step: Array  # over which T changes little
+
+
+def forecast_at_origin(inverse: Array, change: AxisMatrix) -> Forecast:
+    """What T(0)⁻¹ and the derivative of T show: only when a real root passes through 0."""
+    zero_root = -1 / trace_of_product(inverse, change.linear.at_zero())
+    ahead, behind = (jnp.where(way * zero_root > 0, way * zero_root, jnp.inf) for way in (1, -1))
+    return Forecast(ahead, behind, jnp.array(-jnp.inf), zero_root, jnp.array(jnp.inf), jnp.array(jnp.inf))
+
+
+def updated_forecast(
+    known: Forecast, axis: AxisMatrix, change: AxisMatrix, x: Array, inverse: Array, sizes: Array
+) -> Forecast:
+    """Add what one point of the walk shows, given T⁻¹ and its magnitudes there."""
+    a, b = axis.log_slopes(change, x, inverse)
+    determinant = (a.conj() * b).imag
+    distance, shift = a.imag / determinant, -b.imag / determinant
+    # A root far up or down the axis also gives a solution, which means nothing.
+    is_beside = jnp.abs(a.imag) > _BESIDE * jnp.abs(a.real)
+    is_next = is_beside & (distance > 0) & (distance < known.next_crossing)
+    is_last = is_beside & (distance < 0) & (-distance < known.last_crossing)
+    is_pair = is_beside & (jnp.abs(shift) < _PAIR_SHIFT)
+    return Forecast(
+        next_crossing=jnp.where(is_next, distance, known.next_crossing),
+        last_crossing=jnp.where(is_last, -distance, known.last_crossing),
+        last_log_omega=jnp.where(is_last, x + jnp.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT), known.last_log_omega),
+        zero_root=known.zero_root,
+        complex_pair=jnp.fmin(known.complex_pair, jnp.where(is_pair, jnp.abs(distance), jnp.inf)),
+        smooth_step=jnp.minimum(known.smooth_step, _smooth_step(axis, change, x, sizes)),
+    )
+
+
+def _smooth_step(axis: AxisMatrix, change: AxisMatrix, x: Array, sizes: Array) -> Array:
+    """A distance over which no term that matters at x changes much, and no delay that matters turns far."""
+    linear, moved = axis.linear, change.linear
+    powers = jnp.diagonal(sizes) * jnp.exp(linear.orders * x)
+    largest = jnp.maximum(1, jnp.maximum((sizes.T * magnitude(linear)).max(), powers.max()))
+    by_orders = powers * jnp.abs(moved.orders) * (jnp.abs(x) + 2)  # |log s| is below |x| + 2
+    fastest = jnp.maximum((sizes.T * magnitude(moved)).max(), by_orders.max())
+    turning = jnp.abs(jax.jvp(lambda axis: axis.angles(x)[0], (axis,), (change,))[1])
+    matters = (sizes.T * jnp.abs(linear.delayed)).sum((1, 2)) > _MATTERS
+    return jnp.minimum(
+        _LARGEST_CHANGE * largest / fastest, _LARGEST_TURN / jnp.where(matters, turning, 0).max(initial=0)
+    )
