@@ -12,7 +12,7 @@ from fdejax._model.system import System
 
 Within = Mapping[str, Sequence[float]] | None
 
-_ON_AN_END = 1e-10  # relative: a root on an end may be found just beyond it
+_ON_AN_END = 1e-10  # relative: a root on an end may be found just beyond it. An empirical margin
 
 
 class Bounds(NamedTuple):
@@ -22,12 +22,13 @@ class Bounds(NamedTuple):
     high: np.ndarray
 
     def hold(self, values: np.ndarray) -> np.ndarray:
-        """Which rows are inside."""
+        """Which rows of `values` are inside every range."""
         slack = _ON_AN_END * abs(values)
         return ((values + slack >= self.low) & (values - slack <= self.high)).all(axis=1)
 
 
 def checked_bounds(system: System, unknown: tuple[int, ...], within: Within) -> Bounds:
+    """Check a caller's `within`, and give it for the `unknown` states."""
     bounds = Bounds(np.full(len(unknown), -np.inf), np.full(len(unknown), np.inf))
     if within is not None and not isinstance(within, Mapping):
         raise FdejaxError(f"within must be a dict such as {{{system.states[0]!r}: (0, 100)}}, not {within!r:.60}.")

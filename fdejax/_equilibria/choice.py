@@ -18,7 +18,7 @@ _KINDS = ("endemic", "uninvadable", "disease_free")
 
 @dataclass(frozen=True)
 class Choice:
-    """Hashable, so that it is a static argument."""
+    """The equilibrium that a caller means. It is hashable, so that it can be a static argument."""
 
     kind: Literal["endemic", "uninvadable", "disease_free", "near"]
     time: float = 0.0  # at which the rates are evaluated
@@ -52,6 +52,7 @@ def choose(model: Model, at: At, time: Any) -> Choice:
 
 
 def require_infections(model: Model, what: str) -> None:
+    """Refuse `what` for a model that does not declare its new infections."""
     if not require_model(model)._system.infected:
         raise FdejaxError(
             f"{what} needs an epidemic model. Give the model `infections`, each infected state's new cases."
@@ -59,6 +60,7 @@ def require_infections(model: Model, what: str) -> None:
 
 
 def _start(model: Model, at: Mapping[str, Any]) -> tuple[tuple[int, Formula], ...]:
+    """The starting values in `at`, as formulas of the parameters."""
     system, start, scope = model._system, {}, Scope(model.states, tuple(model.parameters), model.terms)
     for given, value in at.items():
         name = state_named(system.states, given, "at")

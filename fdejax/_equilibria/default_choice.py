@@ -25,6 +25,7 @@ _SAMPLE = 256  # points of a sweep
 
 
 def choose_at_point(model: Model, params: Mapping[str, Any] | None, at: At, time: Any) -> Choice:
+    """Check `at` and `time` for a call at one point."""
     choice, values = choose(model, at, time), with_overrides(model, params)
     if _has_rivals(model, at, choice) and all(isinstance(value, float) for value in values.values()):
         _warn_if_invaded(model._system, choice, {name: np.array([x]) for name, x in values.items()}, "")
@@ -32,6 +33,7 @@ def choose_at_point(model: Model, params: Mapping[str, Any] | None, at: At, time
 
 
 def choose_for_sweep(request: Request, at: At, time: Any) -> Choice:
+    """Check them for a sweep, looking for invaders at a sample of its points."""
     choice = choose(request.model, at, time)
     if _has_rivals(request.model, at, choice):
         points = {name: np.full(_SAMPLE, value) for name, value in request.fixed.items()} | _sample(request)
@@ -40,6 +42,7 @@ def choose_for_sweep(request: Request, at: At, time: Any) -> Choice:
 
 
 def _has_rivals(model: Model, at: At, choice: Choice) -> bool:
+    """Whether the choice was left to the default, and more than one face can hold an endemic state."""
     return at is None and choice.kind == "endemic" and len(endemic_faces(model._system, choice.time)) > 1
 
 

@@ -1,4 +1,4 @@
-"""The state that a population settles on when nobody is infected."""
+"""The state that a population settles on when nobody is infected, by pseudo-transient continuation."""
 
 from dataclasses import replace
 from typing import Any
@@ -15,6 +15,10 @@ from fdejax._numerics.inverse import apply, invert
 from fdejax._numerics.newton import Root, fastest_rate, find_root, positive_sizes, value_and_jacobian
 from fdejax._numerics.root_checks import is_simple, vanishes
 
+# Empirical.
+_PULL = 1e-9  # of the fastest rate: far above rounding, and far below any rate that matters
+_FEW_HOSTS = 1e-6  # of the largest initial value
+
 
 def find_disease_free(problem: SteadyStateProblem, near: Array | None = None) -> Root:
     """The whole state, differentiable: what the user gave, and the rest from the flow, which starts `near` if given."""
@@ -28,7 +32,7 @@ def find_disease_free(problem: SteadyStateProblem, near: Array | None = None) ->
         )
         # Where the flow has a line of resting points, as without births, a faint pull ties the state to its start.
         rate = fastest_rate(jnp.diagonal(value_and_jacobian(search.residual, y)[1]) * search.differential)
-        pull = jnp.where(is_simple(search, y, search.initial), 0, 1e-9 * rate) * search.differential
+        pull = jnp.where(is_simple(search, y, search.initial), 0, _PULL * rate) * search.differential
         y = implicit_root(lambda z: reduced.residual(z) - pull * (z - start), y, positive_sizes(y))
         state = jnp.array(reduced.whole(y))
     # Imported cases, or a slip in the user's own values, leave no disease-free equilibrium. Totals are theirs to set.
@@ -39,6 +43,7 @@ def find_disease_free(problem: SteadyStateProblem, near: Array | None = None) ->
 
 
 def without_infection(problem: SteadyStateProblem) -> SteadyStateProblem:
+    """The smaller problem in which every infected state is 0."""
     zero: Any = np.float64(0)  # a traced zero would have a tangent, which a root of it turns into NaN
     return problem.holding(dict.fromkeys(problem.system.infected, zero))
 
@@ -57,7 +62,7 @@ def initial_without_infection(problem: SteadyStateProblem) -> Array:
 
     # Hosts that start absent would rest at 0, however fast a few would grow.
     absent = able & ~totals.any(axis=0) & (uninfected == 0)
-    few = jax.lax.stop_gradient(jnp.where(absent, 1e-6 * jnp.max(positive_sizes(initial)), uninfected))
+    few = jax.lax.stop_gradient(jnp.where(absent, _FEW_HOSTS * jnp.max(positive_sizes(initial)), uninfected))
     uninfected = jnp.where(absent & ~(rates(uninfected) > 0) & (rates(few) > 0), few, uninfected)
     if not len(totals):
         return uninfected

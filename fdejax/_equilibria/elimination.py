@@ -2,7 +2,8 @@
 
 Write each infected state as a multiple of the one that new infections enter, and divide the infected equations by
 that one. Under mass action the equations can then often be ordered so that each small block is linear in its own
-unknowns. That proves that there is at most one endemic state, and gives it with no search.
+unknowns. That proves that there is at most one endemic state, and gives it with no search. The way that the order is
+found is our own.
 """
 
 import functools
@@ -27,6 +28,8 @@ _AGREEMENT = 0.02  # relative, between a block's two solutions. An empirical mar
 
 
 class Block(NamedTuple):
+    """Equations that are linear in as many unknowns, once those of the earlier blocks are known."""
+
     rows: tuple[int, ...]
     unknowns: tuple[int, ...]
 
@@ -66,16 +69,16 @@ def plan_elimination(system: System, time: float) -> Elimination | None:
 def eliminate(problem: SteadyStateProblem, plan: Elimination) -> tuple[list[Array], Array, Array]:
     """The whole endemic state, differentiable; whether there is one; and whether it is the only one."""
     values = [jnp.ones(()) if i in problem.unknown else value for i, value in enumerate(problem.held)]
-    blurred = list(values)
+    perturbed = list(values)
     exists, single = jnp.asarray(True), jnp.asarray(True)
     for block in plan.blocks:
         solution, inverse, homogeneous = _solve(problem, plan.entry, block, values)
         # Solving again with what is known moved by rounding shows a singular block, and a number that is only noise.
-        other, other_inverse, _ = _solve(problem.without_derivatives(), plan.entry, block, blurred)
+        other, other_inverse, _ = _solve(problem.without_derivatives(), plan.entry, block, perturbed)
         regular = _agree(inverse, other_inverse)
         fits = jnp.asarray(True)
         for i, value, again in zip(block.unknowns, solution, other, strict=True):
-            values[i], blurred[i] = value, jax.lax.stop_gradient(value) * (1 + ROUNDING)
+            values[i], perturbed[i] = value, jax.lax.stop_gradient(value) * (1 + ROUNDING)
             fits &= (value > 0) & _agree([value], [again]) if i == plan.entry else value >= 0
         exists &= ~single | jnp.where(regular, fits, homogeneous)
         single &= regular
@@ -83,6 +86,7 @@ def eliminate(problem: SteadyStateProblem, plan: Elimination) -> tuple[list[Arra
 
 
 def _linear_blocks(powers: dict[int, np.ndarray], unknown: np.ndarray) -> Iterator[Block]:
+    """The blocks that could be solved next, smallest first, given the powers in each equation's terms."""
     for size in (1, 2, 3, len(powers)):
         for rows in itertools.combinations(powers, size):
             terms = np.concatenate([powers[i] for i in rows]) * unknown
@@ -91,6 +95,7 @@ def _linear_blocks(powers: dict[int, np.ndarray], unknown: np.ndarray) -> Iterat
 
 
 def _states(system: System, entry: int, values: list[Array], amount: Array) -> list[Array]:
+    """The whole state from `values`, whose infected entries are ratios to an `amount` in the entry state."""
     return [amount if i == entry else amount * v if i in system.infected else v for i, v in enumerate(values)]
 
 
@@ -113,7 +118,7 @@ def _solve(
 
 
 def _inverse(columns: list[list[Array]]) -> list[list[Array]]:
-    """The smallest blocks stay scalars, so that a batch of them is computed lane by lane."""
+    """The rows of the inverse. The smallest blocks stay scalars, so that a batch is computed point by point."""
     if len(columns) == 1:
         return [[1 / columns[0][0]]]
     if len(columns) == 2:

@@ -16,9 +16,14 @@ from fdejax._equilibria.problem import SteadyStateProblem, infections_at_rest
 from fdejax._numerics.newton import Root, find_root, positive_sizes
 from fdejax._numerics.root_checks import cancels
 
+# Empirical, and relative to the largest state.
+_NEGLIGIBLE = 1e-9  # a state below this need not be at rest
+_LEAST_INFLOW = 1e-12  # new infections over the longest delay
+_SEED = 1e-6  # the start for a state that begins at 0
+
 
 class Candidates(NamedTuple):
-    """One a row. The same state may come more than once."""
+    """What the searches ended on, one in each row. The same state may come more than once."""
 
     values: Array  # the active states
     found: Array
@@ -55,13 +60,13 @@ def refine_endemic(
         per_capita=problem.infected,
         wanted=wanted,
     )
-    # A search that slides to extinction stops when all flows are negligible, with a trace of infection left.
+    # A search that slides to extinction stops when all flows are negligible, with a little infection left.
     steady = cancels(problem, y)
-    persists = jnp.any(problem.infected & (y > 0) & steady) & jnp.all(steady | (y <= 1e-9 * jnp.max(y)))
+    persists = jnp.any(problem.infected & (y > 0) & steady) & jnp.all(steady | (y <= _NEGLIGIBLE * jnp.max(y)))
     if _has_lossless_stage(problem):
         # Those who start in such a stage without having entered it stay for ever. They alone are no endemic state.
         flows = infections_at_rest(problem.system, problem.time, problem.whole(y), problem.p)
-        persists &= sum(flows) * jnp.max(jnp.array(problem.system.delays(problem.p))) > 1e-12 * jnp.max(y)
+        persists &= sum(flows) * jnp.max(jnp.array(problem.system.delays(problem.p))) > _LEAST_INFLOW * jnp.max(y)
     return Root(y, found & persists)
 
 
@@ -71,6 +76,7 @@ def _has_lossless_stage(problem: SteadyStateProblem) -> bool:
 
 
 def _search_face(problem: SteadyStateProblem, present: Array, slots: int, alone: bool) -> Candidates:
+    """The candidates with only the `present` states. `alone` says that no other face can hold an infection."""
     uninfected = without_infection(problem)
     given = problem.system.disease_free(problem.p)
     start = [given.get(i, value) for i, value in enumerate(initial_without_infection(problem))]
@@ -85,7 +91,7 @@ def _search_face(problem: SteadyStateProblem, present: Array, slots: int, alone:
     # States off that curve, such as coexisting strains, are sought from inside the face: the flow finds one that
     # attracts, and Newton's method a saddle.
     initial = problem.initial
-    seed = 1e-6 * jnp.max(positive_sizes(initial))
+    seed = _SEED * jnp.max(positive_sizes(initial))
     inside = jnp.where(initial > 0, initial, jnp.where(problem.infected | (disease_free <= 0), seed, disease_free))
     edge = jnp.where(jnp.isnan(branch.guesses[0]), inside, branch.guesses[0])
     lifted = jnp.where(edge > 0, edge, jnp.where(problem.infected, jnp.max(edge * problem.infected), inside))

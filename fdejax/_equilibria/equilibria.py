@@ -29,10 +29,15 @@ from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.newton import find_root, typical_sizes
 from fdejax._numerics.root_checks import cancels, is_simple, vanishes
 
-_CURVE_SLOTS = 8
+# All are empirical.
+_CURVE_SLOTS = 8  # endemic states kept from each face's branch
 _MOST_ROUNDS, _LONGEST_LIST = 40, 2500
 # One round that adds nothing confirms a short list. A long one, or one that has had to be added to, needs more.
 _SHORT_LIST, _QUIET_ROUNDS = 8, 4
+# Two roots are one if they differ by less than the first share of themselves, plus the second of a typical size.
+_SAME_SIMPLE = 1e-7, 1e-14
+_SAME_MULTIPLE = 1e-4, 1e-6  # a multiple root is known to only a half or a third of the digits
+_ZERO = 1e-15  # of a typical size
 
 
 class _Roots(NamedTuple):
@@ -49,8 +54,9 @@ def equilibria(
     For an epidemic model they are the non-negative ones, by rising infected total. Conserved totals keep their
     value in `initial`. `within={state: (low, high)}` keeps the search and the list to those ranges, ends included.
 
-    This is a search, not a proof: it follows the curve of endemic states, and runs Newton's method in rounds of about
-    a thousand starts until no more equilibria appear. If they keep appearing, it warns that the list may be incomplete.
+    This is a search, not a proof: it follows the curve of endemic states, as in Allgower and Georg (1990), and runs the
+    damped Newton method of Deuflhard (2011) in rounds of about a thousand starts until no more equilibria appear. If
+    they keep appearing, it warns that the list may be incomplete.
 
     >>> import fdejax as fx
     >>> for state in fx.equilibria(fx.load_model("si")):
@@ -108,8 +114,9 @@ def _search(
     return *_with_multiple(kept, inside(first, simple=False), sizes), not wanted
 
 
-def _near(others: Any, y: np.ndarray, relative: float, absolute: np.ndarray) -> np.ndarray:
-    return (abs(np.reshape(others, (-1, len(y))) - y) <= relative * abs(y) + absolute).all(axis=1)
+def _near(others: Any, y: np.ndarray, tolerance: tuple[float, float], sizes: np.ndarray) -> np.ndarray:
+    relative, absolute = tolerance
+    return (abs(np.reshape(others, (-1, len(y))) - y) <= relative * abs(y) + absolute * sizes).all(axis=1)
 
 
 def _joined(known: list[np.ndarray], simple: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
@@ -117,16 +124,19 @@ def _joined(known: list[np.ndarray], simple: np.ndarray, sizes: np.ndarray) -> l
     kept, left = [], np.vstack([*known, simple])
     while len(left):
         kept.append(left[0].copy())
-        left = left[1:][~_near(left[1:], left[0], 1e-7, 1e-14 * sizes)]
+        left = left[1:][~_near(left[1:], left[0], _SAME_SIMPLE, sizes)]
     return kept
 
 
 def _with_multiple(simple: list[np.ndarray], multiple: np.ndarray, sizes: np.ndarray) -> tuple[list[np.ndarray], bool]:
-    """Searches that end on a multiple root meet there, while those that end on a line are spread along it."""
+    """Add the multiple roots, and say whether any lie on a line.
+
+    Searches that end on a multiple root meet there, while those that end on a line are spread along it.
+    """
     kept = list(simple)
     for y in multiple:
-        if not _near(kept, y, 1e-4, 1e-6 * sizes).any():
-            met = _near(multiple, y, 1e-4, 1e-6 * sizes)
+        if not _near(kept, y, _SAME_MULTIPLE, sizes).any():
+            met = _near(multiple, y, _SAME_MULTIPLE, sizes)
             if met.sum() == 1:
                 return simple, True
             kept.append(np.median(multiple[met], axis=0))
@@ -139,7 +149,7 @@ def _sizes(problem: SteadyStateProblem, *states: Array) -> Array:
 
 @point_program(static=2)
 def _principal_roots(system: System, time: float, p: Parameters) -> tuple[_Roots, Array]:
-    """Those that `equilibrium` chooses among, and the size that they suggest for each state."""
+    """The roots that `equilibrium` chooses among, and the size that they suggest for each state."""
     problem = SteadyStateProblem.of(system, time, p)
     if not system.infected:
         y, found = find_nearby(problem, Choice("near", time))
@@ -168,11 +178,12 @@ def _scattered_roots(
     per_capita: ArrayLike,
     starts: ArrayLike,
 ) -> _Roots:
+    """Newton's method from each row of `starts`, on that row's face."""
     problem = SteadyStateProblem.of(system, time, p)
 
     def search(present: Array, per_capita: Array, start: Array) -> _Roots:
         y, found = find_root(problem.on_face(present), start, per_capita=per_capita & problem.differential)
-        y = jnp.where(~per_capita & (abs(y) < 1e-15 * sizes), 0, y)
+        y = jnp.where(~per_capita & (abs(y) < _ZERO * sizes), 0, y)
         # A face inside a line of equilibria, as S = 0 of an epidemic with no births, is not a point of its own.
         simple = is_simple(problem.on_face(present | ~problem.infected), y, sizes)
         # A rate of one term, such as sin(x), has no term sizes to be small beside. Its slope stands in for them.

@@ -49,6 +49,9 @@ def equilibrium(
     accumulates, such as deaths, is `inf` while it grows. If the equations depend on `t`, `time` is the moment at which
     they are frozen.
 
+    Where elimination cannot solve for it, the search is by continuation, as in Allgower and Georg (1990), by the damped
+    Newton method of Deuflhard (2011), or by the pseudo-transient continuation of Kelley and Keyes (1998).
+
     >>> import fdejax as fx
     >>> model = fx.load_model("si")
     >>> fx.equilibrium(model)

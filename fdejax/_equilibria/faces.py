@@ -1,4 +1,7 @@
-"""The sets of states that can persist while the rest are absent: one strain alone, prey without the predator."""
+"""The invariant faces of the non-negative orthant: one strain alone, say, or prey without the predator.
+
+A face is the set of points at which given states are present and the rest are 0. It is invariant if they stay 0.
+"""
 
 import functools
 
@@ -11,9 +14,10 @@ from fdejax._equilibria.problem import infections_at_rest, rates_at_rest
 from fdejax._jax.compiling import compiled_now
 from fdejax._model.system import System
 
-MOST_FACES = 1024
-_PROBES = 8
+MOST_FACES = 1024  # each costs a search. This is ten states that can die out independently
+_PROBES = 8  # random points, spread over four decades
 _ABSENT = 1e-150  # not zero, which would give 0/0 in a term such as S*I/N
+_FED = 1e-30  # a rate above this does not come from the absent states: a margin far from both them and 1
 
 
 @functools.lru_cache(maxsize=256)
@@ -32,7 +36,7 @@ def invariant_faces(system: System, time: float) -> tuple[np.ndarray, np.ndarray
     @functools.cache
     def close(present: frozenset[int]) -> tuple[frozenset[int], bool]:
         y = np.where(np.isin(range(len(states)), list(present))[:, None], states, _ABSENT)
-        rates, infections = (abs(np.array(rows)) > 1e-30 for rows in flows(y, p))
+        rates, infections = (abs(np.array(rows)) > _FED for rows in flows(y, p))
         filled = present | {int(i) for i in active if rates[i].any()}
         return close(filled) if filled != present else (present, bool(infections.any()))
 

@@ -1,7 +1,7 @@
 """How a model's `infections` stand to its equations: whether each is part of its own, and where it comes back later.
 
 In a stage of fixed length T, those who entered as the flow F leave as a multiple of F(t - T). That copy is the same
-people, so it counts with the new infections and not with the transitions.
+people, so it counts with the new infections and not with the transitions. The way that copies are found is our own.
 """
 
 import functools
@@ -19,13 +19,13 @@ from fdejax._model.stacked import at_rest, stacked_infections, stacked_rates
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 
-_UNMOVED = 1e-9  # a change that is below this share of another is rounding
-_NUDGE = 1.1
-_TRACE = 1e-30
+_UNMOVED = 1e-9  # a change that is below this share of another is rounding. An empirical margin
+_NUDGE = 1.1  # an arbitrary factor, by which each state and parameter is moved
+_RARE = 1e-30  # the number infected that stands for none, and gives no 0/0
 
 
 class _Copy(NamedTuple):
-    """All are places among the infected states."""
+    """A delayed multiple of one flow of new infections. Indices are places among the infected states."""
 
     row: int  # the equation that holds it
     flow: int
@@ -41,6 +41,7 @@ class Shares(NamedTuple):
 
 
 def warn_of_stray_infections(system: System, time: float) -> None:
+    """Warn of each entry of `infections` that is not a term of its own state's equation."""
     for place in _survey(system, time)[0]:
         state = system.states[system.infected[place]]
         warn(
@@ -50,6 +51,7 @@ def warn_of_stray_infections(system: System, time: float) -> None:
 
 
 def copied_shares(system: System, time: float, p: Parameters) -> Shares | None:
+    """The size and timing of the copies at these parameters, or None if the model has none."""
     copies = _survey(system, time)[1]
     if not copies:
         return None
@@ -69,7 +71,7 @@ def _any_state(system: System) -> np.ndarray:
 
 
 def _slopes(system: System, time: float, p: Parameters, state: Array | np.ndarray) -> tuple[Array, Array]:
-    """Of the new infections, and of the rest of the infected equations: (equation, now or delay, infected state)."""
+    """The Jacobians of the new infections and of the other terms, by (equation, now or delay, infected state)."""
     infected, values = np.array(system.infected), at_rest(system, jnp.asarray(state))
 
     def flows(own: Array) -> tuple[Array, Array]:
@@ -91,7 +93,7 @@ def _survey(system: System, time: float) -> tuple[tuple[int, ...], tuple[_Copy, 
     def slopes(point: Array) -> tuple[Array, Array]:
         return _slopes(system, time, dict(zip(system.parameters, point[count:], strict=True)), point[:count])
 
-    new, others = run_now(jax.vmap(jax.vmap(slopes)), np.stack([np.where(is_infected, _TRACE, 1) * points, points]))
+    new, others = run_now(jax.vmap(jax.vmap(slopes)), np.stack([np.where(is_infected, _RARE, 1) * points, points]))
     with np.errstate(all="ignore"):
         return _strays(new[0], others[0]), _copies(new[1].sum(axis=2), others[1], count)
 
@@ -99,7 +101,7 @@ def _survey(system: System, time: float) -> tuple[tuple[int, ...], tuple[_Copy, 
 def _strays(new: np.ndarray, others: np.ndarray) -> tuple[int, ...]:
     """An entry that is part of its equation takes with it some state or parameter that the rest does not follow."""
     change, left = abs(new[1:] - new[0]), abs(others[1:] - others[0])
-    moves = (change > _UNMOVED * abs(new[0])) & (abs(new[0]) > np.sqrt(_TRACE))
+    moves = (change > _UNMOVED * abs(new[0])) & (abs(new[0]) > np.sqrt(_RARE))
     is_stray = moves.any(axis=0) & ~(moves & (left <= _UNMOVED * abs(new[0]))).any(axis=0)
     return tuple(np.flatnonzero(is_stray.any(axis=(1, 2))).tolist())
 

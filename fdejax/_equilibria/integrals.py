@@ -3,7 +3,7 @@
 If immunity lasts w days, R' = g I - g I(t - w), and R less g ∫ I over the last w days never changes. In general cᵀf
 is then zero at every resting state, and its integral along a run depends only on where the run starts and ends. So
 at order 1 a run can only come to rest where cᵀ(y - y₀) = ∫ cᵀf dt, taken along the step from the history to y. Below
-order 1 the derivative forgets that integral, and cᵀ(y - y₀) = 0.
+order 1 the derivative forgets that integral, and cᵀ(y - y₀) = 0. This treatment is our own.
 """
 
 import functools
@@ -21,7 +21,7 @@ from fdejax._numerics.derivatives import Parameters
 
 # Gauss-Legendre nodes for a history that varies, and for the second rule that checks the first.
 _NODES, _CHECKING_NODES = 32, 21
-_AGREEMENT = 1e-9  # between the two, relative to the states in the total
+_AGREEMENT = 1e-9  # between the two, relative to the states in the total. An empirical margin
 
 
 class Integrals(NamedTuple):
@@ -31,7 +31,7 @@ class Integrals(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def conserved_integrals(system: System) -> Integrals:
-    """Those that involve no accumulator, and are not plain totals."""
+    """The conserved integrals that involve no accumulator, and are not plain totals."""
     if not stage_delays(system):
         return Integrals(np.zeros((0, len(system.states))), ())
     first = [*accumulators(system), *total_pivots(system)]
@@ -71,7 +71,10 @@ def integrals_hold(system: System, p: Parameters) -> Array:
 def gained_by_stages(
     system: System, p: Parameters, state: States, uninfected_history: Array | bool, nodes: int = _NODES
 ) -> list[Array]:
-    """∫ f dt along the step from the history to `state`, or 0 below order 1."""
+    """∫ f dt along the step from the history to `state`, or 0 below order 1.
+
+    With `uninfected_history`, the infected states of the history are taken as 0.
+    """
     delays, initial = {k: system.delays(p)[k] for k in stage_delays(system)}, system.initial(p)
 
     def rates(t: Array) -> list[Array]:
@@ -118,7 +121,7 @@ def integral_gradients(system: System, p: Parameters, delayed: Array) -> Array:
 
 
 def is_integer_order(system: System, p: Parameters) -> Array:
-    """For each conserved integral."""
+    """Whether the states of each conserved integral have order 1."""
     return jnp.array([system.orders(p)[pivot] == 1 for pivot in conserved_integrals(system).pivots])
 
 

@@ -1,7 +1,7 @@
-"""The slopes of the rates at an equilibrium, where those may have a kink, a guard or a root.
+"""The Jacobian of the rates at an equilibrium, where those may have a kink, a guard or a square root.
 
 On the edge of the feasible region, as at I = 0, a slope is the limit from within. Anywhere else the slopes on all
-sides must agree, and are NaN if they do not.
+sides must agree, and are NaN if they do not. The test is our own.
 """
 
 import functools
@@ -34,7 +34,8 @@ _SMOOTH = {
     "convert_element_type",
 }
 _SMOOTH_AWAY_FROM_ZERO = {"div", "integer_pow"}
-# All relative to a state's size.
+# Empirical margins. Distances are relative to a state's size.
+_ON_THE_EDGE = 1e-14  # rounding
 _NEAR_THE_EDGE, _NEARER = 1e-60, 1e-90  # far enough apart to tell a limit from a power of 0.001 or a logarithm
 _ASIDE = 1e-11  # beyond the error of an equilibrium
 _SETTLED = 1e-3  # a slope that changes less between the two distances from the edge has reached its limit
@@ -51,7 +52,7 @@ def jacobian_at_rest(
 
     initial = jnp.array(system.initial(p))
     sizes = typical_sizes(state, initial)
-    on_edge = (abs(state) <= 1e-14 * sizes) & _is_never_negative(system, time, initial)
+    on_edge = (abs(state) <= _ON_THE_EDGE * sizes) & _is_never_negative(system, time, initial)
     values = values - jax.lax.stop_gradient(jnp.where(on_edge, values, 0))
     # Two directions that put any two values in opposite orders, so that max(x, y) shows its kink too.
     ranks = np.random.default_rng(0).permutation(values.size).reshape(values.shape)
@@ -120,6 +121,7 @@ def _is_never_negative(system: System, time: float, initial: Array) -> Array:
 
 @functools.lru_cache(maxsize=256)
 def _keeps_its_signs(system: System, time: float) -> bool:
+    """Whether, at random points, no state's rate is negative where that state is 0."""
     count, samples = len(system.states), 32
     random = np.random.default_rng(0)
     values = 10 ** random.uniform(-2, 3, (samples, count, 1 + len(system.delay_names), count))

@@ -13,7 +13,8 @@ Monomial = tuple[int, ...]  # the power of each state
 Terms = frozenset[Monomial] | None  # None for what is not a polynomial in the states
 
 _LINEAR = {"add", "add_any", "sub", "neg", "convert_element_type", "copy", "copy_p"}
-_MOST_TERMS = 200
+# Limits on the work. Beyond them an equation counts as no polynomial, and the endemic state is searched for.
+_MOST_TERMS, _HIGHEST_POWER = 200, 4
 
 
 def find_monomials(
@@ -38,6 +39,7 @@ def find_monomials(
 
 
 def _result(operation: Any, inputs: list[Terms], constant: frozenset[Monomial]) -> Terms:
+    """The terms of one operation's output, from those of its inputs."""
     polynomials = [given for given in inputs if given is not None]
     if len(polynomials) < len(inputs) or operation.outvars[0].aval.dtype != float:
         return None
@@ -48,7 +50,7 @@ def _result(operation: Any, inputs: list[Terms], constant: frozenset[Monomial]) 
         return frozenset().union(*polynomials[1:])
     if name == "div":
         return polynomials[0] if polynomials[1] == constant else None
-    if name == "integer_pow" and 0 <= operation.params["y"] <= 4:
+    if name == "integer_pow" and 0 <= operation.params["y"] <= _HIGHEST_POWER:
         polynomials *= operation.params["y"]
     elif name != "mul":
         return None

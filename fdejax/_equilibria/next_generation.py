@@ -1,4 +1,4 @@
-"""The next-generation matrix F V⁻¹, and its Perron root and vector without an eigensolver."""
+"""The next-generation matrix F V⁻¹ of Diekmann et al. (1990), built as in van den Driessche and Watmough (2002)."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._model.stacked import at_rest, stacked_infections, stacked_rates
 from fdejax._numerics.inverse import apply, invert, product
 
-_ROUNDING = 4e-15
+_ROUNDING = 4e-15  # of an entry, relative to its terms: about 20 units in the last place
 _FAINT_DECAY = 1e-8  # over the longest delay. Its error and that of rounding are then alike
 
 

@@ -1,4 +1,4 @@
-"""A model's equations at rest, as functions of the states that are to be found."""
+"""The steady-state problem: a model's equations at rest, as functions of the states that are to be found."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -42,6 +42,7 @@ class SteadyStateProblem:
 
     @classmethod
     def of(cls, system: System, time: float, p: Parameters) -> "SteadyStateProblem":
+        """The whole problem, in which every state but the accumulators is unknown."""
         return cls(system, time, p, active_states(system), system.initial(p))
 
     def holding(self, values: Mapping[int, Array]) -> "SteadyStateProblem":
@@ -50,6 +51,7 @@ class SteadyStateProblem:
         return replace(self, unknown=unknown, held=[values.get(i, value) for i, value in enumerate(self.held)])
 
     def on_face(self, present: Array) -> "SteadyStateProblem":
+        """The same problem with only the `present` unknowns, and the rest held at 0."""
         return replace(self, present=present)
 
     def without_derivatives(self) -> "SteadyStateProblem":
@@ -63,10 +65,12 @@ class SteadyStateProblem:
 
     @property
     def initial(self) -> Array:
+        """The unknowns' initial values."""
         return self.pick(self.system.initial(self.p))
 
     @property
     def infected(self) -> np.ndarray:
+        """Which unknowns are infected states."""
         return np.isin(self.unknown, self.system.infected)
 
     def pick(self, state: States) -> Array:
@@ -96,6 +100,7 @@ class SteadyStateProblem:
         return self._restricted(self.rows, y, -y)
 
     def term_sizes(self, y: Array) -> Array:
+        """Each row of `residual` with its terms added in absolute value."""
         return self._restricted(lambda state: _term_sizes(self.system, self.time)(state, self.p), y, abs(y))
 
     def new_infections(self, y: Array) -> Array:
@@ -111,6 +116,7 @@ class SteadyStateProblem:
         return self._restricted(rows, y, jnp.zeros(()))
 
     def _restricted(self, rows: Callable[[list[Array]], list[Array]], y: Array, absent: Array) -> Array:
+        """The unknowns' `rows`, with `absent` in place of each that is off the face."""
         if self.present is None:
             return self.pick(rows(self.whole(y)))
         return jnp.where(self.present, self.pick(rows(self.whole(jnp.where(self.present, y, 0)))), absent)

@@ -45,6 +45,8 @@ def r0(model: Model, params: Mapping[str, Any] | None = None, *, time: float | N
     equilibrium, F ≥ 0, and V is a non-singular M-matrix; a warning then says why. If the equations depend on `t`,
     `time` is the moment at which they are frozen.
 
+    This is the R0 of Diekmann et al. (1990), by the method of van den Driessche and Watmough (2002).
+
     >>> import fdejax as fx
     >>> round(float(fx.r0(fx.load_model("sirs"))), 6)  # beta K / (mu + delta + sigma)
     1.880597
@@ -61,6 +63,7 @@ def reproduction_number(system: System, time: float, p: Parameters, disease_free
 
 
 def _with_conditions(system: System, time: float, p: Parameters, disease_free: Array) -> tuple[Array, Array]:
+    """R0, and which of the conditions for it hold."""
     generation = next_generation_at(SteadyStateProblem.of(system, time, p), disease_free)
     holds = jnp.array(
         [~jnp.isnan(disease_free).any(), generation.is_finite, generation.has_signs, generation.is_m_matrix]

@@ -4,10 +4,13 @@ import numpy as np
 
 from fdejax._equilibria.bounds import Bounds
 
+# All are empirical.
 _STARTS = 1024  # in a round, shared among the faces
 _FEWEST_STARTS = 32  # on each face
 _DECADES = -6, 10  # from a state's typical size, that the widest starts cover
 _BEYOND = 2.0  # how far the even starts reach, relative to the largest root known
+_JITTER = 0.05  # relative, of a start that mixes two known roots
+_SPREADS = 0.3, 3  # the least and most decades that a first start is scattered over
 
 
 class Starts:
@@ -22,13 +25,13 @@ class Starts:
         self._random = np.random.default_rng(0)
 
     def first(self, initial: np.ndarray) -> np.ndarray:
-        """Within a few decades of the typical sizes."""
+        """The first round's starts, within a few decades of the typical sizes, and at `initial`."""
         starts = self._placed(self._with_signs(self._sizes * self._factors()))
         starts[-self._each] = initial
         return starts
 
     def further(self, known: list[np.ndarray]) -> np.ndarray:
-        """At every scale, and among and around the roots that are known."""
+        """A later round's starts: at every scale, and among and around the roots that are known."""
         random, count = self._random, len(self.present)
         roots = np.array(known or [self._sizes])
         one, other = roots[random.integers(len(roots), size=(2, count))]
@@ -40,13 +43,14 @@ class Starts:
             self._with_signs(_BEYOND * np.maximum(abs(roots).max(axis=0), self._sizes) * random.random(one.shape)),
             # Between two that attract there is usually one that does not.
             one + (other - one) * random.random((count, 1)),
-            crossed * random.normal(1, 0.05, one.shape),
+            crossed * random.normal(1, _JITTER, one.shape),
         ]
         return self._placed(np.array(kinds)[random.integers(len(kinds), size=count), np.arange(count)])
 
     def _factors(self) -> np.ndarray:
+        """Random factors: one for all the states of a start, times one for each."""
         random, column = self._random, self.per_capita.shape
-        spread = random.uniform(0.3, 3, column)
+        spread = random.uniform(*_SPREADS, column)
         return 10 ** (spread * (random.uniform(-1, 1, column) + random.uniform(-1, 0.5, self.present.shape)))
 
     def _with_signs(self, sizes: np.ndarray) -> np.ndarray:
@@ -55,7 +59,7 @@ class Starts:
         )
 
     def _placed(self, starts: np.ndarray) -> np.ndarray:
-        """On their faces and inside the bounds. A finite range also gets starts spread evenly over it."""
+        """Move the starts onto their faces and inside the bounds. A finite range gets a quarter spread evenly."""
         low, high = self._bounds
         starts = np.where(starts < low, low + abs(starts), np.where(starts > high, high - abs(starts), starts))
         for i in np.flatnonzero(np.isfinite(high - low)):

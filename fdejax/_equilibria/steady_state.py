@@ -22,8 +22,11 @@ from fdejax._numerics.inverse import apply, invert
 from fdejax._numerics.newton import Root, find_root, positive_sizes, typical_sizes, value_and_jacobian
 from fdejax._numerics.root_checks import is_simple
 
-_ATTEMPTS = 3
-_TRACE = 0.02  # of each equation's term sizes
+_ATTEMPTS = 3  # the searches of `find_nearby`
+# Empirical margins.
+_EXTINCT = 1e-9  # of a state's start: nearer to 0 than this, it is neither present nor negative
+_OWN_GROWTH = 1 - 1e-6  # the share of an extinct state's response that is to itself, if it grows alone
+_RARE = 0.02  # of each equation's term sizes: a start that changes none by more is rare
 
 
 class SteadyState(NamedTuple):
@@ -33,12 +36,12 @@ class SteadyState(NamedTuple):
 
 
 def find_steady_state(system: System, choice: Choice, p: Parameters) -> SteadyState:
-    """One point. It works under `jax.vmap`, and under `jax.jvp` to any order."""
+    """The chosen equilibrium at one point. It works under `jax.vmap`, and under `jax.jvp` to any order."""
     return _steady_state(system, choice, p, None)
 
 
 def refine_steady_state(system: System, choice: Choice, p: Parameters, guess: Array) -> SteadyState:
-    """The same, by Newton's method from a whole state nearby."""
+    """The chosen equilibrium by Newton's method from `guess`, a whole state near it."""
     return _steady_state(system, choice, p, jax.lax.stop_gradient(guess))
 
 
@@ -48,7 +51,7 @@ def steady_state_parameters(system: System, choice: Choice) -> frozenset[str]:
 
 
 def resting_parameters(system: System, choice: Choice) -> frozenset[str]:
-    """The same, but for those that only set the value of a conserved integral."""
+    """The `steady_state_parameters`, less those that only set the value of a conserved integral."""
     formulas = [*system.initial_formulas, *dict(choice.start).values()]
     if choice.kind != "near":
         formulas += system.disease_free_formulas.values()
@@ -88,7 +91,7 @@ def _steady_state(system: System, choice: Choice, p: Parameters, guess: Array | 
 
 
 def find_nearby(search: SteadyStateProblem, choice: Choice) -> Root:
-    """From the chosen start: by Newton's method, else by the flow, else by Newton's method on the rates per head.
+    """Search from the chosen start by Newton's method, else pseudo-transiently, else by Newton's method per capita.
 
     The last finds the centre of a cycle so wide that the flow grazes extinction.
     """
@@ -111,20 +114,20 @@ def _is_out_of_reach(search: SteadyStateProblem, origin: Array, y: Array) -> Arr
     """Whether a population is negative at `y` though it starts positive and cannot pass zero."""
     anywhere = typical_sizes(origin, origin) * np.random.default_rng(0).uniform(0.5, 1.5, len(y))
     held_at_zero = jnp.diagonal(jax.vmap(search.residual)(anywhere * (1 - np.eye(len(y))))) == 0
-    return jnp.any((origin > 0) & (y < -1e-9 * origin) & held_at_zero)
+    return jnp.any((origin > 0) & (y < -_EXTINCT * origin) & held_at_zero)
 
 
 def _misses_growth(search: SteadyStateProblem, origin: Array, named: np.ndarray, y: Array) -> Array:
     """Whether a population is extinct at `y` though it would grow.
 
-    If the caller `named` any states, only those count, and a mere trace of one asks for its extinction.
+    If the caller `named` any states, only those count, and a start at which one is rare asks for its extinction.
     """
-    extinct = (origin > 0) & (abs(y) < 1e-9 * origin)
+    extinct = (origin > 0) & (abs(y) < _EXTINCT * origin)
     edge = jnp.where(extinct, 0, y)
     jacobian = value_and_jacobian(search.residual, edge)[1]
     response = jacobian * abs(origin)
     # Negated, so that a rate with no derivative there, such as x*y/(x + y), counts as growth.
-    grows = extinct & ~(jnp.diagonal(response) <= (1 - 1e-6) * abs(response).sum(axis=1))
+    grows = extinct & ~(jnp.diagonal(response) <= _OWN_GROWTH * abs(response).sum(axis=1))
     if not named.any():
         return jnp.any(grows)
 
@@ -133,7 +136,7 @@ def _misses_growth(search: SteadyStateProblem, origin: Array, named: np.ndarray,
     losses = jnp.where(extinct & extinct[:, None], -jacobian, same)
     residence = apply(invert(losses, positive_sizes(origin))[0], origin)
     grows |= extinct & (residence < 0) & jnp.all(losses * (1 - same) <= 0)
-    # A trace neither limits its own growth nor disturbs the rest.
-    trace = jnp.where(extinct & named, origin, 0)
-    effect = search.residual(edge + trace) - jnp.where(edge == 0, apply(jacobian, trace), 0)
-    return jnp.any(grows & named) & ~jnp.all(abs(effect) <= _TRACE * search.term_sizes(edge + trace))
+    # A rare state neither limits its own growth nor disturbs the rest.
+    rare = jnp.where(extinct & named, origin, 0)
+    effect = search.residual(edge + rare) - jnp.where(edge == 0, apply(jacobian, rare), 0)
+    return jnp.any(grows & named) & ~jnp.all(abs(effect) <= _RARE * search.term_sizes(edge + rare))

@@ -1,4 +1,4 @@
-"""Each rate with its terms added instead of subtracted, which is what its rounding error is relative to."""
+"""Each rate with its terms added in absolute value, which is what its rounding error is relative to."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,7 +20,7 @@ def without_cancellation(function: Function, states: int, parameters: Sequence[s
     variables = [*program.constvars, *program.invars, *(v for step in program.eqns for v in step.outvars)]
     variables = [variable for variable in variables if not isinstance(variable, core.DropVar)]
 
-    def term_sizes(y: list[Array], p: Parameters) -> list[Array]:
+    def evaluated(y: list[Array], p: Parameters) -> list[Array]:
         values = dict(zip(variables, evaluate(traced, jax.tree.leaves((y, p)), variables), strict=True))
         sums: dict[Any, Array] = {}
 
@@ -42,4 +42,4 @@ def without_cancellation(function: Function, states: int, parameters: Sequence[s
                     sums[step.outvars[0]] = size(only)
         return [size(atom) * 1.0 for atom in program.outvars]
 
-    return term_sizes
+    return evaluated

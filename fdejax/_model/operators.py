@@ -1,6 +1,6 @@
 """Fractional derivatives as data: the weights of their integral form, with the memory held in a few decaying modes.
 
-On a grid of step h, the product-trapezoid rule for the Caputo derivative is
+On a grid of step h, the product-trapezoid rule for the Caputo derivative, as in Garrappa (2015), is
 
     y_n = y_0 + h^α (a_n f_0 + Σ_{0<j<n} w_{n-j} f_j + w_0 f_n),
 
@@ -8,6 +8,8 @@ where w_k is the kernel t^(α-1)/Γ(α) integrated against the hat function at k
 kernel is a mixture of exponentials, (sin πα / π) ∫ s^-α e^(-st) ds. The trapezoid rule in x, with
 s ∝ exp(x - e^-x), turns that into a short sum whose rates s serve every α. One more mode never decays, and stands
 for all slower rates; at α = 1 it is the whole memory. The weights at lags 0 and 1 are exact.
+
+Jiang et al. (2017) hold the memory in a sum of exponentials, and McLean (2018) builds such sums by the trapezoid rule.
 """
 
 import functools

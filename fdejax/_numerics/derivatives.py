@@ -67,6 +67,7 @@ def _is_inexact(value: Array) -> bool:
 
 
 def _apply(value: Array, columns: Array, direction: Array) -> Any:
+    """The tangent of one output: its Jacobian's columns, combined along `direction`."""
     if not _is_inexact(value):
         return np.zeros(jnp.shape(value), jax.dtypes.float0)
     unknown = jnp.isnan(value) | ~jnp.isfinite(columns)

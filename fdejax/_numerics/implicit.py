@@ -1,4 +1,4 @@
-"""Derivatives of a root by the implicit function theorem, so that no search is ever differentiated."""
+"""Derivatives of a root by the implicit function theorem, as in Blondel et al. (2022). No search is differentiated."""
 
 from collections.abc import Callable
 

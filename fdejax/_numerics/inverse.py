@@ -41,6 +41,7 @@ def determinant_2x2(a: Array, b: Array, c: Array, d: Array) -> Array:
 
 
 def _by_cofactors(matrix: Array) -> tuple[Array, Array]:
+    """Cramer's rule, for up to three rows."""
     if len(matrix) <= 1:
         return 1 / matrix, jnp.prod(jnp.sign(matrix))
     if len(matrix) == 2:

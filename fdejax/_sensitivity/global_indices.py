@@ -14,7 +14,10 @@ _ROUNDING = 1e-11  # an output that varies by less than this, relative to its si
 
 
 def partial_rank_correlations(points: np.ndarray, values: np.ndarray) -> Estimates:
-    """Infinite values rank as ties at the ends. Where a value is NaN, its sample is left out of that column."""
+    """PRCC, as in Blower and Dowlatabadi (1994), with the intervals of Bonett and Wright (2000).
+
+    Infinite values rank as ties at the ends. Where a value is NaN, its sample is left out of that column.
+    """
     parameters = points.shape[1]
     defined = ~np.isnan(values)
     counts = defined.sum(axis=0)
@@ -54,7 +57,10 @@ def _partial_correlations(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def sobol_indices(values: np.ndarray) -> Estimates:
-    """`values[0]` and `values[1]` are at the matrices A and B, and `values[2 + i]` at A with B's column i."""
+    """First-order and total indices, by the estimators of Saltelli et al. (2010).
+
+    `values[0]` and `values[1]` are at the matrices A and B, and `values[2 + i]` at A with B's column i.
+    """
     usable = np.isfinite(values).all(axis=(0, 1)) & _varies(values[:2].reshape(-1, values.shape[-1]))
     chosen = _standardised(values[..., usable])
     a, b, mixed = chosen[0], chosen[1], chosen[2:]
@@ -74,7 +80,10 @@ def _standardised(values: np.ndarray) -> np.ndarray:
 
 
 def derivative_measures(values: np.ndarray, slopes: np.ndarray, widths: np.ndarray) -> Estimates:
-    """`slopes[i]` is the derivative in a parameter that is uniform over `widths[i]`."""
+    """The bound on the total index of Lamboni et al. (2013).
+
+    `slopes[i]` is the derivative in a parameter that is uniform over `widths[i]`.
+    """
     finite = np.isfinite(values).all(axis=0) & np.isfinite(slopes).all(axis=(0, 1))
     usable = finite & _varies(values)
     size = np.abs(values[:, usable]).max(axis=0)

@@ -47,6 +47,8 @@ def global_sensitivity(
     - `"dgsm"` gives `mean_square_derivative_<field>` = ν = E[(∂y/∂p)²], by autodiff, and `dgsm_<field>` =
       (high - low)² ν / (π² Var y), which bounds the total index from above if y is continuous.
 
+    They follow Blower and Dowlatabadi (1994), Saltelli et al. (2010) and Lamboni et al. (2013), in that order.
+
     Each index lies along the dimension `parameter`, and has a 95% interval, `<index>_low` and `<index>_high`.
     `infinite_<field>` and `undefined_<field>` count the points at which y is not finite. Any such point makes the
     variance, and so the last two methods' indices, NaN. PRCC ranks infinite values as ties, and leaves undefined

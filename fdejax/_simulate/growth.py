@@ -1,4 +1,8 @@
-"""Whether a disturbance would grow where a run ends. A step that is too long can damp it, and a trough can hide it."""
+"""Whether a disturbance would grow where a run ends. A step that is too long can damp it, and a trough can hide it.
+
+These tests must add little to a run, so they take a bounded number of samples on a fixed grid, and prove nothing.
+The count that does, in `_spectrum`, may take thousands of steps.
+"""
 
 import functools
 from typing import NamedTuple
@@ -14,15 +18,17 @@ from fdejax._numerics.inverse import apply, invert
 from fdejax._numerics.newton import positive_sizes
 from fdejax._simulate.recorders.base import Run
 
-_NUDGE = 1e-7  # of a state, for a difference quotient
+_NUDGE = 1e-7  # of a state, for a difference quotient: near the square root of rounding
+# The rest are empirical.
+_LEAST_SIZE = 1e-2  # of a state's largest value, for one that has nearly vanished
 _ARC_SAMPLES, _MOST_AXIS_SAMPLES = 24, 512
 _AXIS_SPACING = 0.03  # in the logarithm of the frequency
-_BALANCINGS = 6
+_POWER_STEPS = 6
 _REAL_SAMPLES = 8
 
 
 class FinalJacobians(NamedTuple):
-    """D^α x = Σ_k jacobians[k] x(t - lags[k]), where the first lag is 0."""
+    """The linearisation where a run ends: D^α x = Σ_k jacobians[k] x(t - lags[k]), where the first lag is 0."""
 
     jacobians: Array
     lags: Array
@@ -30,7 +36,7 @@ class FinalJacobians(NamedTuple):
     sizes: Array
 
     def phase(self, log_modulus: Array, angle: Array | None = None) -> Array:
-        """Of det(1 - s^-α Σ jacobians exp(-s lags)), whose zeros are the roots. With no `angle`, s is real."""
+        """The phase of det(1 - s^-α Σ jacobians exp(-s lags)), which is 0 at a root. With no `angle`, s is real."""
         log_s = log_modulus if angle is None else lax.complex(log_modulus, angle)
         feedback = jnp.sum(self.jacobians * jnp.exp(-jnp.exp(log_s) * self.lags)[:, None, None], axis=0)
         return invert(jnp.eye(len(self.orders)) - jnp.exp(-self.orders * log_s)[:, None] * feedback, self.sizes)[1]
@@ -38,7 +44,7 @@ class FinalJacobians(NamedTuple):
     def log_bound(self, margin: float) -> Array:
         """The logarithm of the |s| beyond which s^α outweighs the jacobians `margin` times."""
         magnitudes, weights = abs(self.jacobians).sum(axis=0), self.sizes
-        for _ in range(_BALANCINGS):
+        for _ in range(_POWER_STEPS):
             # Any positive weights give a bound. These near the Perron vector, which gives the least.
             raised = apply(magnitudes, weights)
             weights = weights / weights.max() + raised / jnp.maximum(raised.max(), 1e-300)
@@ -46,14 +52,14 @@ class FinalJacobians(NamedTuple):
 
 
 def linearise_at_the_end(system: System, run: Run, y: Array, size: Array) -> FinalJacobians:
-    """By difference quotients, which also serve a rate that has no derivative. `size` is each state's largest."""
+    """Linearise by difference quotients, which serve a rate with no derivative too. `size` is each state's largest."""
     p, y, size, initial, orders = lax.stop_gradient(
         (run.p, y.astype(float), size.astype(float), run.initial, run.orders)
     )
     end, count = run.clock.end(float), len(y)
     lags = jnp.stack([jnp.asarray(lag, float) for lag in (0.0, *system.delays(p))])
     rates = functools.partial(stacked_rates, system, end, p)
-    sizes = positive_sizes(jnp.maximum(abs(y), 1e-2 * size))
+    sizes = positive_sizes(jnp.maximum(abs(y), _LEAST_SIZE * size))
     at, nudges = at_rest(system, y), _NUDGE * sizes
     moves = np.eye(at.size).reshape(-1, *at.shape) * nudges
     jacobians = (jax.vmap(rates)(at + moves) - rates(at)).reshape(len(lags), count, count).swapaxes(1, 2) / nudges
@@ -64,7 +70,7 @@ def linearise_at_the_end(system: System, run: Run, y: Array, size: Array) -> Fin
 
 
 def grows_faster_than(linear: FinalJacobians, slowest: Array) -> Array:
-    """Whether a root with Re s > 0 has |s| above `slowest`, by the argument principle.
+    """Whether a root with Re s > 0 has |s| above `slowest`, by the argument principle, as in Delves and Lyness (1967).
 
     The path runs along a quarter circle of that radius, and up the imaginary axis until the phase can turn no more.
     """

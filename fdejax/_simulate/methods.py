@@ -1,4 +1,8 @@
-"""The ways to take one step, that is, to solve y = known + gain · f(y) for one lane."""
+"""The ways to take one step, that is, to solve y = known + gain · f(y) for one lane.
+
+"implicit" is the product-trapezoid rule of Garrappa (2015). "explicit" is the predictor-corrector of Diethelm et al.
+(2002), with a predictor that shares the corrector's weights, as in Garrappa (2010).
+"""
 
 import functools
 from collections.abc import Callable

@@ -1,7 +1,7 @@
 """A root as a smooth function of the linearisation, repeated or not, from integrals round a small circle.
 
-With w = log s, the integral of w^k d log det T/(2πi) is the sum of w^k over the roots inside. The mean of a repeated
-root's copies is analytic in T even though the copies are not.
+With w = log s, the integral of w^k d log det T/(2πi) is the sum of w^k over the roots inside, as in Delves and Lyness
+(1967). The mean of a repeated root's copies is analytic in T even though the copies are not.
 """
 
 from typing import NamedTuple
@@ -14,8 +14,15 @@ from jax import Array
 from fdejax._spectrum.linearisation import Linearisation
 from fdejax._spectrum.matrices import invert_balanced, magnitude, trace_of_product
 
+# Of the trapezoid rule on the unit circle. A root k radii away adds an error of k⁻¹².
 NODES = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12)
-_ROUNDING = 1e-15  # of a term of T
+_ROUNDING = 1e-15  # of a term of T: a few units in the last place
+# The rest are empirical margins. Radii are in log s.
+_WIDEST, _SHRINK = 0.2, 8  # the first circle is the widest over the shrink, and narrower still where |s| τ is large
+_NARROWEST_SHARE, _NARROWEST = 1e-9, 1e-11  # relative to the widest, and absolute
+_WHOLE = 1e-9  # how far a count may be from a whole number
+_NODE_ERROR = 1e-13  # of a node's place. Over the radius, it adds to that
+_NO_SPREAD = 1e-14  # a variance of the roots inside below which they are one root
 _MOST_NOISE = 0.05  # beyond which a count round a circle means nothing
 
 
@@ -28,7 +35,7 @@ class Circle(NamedTuple):
 
 
 def log_slope(linear: Linearisation, log_s: Array) -> Array:
-    """d log det T/d log s."""
+    """The derivative of log det T in log s, by Jacobi's formula."""
     matrix, slope = jax.jvp(linear.at_log, (log_s,), (jnp.ones_like(log_s),))
     return trace_of_product(invert_balanced(matrix)[0], slope)
 
@@ -41,6 +48,7 @@ def noise(linear: Linearisation, log_s: Array) -> Array:
 
 
 def _moments(linear: Linearisation, centre: Array, radius: Array) -> Array:
+    """The sums of 1, of w - centre and of its square, over the roots inside the circle."""
     offsets = radius * NODES
     terms = offsets * jax.vmap(lambda offset: log_slope(linear, centre + offset))(offsets)
     return jnp.stack([terms.mean(), (terms * offsets).mean(), (terms * offsets**2).mean()])
@@ -51,21 +59,22 @@ def encircle(linear: Linearisation, log_root: Array) -> Circle:
     linear, log_root = jax.lax.stop_gradient((linear, log_root))
 
     def shrink(circle: Circle) -> Circle:
-        radius = circle.radius / 8
+        radius = circle.radius / _SHRINK
         count, first, second = _moments(linear, log_root, radius)
         whole = jnp.round(count.real)
         # det T is flat where roots meet or nearly do, so fewer of its digits are left there.
         blur = jax.vmap(lambda node: noise(linear, log_root + radius * node))(NODES).mean()
         blur = jnp.where(blur < _MOST_NOISE, blur, 0)
         # A neighbour outside spoils the count, and one inside shows as a spread.
-        alone = (jnp.abs(count - whole) < 1e-9 + 1e-13 / radius + blur) & (
-            jnp.abs(second / count - (first / count) ** 2) < 1e-14 + blur * radius**2
+        alone = (jnp.abs(count - whole) < _WHOLE + _NODE_ERROR / radius + blur) & (
+            jnp.abs(second / count - (first / count) ** 2) < _NO_SPREAD + blur * radius**2
         )
         return Circle(log_root, radius, jnp.where(alone & (whole > 0), whole, jnp.nan))
 
-    widest = 0.2 / (1 + jnp.exp(log_root.real) * linear.delays.max(initial=0))
+    widest = _WIDEST / (1 + jnp.exp(log_root.real) * linear.delays.max(initial=0))
     start = Circle(log_root, widest, jnp.array(jnp.nan))
-    return jax.lax.while_loop(lambda c: jnp.isnan(c.multiplicity) & (c.radius > 1e-9 * widest + 1e-11), shrink, start)
+    narrowest = _NARROWEST_SHARE * widest + _NARROWEST
+    return jax.lax.while_loop(lambda c: jnp.isnan(c.multiplicity) & (c.radius > narrowest), shrink, start)
 
 
 def count_inside(linear: Linearisation, circle: Circle) -> Array:

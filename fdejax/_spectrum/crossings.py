@@ -1,4 +1,7 @@
-"""All the delays at which roots cross the imaginary axis, where nothing else moves with the delay."""
+"""All the delays at which roots cross the imaginary axis, where nothing else moves with the delay.
+
+Each crossing frequency ω gives a sequence of delays, 2π/ω apart, as in Zhou and Wang (2022).
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +18,11 @@ TURN = 2 * np.pi
 # at τ = 0, and never with roots on the axis here.
 START_ANGLE = -0.0123456789
 
+_ROUNDING = 1e-14  # of an angle, relative to its terms: about 50 units in the last place
+_LEAST_OMEGA, _LARGEST_OMEGA = 1e-300, 1e300  # near the ends of floating point
+# Empirical margins.
 _LARGEST_ERROR = 1e-4  # of the pessimistic estimate; the true error is a hundred times smaller or so
+_AT_THE_START = 1e-8  # in turns: a crossing known to be this near the start is the start's own
 
 
 class Crossing(NamedTuple):
@@ -41,7 +48,7 @@ class CrossingSequences(NamedTuple):
     def turns_at(self, value: Array | float) -> tuple[Array, Array]:
         """How often each entry has crossed, as a real number, and the error of that."""
         turned = self.rate * value
-        error = self.angle_error + self.error * abs(turned) + 1e-14 * (1 + abs(turned) + abs(self.angle))
+        error = self.angle_error + self.error * abs(turned) + _ROUNDING * (1 + abs(turned) + abs(self.angle))
         return (turned - self.angle) / TURN, error
 
 
@@ -54,17 +61,18 @@ class Crossings(NamedTuple):
 
     @staticmethod
     def counted_from(count: Array, sequences: CrossingSequences, status: Array) -> "Crossings":
-        """Given the count with every angle rate τ frozen at `START_ANGLE`."""
+        """Fix the base from the `count` that holds with every angle rate τ frozen at `START_ANGLE`."""
         return Crossings(
             count - (sequences.jump * jnp.floor((START_ANGLE - sequences.angle) / TURN)).sum(), sequences, status
         )
 
     @staticmethod
     def constant(count: Array, status: Array) -> "Crossings":
+        """For a factor that the delay does not enter."""
         return Crossings(count, CrossingSequences(*[jnp.zeros(0)] * len(CrossingSequences._fields)), status)
 
     def count_at(self, value: Array | float) -> tuple[Array, Array]:
-        """The count and its status."""
+        """The count at that τ, and its status, which is UNCERTAIN within the error of a crossing."""
         turns, margin = self.sequences.turns_at(value)
         on_axis = ((self.sequences.jump != 0) & ~(jnp.abs(turns - jnp.round(turns)) > margin)).any()
         count = self.base + (self.sequences.jump * jnp.floor(turns)).sum()
@@ -86,8 +94,8 @@ def first_of(factors: Sequence[Crossings], start: Array, stop: Array) -> Crossin
         turns, margin = sequences.turns_at(start)
         values = (TURN * way * (jnp.floor(way * turns + margin) + 1) + sequences.angle) / sequences.rate
         # A frequency that underflows, or a crossing that may be at the start or just after it, leaves the first open.
-        blurred = (jnp.abs(turns - jnp.round(turns)) <= margin) & (margin > 1e-8)
-        unsure = blurred | ~((sequences.omega > 1e-300) & (sequences.omega < 1e300))
+        blurred = (jnp.abs(turns - jnp.round(turns)) <= margin) & (margin > _AT_THE_START)
+        unsure = blurred | ~((sequences.omega > _LEAST_OMEGA) & (sequences.omega < _LARGEST_OMEGA))
         for j in range(len(values)):
             used = sequences.jump[j] != 0
             earlier = used & (way * values[j] < way * value) & (way * values[j] <= way * stop)

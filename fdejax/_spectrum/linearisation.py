@@ -1,4 +1,7 @@
-"""A linear delay equation, and its characteristic matrix T(s)."""
+"""A linear delay equation, and its characteristic matrix T(s).
+
+The equation is asymptotically stable if every root of det T has Re s < 0, by Deng et al. (2007).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -31,7 +34,7 @@ class Linearisation(NamedTuple):
         return self.matrix(jnp.exp(self.orders * log_s), jnp.exp(-self.delays * jnp.exp(log_s)))
 
     def mapped(self, change: Callable[[Array], Array]) -> "Linearisation":
-        """The same change made to each matrix."""
+        """A copy with `change` applied to A, to each B_k and to the term sizes."""
         return self._replace(now=change(self.now), delayed=change(self.delayed), term_sizes=change(self.term_sizes))
 
     def among(self, states: tuple[int, ...]) -> "Linearisation":

@@ -15,6 +15,7 @@ Pattern = TypeVar("Pattern", np.ndarray, Array)
 
 
 def trace_of_product(left: Array, right: Array) -> Array:
+    """tr(left right), without forming the product."""
     return (left * right.T).sum()
 
 
@@ -61,6 +62,7 @@ def balancing(linear: Linearisation) -> tuple[Array, Array]:
 
 
 def reweighted(linear: Linearisation, weights: Array) -> Linearisation:
+    """Each matrix times `weights`, entry by entry."""
     return linear.mapped(lambda matrix: matrix * weights)
 
 

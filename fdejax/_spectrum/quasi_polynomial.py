@@ -1,6 +1,7 @@
 """The common case: det T = P(λ) + Q(λ) exp(-sτ) with λ = s^α, where real polynomials answer every question.
 
-The imaginary axis is the ray λ = r exp(iπα/2). A root can be on it only where |P|² - |Q|² = 0.
+The imaginary axis is the ray λ = r exp(iπα/2). A root can be on it only where |P|² - |Q|² = 0, which is a polynomial in
+r = ω^α, as in Zhou and Wang (2022). The count that the crossings start from is our own.
 """
 
 import functools
@@ -19,6 +20,11 @@ from fdejax._spectrum.crossings import START_ANGLE, Crossings, CrossingSequences
 from fdejax._spectrum.linearisation import Factor, Linearisation
 from fdejax._spectrum.real_roots import ROUNDING, evaluate, fold_over_roots
 
+# Empirical margins.
+_CLEAR = 10  # a value this many times its rounding error is not zero
+_RANK_ONE = 1e-11  # how nearly the two products of each 2 x 2 minor must agree
+_MOST_CANCELLATION = 1e10  # that is assumed in |P(0)|² - |Q(0)|²
+
 Terms = dict[tuple[int, int], Any]  # (power of λ, power of exp(-sτ)) -> coefficient
 
 
@@ -32,7 +38,7 @@ class QuasiPolynomial(NamedTuple):
     status: Array
 
     def on_axis(self, omega: Array) -> Array:
-        """det T(iω)."""
+        """The value of det T at s = iω."""
         power = jnp.exp(self.order * jnp.log(omega)) * self._ray()
         return evaluate(self.undelayed, power) + evaluate(self.delayed or [0.0], power) * _unit(-omega * self.delay)
 
@@ -49,6 +55,7 @@ class QuasiPolynomial(NamedTuple):
 
 
 def _unit(angle: Array) -> Array:
+    """exp(i angle), for a real angle."""
     return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
@@ -74,15 +81,15 @@ def expand(linear: Linearisation, entries: np.ndarray, factor: Factor) -> QuasiP
     for (i, k), (j, m) in itertools.product(itertools.combinations(states, 2), repeat=2):
         pairs = (lagged(i, j), lagged(k, m)), (lagged(i, m), lagged(k, j))
         left, right = (0.0 if a is None or b is None else a * b for a, b in pairs)
-        higher_rank |= abs(left - right) > 1e-11 * abs(left)
-    regular = jnp.abs(undelayed[0] + sum(delayed[:1])) > 10 * ROUNDING * term_sizes.get((0, 0), 0.0)
+        higher_rank |= abs(left - right) > _RANK_ONE * abs(left)
+    regular = jnp.abs(undelayed[0] + sum(delayed[:1])) > _CLEAR * ROUNDING * term_sizes.get((0, 0), 0.0)
     status = first_fault((higher_rank, Status.UNCERTAIN), (~regular, Status.DEGENERATE))
     length = jnp.zeros(()) if delay is None else linear.delays[delay]
     return QuasiPolynomial(undelayed, delayed, linear.orders[states[0]], length, status)
 
 
 def _determinant(states: tuple[int, ...], entry: Callable[[int, int], Terms], sign: int) -> Terms:
-    """By minors, or the permanent if `sign` is 1. With rank one, all terms in exp(-2sτ) cancel, so none is formed."""
+    """The determinant by minors, or the permanent if `sign` is 1. Terms in exp(-2sτ) cancel, so none is formed."""
     entry = functools.cache(entry)
 
     @functools.cache
@@ -113,6 +120,7 @@ def crossings(polynomial: QuasiPolynomial) -> Crossings:
 
 
 def _size(value: Array | complex) -> Array:
+    """A bound on the modulus that needs no square root."""
     return jnp.abs(value.real) + jnp.abs(value.imag)
 
 
@@ -132,7 +140,7 @@ def _count_at_start(undelayed: list[Array], delayed: list[Array], order: Array) 
 
     def add_passage(total: Array, r: Array, slope: Array, error: Array) -> Array:
         height = evaluate([c.imag for c in turned], r)
-        clear = jnp.abs(height) > 10 * (ROUNDING + degree * error) * evaluate(sizes, r)
+        clear = jnp.abs(height) > _CLEAR * (ROUNDING + degree * error) * evaluate(sizes, r)
         return jnp.where(clear, total - slope * jnp.sign(height), jnp.nan)
 
     passages, complete = fold_over_roots([c.real for c in turned], sizes, add_passage, jnp.zeros(()))
@@ -143,6 +151,7 @@ def _count_at_start(undelayed: list[Array], delayed: list[Array], order: Array) 
 
 
 def _crossing_sequences(undelayed: list[Array], delayed: list[Array], order: Array) -> tuple[CrossingSequences, Array]:
+    """One for each positive root of |P|² - |Q|², and whether all of those were found."""
     slots = 2 * len(delayed)
     gap: list[Any] = [0.0] * (slots + 1)  # |P|² - |Q|²
     sizes: list[Any] = [0.0] * (slots + 1)
@@ -151,14 +160,14 @@ def _crossing_sequences(undelayed: list[Array], delayed: list[Array], order: Arr
             gap[j + k] += (sign if j == k else 2 * sign) * (a.real * b.real + a.imag * b.imag)
             sizes[j + k] += (1 if j == k else 2) * _size(a) * _size(b)
     # P(0) = Q(0), as in x' = -x - x(t - τ), is a crossing at ω = 0 that no finite delay reaches. Divide it out.
-    touching = jnp.abs(undelayed[0].real - delayed[0].real) <= 10 * ROUNDING * jnp.abs(delayed[0].real)
+    touching = jnp.abs(undelayed[0].real - delayed[0].real) <= _CLEAR * ROUNDING * jnp.abs(delayed[0].real)
     lowest = touching.astype(int) + (touching & (gap[1] == 0))
     gap, sizes = (
         [jnp.select([lowest == 0, lowest == 1], padded[k : k + 2], padded[k + 2]) for k in range(slots + 1)]
         for padded in ([*gap, 0.0, 0.0], [*sizes, 0.0, 0.0])
     )
     # |P(0)|² - |Q(0)|² may be small beside its terms, but the factors P(0) ± Q(0) have been checked.
-    sizes[0] = jnp.minimum(sizes[0], 1e10 * jnp.abs(gap[0]))
+    sizes[0] = jnp.minimum(sizes[0], _MOST_CANCELLATION * jnp.abs(gap[0]))
 
     def record(found: tuple[Array, Array], r: Array, slope: Array, error: Array) -> tuple[Array, Array]:
         used, table = found

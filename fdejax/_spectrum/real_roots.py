@@ -1,4 +1,7 @@
-"""Every positive root of a real polynomial, by steps that provably pass none."""
+"""Every positive root of a real polynomial, by steps that provably pass none.
+
+Each step goes to the first zero of a parabola that lies between the polynomial and the axis. The method is our own.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -10,17 +13,22 @@ from jax import Array
 
 Total = TypeVar("Total")
 
-ROUNDING = 1e-14  # of a polynomial's value, relative to the sum of its terms' sizes
-_MOST_STEPS = 400
+ROUNDING = 1e-14  # of a polynomial's value, relative to the sum of its terms' sizes: about 50 units in the last place
+# Empirical.
+_MOST_STEPS = 400  # from one root to the next
+_SPAN_GROWTH = 3  # how many times the last step the next parabola must hold for
+_NEAR_MISS = 0.1  # a discriminant above -this times the slope squared
+_SIMPLE = 100  # how many times rounding the slope must be at a root
 _MOVING, _AT_ROOT, _PAST_ALL, _LOST = range(4)
 
 
 def evaluate(coefficients: Sequence[Any], x: Array) -> Array:
-    """Coefficients run from the constant upward."""
+    """A polynomial's value by Horner's rule. Its coefficients run from the constant upward."""
     return functools.reduce(lambda value, coefficient: value * x + coefficient, reversed(coefficients))
 
 
 def _expanded_at(coefficients: Sequence[Array], x: Array) -> list[Array]:
+    """The coefficients of the polynomial's Taylor expansion about x."""
     shifted = list(coefficients)
     for done in range(len(shifted) - 1):
         for k in reversed(range(done, len(shifted) - 1)):
@@ -54,14 +62,14 @@ def fold_over_roots(
         pull = adverse - bend
         discriminant = slope**2 + 4 * pull * value
         # A parabola that only just misses zero is followed to its vertex, to see whether the miss is a clear one.
-        radical = jnp.sqrt(jnp.where((discriminant < 0) & (discriminant > -0.1 * slope**2), 0, discriminant))
+        radical = jnp.sqrt(jnp.where((discriminant < 0) & (discriminant > -_NEAR_MISS * slope**2), 0, discriminant))
         clear = jnp.where(slope > 0, slope + radical, 2 * value) / jnp.where(slope > 0, 2 * pull, radical - slope)
         step = jnp.where(clear >= 0, jnp.minimum(clear, span), span)
         past_all = (slope >= 0) & (bend >= 0) & (adverse == 0)
         lost = ~jnp.isfinite(value + pull) | (progress > _MOST_STEPS)
         ending = jnp.select([lost, arrived, past_all], [_LOST, _AT_ROOT, _PAST_ALL], _MOVING)
         x = jnp.where(ending == _MOVING, x + step, x)
-        return x, jnp.maximum(3 * step, x), jnp.where(ending == _MOVING, progress + 1, -ending)
+        return x, jnp.maximum(_SPAN_GROWTH * step, x), jnp.where(ending == _MOVING, progress + 1, -ending)
 
     def next_root(carry: tuple[Array, Array, Array, Total]) -> tuple[Array, Array, Array, Total]:
         x, side, ending, total = carry
@@ -71,7 +79,7 @@ def fold_over_roots(
         x, _, progress = jax.lax.while_loop(lambda c: c[2] >= 0, functools.partial(advance, side), outset)
         value, slope, bend, *_ = _expanded_at(padded, x)
         noise = ROUNDING * evaluate(sizes, x)
-        simple = (side * slope * x < -100 * noise) & (slope**2 > 100 * jnp.abs(bend) * noise)
+        simple = (side * slope * x < -_SIMPLE * noise) & (slope**2 > _SIMPLE * jnp.abs(bend) * noise)
         ending = jnp.where((progress == -_AT_ROOT) & ~simple, _LOST, -progress)
         x -= value / slope
         visited = visit(total, x, -side, noise / jnp.abs(slope * x))

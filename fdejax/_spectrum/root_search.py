@@ -1,6 +1,7 @@
 """The rightmost roots: found by Newton's method from many starts, and accepted once a count shows none is missing.
 
-The search is in w = log s, where T has no branch cut, and in the upper half plane, as roots come in conjugates.
+The search is in w = log s, where T has no branch cut, and in the upper half plane, as roots come in conjugates. Known
+roots are deflated. The count is by the argument principle, as in Delves and Lyness (1967); the starts are our own.
 """
 
 from typing import NamedTuple
@@ -62,6 +63,7 @@ class RootSet(NamedTuple):
 
     @property
     def within_contour(self) -> Array:
+        """The same, but counting those just past the cut too, as `count_right_of` does."""
         return self.multiplicity * jnp.where(self.circles.centre.imag < _SAME, 1, 2)
 
 
@@ -118,7 +120,7 @@ def _seeds(linear: Linearisation, known: RootSet, inner: Array, outer: Array, co
 
 
 def _newton(linear: Linearisation, known: RootSet, seeds: Array) -> Array:
-    """The root that each seed leads to, or NaN, with the known roots divided out."""
+    """The root that each seed leads to, or NaN, with the known roots deflated."""
     centres = jnp.nan_to_num(known.circles.centre)
     poles, strengths = jnp.append(centres, centres.conj()), jnp.tile(known.within_contour / 2, 2)
     # With a delay, even one state can have a double root.

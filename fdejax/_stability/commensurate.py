@@ -1,4 +1,4 @@
-"""How a model's delays follow one parameter, found once for each model."""
+"""Whether a model's delays are commensurate in one parameter, so that they grow in whole proportions with it."""
 
 import functools
 import math
@@ -16,7 +16,8 @@ from fdejax._model.structure import find_structure
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 
-_LARGEST_MULTIPLE = 12
+_LARGEST_MULTIPLE = 12  # a limit on the work, which grows with it
+_ROUNDING = 1e-14  # of a ratio of two slopes
 
 
 def offsets_and_slopes(system: System, name: str, p: Parameters) -> tuple[Array, Array]:
@@ -48,7 +49,7 @@ def delay_multiples(system: System, choice: Choice, name: str) -> tuple[int, ...
     ratios = slopes / slopes.max(axis=1, keepdims=True)
     fractions = [Fraction(ratio).limit_denominator(_LARGEST_MULTIPLE) for ratio in ratios[0]]
     largest = math.lcm(*(fraction.denominator for fraction in fractions))
-    if largest > _LARGEST_MULTIPLE or not np.allclose(ratios, np.array(fractions, float), rtol=1e-14, atol=0):
+    if largest > _LARGEST_MULTIPLE or not np.allclose(ratios, np.array(fractions, float), rtol=_ROUNDING, atol=0):
         return None
     return tuple(int(fraction * largest) for fraction in fractions)
 

@@ -47,6 +47,7 @@ def count_at_point(system: System, choice: Choice, p: Parameters, steady: Steady
 
 
 def _count(system: System, linear: Linearisation, factor: Factor) -> tuple[Array, Array]:
+    """One factor's count of unstable roots, and its status."""
     if not factor.is_polynomial:
         return count_unstable(AxisMatrix(balanced(block_of(linear, factor))))[:2]
     polynomial = quasi_polynomial.expand(linear, pattern(system), factor)
@@ -90,7 +91,7 @@ def delay_crossings(
 def _crossings_in_one_period(linear: Linearisation, multiples: np.ndarray, unit: Array, reach: Array) -> Crossings:
     """Freeze the angle ω unit τ, take it through one turn, and note the frequencies at which roots cross."""
     # The frozen angle must have set in at every frequency that can cross by `reach`. Without one, it sets in where
-    # s^α is a billionth of what first moves T.
+    # s^α is negligible beside what first moves T.
     negligible = leave_origin(linear, jnp.log(linear.delays)).log_step - _UNFELT / linear.orders.min()
     log_onset = jnp.log(multiples) + jnp.minimum(jnp.log(math.e * unit * reach), -negligible)
 

@@ -77,6 +77,9 @@ def critical_delay(
     `delay` may be left out where the delays depend on one parameter. `up_to` is needed where more than the delays
     follows it, as with a factor `exp(-mu*tau)`. `at` and `time` are as in `equilibrium`.
 
+    With one order and one delay of rank one, ω^α is a root of a real polynomial, as in Zhou and Wang (2022). Otherwise
+    the count of unstable roots is tracked along the delay, by a method of our own.
+
     >>> import fdejax as fx
     >>> result = fx.critical_delay(fx.load_model("sirs"), {"alpha": 0.9})
     >>> round(float(result.tau_star), 6), round(float(result.omega), 6), bool(result.transversality > 0)
@@ -135,7 +138,7 @@ def search_limit(system: System, choice: Choice, name: str, up_to: Any) -> float
 def critical_delay_at(
     system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState, up_to: Array | float
 ) -> CriticalDelay:
-    """Given the equilibrium at `p`, which is used only if it does not move with the parameter."""
+    """The critical delay, given the equilibrium at `p`, which is used only if it does not move with the delay."""
     unlimited = jnp.isnan(up_to) if integral_parameters(system) else False
     stop = jnp.where(unlimited, 1, jnp.asarray(up_to, float))
     found = _reported(first_crossing(system, choice, name, p, steady, jnp.zeros(()), stop))
@@ -161,6 +164,7 @@ def along_delay(
 
 
 def _reported(point: HopfPoint) -> CriticalDelay:
+    """A crossing as users see it: τ* is inf where there is none."""
     tau_star = jnp.where((point.status == Status.OK) & jnp.isnan(point.value), jnp.inf, point.value)
     return CriticalDelay(tau_star, point.omega, point.transversality, point.stable_at_start, point.status)
 

@@ -15,11 +15,12 @@ from fdejax._stability.linearise import independent_states, linearise, pattern
 
 # Beyond these, a determinant written out term by term takes too long to compile.
 _MOST_STATES, _MOST_ENTRIES = 8, 25
+_RANK_ONE = 1e-12  # how nearly the two products of each 2 x 2 minor must agree. An empirical margin
 
 
 @functools.lru_cache(maxsize=256)
 def factors(system: System, time: float) -> tuple[Factor, ...]:
-    """Each polynomial block, and then all the other blocks as one."""
+    """The factors of det T: each polynomial block, and then all the other blocks as one."""
     entries, independent = pattern(system), independent_states(system)[0]
     polynomial: list[Factor] = []
     rest: list[Factor] = []
@@ -41,7 +42,7 @@ def factors(system: System, time: float) -> tuple[Factor, ...]:
 
 
 def block_of(linear: Linearisation, factor: Factor) -> Linearisation:
-    """The factor's states and delays alone."""
+    """The linearisation of the factor's states and delays alone."""
     block, kept = linear.among(factor.states), np.array(factor.delays, int)
     return block._replace(delayed=block.delayed[kept], delays=block.delays[kept])
 
@@ -63,11 +64,13 @@ def _has_rank_one(system: System, time: float, states: tuple[int, ...], delay: i
     samples = _sample_delay_matrices(system, time)[:, delay][:, states][:, :, states]
     samples = samples[np.isfinite(samples).all(axis=(1, 2))]
     products = np.einsum("sij,skl->sijkl", samples, samples)
-    return bool(products.any()) and np.allclose(products, products.swapaxes(2, 4), rtol=1e-12, atol=0)
+    return bool(products.any()) and np.allclose(products, products.swapaxes(2, 4), rtol=_RANK_ONE, atol=0)
 
 
 @functools.lru_cache(maxsize=256)
 def _sample_delay_matrices(system: System, time: float) -> np.ndarray:
+    """The matrices B_k at 64 arbitrary states and parameters."""
+
     def delay_matrices(values: Array, state: Array) -> Array:
         return linearise(system, time, dict(zip(system.parameters, values, strict=True)), state).delayed
 

@@ -38,7 +38,7 @@ Residual = Callable[[Array, Array], Array]  # (ω, value) -> a function of iω t
 
 
 class HopfPoint(NamedTuple):
-    """Its numbers are NaN where there is none, and where the status is not OK."""
+    """A crossing of a complex pair. Its numbers are NaN where there is none, and where the status is not OK."""
 
     value: Array
     omega: Array
@@ -51,7 +51,7 @@ class HopfPoint(NamedTuple):
 def first_crossing(
     system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState, start: Array, stop: Array
 ) -> HopfPoint:
-    """Go from `start` to `stop`. `steady` is the equilibrium at `p`, used only if it does not move with `name`."""
+    """The first crossing from `start` to `stop`. `steady`, the equilibrium at `p`, is used if `name` cannot move it."""
     if delay_multiples(system, choice, name):
         crossings = delay_crossings(system, choice, name, p, steady, jnp.maximum(start, stop))
         return first_periodic_crossing(system, choice, name, p, steady, crossings, start, stop)
@@ -61,7 +61,7 @@ def first_crossing(
     faults = (~system.is_valid(p), Status.INVALID_PARAMETER), (track.status != Status.OK, track.status)
     crossing = Crossing(value, omega, jnp.array(0), track.first == 0, first_fault(*faults))
     family = family_in(system, choice, name, p, steady, leak=0)
-    residual = _cluster_residual(lambda value: family.matrix_at(value, track.equilibrium).linear, crossing)
+    residual = _contour_residual(lambda value: family.matrix_at(value, track.equilibrium).linear, crossing)
     return _with_derivatives(system, crossing, residual, track.equilibrium)
 
 
@@ -75,7 +75,7 @@ def first_periodic_crossing(
     start: Array,
     stop: Array,
 ) -> HopfPoint:
-    """The same, given the `delay_crossings`."""
+    """The first crossing from `start` to `stop` among the `delay_crossings`."""
     crossing = first_of(crossings, start, stop)
     fixed = without_one_way_entries(system, linearise(system, choice.time, p, steady.state, leak=0))
 
@@ -85,7 +85,7 @@ def first_periodic_crossing(
     def residual_of(index: int) -> Residual:
         factor = factors(system, choice.time)[index]
         if not factor.is_polynomial:
-            return _cluster_residual(lambda value: block_of(linear_at(value), factor), crossing)
+            return _contour_residual(lambda value: block_of(linear_at(value), factor), crossing)
         polynomial = quasi_polynomial.expand(fixed, pattern(system), factor)
         return lambda omega, value: polynomial._replace(delay=linear_at(value).delays[factor.delays[0]]).on_axis(omega)
 
@@ -132,13 +132,14 @@ def track_parameter(
     capacity: int,
     only_pairs: bool,
 ) -> Track:
-    """The changes of the count along any parameter."""
+    """The changes in the count of unstable roots as any parameter goes from `start` to `stop`."""
     p, steady, start, stop = jax.lax.stop_gradient((p, steady, start, stop))
     family = family_in(system, choice, name, p, steady)
     return track_count(family, start, stop, fewest_steps=_FEWEST_STEPS, capacity=capacity, only_pairs=only_pairs)
 
 
-def _cluster_residual(linear_at: Callable[[Array], Linearisation], crossing: Crossing) -> Residual:
+def _contour_residual(linear_at: Callable[[Array], Linearisation], crossing: Crossing) -> Residual:
+    """log iω less the log of the root near it, which is smooth even if that root is repeated."""
     linear = linear_at(crossing.value)
     weights = balancing(linear)[0]
     circle = contour.encircle(reweighted(linear, weights), jnp.log(crossing.omega) + 0.5j * np.pi)
@@ -153,7 +154,7 @@ def _cluster_residual(linear_at: Callable[[Array], Linearisation], crossing: Cro
 
 
 def _with_derivatives(system: System, crossing: Crossing, residual: Residual, near: Array) -> HopfPoint:
-    """Attach implicit derivatives to a crossing that has been found, and take Re ds/dp from the same function."""
+    """Give a crossing its implicit derivatives, as in Blondel et al. (2022), and its transversality Re ds/dp."""
 
     def slopes_of(function: Callable[[Array], Array], point: Array) -> Array:
         return jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,))[1])(jnp.eye(2))

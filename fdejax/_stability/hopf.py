@@ -57,8 +57,9 @@ def hopf(
 
     Any parameter will do, an order included. `transversality` is the total derivative Re ds/d(parameter).
     `lyapunov` is Re c₁/ω, with |q| = 1 and p T'(iω) q = 1. Negative is supercritical: a stable cycle grows on the
-    unstable side, of amplitude 2|q| √(-transversality (parameter - value)/(ω lyapunov)). Below order 1 the formula
-    is a harmonic balance. `at` and `time` are as in `equilibrium`.
+    unstable side, of amplitude 2|q| √(-transversality (parameter - value)/(ω lyapunov)). At order 1 this is the
+    normal form of Janssens (2010). Below order 1 the formula is a harmonic balance. `at` and `time` are as in
+    `equilibrium`.
 
     >>> import fdejax as fx
     >>> point = fx.hopf(fx.load_model("sirs"), {"tau": 12}, parameter="alpha", between=(0.8, 1))

@@ -1,4 +1,7 @@
-"""The first Lyapunov coefficient of a Hopf point, by balancing harmonics up to the third order in the amplitude."""
+"""The first Lyapunov coefficient of a Hopf point, by balancing harmonics up to the third order in the amplitude.
+
+At order 1 this is the normal form of Janssens (2010). Its use below order 1 is our own, and has no theorem behind it.
+"""
 
 from collections.abc import Callable
 
@@ -19,6 +22,7 @@ from fdejax._spectrum.matrices import balanced, magnitude, trace_of_product
 from fdejax._stability.linearise import independent_states, linearise
 
 _PHASES = np.exp(2j * np.pi * np.arange(5) / 5)  # enough to tell apart the harmonics that are needed
+_RESONANT = 1e-3 * WORST_CONDITION  # a condition of T(2iω) at which 2iω counts as a root. An empirical margin
 
 
 def first_lyapunov(system: System, time: float, p: Parameters, state: Array, scale: Array, omega: Array) -> Array:
@@ -80,12 +84,12 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
     overtones = wave(apply(doubled, harmonic_of(quadratic, 2)), 2) + wave(shift, 0) / 2
     cubic = _derivative(rates_along(fundamental, overtones), 3)
     coefficient = apply(left, harmonic_of(cubic, 1)).real / (6 * omega)
-    resonant = ~(trace_of_product(jnp.abs(doubled), magnitude(linear)) < 1e-3 * WORST_CONDITION)
+    resonant = ~(trace_of_product(jnp.abs(doubled), magnitude(linear)) < _RESONANT)
     return jnp.where((circle.multiplicity == 1) & ~resonant, coefficient, jnp.nan)
 
 
 def _derivative(function: Callable[[Array], Array], order: int) -> Array:
-    """At 0."""
+    """The derivative of that `order` at 0, of a function of one number, by nested forward differentiation."""
     if order == 0:
         return function(jnp.zeros(()))
     return _derivative(lambda x: jax.jvp(function, (x,), (jnp.ones(()),))[1], order - 1)

@@ -31,8 +31,11 @@ from fdejax._stability.counting import point_faults
 from fdejax._stability.factors import without_one_way_entries
 from fdejax._stability.linearise import linearise
 
-_LARGEST_COUNT = 200
+_LARGEST_COUNT = 200  # a limit on the work
+# Empirical margins.
 _LEAK = 1e-6  # more than a count needs, since the search must find the leak's own root through the rounding
+_WHOLE = 1e-3  # how far a count round a circle may be from a whole number
+_UNSPOILT = 1e-12  # in log s, between a root with and without the one-way couplings
 
 
 class Roots(Result):
@@ -54,8 +57,8 @@ def roots(
     """The `count` rightmost roots s of det(diag(s^α) - A - Σ B_k exp(-s τ_k)), the linearisation at an equilibrium.
 
     They lie on the principal sheet, and are listed with multiplicity and conjugates, without the zero root of a
-    conserved total. The argument principle confirms that none is missing to the right of the last. Below order 1, a
-    stable equilibrium may have no root at all. `at` and `time` are as in `equilibrium`.
+    conserved total. The argument principle, as in Delves and Lyness (1967), confirms that none is missing to the right
+    of the last. Below order 1, a stable equilibrium may have no root at all. `at` and `time` are as in `equilibrium`.
 
     >>> import fdejax as fx
     >>> model = fx.Model({"x": "-x(t-1)"}, {}, {"x": 1}, order=1)
@@ -101,13 +104,13 @@ def _without_leaks(linear: Linearisation, found: RootSet, integrals: int) -> tup
     """How many roots each entry stands for once the leak is taken away, and whether only its own roots went with it."""
     left = jax.vmap(functools.partial(contour.count_inside, linear))(found.circles)
     listed = found.on_principal_sheet
-    gone = (listed > 0) & ~(abs(left - found.multiplicity) < 1e-3)
-    is_leak = (abs(left) < 1e-3) & found.is_real & (found.real_parts < 0)
+    gone = (listed > 0) & ~(abs(left - found.multiplicity) < _WHOLE)
+    is_leak = (abs(left) < _WHOLE) & found.is_real & (found.real_parts < 0)
     return jnp.where(gone, 0, listed), jnp.all(is_leak | ~gone) & (jnp.sum(gone * listed) <= integrals)
 
 
 def _log_root_with_couplings(linear: Linearisation, circle: contour.Circle) -> Array:
-    """Every coupling is kept, for its derivative, unless that spoils the value."""
+    """log s of the root in the circle. One-way couplings are kept, for their derivatives, unless they spoil it."""
     both = jax.tree.map(lambda *pair: jnp.stack(pair), rescaled(linear), balanced(linear))
     coupled, plain = jax.vmap(lambda linear: contour.log_root(linear, circle))(both)
-    return jnp.where(jnp.abs(coupled - plain) < 1e-12, coupled, plain)
+    return jnp.where(jnp.abs(coupled - plain) < _UNSPOILT, coupled, plain)

@@ -46,8 +46,8 @@ def stability(
     """Count the roots with Re s > 0 of det(diag(s^α) - A - Σ B_k exp(-s τ_k)), the linearisation at an equilibrium.
 
     Roots are counted on the principal sheet, with multiplicity and conjugates, and without the zero root of a
-    conserved total. The equilibrium is `stable` if there is none. The status is `UNCERTAIN` with a root on the
-    imaginary axis, and `DEGENERATE` with one at 0. `at` and `time` are as in `equilibrium`.
+    conserved total. The equilibrium is `stable` if there is none, by Deng et al. (2007). The status is `UNCERTAIN` with
+    a root on the imaginary axis, and `DEGENERATE` with one at 0. `at` and `time` are as in `equilibrium`.
 
     >>> import fdejax as fx
     >>> model = fx.load_model("sirs")

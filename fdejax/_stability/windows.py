@@ -26,8 +26,9 @@ from fdejax._stability.counting import delay_crossings
 from fdejax._stability.critical_delay import delay_parameter, only_delays_follow
 from fdejax._stability.first_crossing import track_parameter
 
+# Limits on the work.
 _CHANGES_AT_ONCE = 16
-_LEAST_PROGRESS = 0.02  # the share of the range that a march must cover to be given a new budget
+_LEAST_PROGRESS = 0.02  # the share of the range that one track must cover to be given a new budget
 _MOST_CROSSINGS = 2_000_000
 
 Change = tuple[float, float]  # a value of the parameter, and the count of unstable roots from there on
@@ -45,8 +46,8 @@ def stability_windows(
     """The intervals (low, high) of the parameter `delay`, within [0, up_to], in which the equilibrium is stable.
 
     A window ends where roots cross the imaginary axis, where the equilibrium ceases to exist, or at `up_to`. The
-    options are as in `critical_delay`. The result is a plain list, so this cannot be traced, and where the windows
-    cannot be vouched for it raises `FdejaxError`.
+    options and methods are those of `critical_delay`. The result is a plain list, so this cannot be traced, and where
+    the windows cannot be vouched for it raises `FdejaxError`.
 
     >>> import fdejax as fx
     >>> model = fx.Model({"x": "v", "v": "0.1*v - 2*x + x(t-tau)"}, dict(alpha=1, tau=1), {"x": 0.1, "v": 0})
@@ -82,6 +83,7 @@ def _require_ok(status: Array, name: str) -> None:
 
 
 def _periodic_changes(system: System, choice: Choice, name: str, p: Parameters, limit: float) -> Iterator[Change]:
+    """Every change up to `limit`, from the sequences of crossings, where only the delays follow the parameter."""
     factors = jax.device_get(_crossings(system, choice, name, p, limit))
     for factor in factors:
         _require_ok(factor.status, name)
@@ -108,6 +110,7 @@ def _periodic_changes(system: System, choice: Choice, name: str, p: Parameters, 
 
 
 def _tracked_changes(system: System, choice: Choice, name: str, p: Parameters, limit: float) -> Iterator[Change]:
+    """Every change up to `limit`, by tracking the count, a few changes at a time."""
     start = 0.0
     while start < limit:
         track = jax.device_get(_track(system, choice, name, p, start, limit))
