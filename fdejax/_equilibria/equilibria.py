@@ -186,7 +186,7 @@ def _scattered_roots(
         y = jnp.where(~per_capita & (abs(y) < _ZERO * sizes), 0, y)
         # A face inside a line of equilibria, as S = 0 of an epidemic with no births, is not a point of its own.
         simple = is_simple(problem.on_face(present | ~problem.infected), y, sizes)
-        # A rate of one term, such as sin(x), has no term sizes to be small beside. Its slope stands in for them.
+        # A rate of one term, such as sin(x), has no other term to be small beside. Its slope stands in for one.
         at_rest = vanishes(problem, y, sizes * present) | (simple & present & cancels(problem, y))
         return _Roots(y, found & jnp.all(at_rest & ((y >= 0) | (not system.infected))), simple)
 

@@ -60,6 +60,7 @@ class SteadyStateProblem:
 
     @property
     def differential(self) -> np.ndarray | Array:
+        """Which equations are rates of change, and not a conserved quantity or y = 0."""
         rates = ~np.isin(self.unknown, redundant_equations(self.system))
         return rates if self.present is None else rates & self.present
 

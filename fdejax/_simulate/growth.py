@@ -42,7 +42,7 @@ class FinalJacobians(NamedTuple):
         return invert(jnp.eye(len(self.orders)) - jnp.exp(-self.orders * log_s)[:, None] * feedback, self.sizes)[1]
 
     def log_bound(self, margin: float) -> Array:
-        """The logarithm of the |s| beyond which s^α outweighs the jacobians `margin` times."""
+        """The logarithm of the |s| beyond which s^α outweighs the Jacobians `margin` times."""
         magnitudes, weights = abs(self.jacobians).sum(axis=0), self.sizes
         for _ in range(_POWER_STEPS):
             # Any positive weights give a bound. These near the Perron vector, which gives the least.
