@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from fdejax._core.errors import warn
-from fdejax._equilibria.balance import Balance
 from fdejax._equilibria.choice import At, Choice, choose
 from fdejax._equilibria.endemic import most_infected
 from fdejax._equilibria.faces import endemic_faces
 from fdejax._equilibria.invasion import is_invaded
+from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import with_overrides
@@ -25,6 +25,7 @@ _SAMPLE = 256  # points of a sweep
 
 
 def choose_at_point(model: Model, params: Mapping[str, Any] | None, at: At, time: Any) -> Choice:
+    """Check `at` and `time` for a call at one point."""
     choice, values = choose(model, at, time), with_overrides(model, params)
     if _has_rivals(model, at, choice) and all(isinstance(value, float) for value in values.values()):
         _warn_if_invaded(model._system, choice, {name: np.array([x]) for name, x in values.items()}, "")
@@ -32,6 +33,7 @@ def choose_at_point(model: Model, params: Mapping[str, Any] | None, at: At, time
 
 
 def choose_for_sweep(request: Request, at: At, time: Any) -> Choice:
+    """Check them for a sweep, looking for invaders at a sample of its points."""
     choice = choose(request.model, at, time)
     if _has_rivals(request.model, at, choice):
         points = {name: np.full(_SAMPLE, value) for name, value in request.fixed.items()} | _sample(request)
@@ -40,6 +42,7 @@ def choose_for_sweep(request: Request, at: At, time: Any) -> Choice:
 
 
 def _has_rivals(model: Model, at: At, choice: Choice) -> bool:
+    """Whether the choice was left to the default, and more than one face can hold an endemic state."""
     return at is None and choice.kind == "endemic" and len(endemic_faces(model._system, choice.time)) > 1
 
 
@@ -70,8 +73,8 @@ def _warn_if_invaded(system: System, choice: Choice, points: Mapping[str, Any], 
 @point_program(static=2)
 def _invaded(system: System, time: float, points: Parameters) -> Array:
     def at_point(p: Parameters) -> Array:
-        balance = Balance.of(system, time, p)
-        y, found = most_infected(balance)[0]
-        return found & system.is_valid(p) & is_invaded(balance, y)
+        problem = SteadyStateProblem.of(system, time, p)
+        y, found = most_infected(problem)[0]
+        return found & system.is_valid(p) & is_invaded(problem, y)
 
     return jax.vmap(at_point)(points)

@@ -10,7 +10,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fdejax._core.errors import FdejaxError, warn
-from fdejax._equilibria.balance import Balance
 from fdejax._equilibria.bounds import Bounds, Within, checked_bounds
 from fdejax._equilibria.choice import Choice, choose
 from fdejax._equilibria.conservation import totals_hold
@@ -19,6 +18,7 @@ from fdejax._equilibria.elimination import eliminate, plan_elimination
 from fdejax._equilibria.endemic import endemic_candidates
 from fdejax._equilibria.equilibrium import name_states
 from fdejax._equilibria.faces import invariant_faces
+from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._equilibria.starts import Starts
 from fdejax._equilibria.steady_state import find_nearby
 from fdejax._jax.compiling import point_program
@@ -27,12 +27,18 @@ from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
-from fdejax._numerics.newton import cancels, find_root, is_simple, typical_sizes, vanishes
+from fdejax._numerics.newton import find_root, typical_sizes
+from fdejax._numerics.root_checks import cancels, is_simple, vanishes
 
-_CURVE_SLOTS = 8
+# All are empirical.
+_CURVE_SLOTS = 8  # endemic states kept from each face's branch
 _MOST_ROUNDS, _LONGEST_LIST = 40, 2500
 # One round that adds nothing confirms a short list. A long one, or one that has had to be added to, needs more.
 _SHORT_LIST, _QUIET_ROUNDS = 8, 4
+# Two roots are one if they differ by less than the first share of themselves, plus the second of a typical size.
+_SAME_SIMPLE = 1e-7, 1e-14
+_SAME_MULTIPLE = 1e-4, 1e-6  # a multiple root is known to only a half or a third of the digits
+_ZERO = 1e-15  # of a typical size
 
 
 class _Roots(NamedTuple):
@@ -50,8 +56,9 @@ def equilibria(
     For an epidemic model they are the non-negative ones, by rising infected total. Conserved totals keep their
     value in `initial`. `within={state: (low, high)}` keeps the search and the list to those ranges, ends included.
 
-    This is a search, not a proof: it follows the curve of endemic states, and runs Newton's method in rounds of about
-    a thousand starts until no more equilibria appear. If they keep appearing, it warns that the list may be incomplete.
+    This is a search, not a proof: it follows the curve of endemic states, as in Allgower and Georg (1990), and runs the
+    damped Newton method of Deuflhard (2011) in rounds of about a thousand starts until no more equilibria appear. If
+    they keep appearing, it warns that the list may be incomplete.
 
     >>> import fdejax as fx
     >>> for state in fx.equilibria(fx.load_model("si")):
@@ -68,9 +75,9 @@ def equilibria(
             "The rates of some states cancel, but their orders differ, so their total is not conserved and the "
             "equilibria form a line. Give those states one order."
         )
-    balance = Balance.of(system, time, p)
-    bounds = checked_bounds(system, balance.unknown, within)
-    values, on_a_line, exhausted = _search(system, time, p, np.asarray(balance.initial), bounds)
+    problem = SteadyStateProblem.of(system, time, p)
+    bounds = checked_bounds(system, problem.unknown, within)
+    values, on_a_line, exhausted = _search(system, time, p, np.asarray(problem.initial), bounds)
     if not exhausted:
         warn(
             f"The list of equilibria may be incomplete: the search found {len(values)}, and was still finding more. "
@@ -78,8 +85,8 @@ def equilibria(
         )
     if on_a_line:
         warn("Some equilibria are not isolated, and are left out of the list.")
-    values.sort(key=lambda y: (y[balance.infected].sum(), *y))
-    states = [name_states(system, time, p, jnp.array(balance.whole(list(y)))) for y in values]
+    values.sort(key=lambda y: (y[problem.infected].sum(), *y))
+    states = [name_states(system, time, p, jnp.array(problem.whole(list(y)))) for y in values]
     return [{name: float(value) + 0.0 for name, value in state.items()} for state in states]
 
 
@@ -91,7 +98,7 @@ def _search(
     starts = Starts(invariant_faces(system, time)[0], sizes, bounds, signed=not system.infected)
 
     def roots_from(points: np.ndarray) -> _Roots:
-        return jax.device_get(_scattered_roots(system, time, p, sizes, starts.present, starts.divided, points))
+        return jax.device_get(_scattered_roots(system, time, p, sizes, starts.present, starts.per_capita, points))
 
     def inside(roots: _Roots, simple: bool) -> np.ndarray:
         values = np.asarray(roots.values[roots.found & (roots.simple == simple)])
@@ -109,8 +116,9 @@ def _search(
     return *_with_multiple(kept, inside(first, simple=False), sizes), not wanted
 
 
-def _near(others: Any, y: np.ndarray, relative: float, absolute: np.ndarray) -> np.ndarray:
-    return (abs(np.reshape(others, (-1, len(y))) - y) <= relative * abs(y) + absolute).all(axis=1)
+def _near(others: Any, y: np.ndarray, tolerance: tuple[float, float], sizes: np.ndarray) -> np.ndarray:
+    relative, absolute = tolerance
+    return (abs(np.reshape(others, (-1, len(y))) - y) <= relative * abs(y) + absolute * sizes).all(axis=1)
 
 
 def _joined(known: list[np.ndarray], simple: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
@@ -118,58 +126,70 @@ def _joined(known: list[np.ndarray], simple: np.ndarray, sizes: np.ndarray) -> l
     kept, left = [], np.vstack([*known, simple])
     while len(left):
         kept.append(left[0].copy())
-        left = left[1:][~_near(left[1:], left[0], 1e-7, 1e-14 * sizes)]
+        left = left[1:][~_near(left[1:], left[0], _SAME_SIMPLE, sizes)]
     return kept
 
 
 def _with_multiple(simple: list[np.ndarray], multiple: np.ndarray, sizes: np.ndarray) -> tuple[list[np.ndarray], bool]:
-    """Searches that end on a multiple root meet there, while those that end on a line are spread along it."""
+    """Add the multiple roots, and say whether any lie on a line.
+
+    Searches that end on a multiple root meet there, while those that end on a line are spread along it.
+    """
     kept = list(simple)
     for y in multiple:
-        if not _near(kept, y, 1e-4, 1e-6 * sizes).any():
-            met = _near(multiple, y, 1e-4, 1e-6 * sizes)
+        if not _near(kept, y, _SAME_MULTIPLE, sizes).any():
+            met = _near(multiple, y, _SAME_MULTIPLE, sizes)
             if met.sum() == 1:
                 return simple, True
             kept.append(np.median(multiple[met], axis=0))
     return kept, False
 
 
-def _sizes(balance: Balance, *states: Array) -> Array:
-    return typical_sizes(jnp.nanmax(abs(jnp.array([balance.initial, *states])), axis=0), balance.initial)
+def _sizes(problem: SteadyStateProblem, *states: Array) -> Array:
+    return typical_sizes(jnp.nanmax(abs(jnp.array([problem.initial, *states])), axis=0), problem.initial)
 
 
 @point_program(static=2)
 def _principal_roots(system: System, time: float, p: Parameters) -> tuple[_Roots, Array]:
-    """Those that `equilibrium` chooses among, and the size that they suggest for each state."""
-    balance = Balance.of(system, time, p)
+    """The roots that `equilibrium` chooses among, and the size that they suggest for each state."""
+    problem = SteadyStateProblem.of(system, time, p)
     if not system.infected:
-        y, found = find_nearby(balance, Choice("near", time))
-        roots = _Roots(y[None], found[None], is_simple(balance, y, balance.initial)[None])
-        return roots, _sizes(balance, jnp.where(found, y, jnp.nan))
-    free, settled = find_disease_free(balance)
+        y, found = find_nearby(problem, Choice("near", time))
+        roots = _Roots(y[None], found[None], is_simple(problem, y, problem.initial)[None])
+        return roots, _sizes(problem, jnp.where(found, y, jnp.nan))
+    disease_free, settled = find_disease_free(problem)
     if plan := plan_elimination(system, time):
-        state, exists, simple = eliminate(balance, plan)
-        values, found = balance.pick(state), exists & simple
+        state, exists, simple = eliminate(problem, plan)
+        values, found = problem.pick(state), exists & simple
     else:
-        values, found, _ = endemic_candidates(balance, _CURVE_SLOTS)
-        simple = jax.vmap(lambda y: is_simple(balance, y, balance.initial))(values)
-    roots = _Roots(jnp.vstack([balance.pick(free), values]), jnp.append(settled, found), jnp.append(True, simple))
-    return roots, _sizes(balance, *jnp.where(roots.found[:, None], roots.values, jnp.nan))
+        values, found, _ = endemic_candidates(problem, _CURVE_SLOTS)
+        simple = jax.vmap(lambda y: is_simple(problem, y, problem.initial))(values)
+    roots = _Roots(
+        jnp.vstack([problem.pick(disease_free), values]), jnp.append(settled, found), jnp.append(True, simple)
+    )
+    return roots, _sizes(problem, *jnp.where(roots.found[:, None], roots.values, jnp.nan))
 
 
 @point_program(static=2)
 def _scattered_roots(
-    system: System, time: float, p: Parameters, sizes: Array, present: ArrayLike, divided: ArrayLike, starts: ArrayLike
+    system: System,
+    time: float,
+    p: Parameters,
+    sizes: Array,
+    present: ArrayLike,
+    per_capita: ArrayLike,
+    starts: ArrayLike,
 ) -> _Roots:
-    balance = Balance.of(system, time, p)
+    """Newton's method from each row of `starts`, on that row's face."""
+    problem = SteadyStateProblem.of(system, time, p)
 
-    def search(present: Array, divided: Array, start: Array) -> _Roots:
-        y, found = find_root(balance.within(present), start, per_capita=divided & balance.differential)
-        y = jnp.where(~divided & (abs(y) < 1e-15 * sizes), 0, y)
+    def search(present: Array, per_capita: Array, start: Array) -> _Roots:
+        y, found = find_root(problem.on_face(present), start, per_capita=per_capita & problem.differential)
+        y = jnp.where(~per_capita & (abs(y) < _ZERO * sizes), 0, y)
         # A face inside a line of equilibria, as S = 0 of an epidemic with no births, is not a point of its own.
-        simple = is_simple(balance.within(present | ~balance.infected), y, sizes)
-        # A rate of one term, such as sin(x), has no gross flows to be small beside. Its slope stands in for them.
-        at_rest = vanishes(balance, y, sizes * present) | (simple & present & cancels(balance, y))
+        simple = is_simple(problem.on_face(present | ~problem.infected), y, sizes)
+        # A rate of one term, such as sin(x), has no other term to be small beside. Its slope stands in for one.
+        at_rest = vanishes(problem, y, sizes * present) | (simple & present & cancels(problem, y))
         return _Roots(y, found & jnp.all(at_rest & ((y >= 0) | (not system.infected))), simple)
 
-    return jax.vmap(search)(jnp.asarray(present), jnp.asarray(divided), jnp.asarray(starts))
+    return jax.vmap(search)(jnp.asarray(present), jnp.asarray(per_capita), jnp.asarray(starts))

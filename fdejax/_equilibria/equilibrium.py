@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from fdejax._core.results import ByState, Result
-from fdejax._equilibria.balance import rates_at_rest
 from fdejax._equilibria.choice import At, Choice
 from fdejax._equilibria.conservation import accumulators
 from fdejax._equilibria.default_choice import choose_at_point, choose_for_sweep
 from fdejax._equilibria.integrals import gained_by_stages, stage_accumulators
+from fdejax._equilibria.problem import rates_at_rest
 from fdejax._equilibria.steady_state import find_steady_state
 from fdejax._jax.compiling import point_program
 from fdejax._model.lanes import EachLane, analysis_plan
@@ -49,6 +49,9 @@ def equilibrium(
     accumulates, such as deaths, is `inf` while it grows. If the equations depend on `t`, `time` is the moment at which
     they are frozen.
 
+    Where elimination cannot solve for it, the search is by continuation, as in Allgower and Georg (1990), by the damped
+    Newton method of Deuflhard (2011), or by the pseudo-transient continuation of Kelley and Keyes (1998).
+
     >>> import fdejax as fx
     >>> model = fx.load_model("si")
     >>> fx.equilibrium(model)
@@ -68,12 +71,12 @@ def name_states(system: System, time: float, p: Parameters, state: Array) -> ByS
     values = list(state)
     if accumulators(system):
         rates = rates_at_rest(system, time, state, p)
-        healthy = jnp.all(jnp.array([state[i] == 0 for i in system.infected]))
+        uninfected = jnp.all(jnp.array([state[i] == 0 for i in system.infected]))
         for i in accumulators(system):
             unbounded = jax.lax.stop_gradient(rates[i]) * jnp.inf
-            values[i] = jnp.where(healthy & (rates[i] == 0), state[i], unbounded)
+            values[i] = jnp.where(uninfected & (rates[i] == 0), state[i], unbounded)
         for i in stage_accumulators(system):
-            inside = system.initial(p)[i] + gained_by_stages(system, p, state, healthy)[i]
+            inside = system.initial(p)[i] + gained_by_stages(system, p, state, uninfected)[i]
             values[i] = jnp.where(jnp.isnan(state[i]), jnp.nan, inside)
     return ByState(zip(system.states, values, strict=True))
 

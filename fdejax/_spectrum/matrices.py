@@ -8,16 +8,18 @@ import numpy as np
 from jax import Array
 
 from fdejax._numerics import inverse
+from fdejax._numerics.perron import bounding_weights
 from fdejax._spectrum.linearisation import Linearisation, weighted_sum
 
 Pattern = TypeVar("Pattern", np.ndarray, Array)
 
 
 def trace_of_product(left: Array, right: Array) -> Array:
+    """tr(left right), without forming the product."""
     return (left * right.T).sum()
 
 
-def invert(matrix: Array) -> tuple[Array, Array]:
+def invert_balanced(matrix: Array) -> tuple[Array, Array]:
     """The inverse of a balanced matrix, real or complex, and its determinant's phase."""
     if len(matrix) != 3:
         return inverse.invert(matrix, jnp.ones(len(matrix)))
@@ -51,25 +53,16 @@ def magnitude(linear: Linearisation, lags: Array | None = None) -> Array:
     return jnp.abs(linear.now) + weighted_sum(lags, jnp.abs(linear.delayed))
 
 
-def perron_vector(matrix: Array) -> Array:
-    """Roughly, for a non-negative matrix. Any positive v bounds the spectral radius by max (M v)/v; this, closely."""
-
-    def improve(_: Array, vector: Array) -> Array:
-        image = inverse.apply(matrix, vector)
-        return jnp.where(image > 0, jnp.sqrt(vector * image), vector)
-
-    return jax.lax.fori_loop(0, 10, improve, jnp.ones(len(matrix)))
-
-
 def balancing(linear: Linearisation) -> tuple[Array, Array]:
     """Entrywise weights that undo the states' units, and which entries affect det T."""
     sizes = magnitude(jax.lax.stop_gradient(linear))
     coupled = feedback_pairs(sizes != 0)
-    scale = perron_vector(jnp.where(coupled, sizes, 0))
+    scale = bounding_weights(jnp.where(coupled, sizes, 0))
     return scale / scale[:, None], coupled
 
 
 def reweighted(linear: Linearisation, weights: Array) -> Linearisation:
+    """Each matrix times `weights`, entry by entry."""
     return linear.mapped(lambda matrix: matrix * weights)
 
 

@@ -24,10 +24,10 @@ from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 from fdejax._spectrum.crossings import combined
+from fdejax._stability.commensurate import delay_multiples
 from fdejax._stability.counting import delay_crossings
-from fdejax._stability.delay_ties import delay_multiples
 from fdejax._stability.factors import factors
-from fdejax._stability.first_crossing import HopfPoint, first_crossing, first_in_series
+from fdejax._stability.first_crossing import HopfPoint, first_crossing, first_periodic_crossing
 from fdejax._stability.stability import Stability
 
 
@@ -76,6 +76,9 @@ def critical_delay(
 
     `delay` may be left out where the delays depend on one parameter. `up_to` is needed where more than the delays
     follows it, as with a factor `exp(-mu*tau)`. `at` and `time` are as in `equilibrium`.
+
+    With one order and one delay of rank one, ω^α is a root of a real polynomial, as in Zhou and Wang (2022). Otherwise
+    the count of unstable roots is tracked along the delay, by a method of our own.
 
     >>> import fdejax as fx
     >>> result = fx.critical_delay(fx.load_model("sirs"), {"alpha": 0.9})
@@ -135,7 +138,7 @@ def search_limit(system: System, choice: Choice, name: str, up_to: Any) -> float
 def critical_delay_at(
     system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState, up_to: Array | float
 ) -> CriticalDelay:
-    """Given the equilibrium at `p`, which is used only if it does not move with the parameter."""
+    """The critical delay, given the equilibrium at `p`, which is used only if it does not move with the delay."""
     unlimited = jnp.isnan(up_to) if integral_parameters(system) else False
     stop = jnp.where(unlimited, 1, jnp.asarray(up_to, float))
     found = _reported(first_crossing(system, choice, name, p, steady, jnp.zeros(()), stop))
@@ -156,11 +159,12 @@ def along_delay(
         valid = system.is_valid(p | {name: value})
         return Stability._from_count(count, jnp.where(valid, status, jnp.int8(Status.INVALID_PARAMETER)))
 
-    point = first_in_series(system, choice, name, p, steady, crossings, jnp.zeros(()), up_to)
+    point = first_periodic_crossing(system, choice, name, p, steady, crossings, jnp.zeros(()), up_to)
     return _reported(point), jax.vmap(stability_with)(jax.lax.stop_gradient(values))
 
 
 def _reported(point: HopfPoint) -> CriticalDelay:
+    """A crossing as users see it: τ* is inf where there is none."""
     tau_star = jnp.where((point.status == Status.OK) & jnp.isnan(point.value), jnp.inf, point.value)
     return CriticalDelay(tau_star, point.omega, point.transversality, point.stable_at_start, point.status)
 

@@ -1,4 +1,7 @@
-"""The first Lyapunov coefficient of a Hopf point, by balancing harmonics up to the third order in the amplitude."""
+"""The first Lyapunov coefficient of a Hopf point, by balancing harmonics up to the third order in the amplitude.
+
+At order 1 this is the normal form of Janssens (2010). Its use below order 1 is our own, and has no theorem behind it.
+"""
 
 from collections.abc import Callable
 
@@ -13,12 +16,13 @@ from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.inverse import apply, invert
 from fdejax._spectrum import contour
-from fdejax._spectrum.axis_walk import WORST_CONDITION
+from fdejax._spectrum.argument_principle import WORST_CONDITION
 from fdejax._spectrum.linearisation import weighted_sum
 from fdejax._spectrum.matrices import balanced, magnitude, trace_of_product
-from fdejax._stability.linearise import free_states, linearise
+from fdejax._stability.linearise import independent_states, linearise
 
 _PHASES = np.exp(2j * np.pi * np.arange(5) / 5)  # enough to tell apart the harmonics that are needed
+_RESONANT = 1e-3 * WORST_CONDITION  # a condition of T(2iω) at which 2iω counts as a root. An empirical margin
 
 
 def first_lyapunov(system: System, time: float, p: Parameters, state: Array, scale: Array, omega: Array) -> Array:
@@ -28,7 +32,7 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
     c₁ = p (C(φ, φ, φ̄) + B(φ̄, h₂₀) + 2 B(φ, h₁₁))/2, h₂₀ = T(2iω)⁻¹ B(φ, φ) and h₁₁ = T(0)⁻¹ B(φ, φ̄).
     """
     linear = linearise(system, time, p, state, leak=0)
-    free, embedding = np.array(free_states(system)[0]), free_states(system)[1]
+    independent, embedding = np.array(independent_states(system)[0]), independent_states(system)[1]
     log_s, rest = jnp.log(omega) + 0.5j * np.pi, at_rest(system, state)
 
     # The residue of T⁻¹ at a simple root is q p.
@@ -36,10 +40,13 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
     offsets = circle.radius * contour.NODES
     residue = jax.vmap(
         lambda offset: (
-            invert(linear.at_log(circle.centre + offset), scale[free])[0] * (offset * jnp.exp(circle.centre + offset))
+            invert(linear.at_log(circle.centre + offset), scale[independent])[0]
+            * (offset * jnp.exp(circle.centre + offset))
         )
     )(offsets).mean(0)
-    row, column = jnp.divmod(jnp.argmax(jnp.abs(residue) * scale[free] / scale[free, None]), len(free))
+    row, column = jnp.divmod(
+        jnp.argmax(jnp.abs(residue) * scale[independent] / scale[independent, None]), len(independent)
+    )
     right = residue[:, column] / jnp.linalg.norm(apply(embedding, residue[:, column]))
     left = residue[row] / right[row]
 
@@ -50,7 +57,7 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
         return 2 * ((_PHASES[:, None] * lags)[..., None] ** harmonic * apply(embedding, amplitudes)).real
 
     def harmonic_of(rates: Array, harmonic: int) -> Array:
-        return (rates[:, free] * _PHASES.conj()[:, None] ** harmonic).mean(0)
+        return (rates[:, independent] * _PHASES.conj()[:, None] ** harmonic).mean(0)
 
     def rates_along(first: Array, second: Array) -> Callable[[Array], Array]:
         rates = jax.vmap(lambda values: stacked_rates(system, time, p, values))
@@ -58,31 +65,31 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
 
     fundamental = wave(right, 1)
     quadratic = _derivative(rates_along(fundamental, jnp.zeros(())), 2)
-    doubled = invert(linear.at_log(log_s + np.log(2)), scale[free])[0]
-    static, mean = linear.matrix(jnp.zeros(()), jnp.ones(len(linear.delays))), harmonic_of(quadratic, 0)
+    doubled = invert(linear.at_log(log_s + np.log(2)), scale[independent])[0]
+    static, mean = linear.at_zero(), harmonic_of(quadratic, 0)
     if (integrals := conserved_integrals(system)).pivots:
         # T(0) is singular. Let the wave grow as exp(σt): then cᵀT(2σ) h₁₁ = cᵀB(φ, φ̄), both sides of order σ.
         def growing(growth: Array) -> Array:
             fading = jnp.exp(-growth * jnp.append(0, linear.delays))[:, None]
             return harmonic_of(_derivative(rates_along(fundamental * fading, jnp.zeros(())), 2), 0)
 
-        weights, rows = integrals.weights[:, free], np.searchsorted(free, integrals.pivots)
+        weights, rows = integrals.weights[:, independent], np.searchsorted(independent, integrals.pivots)
         integer = is_integer_order(system, p)
         gradients = weights + integer[:, None] * (weights @ weighted_sum(linear.delays, linear.delayed))
         static, mean = (
             static.at[rows].set(gradients),
             mean.at[rows].set(integer * (weights @ _derivative(growing, 1)) / 2),
         )
-    shift = apply(invert(static, scale[free])[0], mean)
+    shift = apply(invert(static, scale[independent])[0], mean)
     overtones = wave(apply(doubled, harmonic_of(quadratic, 2)), 2) + wave(shift, 0) / 2
     cubic = _derivative(rates_along(fundamental, overtones), 3)
     coefficient = apply(left, harmonic_of(cubic, 1)).real / (6 * omega)
-    resonant = ~(trace_of_product(jnp.abs(doubled), magnitude(linear)) < 1e-3 * WORST_CONDITION)
+    resonant = ~(trace_of_product(jnp.abs(doubled), magnitude(linear)) < _RESONANT)
     return jnp.where((circle.multiplicity == 1) & ~resonant, coefficient, jnp.nan)
 
 
 def _derivative(function: Callable[[Array], Array], order: int) -> Array:
-    """At 0."""
+    """The derivative of that `order` at 0, of a function of one number, by nested forward differentiation."""
     if order == 0:
         return function(jnp.zeros(()))
     return _derivative(lambda x: jax.jvp(function, (x,), (jnp.ones(()),))[1], order - 1)
