@@ -20,6 +20,7 @@ from fdejax._equilibria.conservation import active_states
 from fdejax._equilibria.faces import endemic_faces
 from fdejax._equilibria.monomials import find_monomials
 from fdejax._equilibria.problem import SteadyStateProblem, infections_at_rest
+from fdejax._jax.cache import remembered
 from fdejax._model.system import System
 from fdejax._numerics.inverse import adjugate_2x2, determinant_2x2, invert
 from fdejax._numerics.newton import ROUNDING
@@ -39,7 +40,7 @@ class Elimination(NamedTuple):
     blocks: tuple[Block, ...]
 
 
-@functools.lru_cache(maxsize=256)
+@remembered
 def plan_elimination(system: System, time: float) -> Elimination | None:
     """The order in which to solve, if there is one."""
     count, infected = len(system.states), list(system.infected)

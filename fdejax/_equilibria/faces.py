@@ -11,6 +11,7 @@ import numpy as np
 from fdejax._core.errors import FdejaxError
 from fdejax._equilibria.conservation import active_states, conserved_totals
 from fdejax._equilibria.problem import infections_at_rest, rates_at_rest
+from fdejax._jax.cache import remembered
 from fdejax._jax.compiling import compiled_now
 from fdejax._model.system import System
 
@@ -20,7 +21,7 @@ _ABSENT = 1e-150  # not zero, which would give 0/0 in a term such as S*I/N
 _FED = 1e-30  # a rate above this does not come from the absent states: a margin far from both them and 1
 
 
-@functools.lru_cache(maxsize=256)
+@remembered
 def invariant_faces(system: System, time: float) -> tuple[np.ndarray, np.ndarray]:
     """Masks over the active states, one a row, that the flow cannot leave; and whether each can hold an infection.
 

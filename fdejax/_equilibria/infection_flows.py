@@ -4,7 +4,6 @@ In a stage of fixed length T, those who entered as the flow F leave as a multipl
 people, so it counts with the new infections and not with the transitions. The way that copies are found is our own.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from jax import Array
 
 from fdejax._core.errors import warn
 from fdejax._equilibria.jacobian import any_parameters
+from fdejax._jax.cache import remembered
 from fdejax._jax.compiling import run_now
 from fdejax._model.stacked import at_rest, stacked_infections, stacked_rates
 from fdejax._model.system import System
@@ -82,7 +82,7 @@ def _slopes(system: System, time: float, p: Parameters, state: Array | np.ndarra
     return jax.jacfwd(flows)(values[:, infected])
 
 
-@functools.lru_cache(maxsize=256)
+@remembered
 def _survey(system: System, time: float) -> tuple[tuple[int, ...], tuple[_Copy, ...]]:
     """The stray entries and the copies, from how the slopes move as each state and parameter is nudged in turn."""
     count = len(system.states)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fdejax._jax.cache import remembered
 from fdejax._jax.compiling import run_now
 from fdejax._jax.programs import inlined, inputs_reached
 from fdejax._model.stacked import at_rest, stacked_rates
@@ -80,7 +81,7 @@ def jacobian_at_rest(
     return jnp.where(is_sound, slopes[2] - jnp.where(vanishes, nearer, 0), jnp.nan)
 
 
-@functools.lru_cache(maxsize=256)
+@remembered
 def _is_smooth(system: System, time: float) -> bool:
     """Whether plain autodiff is right at every state that is not negative."""
     shape = (1 + len(system.delay_names), len(system.states))
@@ -123,7 +124,7 @@ def _is_never_negative(system: System, time: float, initial: Array) -> Array:
     return (initial > 0) & jnp.all(initial >= 0) & _keeps_its_signs(system, time)
 
 
-@functools.lru_cache(maxsize=256)
+@remembered
 def _keeps_its_signs(system: System, time: float) -> bool:
     """Whether, at random points, no state's rate is negative where that state is 0."""
     count, samples = len(system.states), 32

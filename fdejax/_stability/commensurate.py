@@ -1,6 +1,5 @@
 """Whether a model's delays are commensurate in one parameter, so that they grow in whole proportions with it."""
 
-import functools
 import math
 from fractions import Fraction
 
@@ -11,6 +10,7 @@ from jax import Array
 
 from fdejax._equilibria.choice import Choice
 from fdejax._equilibria.steady_state import steady_state_parameters
+from fdejax._jax.cache import remembered
 from fdejax._jax.compiling import run_now
 from fdejax._model.structure import find_structure
 from fdejax._model.system import System
@@ -25,7 +25,7 @@ def offsets_and_slopes(system: System, name: str, p: Parameters) -> tuple[Array,
     return jax.jvp(lambda value: jnp.array(system.delays(p | {name: value}), float), (jnp.zeros(()),), (jnp.ones(()),))
 
 
-@functools.lru_cache(maxsize=256)
+@remembered
 def delay_multiples(system: System, choice: Choice, name: str) -> tuple[int, ...] | None:
     """Whole numbers m_k such that delay k is c_k + m_k u τ, with u > 0, if nothing but delays follows the parameter τ.
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fdejax._jax.cache import remembered
 from fdejax._jax.compiling import run_now
 from fdejax._model.system import System
 from fdejax._spectrum.linearisation import Factor, Linearisation
@@ -18,7 +19,7 @@ _MOST_STATES, _MOST_ENTRIES = 8, 25
 _RANK_ONE = 1e-12  # how nearly the two products of each 2 x 2 minor must agree. An empirical margin
 
 
-@functools.lru_cache(maxsize=256)
+@remembered
 def factors(system: System, time: float) -> tuple[Factor, ...]:
     """The factors of det T: each polynomial block, and then all the other blocks as one."""
     entries, independent = pattern(system), independent_states(system)[0]
