@@ -82,11 +82,11 @@ def _label_clock(ax: Axes, data: xr.Dataset) -> None:
 
 def _draw_curve(canvas: Canvas, ax: Axes, data: xr.Dataset, column: str) -> None:
     clock = _clock(data, "curve_")
-    band = ax.fill_between(clock, data["band_low"], data["band_high"], color=SKY, alpha=0.35, lw=0)
+    ax.fill_between(clock, data["band_low"], data["band_high"], color=SKY, alpha=0.35, lw=0)
     canvas.explain("data", ax.plot(_clock(data), data["observed"], "o", color=INK, ms=2.8, mew=0)[0])
     canvas.explain("fit", ax.plot(clock, data["curve"], color=BLUE, lw=1.6)[0])
     # A patch stands in, since Matplotlib 3.10 cannot put a subfigure's band in the whole figure's legend.
-    canvas.explain("95% predictive band", Patch(facecolor=band.get_facecolor()[0], lw=0))
+    canvas.explain("95% predictive band", Patch(color=SKY, alpha=0.35, lw=0))
     ax.set_ylabel(labels.plain(column))
     _label_clock(ax, data)
 
