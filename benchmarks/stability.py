@@ -43,7 +43,7 @@ def _against_the_loop(quick: bool) -> float:
     return loop
 
 
-def _staged_model(states: int, **options: Any) -> Any:
+def staged_model(states: int, **options: Any) -> Any:
     """A logistic host whose infection passes through `states` - 1 stages."""
     import fdejax as fx
 
@@ -78,7 +78,7 @@ def _cost_of_generality(quick: bool, loop: float) -> None:
 
     cases: list[tuple[str, Any, Callable[..., Any], dict[str, Any]]] = []
     for states in (2,) if quick else (2, 4, 8, 12):
-        cases += [(f"{states} states", _staged_model(states), f, {}) for f in (fx.stability, fx.critical_delay)]
+        cases += [(f"{states} states", staged_model(states), f, {}) for f in (fx.stability, fx.critical_delay)]
     if not quick:
         per_state = _sirs_with(order={"S": "alpha", "I": 0.85, "R": 0.7})
         survival = _sirs_with("beta*exp(-0.01*tau)*S(t-tau)*I(t-tau)")
@@ -87,7 +87,7 @@ def _cost_of_generality(quick: bool, loop: float) -> None:
             ("sirs, an order per state", per_state, fx.critical_delay, {}),
             ("sirs, delays τ and τ/2", _sirs_with(waning="R(t-tau/2)"), fx.critical_delay, {}),
             ("sirs, a factor exp(-μτ)", survival, fx.critical_delay, {"up_to": 40}),
-            ("2 states, in the recovery rate", _staged_model(2), fx.hopf, {"parameter": "g", "between": (0.5, 0.1)}),
+            ("2 states, in the recovery rate", staged_model(2), fx.hopf, {"parameter": "g", "between": (0.5, 0.1)}),
             ("sirs", _sirs_with(), fx.roots, {}),
         ]
     over = {"alpha": np.linspace(0.8, 1, 16), "beta": np.linspace(0.006, 0.012, 16)}
