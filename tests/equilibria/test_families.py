@@ -30,6 +30,8 @@ def test_every_endemic_state_is_listed_by_rising_infection(name):
         free, *endemic = (list(state.values()) for state in fx.equilibria(family.model, p))
         expected = sorted(family.states(p), key=lambda y: y[1:].sum())
         assert free == pytest.approx([p["A"] / p["d"], 0, 0][: len(free)], rel=1e-12, abs=0)
-        np.testing.assert_allclose(endemic, expected, rtol=1e-8)
+        assert len(endemic) == len(expected)
+        if expected:
+            np.testing.assert_allclose(endemic, expected, rtol=1e-8)
         most = max(most, len(endemic))
     assert most >= 2

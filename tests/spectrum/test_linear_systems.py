@@ -220,7 +220,8 @@ def test_roots_without_a_delay_are_powers_of_eigenvalues():
         eigenvalues = np.linalg.eigvals(now).astype(complex)
         exact = rightmost(eigenvalues[np.abs(np.angle(eigenvalues)) <= order * np.pi] ** (1 / order))
         found = roots_of(Linear.of(now, 0 * now, order))
-        np.testing.assert_allclose(found[: len(exact)], exact, rtol=1e-10)
+        if len(exact):  # at the lowest order, no root is on the principal sheet
+            np.testing.assert_allclose(found[: len(exact)], exact, rtol=1e-10)
         assert np.isnan(found[len(exact) :]).all()
 
 
