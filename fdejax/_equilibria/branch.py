@@ -50,6 +50,7 @@ _FAR_ABOVE_ONE, _FAR_BELOW_ONE = 1e4, 1e12  # infected, with κ on that side of 
 _FALLING = -1e-3  # the slope of log κ that counts as falling
 _FAR_IN_ANY_CASE = 1e16  # 1/rounding: the uninfected are lost beside so many
 _COLLAPSED = 1e-13  # of a state's peak: the branch has run into a smaller face
+_STALLED = 0.1  # the slope of log infected below which they have stopped growing
 _RUNAWAY = 10  # of log κ, above both 0 and its start
 
 
@@ -58,6 +59,7 @@ class Branch(NamedTuple):
     started: Array  # whether there was a curve to follow
     finished: Array  # whether it was followed to its end
     interior: Array  # whether every state that could be present was so
+    stalled: Array  # whether the infected had stopped growing at its end, as when they wipe out logistic hosts
 
 
 class _Continuation(NamedTuple):
@@ -143,7 +145,9 @@ def follow_branch(
         turns=jnp.where(wanted & jnp.all(jnp.isfinite(point)) & (point[-1] > 0), 0, _MOST_TURNS),
     )
     end = jax.lax.while_loop(lambda state: ~state.finished & (state.turns < _MOST_TURNS), turn, first)
-    return Branch(end.guesses, end.started, end.finished, jnp.all(~present | (end.peak[:-1] > 0)))
+    interior = jnp.all(~present | (end.peak[:-1] > 0))
+    stalled = end.finished & (jnp.max(end.tangent * infected) < _STALLED)
+    return Branch(end.guesses, end.started, end.finished, interior, stalled)
 
 
 def _correct(equations: Residual, per_capita: np.ndarray, old: _Continuation) -> _Corrected:

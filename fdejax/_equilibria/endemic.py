@@ -20,6 +20,7 @@ from fdejax._numerics.root_checks import cancels
 _NEGLIGIBLE = 1e-9  # a state below this need not be at rest
 _LEAST_INFLOW = 1e-12  # new infections over the longest delay
 _SEED = 1e-6  # the start for a state that begins at 0
+_FAR_ABOVE = 1e4  # the start for the infected above a curve that stalls
 
 
 class Candidates(NamedTuple):
@@ -97,13 +98,15 @@ def _search_face(problem: SteadyStateProblem, present: Array, slots: int, alone:
     lifted = jnp.where(edge > 0, edge, jnp.where(problem.infected, jnp.max(edge * problem.infected), inside))
     if _has_lossless_stage(problem):  # `initial` may then be at rest itself, so Newton's method starts far above it
         lifted = jnp.where(problem.infected, jnp.max(inside), lifted)
-    guesses = jnp.vstack([branch.guesses, inside, lifted]) * present
-    on_curve = jnp.arange(slots + 2) < slots
-    wanted = on_curve | ~(branch.finished & branch.interior & alone)
-    pseudo_transient = jnp.arange(slots + 2) == slots
-    values, found = jax.lax.map(lambda job: refine_endemic(problem, *job), (guesses, pseudo_transient, wanted))
+    # Incidence that falls again at a high load leaves a second curve, above one that stalls. The flow comes down to it.
+    vast = _FAR_ABOVE * jnp.max(jnp.maximum(disease_free, inside))
+    above = jnp.where(problem.infected, vast, jnp.where(disease_free > 0, disease_free, inside))
+    guesses, row = jnp.vstack([branch.guesses, inside, lifted, above]) * present, jnp.arange(slots + 3)
+    on_curve, is_inside, is_above = row < slots, row == slots, row == slots + 2
+    wanted = jnp.where(is_above, branch.stalled, on_curve | ~(branch.finished & branch.interior & alone))
+    values, found = jax.lax.map(lambda job: refine_endemic(problem, *job), (guesses, is_inside | is_above, wanted))
 
     crossing = on_curve & ~jnp.isnan(guesses[:, 0])
-    lost = pseudo_transient & branch.started & ~branch.finished
+    lost = is_inside & branch.started & ~branch.finished
     values = jnp.where(lost[:, None] & ~found[:, None], jnp.inf, jnp.where(found[:, None], values, guesses))
     return Candidates(values, found, (crossing | lost) & ~found)

@@ -1,0 +1,58 @@
+"""The families, how many structures of each are drawn, and which checks they get."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from audit.families.epidemics import epidemic, leaking
+from audit.families.fixed_stages import closed_with_fixed_immunity, fixed_stage
+from audit.families.hard_runs import fast_growth, forced, stiff_chain, switch_at_the_end
+from audit.families.invaders import two_strains, virus
+from audit.families.parts import GUARDED
+from audit.families.populations import deep_troughs, fast_cycles, ikeda, single_species
+from audit.structure import Structure
+
+
+@dataclass(frozen=True)
+class Family:
+    """Each check compiles a program of its own, so most structures get only some. Checks are named in `worker`."""
+
+    build: Callable[[np.random.Generator], Structure]
+    checks: tuple[str, ...]  # for each structure in turn, separated by spaces
+    in_slice: str = ""  # the checks of the one structure that the slice draws
+
+
+_OPEN = ("recruitment", "logistic")
+
+FAMILIES = {
+    "recruitment": Family(partial(epidemic, populations=["recruitment"]), ("map runs", "map list", "map theory")),
+    "logistic-hosts": Family(partial(epidemic, populations=["logistic"]), ("map runs", "map list", "map theory")),
+    "closed": Family(partial(epidemic, populations=["closed"]), ("map runs", "map"), "map"),
+    "general-incidence": Family(partial(epidemic, laws=["general"], populations=_OPEN), ("map", "map")),
+    "guarded": Family(partial(epidemic, laws=GUARDED), ("map runs", "map", "map"), "map"),
+    "backward": Family(partial(epidemic, treatment="saturated"), ("map", "map list", "map"), "map"),
+    "threshold": Family(partial(epidemic, treatment="threshold"), ("map", "map runs")),
+    "leaking": Family(leaking, ("line",), "line"),
+    "unequal-orders": Family(partial(epidemic, populations=_OPEN, unequal_orders=True), ("small-map runs",)),
+    "two-delays": Family(partial(epidemic, two_delays=True), ("map",)),
+    "survival": Family(partial(epidemic, populations=_OPEN, survival=True), ("points delay", "points")),
+    "fixed-latent": Family(partial(fixed_stage, stage="latent"), ("points runs", "points")),
+    "fixed-infectious": Family(partial(fixed_stage, stage="infectious"), ("points runs", "points"), "points"),
+    "fixed-immune": Family(partial(fixed_stage, stage="immune"), ("points delay", "points")),
+    "closed-immune": Family(closed_with_fixed_immunity, ("points delay",), "points"),
+    "two-strains": Family(two_strains, ("map warning", "map list")),
+    "virus": Family(virus, ("map warning", "map theory"), "warning"),
+    "logistic": Family(partial(single_species, law="logistic"), ("map runs",), "map runs"),
+    "fast-cycles": Family(fast_cycles, ("theory",), "theory"),
+    "deep-troughs": Family(deep_troughs, ("theory",), "theory"),
+    "nicholson": Family(partial(single_species, law="Nicholson"), ("map runs theory",)),
+    "maturation": Family(partial(single_species, law="Nicholson", survival=True), ("points delay",), "delay"),
+    "mackey-glass": Family(partial(single_species, law="Mackey-Glass"), ("map runs theory",)),
+    "ikeda": Family(ikeda, ("list",), "list"),
+    "forced": Family(forced, ("runs",), "runs"),
+    "late-switch": Family(switch_at_the_end, ("runs",), "runs"),
+    "stiff-chain": Family(stiff_chain, ("runs peak",), "peak"),
+    "fast-growth": Family(fast_growth, ("runs",), "runs"),
+}
