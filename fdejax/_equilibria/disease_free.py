@@ -23,7 +23,7 @@ _FEW_HOSTS = 1e-6  # of the largest initial value
 def find_disease_free(problem: SteadyStateProblem, near: Array | None = None) -> Root:
     """The whole state, differentiable: what the user gave, and the rest from the flow, which starts `near` if given."""
     given = problem.system.disease_free(problem.p)
-    reduced = replace(without_infection(problem), uninfected_history=True).holding(given)
+    reduced = replace(without_infection(problem), is_disease_free=True).holding(given)
     state, found = jnp.array(reduced.held), jnp.asarray(True)
     if reduced.unknown:
         start, search = reduced.pick(initial_without_infection(problem)), reduced.without_derivatives()

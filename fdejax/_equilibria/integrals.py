@@ -47,10 +47,14 @@ def stage_delays(system: System) -> tuple[int, ...]:
 
 def stage_accumulators(system: System) -> tuple[int, ...]:
     """The accumulators that are stages of fixed length: all who enter leave again, so they do not grow."""
+    return tuple(i for i in _stages(system) if i in accumulators(system))
+
+
+def _stages(system: System) -> list[int]:
+    """The states whose own rate is zero at every resting state."""
     if not stage_delays(system):
-        return ()
-    alone = [int(np.argmax(row != 0)) for row in system.conserved.integrals if np.count_nonzero(row) == 1]
-    return tuple(i for i in alone if i in accumulators(system))
+        return []
+    return [int(np.argmax(row != 0)) for row in system.conserved.integrals if np.count_nonzero(row) == 1]
 
 
 def integral_parameters(system: System) -> frozenset[str]:
@@ -69,13 +73,16 @@ def integrals_hold(system: System, p: Parameters) -> Array:
 
 
 def gained_by_stages(
-    system: System, p: Parameters, state: States, uninfected_history: Array | bool, nodes: int = _NODES
+    system: System, p: Parameters, state: States, is_disease_free: Array | bool, nodes: int = _NODES
 ) -> list[Array]:
     """∫ f dt along the step from the history to `state`, or 0 below order 1.
 
-    With `uninfected_history`, the infected states of the history are taken as 0.
+    A stage that starts empty shows that nobody entered it before, whatever the default history says. So for a state
+    that `is_disease_free`, the infected of the history then count as 0.
     """
     delays, initial = {k: system.delays(p)[k] for k in stage_delays(system)}, system.initial(p)
+    starts = [initial[i] == 0 for i in _stages(system)]
+    uninfected_history = is_disease_free & functools.reduce(jnp.logical_and, starts, jnp.asarray(bool(starts)))
 
     def rates(t: Array) -> list[Array]:
         def seen(k: int, i: int) -> Array:
@@ -102,13 +109,13 @@ def gained_by_stages(
     ]
 
 
-def quadrature_agrees(system: System, p: Parameters, state: Array, uninfected_history: bool) -> Array:
+def quadrature_agrees(system: System, p: Parameters, state: Array, is_disease_free: bool) -> Array:
     """Whether a second rule gives the same integrals. It does not if the history jumps or bends."""
     if not stage_delays(system) or not _history_varies(system):
         return jnp.asarray(True)
     weights = np.vstack([conserved_integrals(system).weights, np.eye(len(state))[list(stage_accumulators(system))]])
     one, other = (
-        jnp.array(gained_by_stages(system, p, state, uninfected_history, count)) for count in (_NODES, _CHECKING_NODES)
+        jnp.array(gained_by_stages(system, p, state, is_disease_free, count)) for count in (_NODES, _CHECKING_NODES)
     )
     return ~jnp.any(abs(weights @ (one - other)) > _AGREEMENT * (abs(weights) @ (abs(state) + abs(one))))
 

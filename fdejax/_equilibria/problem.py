@@ -38,7 +38,7 @@ class SteadyStateProblem:
     unknown: tuple[int, ...]
     held: Sequence[Array]  # every state; the unknown ones are ignored
     present: Array | None = None  # if given, the other unknowns are absent: their equation is y = 0
-    uninfected_history: bool = False  # whether conserved integrals leave out the infected of the history
+    is_disease_free: bool = False  # see `gained_by_stages`
 
     @classmethod
     def of(cls, system: System, time: float, p: Parameters) -> "SteadyStateProblem":
@@ -93,7 +93,7 @@ class SteadyStateProblem:
 
         keep(conserved_totals(self.system), total_pivots(self.system), initial)
         if (integrals := conserved_integrals(self.system)).pivots:
-            gained = gained_by_stages(self.system, self.p, state, self.uninfected_history)
+            gained = gained_by_stages(self.system, self.p, state, self.is_disease_free)
             keep(*integrals, [start + gain for start, gain in zip(initial, gained, strict=True)])
         return rows
 

@@ -44,6 +44,14 @@ def test_immunity_for_a_fixed_time(w, before):
     assert fx.stability(IMMUNE, dict(w=w, before=before)).stable
 
 
+def test_a_stage_that_starts_full_is_empty_at_the_disease_free_state():
+    """R = g w I at the start, as the history implies. All of them become susceptible."""
+    model = IMMUNE.replace(initial=dict(S=0.5, I=0.2, R=0.3))
+    assert fx.r0(model, dict(b=0.6, before=0.2)) == pytest.approx(1.2, rel=1e-12)
+    found = fx.equilibrium(model, dict(before=0.2), at="disease_free")
+    np.testing.assert_allclose(states(found), [1, 0, 0], atol=1e-14)
+
+
 def test_below_order_one_the_stage_empties():
     """R = I^α of a flow with a finite integral, which dies like t^(α - 1)."""
     np.testing.assert_allclose(states(fx.equilibrium(IMMUNE, {"alpha": 0.4})), [0.5, 0.5, 0], atol=1e-12)
