@@ -107,8 +107,7 @@ def _from_dataset(model: Model, over: xr.Dataset) -> Grid:
             parameters[name] = xr.Variable(dims, _real_array(values.values, given), values.attrs)
         else:
             original = {} if names[given] == str(given) else {"long_name": str(given)}
-            plain = np.asarray(over.indexes[given] if given in over.dims and given in over.indexes else values)
-            labels[names[given]] = xr.Variable(dims, storable_labels(plain), original | values.attrs)
+            labels[names[given]] = xr.Variable(dims, storable_labels(values.values), original | values.attrs)
     return Grid(sizes, parameters, labels)
 
 

@@ -12,11 +12,13 @@ _MOST_HOLES = 1 << 20  # combinations of a MultiIndex's levels that have no row,
 
 
 def table_as_dataset(table: pd.DataFrame) -> xr.Dataset:
-    """Each level of the index is a dimension. If rows repeat or are few among the combinations, all lie along `row`."""
+    """Each level of the index is a dimension. If the rows fit no such grid, they lie along `row`."""
     index = table.index
     if not isinstance(index, pd.MultiIndex):
         return xr.Dataset.from_dataframe(table)
-    if index.is_unique and np.prod(index.remove_unused_levels().levshape, dtype=float) - len(index) <= _MOST_HOLES:
+    holes = np.prod(index.remove_unused_levels().levshape, dtype=float) - len(index)
+    # xarray would put a row that lacks a label in the place of another.
+    if index.is_unique and holes <= _MOST_HOLES and all((codes >= 0).all() for codes in index.codes):
         return xr.Dataset.from_dataframe(table)
     names = [f"level_{k}" if name is None else name for k, name in enumerate(index.names)]
     levels = {name: ("row", np.asarray(index.get_level_values(k))) for k, name in enumerate(names)}
@@ -36,13 +38,16 @@ def storable_names(names: Collection[Hashable]) -> dict[Hashable, str]:
 
 
 def storable_labels(values: np.ndarray) -> np.ndarray:
-    """Numbers, dates or text. A period becomes its first moment, a zoned time its own clock's, and the rest text."""
+    """Numbers, times and text stay. A period becomes its first moment, a date a time, and the rest text."""
     if values.dtype != object:
         return values
-    labels = pd.Index(values.ravel(), tupleize_cols=False).infer_objects()
-    if isinstance(labels, pd.PeriodIndex):
-        labels = labels.to_timestamp()
-    elif labels.inferred_type in ("date", "datetime64"):
-        labels = pd.to_datetime(labels).tz_localize(None)
-    plain = np.asarray(labels)
-    return (np.array([str(label) for label in plain], object) if plain.dtype == object else plain).reshape(values.shape)
+    match pd.api.types.infer_dtype(values.ravel()):
+        case "string" | "bytes" | "integer" | "floating" | "mixed-integer-float" | "boolean" | "datetime":
+            return values
+        case "period":
+            labels = pd.PeriodIndex(values.ravel()).to_timestamp()
+        case "date":
+            labels = pd.to_datetime(values.ravel())
+        case _:
+            labels = np.array([str(label) for label in values.ravel()], object)
+    return np.asarray(labels).reshape(values.shape)

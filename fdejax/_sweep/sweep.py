@@ -161,7 +161,7 @@ def run_planned(
                 whole_batches(missing, lanes),
                 lanes=lanes,
                 point_bytes=layout.point_bytes,
-                room=results.room,
+                destination=results.destination,
                 receive=lambda start, rows: bar.update(results.add(start, rows) * each),
             )
         return results.dataset()
@@ -221,7 +221,7 @@ class _InMemory:
     def missing(self) -> list[range]:
         return [range(self._count)]
 
-    def room(self, points: range) -> list[np.ndarray]:
+    def destination(self, points: range) -> list[np.ndarray]:
         return [whole[points.start : points.stop] for whole in self._rows]
 
     def add(self, start: int, rows: list[np.ndarray]) -> int:

@@ -231,6 +231,17 @@ def test_a_function_whose_constants_differ_in_their_last_bits_goes_on(is_finishe
     assert list(np.flatnonzero((again["value"] != first["value"]).any("alpha"))) == ([] if is_finished else [3])
 
 
+def test_a_store_that_another_function_finished_is_not_taken_for_the_firsts(tmp_path):
+    def times(gain):
+        return fx.sweep(lambda m, p: gain * p["k"], model, {"k": [1.0, 2.0]}, store=tmp_path)
+
+    times(10)
+    (tmp_path / "fdejax-progress" / "done").write_bytes(b"\0")
+    assert times(99)["value"].values.tolist() == [99, 198]
+    with pytest.raises(fx.FdejaxError, match="different study"):
+        times(10)
+
+
 def test_an_own_function_with_other_options_is_refused_even_if_the_sample_agrees(tmp_path):
     def capped(model, p, *, cap):
         return jnp.minimum(p["k"], cap)

@@ -118,12 +118,12 @@ def run_batches(
     *,
     lanes: int,
     point_bytes: int,
-    room: Callable[[range], list[np.ndarray] | None],
+    destination: Callable[[range], list[np.ndarray] | None],
     receive: Callable[[int, list[np.ndarray]], None],
 ) -> None:
     """Call `receive(first_point, rows)`, in this thread and in any order, until all `runs` are done.
 
-    `room(points)` may give the arrays that their rows are bound for, so that workers can fill them side by side.
+    `destination(points)` may give the arrays that their rows are bound for, so that workers can fill them side by side.
     """
     waiting, left = deque(runs), sum(map(len, runs))
     most = max(1, _MOST_TASK_BYTES // (lanes * (point_bytes + 8 * len(grid.parameters))))
@@ -142,7 +142,7 @@ def run_batches(
             left -= len(run[:count])
             start, stop = run.start * lanes, min(run[:count].stop * lanes, grid.size)
             running[start] = workers.submit(
-                functools.partial(grid.points, range(start, stop)), room(range(start, stop))
+                functools.partial(grid.points, range(start, stop)), destination(range(start, stop))
             )
             running[start].add_done_callback(lambda _, start=start: finished.put(start))
 

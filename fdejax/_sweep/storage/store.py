@@ -68,6 +68,8 @@ class Store:
         self._tiling = Tiling.of_about(points, layout.point_shape)
         self._done = bytearray()
         self._written_by, self._is_damaged = __version__, False
+        self._record: dict[str, Any] = {}  # of a store that was there already
+        self._differing: list[str] = []  # the parts of the study that it was recognised without
         self._filling: dict[int, tuple[list[np.ndarray], int]] = {}  # tile -> its rows, and how many are still to come
         self._release = contextlib.ExitStack()
 
@@ -86,6 +88,8 @@ class Store:
                 self._create()
             elif self._is_damaged:
                 self._write_skeleton()
+            elif self._differing:
+                self._disown()
             self._arrays = open_arrays(self._path, self._layout)
             self._marks = stack.enter_context((self._books / "done").open("r+b", buffering=0))
             self._release = stack.pop_all()
@@ -97,8 +101,8 @@ class Store:
     def missing(self) -> list[range]:
         return [self._tiling.points(index) for index, done in enumerate(self._done) if not done]
 
-    def room(self, points: range) -> None:
-        """Rows are gathered into tiles here, so a worker has nowhere to put them."""
+    def destination(self, points: range) -> None:
+        """None: workers return their rows, and `add` gathers them into tiles."""
 
     def add(self, start: int, rows: list[np.ndarray]) -> int:
         """Take the rows of the points from `start` on, and say how many of them were missing."""
@@ -165,6 +169,12 @@ class Store:
             finished = [self._tiling.points(index) for index, done in enumerate(self._done) if done]
             if self._is_damaged or not sample_agrees(self._path, self._layout, finished, self._compute):
                 raise another_study
+            if finished and written_by == __version__:
+                warn(
+                    f"{self._path} holds another program's numbers (what differs: {', '.join(differing)}), which "
+                    "agree at a sample of points. If you have edited the function, choose another folder."
+                )
+        self._record, self._differing = record, differing
         if written_by != __version__:
             warn(
                 f"{self._path} holds the numbers of fdejax {written_by}, and this is {__version__}. Later "
@@ -209,6 +219,12 @@ class Store:
         write_whole(self._path, f"{BOOKKEEPING}/study.json", json.dumps(record, indent=2).encode())
         self._write_skeleton()
         write_whole(self._path, f"{BOOKKEEPING}/done", self._done)
+
+    def _disown(self) -> None:
+        """Another program is about to add to the store, so no hash may vouch for it again without a sample."""
+        owners = {part: "several" if any(self._done) else self._study.digests[part] for part in self._differing}
+        record = self._record | {"study": self._record["study"] | owners}
+        write_whole(self._path, f"{BOOKKEEPING}/study.json", json.dumps(record, indent=2).encode())
 
     def _write_skeleton(self) -> None:
         origin = self._provenance() if self._written_by == __version__ else {"fdejax_version": self._written_by}

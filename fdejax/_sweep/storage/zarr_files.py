@@ -105,9 +105,15 @@ def skeleton_is_whole(path: Path, layout: Layout) -> bool:
         for name in [*layout.coords, *(output.name for output in layout.outputs)]:
             json.loads((path / name / "zarr.json").read_bytes())
         with _beyond_the_specification(), xr.open_zarr(path, consolidated=True, chunks=None) as stored:
-            return all(stored.variables[name].equals(values) for name, values in layout.coords.items())
+            return all(_agree(stored.variables[name], values) for name, values in layout.coords.items())
     except Exception:  # each codec has its own error for a damaged file
         return False
+
+
+def _agree(stored: xr.Variable, given: xr.Variable) -> bool:
+    """A missing text is stored as an empty one, so it is left out."""
+    is_given = given.notnull().values
+    return stored.shape == given.shape and bool((stored.values[is_given] == given.values[is_given]).all())
 
 
 def open_arrays(path: Path, layout: Layout) -> list[Any]:
