@@ -18,7 +18,7 @@ def note_backend(description: str) -> None:
         heard.append(description)
 
 
-def note_kernel(register: Callable[[], object] | None) -> None:
+def note_generated_kernel(register: Callable[[], object] | None) -> None:
     """What another process must call before it can run this program. None means that the program must not be kept."""
     if (kernels := _kernels.get()) is not None:
         kernels.append(register)
@@ -30,7 +30,7 @@ def noting_backends() -> contextlib.AbstractContextManager[list[str]]:
 
 
 def noting_kernels() -> contextlib.AbstractContextManager[list[Any]]:
-    """The same for `note_kernel`."""
+    """The same for `note_generated_kernel`."""
     return _listening(_kernels)
 
 

@@ -63,12 +63,12 @@ def remembered(function: Function) -> Function:
 
     @functools.lru_cache(maxsize=_KEPT)
     def call(*arguments: Any) -> Any:
-        return kept((function, arguments), lambda: function(*arguments))
+        return from_disk_or((function, arguments), lambda: function(*arguments))
 
     return functools.wraps(function)(call)  # type: ignore[return-value]
 
 
-def kept(identity: Any, compute: Callable[[], Value]) -> Value:
+def from_disk_or(identity: Any, compute: Callable[[], Value]) -> Value:
     """`compute()`, or what it gave an earlier process. `identity` must settle its value."""
     key = _key("value", identity)
     if found := _load(key, lambda value: [value]):
@@ -90,7 +90,7 @@ def _load(key: str | None, restore: Callable[[Any], Value]) -> Value | None:
 
 
 def _save(key: str | None, value: Callable[[], Any]) -> None:
-    if key is not None:
+    if key is not None and cache_folder.is_on():  # tracing may have suspended it
         with _costing_only_time("keep"):
             cache_folder.write(key, pickle.dumps(value()))
 

@@ -20,9 +20,11 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 
 from fdejax._core.version import IMPORTED_AT
+from fdejax._jax.digest import FLEETING
 
 _PACKAGE = Path(__file__).parents[1]
 _VARIABLES = ("XLA_FLAGS", "CXX")  # of the environment, which change what is compiled
@@ -48,6 +50,8 @@ def _described(value: Any) -> Any:
         return _name(type(value)), _described(value._cache_identity())
     if isinstance(value, enum.Enum):
         return _name(type(value)), value.name
+    if isinstance(value, str) and value.startswith(FLEETING):  # no other process could ask for it
+        raise _NoKeyError
     if value is None or isinstance(value, str | bytes | int | float | complex | np.dtype):
         return type(value).__name__, value
     if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
@@ -79,7 +83,7 @@ def _name(thing: Any) -> str:
 @functools.cache
 def _installation() -> list[Any]:
     """The libraries and the processor. The nodes of a cluster share one home folder, and may differ in both."""
-    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")]
+    versions = [jax.__version__, jaxlib.__version__, np.__version__, importlib.metadata.version("scipy")]
     return [sys.version, versions, platform.machine(), platform.libc_ver(), _processor()]
 
 

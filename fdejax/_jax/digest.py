@@ -5,6 +5,7 @@ import os
 import re
 import uuid
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jax.extend import core
 
 from fdejax._jax.programs import inner_programs
 
+FLEETING = "once-"  # begins a hash that never recurs
 _OWN_FOLDERS = (os.path.dirname(jax.__file__) + os.sep, os.path.dirname(os.path.dirname(__file__)) + os.sep)
 
 
@@ -23,7 +25,7 @@ def program_digest(program: Any, label: str = "") -> str:
     lasting identity, and gets a hash that never recurs.
     """
     if _calls_python(program):
-        return uuid.uuid4().hex
+        return FLEETING + uuid.uuid4().hex
     text = re.sub("0x[0-9a-f]+", "", f"{label}{program}")  # without the addresses of functions
     return hashlib.sha256(b"".join([text.encode(), *_constant_bytes(program)])).hexdigest()
 
@@ -36,6 +38,10 @@ def _calls_python(program: Any) -> bool:
             parts = operation.params["call_jaxpr"].jaxpr, operation.params["jvp_jaxpr_fun"]
             files = [part.debug_info.func_filename for part in parts]
             if any(file and not file.startswith(_OWN_FOLDERS) for file in files):
+                return True
+            # `defjvps` hides whose rule it is. JAX uses it for its own activations and special functions alone.
+            primal, rule = (Path(file or "").parts for file in files)
+            if rule[-1:] == ("custom_derivatives.py",) and not {"nn", "scipy"} & set(primal[-3:]):
                 return True
     return any(map(_calls_python, inner_programs(program)))
 

@@ -11,6 +11,13 @@ from fdejax._core.errors import FdejaxError
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 
+_calls = 0
+
+
+def calls_so_far() -> int:
+    """Of entry points. The user's own code may have run between two of them."""
+    return _calls
+
 
 def with_default_promotion(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """Broadcast and mix types as NumPy does, even where the user has told JAX to refuse that in their own code.
@@ -32,6 +39,8 @@ def entry_point(function: Callable[Arguments, Output]) -> Callable[Arguments, Ou
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Output:
+        global _calls
+        _calls += 1
         if not jax.enable_x64.value:
             raise FdejaxError(
                 "JAX's 64-bit mode is off, and without it equilibria and critical delays would be wrong. Turn it on: "

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._jax.cache import kept
+from fdejax._jax.cache import from_disk_or
 from fdejax._model.delays import ConstantDelay, Delay
 from fdejax._model.language.formula import Formula
 from fdejax._model.limits import Flows, with_limits
@@ -125,6 +125,6 @@ class System:
     def conserved(self) -> Conserved:
         """The weighted totals of the states whose rates cancel."""
         delays = [formula.concrete for formula in self.delay_formulas]
-        return kept(
+        return from_disk_or(
             (find_conserved, self), lambda: find_conserved(self.rates, len(self.states), delays, self.parameters)
         )

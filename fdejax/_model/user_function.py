@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from fdejax._core.errors import FdejaxError, suggest
-from fdejax._jax.digest import program_digest
+from fdejax._jax.digest import FLEETING, program_digest
+from fdejax._model.purity import PurityWatch, era
 
 RightSide = Callable[[Any, dict[str, Any], dict[Any, dict[str, Any]], dict[str, Any]], Mapping[str, Any]]
 
@@ -25,15 +26,19 @@ class UserFunction:
     delays: tuple[tuple[Any, int], ...]  # each key of `past`, and the index of its delay
     outputs: tuple[str, ...] = ()
     digest: str = ""  # of the traced program, so that it tells closures apart and is the same in every process
+    era: str = ""
+    watch: PurityWatch | None = None
 
     def __repr__(self) -> str:
-        return f"UserFunction({self.digest})"
+        return f"UserFunction({self.digest}{self.era})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Lambdas and functions of a notebook cannot be pickled by name.
         return _restore, (cloudpickle.dumps(self.function), self.states, self.delays, self.outputs, self.digest)
 
     def values(self, p: Mapping[str, Any], t: Any, y: Any, past: Any) -> list[Array]:
+        if self.watch is not None:
+            self.watch.check()
         result = self._call(p, t, y, past)
         return [jnp.asarray(result[name]) * 1.0 for name in self.outputs]
 
@@ -98,4 +103,6 @@ def adopt(
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
         raise FdejaxError(f"{what} closes over a traced value. Make that value a parameter of the model.")
     digest = program_digest(traced, str(sorted(shapes)))
-    return replace(wrapped, outputs=tuple(name for name in states if name in shapes), digest=digest)
+    watch = None if digest.startswith(FLEETING) else PurityWatch(lambda: wrapped.digest_now(parameters))
+    outputs = tuple(name for name in states if name in shapes)
+    return replace(wrapped, outputs=outputs, digest=digest, era=era(), watch=watch)

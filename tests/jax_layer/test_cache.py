@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -15,8 +16,9 @@ import pytest
 
 import fdejax as fx
 from fdejax._jax import cache_folder, cache_keys, compiling
-from fdejax._jax.cache import kept
+from fdejax._jax.cache import from_disk_or
 from fdejax._jax.cache_keys import cache_key
+from fdejax._model import purity
 from fdejax._sweep import progress
 from tests.sweep.toys import counting_compilations
 
@@ -78,6 +80,23 @@ def test_a_global_that_changed_after_the_model_was_made_spoils_no_entry(folder, 
     assert len({before, cache_key(model._system), cache_key(in_code()._system), None}) == 4
 
 
+def test_a_function_that_has_changed_is_noticed_and_its_programs_go_to_no_other_model(folder, monkeypatch):
+    def in_code():
+        return fx.Model.from_function(
+            lambda t, y, past, p: {"y": 7 * GAIN + 0 * t}, states=["y"], parameters=dict(alpha=1), initial={"y": 0}
+        )
+
+    monkeypatch.setattr(cache_folder, "_suspended", threading.Event())
+    monkeypatch.setattr(purity, "_era", "")
+    model = in_code()
+    monkeypatch.setitem(globals(), "GAIN", 2.0)
+    with pytest.warns(UserWarning, match="Make the model again"):
+        in_a_new_process(model)
+    monkeypatch.setitem(globals(), "GAIN", 1.0)
+    assert in_a_new_process(in_code())[0] == pytest.approx(7)
+    assert not cache_folder.is_on()
+
+
 def test_the_machine_and_its_software_each_count(monkeypatch):
     keys = [cache_key(1)]
 
@@ -87,7 +106,7 @@ def test_the_machine_and_its_software_each_count(monkeypatch):
 
     monkeypatch.setattr(cache_keys, "_processor", lambda: "another")
     note()
-    monkeypatch.setattr(cache_keys.importlib.metadata, "version", lambda name: "0.0")
+    monkeypatch.setattr(jax, "__version__", "0.0")
     note()
     for variable in ("XLA_FLAGS", "CXX"):
         monkeypatch.setenv(variable, "another")
@@ -118,15 +137,15 @@ def test_what_cannot_be_described_has_no_key():
 
 @pytest.mark.parametrize("harm", [lambda data: data[:-9], lambda data: data[:-1] + b"?", lambda data: b""])
 def test_a_damaged_entry_is_made_again(harm, folder):
-    assert kept("entry", lambda: "first") == kept("entry", lambda: "second") == "first"
+    assert from_disk_or("entry", lambda: "first") == from_disk_or("entry", lambda: "second") == "first"
     (entry,) = folder.iterdir()
     entry.write_bytes(harm(entry.read_bytes()))
-    assert kept("entry", lambda: "third") == kept("entry", lambda: "fourth") == "third"
+    assert from_disk_or("entry", lambda: "third") == from_disk_or("entry", lambda: "fourth") == "third"
 
 
 def test_an_entry_that_is_whole_but_will_not_load_is_made_again(folder):
     cache_folder.write(cache_key("value", "entry"), b"no pickle")
-    assert kept("entry", lambda: 1) == 1
+    assert from_disk_or("entry", lambda: 1) == 1
 
 
 def test_a_writer_that_is_killed_leaves_no_entry(folder):
@@ -143,11 +162,11 @@ cache_folder.write("key", b"half")
 
 def test_a_folder_that_cannot_be_written_or_trusted_is_not_used(folder):
     folder.parent.write_text("a file is in the way")
-    assert [kept("entry", lambda value=value: value) for value in (1, 2)] == [1, 2]
+    assert [from_disk_or("entry", lambda value=value: value) for value in (1, 2)] == [1, 2]
     folder.parent.unlink()
-    assert [kept("entry", lambda value=value: value) for value in (3, 4)] == [3, 3]
+    assert [from_disk_or("entry", lambda value=value: value) for value in (3, 4)] == [3, 3]
     folder.chmod(0o777)
-    assert kept("entry", lambda: 5) == 5
+    assert from_disk_or("entry", lambda: 5) == 5
 
 
 def test_writers_at_once_never_show_a_mixture_and_keep_within_the_limit(folder, monkeypatch):

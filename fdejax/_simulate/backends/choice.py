@@ -5,7 +5,7 @@ import threading
 import warnings
 from typing import Any
 
-from fdejax._core.backend_log import note_backend, note_kernel
+from fdejax._core.backend_log import note_backend, note_generated_kernel
 from fdejax._core.errors import FdejaxError, suggest
 from fdejax._simulate.backends import xla
 from fdejax._simulate.backends.generated import cpu, cuda
@@ -37,13 +37,13 @@ def run_on(platform: str, loop: Loop, batch: Batch, *, is_exported: bool) -> Out
         if platform not in _GENERATED:
             raise NotCoveredError("kernels are generated for CPUs and NVIDIA GPUs only")
         if platform != "cpu":
-            note_kernel(None)  # its launcher is set up while lowering
+            note_generated_kernel(None)  # its launcher is set up while lowering
         return _GENERATED[platform](loop, batch)
     except (NotCoveredError, CompilerError) as obstacle:
         if loop.backend == "generated":
             raise FdejaxError(f'backend="generated" cannot be used: {obstacle}.') from None
         if isinstance(obstacle, CompilerError):
-            note_kernel(None)  # a later process may have a compiler
+            note_generated_kernel(None)  # a later process may have a compiler
         if isinstance(obstacle, CompilerError) and _first_warning.acquire(blocking=False):
             warnings.warn(
                 f"Simulations run on XLA, which gives the same results more slowly, because {obstacle}. "

@@ -7,7 +7,7 @@ import threading
 
 import jax
 
-from fdejax._core.backend_log import note_backend, note_kernel
+from fdejax._core.backend_log import note_backend, note_generated_kernel
 from fdejax._core.interrupts import STOP_REQUESTS
 from fdejax._simulate.backends.generated import toolchain
 from fdejax._simulate.backends.generated.lane_program import trace
@@ -26,7 +26,7 @@ def run(loop: Loop, batch: Batch) -> Outputs:
     width = 1 if batch.lanes == 1 else lanes
     source = source_file("handler.h") + print_kernel(program, LaneLayout(width), "cpu.h").source
     target = _registered(source)
-    note_kernel(functools.partial(_registered, source))
+    note_generated_kernel(functools.partial(_registered, source))
     note_backend("generated on cpu")
     return call_kernel(target, program, loop, batch, width)
 

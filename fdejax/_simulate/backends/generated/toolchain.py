@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jax
 
-from fdejax._jax.cache import kept
+from fdejax._jax.cache import from_disk_or
 from fdejax._simulate.backends.loop import CompilerError
 
 _SECONDS = 600
@@ -51,8 +51,12 @@ def load(source: str) -> ctypes.CDLL:
     try:
         with tempfile.TemporaryDirectory(prefix="fdejax-", ignore_cleanup_errors=True) as folder:
             library = Path(folder) / "kernel.so"
-            library.write_bytes(kept((_built, source, _FLAGS), lambda: _built(source, library)))
-            return ctypes.CDLL(str(library))
+            library.write_bytes(from_disk_or((_built, source, _FLAGS), lambda: _built(source, library)))
+            try:
+                return ctypes.CDLL(str(library))
+            except OSError:  # the cache's copy may need the libraries of a compiler that is no longer loaded
+                _built(source, library)
+                return ctypes.CDLL(str(library))
     except OSError as error:
         raise CompilerError(f"a compiled kernel could not be written or loaded ({error})") from error
 
