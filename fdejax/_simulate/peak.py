@@ -76,8 +76,8 @@ class _PeakSummariser:
             # A quantity that rises again straight after its highest node is ringing about the solution.
             is_missed |= later - window[-1] > DEFAULT_RTOL * abs(value)
             # If one step makes half the rise, the next few nodes err to either side, and two runs can agree by chance.
-            rise = value - self.quantity(0 * jnp.asarray(run.clock.step), list(run.initial), run.p)
-            is_sudden = self._first_rise(run) > jnp.maximum(rise / 2, DEFAULT_RTOL * abs(value))
+            gained = value - self.quantity(0 * jnp.asarray(run.mesh.step), list(run.initial), run.p)
+            is_sudden = self._first_rise(run) > jnp.maximum(gained / 2, DEFAULT_RTOL * abs(value))
             is_missed |= is_sudden & (node <= _UNSETTLED_NODES)
         status = first_fault(
             (is_sound & ~is_defined, Status.DIVERGED),
@@ -146,8 +146,8 @@ def _plan_peak(
 ) -> Plan:
     quantity = observable(request.model, of, "the quantity whose peak is wanted")
     stepping = choose_stepping(request.model, until, step, method, backend, dtype, end_on_node=True)
-    report = _PeakSummariser(request.model._system, quantity, METHODS[stepping.method].iterates)
-    return plan_runs(request, stepping, report, lambda mesh: None)
+    summariser = _PeakSummariser(request.model._system, quantity, METHODS[stepping.method].iterates)
+    return plan_runs(request, stepping, summariser, lambda mesh: None)
 
 
 @planned_by(_plan_peak)

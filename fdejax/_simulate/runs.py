@@ -31,7 +31,7 @@ _CPU_BATCH_STEPS, _FEWEST_CPU_LANES, _MOST_CPU_LANES = 1 << 22, 16, 256
 
 
 class Check(Enum):
-    """Whether a second run is made, at half the step, and which of the two is returned."""
+    """Whether two runs are made, at steps h and h/2, and which of them is returned."""
 
     NONE = auto()
     KEEP_COARSE = auto()

@@ -142,13 +142,14 @@ class _NodeStep:
         carry: _Carry,
         notes: Any,
         node: Array,
-        history_sums: tuple[Array, ...],
+        memory_sums: tuple[Array, ...],
         rings: tuple[Ring, ...],
     ) -> Advance:
         system, run, weights = self.system, given.run, given.weights
         gain, permanent = _by_state(system, weights.gain), _by_state(system, weights.permanent)
         latest = _by_state(system, jnp.where(node == 1, weights.first_latest, weights.latest))
-        known = (carry.level + history_sums[0]) + latest * carry.rates
+        # y_n = known + gain f(y_n). What is known: y₀ with the permanent mode, the decaying modes, and f_(n-1).
+        known = (carry.level + memory_sums[0]) + latest * carry.rates
         past = {k: PastValues(reader.known(carry.held[k]), reader.own_share) for k, reader in given.readers.items()}
         method = method_for(self.method, has_corners=system.structure.has_corners)
         solve = NodeSolver(system, method, given.p, run.mesh.step, run.mesh.end(known.dtype), run.initial)

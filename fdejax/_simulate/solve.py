@@ -67,7 +67,7 @@ def solve(
     Args:
         model: the equations.
         params: values in place of the model's defaults. The result is differentiable in each.
-        ts: rising output times, from 0 on. They need not lie on the grid.
+        ts: rising output times, from 0 on. They need not be multiples of the step.
         step: by default, one that trial runs find good enough at the model's defaults.
         method: `"explicit"`, a predictor-corrector, or `"implicit"`, for stiff models.
         rtol: the error above which the status is `INACCURATE`; by default 1e-3.

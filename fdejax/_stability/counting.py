@@ -55,10 +55,10 @@ def _count(system: System, linear: Linearisation, factor: Factor) -> tuple[Array
 
 
 def delay_crossings(
-    system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState, reach: Array
+    system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState, up_to: Array
 ) -> list[Crossings]:
-    """Each factor's crossings in a parameter that has `delay_multiples`, complete up to `reach`, which may be inf."""
-    p, steady, reach = jax.lax.stop_gradient((p, steady, reach))
+    """Each factor's crossings in a parameter that has `delay_multiples`, complete up to `up_to`, which may be inf."""
+    p, steady, up_to = jax.lax.stop_gradient((p, steady, up_to))
     multiples = np.array(delay_multiples(system, choice, name), float)
     offsets, slopes = offsets_and_slopes(system, name, p)
     unit = slopes[multiples.argmax()] / multiples.max()
@@ -82,18 +82,18 @@ def delay_crossings(
             crossings = crossings._replace(sequences=sequences)
         else:
             crossings = _crossings_in_one_period(
-                balanced(block_of(linear, factor)), multiples[list(factor.delays)], unit, reach
+                balanced(block_of(linear, factor)), multiples[list(factor.delays)], unit, up_to
             )
         found.append(crossings._replace(status=jnp.where(status != Status.OK, status, crossings.status)))
     return found[1:] or found
 
 
-def _crossings_in_one_period(linear: Linearisation, multiples: np.ndarray, unit: Array, reach: Array) -> Crossings:
+def _crossings_in_one_period(linear: Linearisation, multiples: np.ndarray, unit: Array, up_to: Array) -> Crossings:
     """Freeze the angle ω unit τ, take it through one turn, and note the frequencies at which roots cross."""
-    # The frozen angle must have set in at every frequency that can cross by `reach`. Without one, it sets in where
+    # The frozen angle must have set in at every frequency that can cross by `up_to`. Without one, it sets in where
     # s^α is negligible beside what first moves T.
     negligible = leave_origin(linear, jnp.log(linear.delays)).log_step - _UNFELT / linear.orders.min()
-    log_onset = jnp.log(multiples) + jnp.minimum(jnp.log(math.e * unit * reach), -negligible)
+    log_onset = jnp.log(multiples) + jnp.minimum(jnp.log(math.e * unit * up_to), -negligible)
 
     family = Family(
         lambda _: (None, jnp.int8(Status.OK)), lambda angle, _: AxisMatrix(linear, multiples * angle, log_onset)

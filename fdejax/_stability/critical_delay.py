@@ -113,7 +113,7 @@ def delay_parameter(model: Model, delay: Any) -> str:
 
 
 def only_delays_follow(system: System, choice: Choice, name: str) -> bool:
-    """Whether one set of crossings answers for every value of the parameter."""
+    """Whether the parameter moves only the delays, in whole proportions, and not the equilibrium, A or B_k."""
     return delay_multiples(system, choice, name) is not None
 
 
@@ -139,12 +139,12 @@ def critical_delay_at(
     system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState, up_to: Array | float
 ) -> CriticalDelay:
     """The critical delay, given the equilibrium at `p`, which is used only if it does not move with the delay."""
-    unlimited = jnp.isnan(up_to) if integral_parameters(system) else False
-    stop = jnp.where(unlimited, 1, jnp.asarray(up_to, float))
+    lacks_limit = jnp.isnan(up_to) if integral_parameters(system) else False
+    stop = jnp.where(lacks_limit, 1, jnp.asarray(up_to, float))
     found = _reported(first_crossing(system, choice, name, p, steady, jnp.zeros(()), stop))
     nan = jnp.asarray(np.nan, float)
     declined = CriticalDelay(nan, nan, nan, jnp.asarray(False), jnp.int8(Status.UNCERTAIN))
-    return jax.tree.map(lambda one, other: jnp.where(unlimited, one, other), declined, found)
+    return jax.tree.map(lambda one, other: jnp.where(lacks_limit, one, other), declined, found)
 
 
 def along_delay(

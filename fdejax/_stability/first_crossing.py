@@ -75,7 +75,7 @@ def first_periodic_crossing(
     start: Array,
     stop: Array,
 ) -> HopfPoint:
-    """The first crossing from `start` to `stop` among the `delay_crossings`."""
+    """The same among the `delay_crossings`, where only delays move, so each ω recurs at evenly spaced values."""
     crossing = first_of(crossings, start, stop)
     fixed = without_one_way_entries(system, linearise(system, choice.time, p, steady.state, leak=0))
 
