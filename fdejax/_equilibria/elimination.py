@@ -2,7 +2,8 @@
 
 Write each infected state as a multiple of the one that new infections enter, and divide the infected equations by
 that one. Under mass action the equations can then often be ordered so that each small block is linear in its own
-unknowns. That proves that there is at most one endemic state, and gives it with no search.
+unknowns. That proves that there is at most one endemic state, and gives it with no search. The way that the order is
+found is our own.
 """
 
 import functools
@@ -15,17 +16,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._equilibria.balance import Balance, infections_at_rest
 from fdejax._equilibria.conservation import active_states
 from fdejax._equilibria.faces import endemic_faces
 from fdejax._equilibria.monomials import find_monomials
+from fdejax._equilibria.problem import SteadyStateProblem, infections_at_rest
+from fdejax._jax.cache import remembered
 from fdejax._model.system import System
-from fdejax._numerics.inverse import invert
+from fdejax._numerics.inverse import adjugate_2x2, determinant_2x2, invert
+from fdejax._numerics.newton import ROUNDING
 
-_ROUNDING = 2e-14
+_AGREEMENT = 0.02  # relative, between a block's two solutions. An empirical margin
 
 
 class Block(NamedTuple):
+    """Equations that are linear in as many unknowns, once those of the earlier blocks are known."""
+
     rows: tuple[int, ...]
     unknowns: tuple[int, ...]
 
@@ -35,11 +40,11 @@ class Elimination(NamedTuple):
     blocks: tuple[Block, ...]
 
 
-@functools.lru_cache(maxsize=256)
+@remembered
 def plan_elimination(system: System, time: float) -> Elimination | None:
     """The order in which to solve, if there is one."""
     count, infected = len(system.states), list(system.infected)
-    rows = find_monomials(lambda y, p: Balance.of(system, time, p).rows(y), count, system.parameters)
+    rows = find_monomials(lambda y, p: SteadyStateProblem.of(system, time, p).rows(y), count, system.parameters)
     new = find_monomials(lambda y, p: infections_at_rest(system, time, y, p), count, system.parameters)
     entries = [i for i, terms in zip(infected, new, strict=True) if terms != {(0,) * count}]
     if len(entries) != 1:
@@ -62,26 +67,27 @@ def plan_elimination(system: System, time: float) -> Elimination | None:
     return Elimination(entries[0], tuple(blocks)) if len(endemic_faces(system, time)) == 1 else None
 
 
-def eliminate(balance: Balance, plan: Elimination) -> tuple[list[Array], Array, Array]:
+def eliminate(problem: SteadyStateProblem, plan: Elimination) -> tuple[list[Array], Array, Array]:
     """The whole endemic state, differentiable; whether there is one; and whether it is the only one."""
-    values = [jnp.ones(()) if i in balance.unknown else value for i, value in enumerate(balance.held)]
-    blurred = list(values)
+    values = [jnp.ones(()) if i in problem.unknown else value for i, value in enumerate(problem.held)]
+    perturbed = list(values)
     exists, single = jnp.asarray(True), jnp.asarray(True)
     for block in plan.blocks:
-        solution, inverse, homogeneous = _solve(balance, plan.entry, block, values)
+        solution, inverse, homogeneous = _solve(problem, plan.entry, block, values)
         # Solving again with what is known moved by rounding shows a singular block, and a number that is only noise.
-        other, other_inverse, _ = _solve(balance.frozen(), plan.entry, block, blurred)
+        other, other_inverse, _ = _solve(problem.without_derivatives(), plan.entry, block, perturbed)
         regular = _agree(inverse, other_inverse)
         fits = jnp.asarray(True)
         for i, value, again in zip(block.unknowns, solution, other, strict=True):
-            values[i], blurred[i] = value, jax.lax.stop_gradient(value) * (1 + _ROUNDING)
+            values[i], perturbed[i] = value, jax.lax.stop_gradient(value) * (1 + ROUNDING)
             fits &= (value > 0) & _agree([value], [again]) if i == plan.entry else value >= 0
         exists &= ~single | jnp.where(regular, fits, homogeneous)
         single &= regular
-    return _states(balance.system, plan.entry, values, values[plan.entry]), exists, single
+    return _states(problem.system, plan.entry, values, values[plan.entry]), exists, single
 
 
 def _linear_blocks(powers: dict[int, np.ndarray], unknown: np.ndarray) -> Iterator[Block]:
+    """The blocks that could be solved next, smallest first, given the powers in each equation's terms."""
     for size in (1, 2, 3, len(powers)):
         for rows in itertools.combinations(powers, size):
             terms = np.concatenate([powers[i] for i in rows]) * unknown
@@ -90,17 +96,20 @@ def _linear_blocks(powers: dict[int, np.ndarray], unknown: np.ndarray) -> Iterat
 
 
 def _states(system: System, entry: int, values: list[Array], amount: Array) -> list[Array]:
+    """The whole state from `values`, whose infected entries are ratios to an `amount` in the entry state."""
     return [amount if i == entry else amount * v if i in system.infected else v for i, v in enumerate(values)]
 
 
-def _solve(balance: Balance, entry: int, block: Block, known: list[Array]) -> tuple[list[Array], list[Array], Array]:
+def _solve(
+    problem: SteadyStateProblem, entry: int, block: Block, known: list[Array]
+) -> tuple[list[Array], list[Array], Array]:
     """The block's unknowns, the entries of its inverse, and whether its constant terms are all zero."""
-    system, size = balance.system, len(block.rows)
+    system, size = problem.system, len(block.rows)
 
     def equations(*unknowns: Array) -> list[Array]:
         values = list((dict(enumerate(known)) | dict(zip(block.unknowns, unknowns, strict=True))).values())
         amounts = [jnp.ones(()) if i in system.infected else values[entry] for i in block.rows]
-        return [balance.rows(_states(system, entry, values, a))[i] for i, a in zip(block.rows, amounts, strict=True)]
+        return [problem.rows(_states(system, entry, values, a))[i] for i, a in zip(block.rows, amounts, strict=True)]
 
     constants, slope = jax.linearize(equations, *np.zeros(size))
     inverse = _inverse([slope(*direction) for direction in np.eye(size)])
@@ -110,16 +119,16 @@ def _solve(balance: Balance, entry: int, block: Block, known: list[Array]) -> tu
 
 
 def _inverse(columns: list[list[Array]]) -> list[list[Array]]:
-    """The smallest blocks stay scalars, so that a batch of them is computed lane by lane."""
+    """The rows of the inverse. The smallest blocks stay scalars, so that a batch is computed point by point."""
     if len(columns) == 1:
         return [[1 / columns[0][0]]]
     if len(columns) == 2:
         (a, c), (b, d) = columns
-        determinant = a * d - b * c
-        return [[d / determinant, -b / determinant], [-c / determinant, a / determinant]]
+        adjugate, determinant = adjugate_2x2(a, b, c, d), determinant_2x2(a, b, c, d)
+        return [[entry / determinant for entry in row] for row in adjugate]
     return [list(row) for row in invert(jnp.array(columns).T, jnp.ones(len(columns)))[0]]
 
 
 def _agree(first: list[Array], second: list[Array]) -> Array:
     gaps = sum(abs(a - b) for a, b in zip(first, second, strict=True))
-    return jnp.asarray(gaps < 0.02 * sum(abs(a) for a in first))
+    return jnp.asarray(gaps < _AGREEMENT * sum(abs(a) for a in first))

@@ -3,7 +3,7 @@
 If immunity lasts w days, R' = g I - g I(t - w), and R less g ∫ I over the last w days never changes. In general cᵀf
 is then zero at every resting state, and its integral along a run depends only on where the run starts and ends. So
 at order 1 a run can only come to rest where cᵀ(y - y₀) = ∫ cᵀf dt, taken along the step from the history to y. Below
-order 1 the derivative forgets that integral, and cᵀ(y - y₀) = 0.
+order 1 the derivative forgets that integral, and cᵀ(y - y₀) = 0. This treatment is our own.
 """
 
 import functools
@@ -21,7 +21,7 @@ from fdejax._numerics.derivatives import Parameters
 
 # Gauss-Legendre nodes for a history that varies, and for the second rule that checks the first.
 _NODES, _CHECKING_NODES = 32, 21
-_AGREEMENT = 1e-9  # between the two, relative to the states in the total
+_AGREEMENT = 1e-9  # between the two, relative to the states in the total. An empirical margin
 
 
 class Integrals(NamedTuple):
@@ -31,7 +31,7 @@ class Integrals(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def conserved_integrals(system: System) -> Integrals:
-    """Those that involve no accumulator, and are not plain totals."""
+    """The conserved integrals that involve no accumulator, and are not plain totals."""
     if not stage_delays(system):
         return Integrals(np.zeros((0, len(system.states))), ())
     first = [*accumulators(system), *total_pivots(system)]
@@ -47,10 +47,14 @@ def stage_delays(system: System) -> tuple[int, ...]:
 
 def stage_accumulators(system: System) -> tuple[int, ...]:
     """The accumulators that are stages of fixed length: all who enter leave again, so they do not grow."""
+    return tuple(i for i in _stages(system) if i in accumulators(system))
+
+
+def _stages(system: System) -> list[int]:
+    """The states whose own rate is zero at every resting state."""
     if not stage_delays(system):
-        return ()
-    alone = [int(np.argmax(row != 0)) for row in system.conserved.integrals if np.count_nonzero(row) == 1]
-    return tuple(i for i in alone if i in accumulators(system))
+        return []
+    return [int(np.argmax(row != 0)) for row in system.conserved.integrals if np.count_nonzero(row) == 1]
 
 
 def integral_parameters(system: System) -> frozenset[str]:
@@ -69,16 +73,22 @@ def integrals_hold(system: System, p: Parameters) -> Array:
 
 
 def gained_by_stages(
-    system: System, p: Parameters, state: States, healthy: Array | bool, nodes: int = _NODES
+    system: System, p: Parameters, state: States, is_disease_free: Array | bool, nodes: int = _NODES
 ) -> list[Array]:
-    """∫ f dt along the step from the history to `state`, or 0 below order 1. A `healthy` history has no infected."""
+    """∫ f dt along the step from the history to `state`, or 0 below order 1.
+
+    A stage that starts empty shows that nobody entered it before, whatever the default history says. So for a state
+    that `is_disease_free`, the infected of the history then count as 0.
+    """
     delays, initial = {k: system.delays(p)[k] for k in stage_delays(system)}, system.initial(p)
+    starts = [initial[i] == 0 for i in _stages(system)]
+    uninfected_history = is_disease_free & functools.reduce(jnp.logical_and, starts, jnp.asarray(bool(starts)))
 
     def rates(t: Array) -> list[Array]:
         def seen(k: int, i: int) -> Array:
             formula = system.history_formulas.get(i)
             before = initial[i] if formula is None else formula(p, jnp.minimum(t - delays[k], 0))
-            return jnp.where(t < delays[k], jnp.where(healthy & (i in system.infected), 0, before), state[i])
+            return jnp.where(t < delays[k], jnp.where(uninfected_history & (i in system.infected), 0, before), state[i])
 
         lags, states = range(len(system.delay_names)), range(len(system.states))
         return system.rates(0.0, state, [[seen(k, i) if k in delays else state[i] for i in states] for k in lags], p)
@@ -99,12 +109,14 @@ def gained_by_stages(
     ]
 
 
-def quadrature_agrees(system: System, p: Parameters, state: Array, healthy: bool) -> Array:
+def quadrature_agrees(system: System, p: Parameters, state: Array, is_disease_free: bool) -> Array:
     """Whether a second rule gives the same integrals. It does not if the history jumps or bends."""
     if not stage_delays(system) or not _history_varies(system):
         return jnp.asarray(True)
     weights = np.vstack([conserved_integrals(system).weights, np.eye(len(state))[list(stage_accumulators(system))]])
-    one, other = (jnp.array(gained_by_stages(system, p, state, healthy, count)) for count in (_NODES, _CHECKING_NODES))
+    one, other = (
+        jnp.array(gained_by_stages(system, p, state, is_disease_free, count)) for count in (_NODES, _CHECKING_NODES)
+    )
     return ~jnp.any(abs(weights @ (one - other)) > _AGREEMENT * (abs(weights) @ (abs(state) + abs(one))))
 
 
@@ -116,7 +128,7 @@ def integral_gradients(system: System, p: Parameters, delayed: Array) -> Array:
 
 
 def is_integer_order(system: System, p: Parameters) -> Array:
-    """For each conserved integral."""
+    """Whether the states of each conserved integral have order 1."""
     return jnp.array([system.orders(p)[pivot] == 1 for pivot in conserved_integrals(system).pivots])
 
 

@@ -1,4 +1,7 @@
-"""A linear delay equation, and its characteristic matrix T(s)."""
+"""A linear delay equation, and its characteristic matrix T(s).
+
+The equation is asymptotically stable if every root of det T has Re s < 0, by Deng et al. (2007).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,20 +18,24 @@ class Linearisation(NamedTuple):
     delayed: Array  # B, (K, n, n)
     orders: Array  # (n,)
     delays: Array  # (K,)
-    gross: Array  # (n, n): the size of the terms that make up A + Σ B_k, and so of its rounding error
+    term_sizes: Array  # (n, n): the size of the terms that make up A + Σ B_k, and so of its rounding error
 
     def matrix(self, powers: Array, lags: Array) -> Array:
         """T, given each s^α and each exp(-s τ_k)."""
         identity = np.eye(len(self.now), dtype=bool)
         return jnp.where(identity, powers, 0) - self.now - weighted_sum(lags, self.delayed)
 
+    def at_zero(self) -> Array:
+        """T(0), which is real."""
+        return self.matrix(jnp.zeros(()), jnp.ones(len(self.delays)))
+
     def at_log(self, log_s: Array) -> Array:
         """T as a function of log s, in which it has no branch cut."""
         return self.matrix(jnp.exp(self.orders * log_s), jnp.exp(-self.delays * jnp.exp(log_s)))
 
     def mapped(self, change: Callable[[Array], Array]) -> "Linearisation":
-        """The same change made to each matrix."""
-        return self._replace(now=change(self.now), delayed=change(self.delayed), gross=change(self.gross))
+        """A copy with `change` applied to A, to each B_k and to the term sizes."""
+        return self._replace(now=change(self.now), delayed=change(self.delayed), term_sizes=change(self.term_sizes))
 
     def among(self, states: tuple[int, ...]) -> "Linearisation":
         """The diagonal block of those states."""

@@ -7,27 +7,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fdejax._jax.cache import remembered
 from fdejax._jax.compiling import run_now
 from fdejax._model.system import System
 from fdejax._spectrum.linearisation import Factor, Linearisation
 from fdejax._spectrum.matrices import feedback_pairs
-from fdejax._stability.linearise import free_states, linearise, pattern
+from fdejax._stability.linearise import independent_states, linearise, pattern
 
 # Beyond these, a determinant written out term by term takes too long to compile.
 _MOST_STATES, _MOST_ENTRIES = 8, 25
+_RANK_ONE = 1e-12  # how nearly the two products of each 2 x 2 minor must agree. An empirical margin
 
 
-@functools.lru_cache(maxsize=256)
+@remembered
 def factors(system: System, time: float) -> tuple[Factor, ...]:
-    """Each polynomial block, and then all the other blocks as one."""
-    entries, free = pattern(system), free_states(system)[0]
+    """The factors of det T: each polynomial block, and then all the other blocks as one."""
+    entries, independent = pattern(system), independent_states(system)[0]
     polynomial: list[Factor] = []
     rest: list[Factor] = []
     for states in sorted({tuple(np.flatnonzero(row).tolist()) for row in _coupled(system)}):
         block = entries[:, states][:, :, states]
         delays = tuple(np.flatnonzero(block[1:].any(axis=(1, 2))).tolist())
         simple = (
-            len({system.order_formulas[free[i]] for i in states}) == 1
+            len({system.order_formulas[independent[i]] for i in states}) == 1
             and len(states) <= _MOST_STATES
             and block.any(axis=0).sum() <= _MOST_ENTRIES
             and len(delays) <= 1
@@ -41,7 +43,7 @@ def factors(system: System, time: float) -> tuple[Factor, ...]:
 
 
 def block_of(linear: Linearisation, factor: Factor) -> Linearisation:
-    """The factor's states and delays alone."""
+    """The linearisation of the factor's states and delays alone."""
     block, kept = linear.among(factor.states), np.array(factor.delays, int)
     return block._replace(delayed=block.delayed[kept], delays=block.delays[kept])
 
@@ -63,11 +65,13 @@ def _has_rank_one(system: System, time: float, states: tuple[int, ...], delay: i
     samples = _sample_delay_matrices(system, time)[:, delay][:, states][:, :, states]
     samples = samples[np.isfinite(samples).all(axis=(1, 2))]
     products = np.einsum("sij,skl->sijkl", samples, samples)
-    return bool(products.any()) and np.allclose(products, products.swapaxes(2, 4), rtol=1e-12, atol=0)
+    return bool(products.any()) and np.allclose(products, products.swapaxes(2, 4), rtol=_RANK_ONE, atol=0)
 
 
 @functools.lru_cache(maxsize=256)
 def _sample_delay_matrices(system: System, time: float) -> np.ndarray:
+    """The matrices B_k at 64 arbitrary states and parameters."""
+
     def delay_matrices(values: Array, state: Array) -> Array:
         return linearise(system, time, dict(zip(system.parameters, values, strict=True)), state).delayed
 

@@ -19,22 +19,26 @@ from fdejax._equilibria.steady_state import (
 )
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
+from fdejax._numerics.inverse import adjugate_2x2, determinant_2x2
 from fdejax._spectrum import contour, quasi_polynomial
-from fdejax._spectrum.axis_walk import Axis
+from fdejax._spectrum.axis_matrix import AxisMatrix
 from fdejax._spectrum.crossings import Crossing, Crossings, first_of
+from fdejax._spectrum.family import Family
 from fdejax._spectrum.linearisation import Linearisation
 from fdejax._spectrum.matrices import balancing, reweighted
-from fdejax._spectrum.tracking import Family, Route, march
+from fdejax._spectrum.tracking import Track, track_count
+from fdejax._stability.commensurate import delay_multiples
 from fdejax._stability.counting import delay_crossings
-from fdejax._stability.delay_ties import delay_multiples
 from fdejax._stability.factors import block_of, factors, without_one_way_entries
 from fdejax._stability.linearise import LEAK, linearise, pattern
+
+_FEWEST_STEPS = 32  # over the range of a parameter. Empirical
 
 Residual = Callable[[Array, Array], Array]  # (ω, value) -> a function of iω that has a simple zero at the crossing
 
 
 class HopfPoint(NamedTuple):
-    """Its numbers are NaN where there is none, and where the status is not OK."""
+    """A crossing of a complex pair. Its numbers are NaN where there is none, and where the status is not OK."""
 
     value: Array
     omega: Array
@@ -47,21 +51,21 @@ class HopfPoint(NamedTuple):
 def first_crossing(
     system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState, start: Array, stop: Array
 ) -> HopfPoint:
-    """Go from `start` to `stop`. `steady` is the equilibrium at `p`, used only if it does not move with `name`."""
+    """The first crossing from `start` to `stop`. `steady`, the equilibrium at `p`, is used if `name` cannot move it."""
     if delay_multiples(system, choice, name):
         crossings = delay_crossings(system, choice, name, p, steady, jnp.maximum(start, stop))
-        return first_in_series(system, choice, name, p, steady, crossings, start, stop)
+        return first_periodic_crossing(system, choice, name, p, steady, crossings, start, stop)
 
-    route = follow(system, choice, name, p, steady, start, stop, capacity=1, only_pairs=True)
-    value, omega = route.changes.value[0], route.changes.omega[0]
-    faults = (~system.is_valid(p), Status.INVALID_PARAMETER), (route.status != Status.OK, route.status)
-    crossing = Crossing(value, omega, jnp.array(0), route.first == 0, first_fault(*faults))
+    track = track_parameter(system, choice, name, p, steady, start, stop, capacity=1, only_pairs=True)
+    value, omega = track.changes.value[0], track.changes.omega[0]
+    faults = (~system.is_valid(p), Status.INVALID_PARAMETER), (track.status != Status.OK, track.status)
+    crossing = Crossing(value, omega, jnp.array(0), track.first == 0, first_fault(*faults))
     family = family_in(system, choice, name, p, steady, leak=0)
-    residual = _cluster_residual(lambda value: family.axis(value, route.equilibrium).linear, crossing)
-    return _settled(system, crossing, residual, route.equilibrium)
+    residual = _contour_residual(lambda value: family.matrix_at(value, track.equilibrium).linear, crossing)
+    return _with_derivatives(system, crossing, residual, track.equilibrium)
 
 
-def first_in_series(
+def first_periodic_crossing(
     system: System,
     choice: Choice,
     name: str,
@@ -71,7 +75,7 @@ def first_in_series(
     start: Array,
     stop: Array,
 ) -> HopfPoint:
-    """The same, given the `delay_crossings`."""
+    """The same among the `delay_crossings`, where only delays move, so each ω recurs at evenly spaced values."""
     crossing = first_of(crossings, start, stop)
     fixed = without_one_way_entries(system, linearise(system, choice.time, p, steady.state, leak=0))
 
@@ -81,11 +85,11 @@ def first_in_series(
     def residual_of(index: int) -> Residual:
         factor = factors(system, choice.time)[index]
         if not factor.is_polynomial:
-            return _cluster_residual(lambda value: block_of(linear_at(value), factor), crossing)
+            return _contour_residual(lambda value: block_of(linear_at(value), factor), crossing)
         polynomial = quasi_polynomial.expand(fixed, pattern(system), factor)
         return lambda omega, value: polynomial._replace(delay=linear_at(value).delays[factor.delays[0]]).on_axis(omega)
 
-    residuals = {index: residual_of(index) for index, each in enumerate(crossings) if len(each.series.jump)}
+    residuals = {index: residual_of(index) for index, each in enumerate(crossings) if len(each.sequences.jump)}
 
     def residual(omega: Array, value: Array) -> Array:
         chosen = jnp.array(jnp.nan + 0j)
@@ -93,7 +97,7 @@ def first_in_series(
             chosen = jnp.where(crossing.factor == index, candidate(omega, value), chosen)
         return chosen
 
-    return _settled(system, crossing, residual, steady.state)
+    return _with_derivatives(system, crossing, residual, steady.state)
 
 
 def family_in(
@@ -107,16 +111,16 @@ def family_in(
         found = find_steady_state(system, choice, here) if moves else steady
         return found.state, jnp.where(system.is_valid(here), found.status, jnp.int8(Status.INVALID_PARAMETER))
 
-    def axis(value: Array, near: Array) -> Axis:
+    def axis(value: Array, near: Array) -> AxisMatrix:
         here = p | {name: value}
         state = refine_steady_state(system, choice, here, near).state if moves else steady.state
-        return Axis(without_one_way_entries(system, linearise(system, choice.time, here, state, leak=leak)))
+        return AxisMatrix(without_one_way_entries(system, linearise(system, choice.time, here, state, leak=leak)))
 
     # Under jit, each is traced once however many places call it.
     return Family(jax.jit(locate), jax.jit(axis))
 
 
-def follow(
+def track_parameter(
     system: System,
     choice: Choice,
     name: str,
@@ -127,14 +131,15 @@ def follow(
     *,
     capacity: int,
     only_pairs: bool,
-) -> Route:
-    """The changes of the count along any parameter."""
+) -> Track:
+    """The changes in the count of unstable roots as any parameter goes from `start` to `stop`."""
     p, steady, start, stop = jax.lax.stop_gradient((p, steady, start, stop))
     family = family_in(system, choice, name, p, steady)
-    return march(family, start, stop, strides=32, capacity=capacity, only_pairs=only_pairs)
+    return track_count(family, start, stop, fewest_steps=_FEWEST_STEPS, capacity=capacity, only_pairs=only_pairs)
 
 
-def _cluster_residual(linear_at: Callable[[Array], Linearisation], crossing: Crossing) -> Residual:
+def _contour_residual(linear_at: Callable[[Array], Linearisation], crossing: Crossing) -> Residual:
+    """log iω less the log of the root near it, which is smooth even if that root is repeated."""
     linear = linear_at(crossing.value)
     weights = balancing(linear)[0]
     circle = contour.encircle(reweighted(linear, weights), jnp.log(crossing.omega) + 0.5j * np.pi)
@@ -148,8 +153,8 @@ def _cluster_residual(linear_at: Callable[[Array], Linearisation], crossing: Cro
     return residual
 
 
-def _settled(system: System, crossing: Crossing, residual: Residual, near: Array) -> HopfPoint:
-    """Attach implicit derivatives to a crossing that has been found, and take Re ds/dp from the same function."""
+def _with_derivatives(system: System, crossing: Crossing, residual: Residual, near: Array) -> HopfPoint:
+    """Give a crossing its implicit derivatives, as in Blondel et al. (2022), and its transversality Re ds/dp."""
 
     def slopes_of(function: Callable[[Array], Array], point: Array) -> Array:
         return jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,))[1])(jnp.eye(2))
@@ -160,7 +165,8 @@ def _settled(system: System, crossing: Crossing, residual: Residual, near: Array
 
     def solve_linear(linear: Callable[[Array], Array], right: Array) -> Array:
         (a, c), (b, d) = jax.vmap(linear)(jnp.eye(2))
-        return jnp.stack([d * right[0] - b * right[1], a * right[1] - c * right[0]]) / (a * d - b * c)
+        adjugate, determinant = adjugate_2x2(a, b, c, d), determinant_2x2(a, b, c, d)
+        return jnp.stack([first * right[0] + second * right[1] for first, second in adjugate]) / determinant
 
     def without_leak(function: Callable[[Array], Array], found: Array) -> Array:
         """The search let conserved integrals decay. One step of Newton's method takes that out again."""
@@ -172,7 +178,7 @@ def _settled(system: System, crossing: Crossing, residual: Residual, near: Array
     crossing = jax.lax.stop_gradient(crossing)
     point = jax.lax.custom_root(parts, jnp.stack([crossing.omega, crossing.value]), without_leak, solve_linear)
     (a, c), (b, d) = slopes_of(parts, point)
-    transversality = (a * d - b * c) / (a**2 + c**2)  # Re ds/dp = Im(F_p/F_ω), as F_s = F_ω/i
+    transversality = determinant_2x2(a, b, c, d) / (a**2 + c**2)  # Re ds/dp = Im(F_p/F_ω), as F_s = F_ω/i
     lost = jnp.isfinite(crossing.value) & ~jnp.isfinite(transversality)
     status = first_fault((crossing.status != Status.OK, crossing.status), (lost, Status.UNCERTAIN))
     ok = status == Status.OK

@@ -31,7 +31,8 @@ def run(store=None, over=OVER, **keywords):
 
 
 def contents(folder):
-    return {path: (path.stat().st_mtime_ns, path.is_file() and path.read_bytes()) for path in folder.rglob("*")}
+    paths = [path for path in folder.rglob("*") if path.name != "lock"]  # an older filelock touches it when it asks
+    return {path: (path.stat().st_mtime_ns, path.is_file() and path.read_bytes()) for path in paths}
 
 
 def marks(store):
@@ -62,6 +63,7 @@ def interrupt(store, error, after):
         written.append(key)
         write_whole(root, key, data)
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
     with pytest.MonkeyPatch.context() as patch, pytest.raises((KeyboardInterrupt, fx.FdejaxError)) as caught:
         patch.setattr(store_module, "write_whole", write)
         patch.setattr(zarr_files, "write_whole", write)
@@ -227,6 +229,17 @@ def test_a_function_whose_constants_differ_in_their_last_bits_goes_on(is_finishe
     again = sweep(0.1 + 1e-16, store=tmp_path)
     assert 128 in computed
     assert list(np.flatnonzero((again["value"] != first["value"]).any("alpha"))) == ([] if is_finished else [3])
+
+
+def test_a_store_that_another_function_finished_is_not_taken_for_the_firsts(tmp_path):
+    def times(gain):
+        return fx.sweep(lambda m, p: gain * p["k"], model, {"k": [1.0, 2.0]}, store=tmp_path)
+
+    times(10)
+    (tmp_path / "fdejax-progress" / "done").write_bytes(b"\0")
+    assert times(99)["value"].values.tolist() == [99, 198]
+    with pytest.raises(fx.FdejaxError, match="different study"):
+        times(10)
 
 
 def test_an_own_function_with_other_options_is_refused_even_if_the_sample_agrees(tmp_path):

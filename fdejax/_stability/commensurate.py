@@ -1,6 +1,5 @@
-"""How a model's delays follow one parameter, found once for each model."""
+"""Whether a model's delays are commensurate in one parameter, so that they grow in whole proportions with it."""
 
-import functools
 import math
 from fractions import Fraction
 
@@ -11,12 +10,14 @@ from jax import Array
 
 from fdejax._equilibria.choice import Choice
 from fdejax._equilibria.steady_state import steady_state_parameters
+from fdejax._jax.cache import remembered
 from fdejax._jax.compiling import run_now
 from fdejax._model.structure import find_structure
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 
-_LARGEST_MULTIPLE = 12
+_LARGEST_MULTIPLE = 12  # a limit on the work, which grows with it
+_ROUNDING = 1e-14  # of a ratio of two slopes
 
 
 def offsets_and_slopes(system: System, name: str, p: Parameters) -> tuple[Array, Array]:
@@ -24,7 +25,7 @@ def offsets_and_slopes(system: System, name: str, p: Parameters) -> tuple[Array,
     return jax.jvp(lambda value: jnp.array(system.delays(p | {name: value}), float), (jnp.zeros(()),), (jnp.ones(()),))
 
 
-@functools.lru_cache(maxsize=256)
+@remembered
 def delay_multiples(system: System, choice: Choice, name: str) -> tuple[int, ...] | None:
     """Whole numbers m_k such that delay k is c_k + m_k u τ, with u > 0, if nothing but delays follows the parameter τ.
 
@@ -48,7 +49,7 @@ def delay_multiples(system: System, choice: Choice, name: str) -> tuple[int, ...
     ratios = slopes / slopes.max(axis=1, keepdims=True)
     fractions = [Fraction(ratio).limit_denominator(_LARGEST_MULTIPLE) for ratio in ratios[0]]
     largest = math.lcm(*(fraction.denominator for fraction in fractions))
-    if largest > _LARGEST_MULTIPLE or not np.allclose(ratios, np.array(fractions, float), rtol=1e-14, atol=0):
+    if largest > _LARGEST_MULTIPLE or not np.allclose(ratios, np.array(fractions, float), rtol=_ROUNDING, atol=0):
         return None
     return tuple(int(fraction * largest) for fraction in fractions)
 
