@@ -43,7 +43,7 @@ using Real = double;
 using Whole = int;
 #ifdef __CUDACC__
 #define INLINE __device__ __forceinline__
-extern __shared__ double near_memory[];
+extern __shared__ double fast_memory[];
 #else
 #define INLINE inline
 #endif
@@ -58,7 +58,7 @@ extern "C" __global__ void __launch_bounds__(WIDTH)
 fdejax_kernel(const double*, const double* given, double* out, char* rings, long long, long long) {
   const long long group = blockIdx.x, lane = threadIdx.x;
   double* ring = (double*)rings + group * 2 * RING * WIDTH + lane;
-  march(given + group * rows * WIDTH + lane, near_memory + lane, ring, out + group * WIDTH + lane);
+  march(given + group * rows * WIDTH + lane, fast_memory + lane, ring, out + group * WIDTH + lane);
 }
 """
 

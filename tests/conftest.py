@@ -12,13 +12,13 @@ os.environ["FDEJAX_NO_CACHE"] = "1"  # tests patch internals, and count what is 
 
 @pytest.fixture(autouse=True)
 def _comparisons_hold_a_number(monkeypatch):
-    """NumPy finds NaN close to NaN, so two results that both failed would agree."""
+    """NumPy finds NaN close to NaN, so two results that both failed would agree. Pass `equal_nan=True` to mean that."""
     assert_allclose = np.testing.assert_allclose
 
     def strictly(actual, desired, *arguments, **options):
         __tracebackhide__ = True
         assert_allclose(actual, desired, *arguments, **options)
-        assert not np.isnan(actual).all(), "no number was compared"
+        assert options.get("equal_nan") or not np.isnan(actual).all(), "no number was compared"
 
     monkeypatch.setattr(np.testing, "assert_allclose", strictly)
 

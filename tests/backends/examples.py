@@ -59,5 +59,8 @@ def assert_backends_agree(function, *arguments, rtol=1e-9):
         assert got.dtype == want.dtype
         size = np.median(sizes) if (sizes := abs(want[np.isfinite(want)].astype(float))).size else 0
         tolerance = rtol * (want.dtype.kind == "f")
-        np.testing.assert_allclose(got, want, tolerance, tolerance * max(size, 1e-3), err_msg=str(path))
+        np.testing.assert_allclose(got, want, tolerance, tolerance * max(size, 1e-3), equal_nan=True, err_msg=str(path))
+    assert any(
+        np.isfinite(leaf).any() or not leaf.size for leaf in jax.tree.leaves(generated) if leaf.dtype.kind == "f"
+    )
     return generated

@@ -39,7 +39,7 @@ def test_cost_and_dispersion_are_scipys_at_its_best_dispersion(likelihood):
     for lane, scale in enumerate(SCALES):
         costs, dispersions = zip(*map(best_by_scipy, [likelihood] * 2, COUNTS, scale * MEANS), strict=True)
         np.testing.assert_allclose(cost[lane], sum(costs), rtol=1e-9)
-        np.testing.assert_allclose(dispersion[lane], dispersions, rtol=1e-4)
+        np.testing.assert_allclose(dispersion[lane], dispersions, rtol=1e-4, equal_nan=likelihood == "poisson")
 
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)

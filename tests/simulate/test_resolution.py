@@ -61,7 +61,7 @@ def test_a_wave_that_the_grids_sample_in_phase(wave):
     ds = fx.sweep(fx.solve, model, {"T": [512, 256, 128, 1, 0.5, 0.25, 1 / 64]}, ts=[1024])
     is_ok = ds["status"].values == fx.Status.OK
     assert is_ok[:3].all()
-    np.testing.assert_allclose(ds["y"].values[3:][is_ok[3:]], 100, rtol=1e-3)
+    assert ((ds["status"] == fx.Status.INACCURATE) | (abs(ds["y"] - 100) < 0.1))[3:].all()
 
 
 @pytest.mark.parametrize(
