@@ -11,7 +11,7 @@ test: .venv/has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile -m "not slow"
 
 test-slow: .venv/has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 8 -m slow
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile -m slow
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -10,6 +10,21 @@ gc.set_threshold(50_000, 20, 100)
 os.environ["FDEJAX_NO_CACHE"] = "1"  # tests patch internals, and count what is compiled
 
 
+# Nearly every test in these compiles a model or a kernel of its own.
+SLOW_THROUGHOUT = (
+    *("auditing/", "backends/", "sweep/test_cluster.py", "simulate/test_resolution.py", "simulate/test_implicit.py"),
+    *("equilibria/test_conserved_integrals.py", "equilibria/test_untidy_models.py", "equilibria/test_lists.py"),
+    *("stability/test_hard_searches.py", "jax_layer/test_settings.py"),
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(SLOW_THROUGHOUT):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def _comparisons_hold_a_number(monkeypatch):
     """NumPy finds NaN close to NaN, so two results that both failed would agree. Pass `equal_nan=True` to mean that."""
