@@ -24,11 +24,11 @@ from fdejax._inference.likelihoods import Evaluation, evaluate
 from fdejax._inference.observations import Observation
 from fdejax._inference.windows import Windows
 from fdejax._jax.compiling import batch_options, run_compiled
-from fdejax._jax.placement import on_cores
+from fdejax._jax.placement import devices, on_cores
 from fdejax._model.model import Model
 from fdejax._model.plan import Kernel, Request
 from fdejax._simulate.solve import plan_solve
-from fdejax._sweep.execution.machine import devices, map_on_cores
+from fdejax._sweep.execution.machine import map_on_cores
 
 _CPU_LANES, _ACCELERATOR_LANES = 64, 1024  # on a CPU, idle lanes cost as much as busy ones
 _ROWS = 64  # data is padded to a multiple of this, so that series of similar length share their programs

@@ -14,6 +14,7 @@ from fdejax._core.backend_log import note_backend, noting_backends, noting_kerne
 from fdejax._jax import cache_folder
 from fdejax._jax.cache_keys import cache_key
 from fdejax._jax.lapack import in_turn, needs_turns
+from fdejax._jax.placement import cpu_device
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Value = TypeVar("Value")
@@ -41,7 +42,7 @@ def executable(identity: Any, lower: Callable[[], Any], options: Mapping[str, An
         return found
     with jax.default_device(device), noting_backends() as backends, noting_kernels() as kernels:
         lowered = lower()
-    compiled = lowered.compile(accepted(options) if device.platform == "cpu" else None)
+    compiled = lowered.compile(accepted(options, device.platform))
     turns = device.platform == "cpu" and needs_turns(lowered)
     if None not in kernels:
         _save(key, lambda: _Entry(serialize_executable.serialize(compiled), tuple(backends), kernels, turns))
@@ -103,14 +104,14 @@ def _costing_only_time(verb: str) -> Any:
         _logger.info("The cache could not %s a program: %r", verb, error)
 
 
-def accepted(options: Mapping[str, Any]) -> dict[str, Any]:
-    """XLA's options for a CPU come and go, and one that it has dropped must cost speed only."""
-    return {name: value for name, value in options.items() if _is_accepted(name, value)}
+def accepted(options: Mapping[str, Any], platform: str) -> dict[str, Any]:
+    """XLA's options for a CPU come and go, and one that it has dropped must cost speed only. Others take none."""
+    return {name: value for name, value in options.items() if platform == "cpu" and _is_accepted(name, value)}
 
 
 @remembered
 def _is_accepted(name: str, value: Any) -> bool:
-    here = jax.sharding.make_single_device_sharding(jax.local_devices(backend="cpu")[0])
+    here = jax.sharding.make_single_device_sharding(cpu_device())
     try:
         jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), "float32", sharding=here)).compile({name: value})
     except jax.errors.JaxRuntimeError:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from fdejax._jax.cache import Executable, accepted, executable
-from fdejax._jax.placement import default_device, default_platform, on_cores
+from fdejax._jax.placement import default_platform, devices, on_cores
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
@@ -77,10 +77,10 @@ def run_compiled(
     It runs where its arrays are, or else on the default device. `jitted` is a `jax.jit` of it, whose trace is shared.
     """
     leaves, tree = jax.tree.flatten(arguments)
-    devices = {device for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for device in leaf.devices()}
-    if len(devices) > 1 or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    homes = {device for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for device in leaf.devices()}
+    if len(homes) > 1 or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return (jitted or function)(*static, *arguments)
-    device = devices.pop() if devices else default_device()
+    device = homes.pop() if homes else devices()[0]
     program = _program(function, static, tree, tuple(map(jax.typeof, leaves)), tuple(options.items()), device)
     return program.ready(jitted or function).run(*arguments)
 
@@ -115,14 +115,10 @@ def run_now(function: Callable[..., Any], *arguments: Any) -> Any:
 def compiled_now(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
     """A small program for arguments like these, which runs at once even while another is being traced."""
     with on_cores(), jax.disable_jit(False):
-        compiled = jax.jit(function).lower(*arguments).compile(_if_cpu(default_platform(), UNOPTIMISED))
+        compiled = jax.jit(function).lower(*arguments).compile(accepted(UNOPTIMISED, default_platform()))
 
     def call(*arguments: Any) -> Any:
         with jax.disable_jit(False):
             return compiled(*arguments)
 
     return call
-
-
-def _if_cpu(platform: str, options: Options) -> dict[str, Any]:
-    return accepted(options) if platform == "cpu" else {}

@@ -20,9 +20,10 @@ def on_cores() -> contextlib.AbstractContextManager[Any]:
     return jax.default_device(cpu_device())
 
 
-def default_device() -> Any:
+def devices() -> list[Any]:
+    """All of this process's devices, unless `jax.default_device` picks one, or a platform."""
     chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
 def default_platform() -> str:

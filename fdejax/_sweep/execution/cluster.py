@@ -17,6 +17,7 @@ import numpy as np
 
 from fdejax._core.errors import FdejaxError
 from fdejax._core.version import __version__
+from fdejax._jax.placement import devices
 from fdejax._sweep.execution import machine
 from fdejax._sweep.execution.runner import Job, Runner
 from fdejax._sweep.execution.schedule import Points, Timed, timed
@@ -100,7 +101,7 @@ class Cluster:
 
 
 def _describe_worker() -> tuple[str, machine.Hardware]:
-    return __version__, machine.hardware(machine.devices())
+    return __version__, machine.hardware(devices())
 
 
 def _backend(payload: bytes) -> str:
@@ -119,7 +120,7 @@ def _next_runner(payload: bytes) -> Runner:
 @functools.lru_cache(maxsize=4)
 def _runners(payload: bytes) -> Iterator[Runner]:
     job = pickle.loads(payload)
-    runners = [Runner(job, device) for device in machine.devices()]
+    runners = [Runner(job, device) for device in devices()]
     for runner in runners:
         runner.prepare()
     return itertools.cycle(runners)

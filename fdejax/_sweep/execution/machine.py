@@ -12,7 +12,7 @@ import jax
 import loky
 import psutil
 
-from fdejax._jax.placement import on_cores
+from fdejax._jax.placement import devices, on_cores
 from fdejax._model.plan import Plan
 
 Item = TypeVar("Item")
@@ -32,12 +32,6 @@ class Hardware:
     platform: str
     count: int
     memory: int
-
-
-def devices() -> list[Any]:
-    """All of this process's devices, unless `jax.default_device` picks one, or a platform."""
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
 def devices_for(plan: Plan, points: int) -> list[Any]:

@@ -67,8 +67,8 @@ class Store:
         points = min(batches * lanes, _MOST_TILE_BYTES // max(1, layout.point_bytes))
         self._tiling = Tiling.of_about(points, layout.point_shape)
         self._done = bytearray()
-        self._written_by, self._is_damaged = __version__, False
-        self._record: dict[str, Any] = {}  # of a store that was there already
+        self._is_damaged = False
+        self._record: dict[str, Any] = {}  # what `study.json` holds
         self._differing: list[str] = []  # the parts of the study that it was recognised without
         self._filling: dict[int, tuple[list[np.ndarray], int]] = {}  # tile -> its rows, and how many are still to come
         self._release = contextlib.ExitStack()
@@ -157,7 +157,7 @@ class Store:
             raise another_study
         self._tiling = Tiling(self._layout.point_shape, tile)
         is_ready = (self._books / "done").exists()
-        self._written_by, self._is_damaged = written_by, is_ready and not skeleton_is_whole(self._path, self._layout)
+        self._is_damaged = is_ready and not skeleton_is_whole(self._path, self._layout)
         marks = (self._books / "done").read_bytes() if is_ready else b""
         self._done = bytearray(marks[at : at + 1] == _DONE and self._is_whole(at) for at in range(len(self._tiling)))
         if written_by != __version__ and not all(self._done):
@@ -216,18 +216,22 @@ class Store:
             "tile": self._tiling.tile,
         }
         self._done = bytearray(len(self._tiling))
-        write_whole(self._path, f"{BOOKKEEPING}/study.json", json.dumps(record, indent=2).encode())
+        self._write_record(record)
         self._write_skeleton()
         write_whole(self._path, f"{BOOKKEEPING}/done", self._done)
 
     def _disown(self) -> None:
         """Another program is about to add to the store, so no hash may vouch for it again without a sample."""
         owners = {part: "several" if any(self._done) else self._study.digests[part] for part in self._differing}
-        record = self._record | {"study": self._record["study"] | owners}
+        self._write_record(self._record | {"study": self._record["study"] | owners})
+
+    def _write_record(self, record: dict[str, Any]) -> None:
+        self._record = record
         write_whole(self._path, f"{BOOKKEEPING}/study.json", json.dumps(record, indent=2).encode())
 
     def _write_skeleton(self) -> None:
-        origin = self._provenance() if self._written_by == __version__ else {"fdejax_version": self._written_by}
+        written_by = self._record["fdejax_version"]
+        origin = self._provenance() if written_by == __version__ else {"fdejax_version": written_by}
         files = skeleton(replace(self._layout, attrs={**self._layout.attrs, **origin}), self._tiling.tile)
         for key, contents in {f"{BOOKKEEPING}/zarr.json": _EMPTY_GROUP, **files}.items():
             write_whole(self._path, key, contents)
