@@ -77,7 +77,7 @@ def _prepared(frame: str, width: int, alphas: np.ndarray, taus: np.ndarray, step
 
 def on_a_core(alphas: np.ndarray, taus: np.ndarray, step: float, steps: int) -> Callable[[], np.ndarray]:
     """A function that gives I at the last step of each trajectory."""
-    source, given = _prepared(_FOR_A_CORE, toolchain.vector_bytes() // 8, alphas, taus, step, steps)
+    source, given = _prepared(_FOR_A_CORE, toolchain.compiler().vector_bytes // 8, alphas, taus, step, steps)
     library, out = toolchain.load(source), np.empty(len(alphas))
 
     def run() -> np.ndarray:

@@ -2,20 +2,37 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
 _logger = logging.getLogger("fdejax")
-_heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
+_heard: ContextVar[list[object] | None] = ContextVar("heard", default=None)
 _kernels: ContextVar[list[Any] | None] = ContextVar("kernels", default=None)
+_warned_of: dict[str, object] = {}
 
 
-def note_backend(description: str) -> None:
+def note_backend(description: object) -> None:
+    """Only the `str` of a description counts. It may change later, when a kernel fails its trial."""
     _logger.info("A time loop is compiled for %s", description)
     heard = _heard.get()
     if heard is not None and description not in heard:
         heard.append(description)
+
+
+def described(backends: Iterable[object]) -> str:
+    return "; ".join(dict.fromkeys(map(str, backends)))
+
+
+def warn_of_fallback(cause: str) -> None:
+    """Once in a process for each cause, whichever thread meets it first."""
+    if _warned_of.setdefault(cause, mark := object()) is mark:
+        warnings.warn(
+            f"Simulations run on XLA, which gives the right results more slowly, because {cause}. "
+            "Setting FDEJAX_BACKEND=xla makes that the choice, and silences this. `fdejax check` says more.",
+            stacklevel=1,
+        )
 
 
 def note_generated_kernel(register: Callable[[], object] | None) -> None:
@@ -24,7 +41,7 @@ def note_generated_kernel(register: Callable[[], object] | None) -> None:
         kernels.append(register)
 
 
-def noting_backends() -> contextlib.AbstractContextManager[list[str]]:
+def noting_backends() -> contextlib.AbstractContextManager[list[object]]:
     """The distinct backends that this thread notes within the block, which is to lower a program."""
     return _listening(_heard)
 

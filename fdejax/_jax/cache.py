@@ -26,12 +26,12 @@ _logger = logging.getLogger("fdejax")
 
 class Executable(NamedTuple):
     run: Callable[..., Any]  # safe to call from many threads at once
-    backends: tuple[str, ...]  # what takes its time steps, and why
+    backends: tuple[object, ...]  # the `str` of each says what takes its time steps, and why
 
 
 class _Entry(NamedTuple):
     serialized: tuple[Any, ...]
-    backends: tuple[str, ...]
+    backends: tuple[object, ...]
     kernels: list[Any]  # each registers code that the program calls: a generated kernel, or LAPACK
     needs_turns: bool
 
@@ -79,6 +79,16 @@ def from_disk_or(identity: Any, compute: Callable[[], Value]) -> Value:
     value = compute()
     _save(key, lambda: value)
     return value
+
+
+def keep_finding(identity: Any, finding: Any) -> None:
+    """For what only running a program shows. A later one takes its place."""
+    _save(_key("finding", identity), lambda: finding)
+
+
+def earlier_finding(identity: Any) -> Any:
+    """What any process has kept under this identity, or else None."""
+    return _load(_key("finding", identity), lambda finding: finding)
 
 
 def _key(*parts: Any) -> str | None:

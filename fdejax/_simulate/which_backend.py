@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from fdejax._core.backend_log import noting_backends
+from fdejax._core.backend_log import described, noting_backends
 from fdejax._core.errors import FdejaxError
 from fdejax._jax.placement import default_platform, on_cores
 from fdejax._jax.settings import entry_point
@@ -27,4 +27,4 @@ def which_backend(f: Callable[..., Any], model: Model, params: Mapping[str, Any]
         raise FdejaxError(f"The first argument must be a function, such as fx.solve, not {f!r:.60}.")
     with on_cores(), noting_backends() as heard:
         jax.jit(lambda: f(model, params, **options)).lower()
-        return "; ".join(heard) or f"xla on {default_platform()}: nothing is simulated"
+        return described(heard) or f"xla on {default_platform()}: nothing is simulated"

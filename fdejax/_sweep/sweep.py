@@ -223,7 +223,7 @@ class _InMemory:
                 f"The result would take {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory is free. "
                 'Pass store="results.zarr" to write it to disk as it is computed.'
             )
-        self._layout = replace(layout, attrs={**layout.attrs, **provenance()})
+        self._layout, self._provenance = layout, provenance
         self._rows = [np.empty((self._count, *output.row_shape), output.dtype) for output in layout.outputs]
 
     def missing(self) -> list[range]:
@@ -239,4 +239,4 @@ class _InMemory:
         return len(rows[0])
 
     def dataset(self) -> xr.Dataset:
-        return self._layout.dataset(self._rows)
+        return replace(self._layout, attrs={**self._layout.attrs, **self._provenance()}).dataset(self._rows)

@@ -4,7 +4,7 @@ import jax
 import pytest
 
 from fdejax._simulate.backends import choice
-from fdejax._simulate.backends.generated import nvrtc, toolchain
+from fdejax._simulate.backends.generated import nvrtc, toolchain, trial
 from fdejax._simulate.backends.loop import CompilerError
 from tests.backends.host_gpu import HostGpu
 
@@ -18,7 +18,7 @@ def lacking():
 @pytest.fixture(scope="session")
 def compiler(lacking):
     try:
-        toolchain.vector_bytes()
+        return toolchain.compiler()
     except CompilerError as error:
         lacking(str(error))
 
@@ -40,5 +40,6 @@ def _host_gpu(compiler, cuda_compiler, tmp_path_factory):
 def host_gpu(_host_gpu, monkeypatch):
     """Whatever the test lowers for the CPU takes the GPU's whole route, and runs on host threads."""
     monkeypatch.setitem(choice._GENERATED, "cpu", _host_gpu.run)
+    monkeypatch.setattr(trial, "_BRIEF_STEPS", 16)  # hundreds of host threads meet at each step
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         yield _host_gpu

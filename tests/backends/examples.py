@@ -46,7 +46,7 @@ def on_backend(backend, function, *arguments):
     """`function(backend, *arguments)`, on a GPU if there is one. The notes and the program's text show what ran."""
     with noting_backends() as notes:
         lowered = jax.jit(lambda *arguments: function(backend, *arguments)).lower(*arguments)
-        assert notes and all(note.startswith(backend) for note in notes)
+        assert notes and all(str(note).startswith(backend) for note in notes)
         assert ("custom_call @fdejax_" in lowered.as_text()) == (backend == "generated")
         return jax.device_get(lowered.compile()(*arguments))
 

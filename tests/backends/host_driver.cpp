@@ -14,7 +14,9 @@ struct Function {
 };
 
 extern "C" {
-__attribute__((visibility("default"))) int last_blocks, last_threads;
+__attribute__((visibility("default"))) int last_blocks, last_threads, launches;
+// Set by tests. A fault in a running kernel shows only later, and then in every call.
+__attribute__((visibility("default"))) int ordinal, launch_error, running_error, lasting_error;
 }
 
 EXPORTED int cuStreamGetCtx(void* stream, void** context) {
@@ -24,13 +26,23 @@ EXPORTED int cuStreamGetCtx(void* stream, void** context) {
 EXPORTED int cuCtxPushCurrent_v2(void* context) { return current ? invalid_value : (current = context, 0); }
 EXPORTED int cuCtxPopCurrent_v2(void** context) { return *context = current, current = nullptr, 0; }
 
+EXPORTED int cuCtxGetDevice(int* device) { return *device = ordinal, current == &the_context ? 0 : invalid_context; }
+EXPORTED int cuStreamSynchronize(void* stream) { return stream == &the_stream ? lasting_error : invalid_value; }
+
+EXPORTED int cuMemsetD32Async(unsigned* words, unsigned value, size_t count, void* stream) {
+  if (current != &the_context) return invalid_context;
+  while (count) words[--count] = value;
+  return cuStreamSynchronize(stream);
+}
+
 EXPORTED int cuModuleLoadData(void** module, const char* image) {
   if (current != &the_context) return invalid_context;
   return (*module = dlopen(image, RTLD_NOW)) ? 0 : no_binary_for_gpu;
 }
 
 EXPORTED int cuModuleGetFunction(Function** function, void* module, const char* name) {
-  *function = new Function{(decltype(Function::run_grid))dlsym(module, "run_grid")};
+  *function = (Function*)malloc(sizeof(Function));
+  **function = Function{(decltype(Function::run_grid))dlsym(module, "run_grid")};
   return dlsym(module, name) ? 0 : invalid_value;
 }
 
@@ -45,7 +57,8 @@ EXPORTED int cuLaunchKernel(Function* function, unsigned blocks, unsigned grid_y
   if (current != &the_context) return invalid_context;
   if (grid_y * grid_z * block_y * block_z != 1 || threads > 1024 || stream != &the_stream || extra) return invalid_value;
   if (shared_bytes > function->most_shared_bytes) return invalid_value;
-  last_blocks = blocks, last_threads = threads;
+  if (launch_error) return launch_error;
+  last_blocks = blocks, last_threads = threads, ++launches, lasting_error = running_error;
   function->run_grid(blocks, threads, shared_bytes, arguments);
   return 0;
 }

@@ -2,8 +2,7 @@
 
 import ctypes
 import hashlib
-import shlex
-import subprocess
+import itertools
 from pathlib import Path
 
 import jax
@@ -13,18 +12,23 @@ from fdejax._simulate.backends.generated.cuda import Gpus
 from fdejax._simulate.backends.generated.text import source_file
 
 HERE = Path(__file__).parent
+_numbers = itertools.count()
 
 
 class HostGpu(Gpus):
-    target = "fdejax_launch_on_host"
+    """Each is like a new process. `miscompiled` changes a kernel's text on its way to the GPU."""
 
-    def __init__(self, folder):
-        self.folder = folder
+    def __init__(self, folder, kinds=("host GPU",), miscompiled=lambda source: source):
+        self.folder, self.sources, self._kinds, self._miscompiled = folder, [], kinds, miscompiled
+        self.target = f"fdejax_launch_on_host_{next(_numbers)}"
         self.driver = toolchain.load(source_file("handler.h") + (HERE / "host_driver.cpp").read_text())
         super().__init__(jax.local_devices(backend="cpu"), self.driver)
 
     def architectures(self):
         return [90]
+
+    def kinds(self):
+        return dict(enumerate(self._kinds))
 
     def register(self, handler):
         self.driver.wrap(handler)
@@ -32,12 +36,18 @@ class HostGpu(Gpus):
 
     def images(self, source):
         """The driver takes the path of a library for an image. The first is for another GPU, and does not load."""
-        library = self.folder / f"{hashlib.sha256(source.encode()).hexdigest()}.so"
-        flags = ["-O1", "-std=c++17", "-fwrapv", "-w", "-shared", "-fPIC", "-pthread", "-xc++", "-", "-o", library]
-        text = (HERE / "host_threads.h").read_text() + source
+        self.sources.append(source)
+        text = (HERE / "host_threads.h").read_text() + self._miscompiled(source)
+        library = self.folder / f"{hashlib.sha256(text.encode()).hexdigest()}.so"
         if not library.exists():
-            subprocess.run([*shlex.split(toolchain.compiler()), *flags], input=text, text=True, check=True)
+            # With no fused products it rounds unlike the CPU's kernel, as a real GPU does.
+            flags = ("-O1", "-std=c++17", "-fwrapv", "-ffp-contract=off", "-w", "-shared", "-fPIC", "-pthread")
+            library.write_bytes(toolchain.compiler()._replace(flags=flags).build(text))
         return [b"/no/such/image", bytes(library)]
 
+    def word(self, name):
+        """One of the driver's variables."""
+        return ctypes.c_int.in_dll(self.driver, name)
+
     def last_launch(self):
-        return {name: ctypes.c_int.in_dll(self.driver, f"last_{name}").value for name in ("blocks", "threads")}
+        return {name: self.word(f"last_{name}").value for name in ("blocks", "threads")}

@@ -6,9 +6,10 @@ import pytest
 
 import fdejax as fx
 from benchmarks import hand_kernel
-from fdejax._simulate.backends import choice, xla
-from fdejax._simulate.backends.generated import cuda, gpu_layouts, lane_program
+from fdejax._simulate.backends import choice, lane_program
+from fdejax._simulate.backends.generated import cuda, gpu_layouts, nvrtc
 from fdejax._simulate.backends.generated.text import LaneLayout, Parking
+from fdejax._simulate.backends.xla.run import run_anywhere
 from tests.backends.examples import assert_backends_agree, random_model, staged
 
 SIRS = fx.load_model("sirs")
@@ -31,7 +32,7 @@ def test_no_register_spills(job, architecture, cuda_compiler, monkeypatch):
 
     def build(loop, batch):
         kernels.append(gpu_layouts.build(lane_program.trace(loop, batch), architecture))
-        return xla.run(loop, batch)
+        return run_anywhere(loop, batch)
 
     monkeypatch.setitem(choice._GENERATED, "cpu", build)
     monkeypatch.delenv("FDEJAX_BACKEND", raising=False)
@@ -48,7 +49,7 @@ def test_spills_are_seen(cuda_compiler):
       _Pragma("unroll") for (int k = 0; k < 99; ++k) kept[k] = x[k];
       _Pragma("unroll") for (int k = 0; k < 99; ++k) x[k] = kept[98 - k];
     }"""
-    assert gpu_layouts.compiled(source, 90).spilled_bytes > 0
+    assert nvrtc.compile_cubin(source, 90).spilled_bytes > 0
 
 
 @pytest.mark.parametrize(("states", "warps"), [(3, 1), (12, 4), pytest.param(24, 8, marks=pytest.mark.slow)])
@@ -111,18 +112,11 @@ def test_blocks_take_turns_when_the_rings_do_not_fit(host_gpu, monkeypatch):
     assert_backends_agree(batch, np.linspace(1, 55, 70))
 
 
-def test_a_gpu_that_cannot_launch_is_found_out_by_the_trial(host_gpu, monkeypatch):
-    monkeypatch.setattr(host_gpu, "images", lambda source: [b"/no/such/image"])
-    monkeypatch.setattr(cuda, "_TRIAL", cuda._TRIAL + "// another")
-    with pytest.raises(cuda.CompilerError, match="CUDA error 209"):
-        host_gpu._try_a_launch()
-
-
 def test_the_benchmarks_hand_written_kernel_solves_the_same_problem(host_gpu):
     alphas, taus = np.linspace(0.8, 1, 32), np.linspace(1, 12, 32)
     found = [hand_kernel.on_a_core(alphas, taus, 0.1, 300)(), hand_kernel.on_a_gpu(host_gpu, alphas, taus, 0.1, 300)()]
     ours = jax.vmap(lambda a, tau: fx.solve(SIRS, dict(alpha=a, tau=tau), ts=[30], step=0.1, backend="xla").ys["I"][0])
     np.testing.assert_allclose(found, [ours(alphas, taus)] * 2, rtol=1e-11)
-    assert not gpu_layouts.compiled(
+    assert not nvrtc.compile_cubin(
         hand_kernel._prepared(hand_kernel._FOR_A_GPU, 32, alphas, taus, 0.1, 4096)[0], 90
     ).spilled_bytes

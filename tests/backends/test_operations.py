@@ -2,6 +2,7 @@
 
 import itertools
 import platform
+import shlex
 from dataclasses import dataclass
 
 import jax
@@ -11,10 +12,12 @@ import numpy as np
 import pytest
 from jax import lax
 
-from fdejax._simulate.backends import choice
-from fdejax._simulate.backends.generated import gpu_layouts, lane_program, toolchain
+from fdejax._jax import machine_loop
+from fdejax._simulate.backends import choice, lane_program
+from fdejax._simulate.backends.generated import gpu_layouts, toolchain
 from fdejax._simulate.backends.loop import Advance, Loop, Operands
 from fdejax._simulate.backends.primitive import run_loop
+from fdejax._simulate.backends.xla import run as xla
 
 pytestmark = pytest.mark.usefixtures("compiler")
 NUMBERS = [0, -0.0, 0.3, -0.5, 1, -1, 2.5, -3, 3.5, 17.2, -40.7, 3e9, -1e30, np.inf, -np.inf, np.nan]
@@ -69,7 +72,8 @@ def arrays(x, y):
             jnp.interp(x, TABLE, -TABLE),
         ],
         "sums": [
-            square.sum(0),
+            jnp.clip(square, -1e3, 1e3).sum(0),  # or rounding would decide what is left of 1e60 - 1e60
+            abs(square).sum(0),
             row.prod(),
             jnp.nan_to_num(square).max(),
             jnp.cumsum(row),
@@ -97,18 +101,18 @@ class Apply:
         return Advance(constants, self.function(*state), (), (), ())
 
 
-def in_a_kernel(function, x, y):
+def in_a_kernel(function, x, y, backend="generated"):
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, x, y))
-    loop = Loop(Apply(function), (), (), 2, 0, True, "generated")
+    loop = Loop(Apply(function), (), (), 2, 0, True, backend)
     return run_loop(loop, Operands(np.int32(2), np.int32(0), (x, y), (0 * x, 0 * y), blank, (), (), (), ())).notes
 
 
-def assert_like_jax(function, dtype, one_by_one=False):
+def assert_like_jax(function, dtype, one_by_one=False, backend="generated"):
     x, y = np.array(list(itertools.product(NUMBERS, repeat=2)), dtype).T
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         want = jax.jit(jax.vmap(function))(x, y)
         each = (lambda f: lambda *xs: lax.map(lambda pair: f(*pair), xs)) if one_by_one else jax.vmap
-        got = jax.jit(each(lambda x, y: in_a_kernel(function, x, y)))(x, y)
+        got = jax.jit(each(lambda x, y: in_a_kernel(function, x, y, backend)))(x, y)
     for (path, found), expected in zip(jax.tree.leaves_with_path(got), jax.tree.leaves(want), strict=True):
         assert found.dtype == expected.dtype
         tolerance = 0 if found.dtype.kind != "f" else 1e-12 if dtype == np.float64 else 2e-5
@@ -122,14 +126,46 @@ def test_operations_on_a_cpu(function, dtype, one_by_one):
     assert_like_jax(function, dtype, one_by_one)
 
 
+@pytest.mark.parametrize("function", [arithmetic, arrays])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_operations_written_out_for_xla(function, dtype, monkeypatch):
+    made, scalar_step = [], xla.scalar_step
+    monkeypatch.setattr(xla, "_MOST_SCALAR_OPERATIONS", 10_000)
+    monkeypatch.setattr(xla, "scalar_step", lambda *given: made.append(given) or scalar_step(*given))
+    assert_like_jax(function, dtype, backend="xla")
+    assert bool(made) == machine_loop.IS_AVAILABLE
+
+
+@dataclass(frozen=True)
+class Divide:
+    def __call__(self, constants, state, notes, node, sums, rings):
+        return Advance(constants[0], state / constants[1], (), (), ())
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_gpu_divides_by_a_constant_as_exactly_as_a_cpu(dtype, host_gpu):
+    """It multiplies by the reciprocal, and corrects that once."""
+    random = np.random.default_rng(0)
+    ordinary = random.normal(size=(2, 256)) * 10 ** random.uniform(-8, 8, (2, 256))
+    ordinary[0, :128] = ordinary[1, :128]
+    x, y = np.hstack([np.array(list(itertools.product(NUMBERS, repeat=2))).T, ordinary]).astype(dtype)
+
+    def divided(x, y):
+        loop = Loop(Divide(), (), (), 2, 0, True, "generated")
+        return run_loop(loop, Operands(np.int32(2), np.int32(0), (x, y), 0 * x, 0 * x, (), (), (), ())).notes
+
+    with np.errstate(all="ignore"):
+        np.testing.assert_array_equal(jax.jit(jax.vmap(divided))(x, y), x / y)
+        assert (x * (1 / y) != x / y)[-256:].any() and "= quotient(" in host_gpu.sources[-1]
+
+
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it builds for older x86 processors")
 @pytest.mark.parametrize(("processor", "size"), [("x86-64", 16), ("haswell", 32)])
-def test_narrower_registers(processor, size, monkeypatch):
-    if toolchain.vector_bytes() <= size:
+def test_narrower_registers(processor, size, compiler, monkeypatch):
+    if compiler.vector_bytes <= size:
         pytest.skip("this processor's own registers are no wider, and the other tests use those")
-    monkeypatch.setattr(toolchain, "_FLAGS", (*toolchain._FLAGS, f"-march={processor}"))
-    monkeypatch.setattr(toolchain, "_macros", toolchain._macros.__wrapped__)
-    assert toolchain.vector_bytes() == size
+    monkeypatch.setenv("CXX", shlex.join([*compiler.command, f"-march={processor}"]))
+    assert toolchain.compiler().vector_bytes == size
     for dtype in (np.float32, np.float64):
         assert_like_jax(lambda x, y: jnp.where(x > y, jnp.exp(-abs(x)) + jnp.log(y), abs(x) ** y), dtype)
 
@@ -141,7 +177,7 @@ def test_operations_compile_for_a_gpu(function, cuda_compiler, monkeypatch):
     def also_for_a_gpu(loop, batch):
         program = lane_program.trace(loop, batch)
         cubins.append(gpu_layouts.build_in(next(gpu_layouts.layouts(program, 80)), program, 80).cubin)
-        return choice.xla.run(loop, batch)
+        return choice.run_anywhere(loop, batch)
 
     monkeypatch.setitem(choice._GENERATED, "cpu", also_for_a_gpu)
     for dtype in (np.float64, np.float32):

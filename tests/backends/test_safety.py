@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import fdejax as fx
-from fdejax._simulate.backends.generated import cpu, toolchain
+from fdejax._simulate.backends.generated import cpu
 
 ROOT = Path(__file__).parents[2]
 SIRS = fx.load_model("sirs")
@@ -66,7 +66,7 @@ from pathlib import Path
 import jax, numpy as np
 import fdejax as fx
 from fdejax._simulate.backends import choice
-from fdejax._simulate.backends.generated import gpu_layouts, nvrtc, text
+from fdejax._simulate.backends.generated import nvrtc, text
 from tests.backends.examples import staged
 from tests.backends.host_gpu import HostGpu
 
@@ -76,7 +76,7 @@ def last(tau):
 taus = np.array([np.nan, -1, -1e300, np.inf, -np.inf, 1e300, 2.0**31, 0, 5e-324, 0.1, 102.3, 102.4, 119.9, 120, 3])
 batch = lambda: jax.jit(jax.vmap(jax.value_and_grad(last)))(taus)[0]
 print(int(np.isfinite(batch()).sum()), [bool(np.isfinite(jax.jit(last)(tau))) for tau in taus].count(True))
-gpu_layouts.compiled = lambda *_: nvrtc.Cubin(b"", 0, 0)  # NVRTC cannot find its parts under the sanitizer
+nvrtc._compiled = lambda *_: nvrtc.Cubin(b"", 0, 0)  # NVRTC cannot find its parts under the sanitizer
 choice._GENERATED["cpu"] = HostGpu(Path(tempfile.mkdtemp(dir=FOLDER))).run
 print(int(np.isfinite(batch()).sum()), flush=True)
 
@@ -89,7 +89,7 @@ batch().block_until_ready()
 
 @pytest.mark.slow
 def test_the_ring_is_never_read_out_of_bounds(compiler, lacking, tmp_path):
-    command = shlex.split(toolchain.compiler())
+    command = compiler.command
     libraries = [
         subprocess.check_output([*command, f"-print-file-name={name}"], text=True).strip()
         for name in ("libasan.so", "libstdc++.so")

@@ -1,19 +1,16 @@
 """Which backend runs a loop. That is settled at lowering, since a function is traced before its device is known."""
 
 import os
-import threading
-import warnings
 from typing import Any
 
-from fdejax._core.backend_log import note_backend, note_generated_kernel
+from fdejax._core.backend_log import note_backend, note_generated_kernel, warn_of_fallback
 from fdejax._core.errors import FdejaxError, suggest
-from fdejax._simulate.backends import xla
 from fdejax._simulate.backends.generated import cpu, cuda
 from fdejax._simulate.backends.loop import Backend, Batch, CompilerError, Loop, NotCoveredError, Outputs
+from fdejax._simulate.backends.xla.run import run_anywhere, run_on_cpu
 
 BACKENDS = ("auto", "generated", "xla")
 _GENERATED: dict[str, Backend] = {"cpu": cpu.run, "cuda": cuda.run}
-_first_warning = threading.Lock()  # taken, and never released, by the one warning of a missing compiler
 
 
 def check_backend(name: Any) -> str:
@@ -44,11 +41,6 @@ def run_on(platform: str, loop: Loop, batch: Batch, *, is_exported: bool) -> Out
             raise FdejaxError(f'backend="generated" cannot be used: {obstacle}.') from None
         if isinstance(obstacle, CompilerError):
             note_generated_kernel(None)  # a later process may have a compiler
-        if isinstance(obstacle, CompilerError) and _first_warning.acquire(blocking=False):
-            warnings.warn(
-                f"Simulations run on XLA, which gives the same results more slowly, because {obstacle}. "
-                "Setting FDEJAX_BACKEND=xla makes that the choice, and silences this.",
-                stacklevel=1,
-            )
+            warn_of_fallback(str(obstacle))
         note_backend(f"xla on {platform}: {obstacle}")
-    return (xla.run_on_cpu if platform == "cpu" else xla.run)(loop, batch)
+    return (run_on_cpu if platform == "cpu" and not is_exported else run_anywhere)(loop, batch)

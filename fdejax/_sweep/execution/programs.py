@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
+from fdejax._core.backend_log import described
 from fdejax._jax.cache import Executable, executable, remembered
 from fdejax._jax.compiling import batch_options
 from fdejax._jax.settings import with_default_promotion
@@ -55,7 +56,7 @@ class Program:
 
     def backend(self, device: Any) -> str:
         with _compiling:
-            return "; ".join(_compiler_for(device)(self).backends)
+            return described(_compiler_for(device)(self).backends)
 
 
 @functools.lru_cache(maxsize=_KEPT)

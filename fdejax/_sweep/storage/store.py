@@ -68,6 +68,7 @@ class Store:
         self._tiling = Tiling.of_about(points, layout.point_shape)
         self._done = bytearray()
         self._is_damaged = False
+        self._first_origin: dict[str, str] = {}  # what `provenance` said before any point had run
         self._record: dict[str, Any] = {}  # what `study.json` holds
         self._differing: list[str] = []  # the parts of the study that it was recognised without
         self._filling: dict[int, tuple[list[np.ndarray], int]] = {}  # tile -> its rows, and how many are still to come
@@ -218,7 +219,7 @@ class Store:
         }
         self._done = bytearray(len(self._tiling))
         self._write_record(record)
-        self._write_skeleton()
+        self._first_origin = self._write_skeleton()
         write_whole(self._path, f"{BOOKKEEPING}/done", self._done)
 
     def _disown(self) -> None:
@@ -230,18 +231,22 @@ class Store:
         self._record = record
         write_whole(self._path, f"{BOOKKEEPING}/study.json", json.dumps(record, indent=2).encode())
 
-    def _write_skeleton(self) -> None:
+    def _write_skeleton(self) -> dict[str, str]:
+        """It returns the attributes that say what wrote the store."""
         written_by = self._record["fdejax_version"]
         origin = self._provenance() if written_by == __version__ else {"fdejax_version": written_by}
         files = skeleton(replace(self._layout, attrs={**self._layout.attrs, **origin}), self._tiling.tile)
         for key, contents in {f"{BOOKKEEPING}/zarr.json": _EMPTY_GROUP, **files}.items():
             write_whole(self._path, key, contents)
+        return origin
 
     def _unfilled(self, points: int) -> tuple[list[np.ndarray], int]:
         return [np.empty((points, *output.row_shape), output.dtype) for output in self._layout.outputs], points
 
     def _write_tile(self, index: int, buffers: list[np.ndarray]) -> None:
         with self._explaining_failure():
+            if self._first_origin and not any(self._done) and self._provenance() != self._first_origin:
+                self._write_skeleton()  # the first points have shown that another backend must take over
             box = self._tiling.box(index)
             for output, array, rows in zip(self._layout.outputs, self._arrays, buffers, strict=True):
                 along = {dim: slice(side.start, side.stop) for dim, side in zip(output.point_dims, box, strict=True)}

@@ -6,13 +6,14 @@ import hashlib
 import threading
 
 import jax
+import numpy as np
 
 from fdejax._core.backend_log import note_backend, note_generated_kernel
 from fdejax._core.interrupts import STOP_REQUESTS
 from fdejax._simulate.backends.generated import toolchain
-from fdejax._simulate.backends.generated.lane_program import trace
-from fdejax._simulate.backends.generated.launch import call_kernel
+from fdejax._simulate.backends.generated.launch import TABLE_ROWS_WORD, Words, by_lane, in_groups, output_shape, packed
 from fdejax._simulate.backends.generated.text import LaneLayout, print_kernel, source_file
+from fdejax._simulate.backends.lane_program import LaneProgram, trace, unpack_outputs
 from fdejax._simulate.backends.loop import Batch, Loop, Outputs
 
 _BUSY_THREADS = ctypes.c_int(0)  # within any kernel, so that one takes on helpers only while cores are idle
@@ -20,15 +21,39 @@ _libraries: dict[str, ctypes.CDLL] = {}
 _building = threading.Lock()
 
 
+class CpuKernel:
+    """A program, built for this processor. Both ways to run it give a row of words for each lane."""
+
+    def __init__(self, program: LaneProgram, lanes: int) -> None:
+        vector_lanes = toolchain.compiler().vector_bytes // program.widest_bytes
+        self._program, self._width = program, 1 if lanes == 1 else vector_lanes
+        self.source = kernel_source(program, self._width)
+        self._target = _registered(self.source)
+
+    def in_jax(self, words: Words, table_rows: int) -> jax.Array:
+        output = jax.ShapeDtypeStruct(output_shape(self._program, table_rows, len(words.own), self._width), np.float64)
+        groups = jax.ffi.ffi_call(self._target, output)(words.shared, in_groups(words.own, self._width))
+        return by_lane(groups, len(words.own))
+
+    def in_numpy(self, words: Words) -> np.ndarray:
+        """This needs no JAX, and so may be called back from a running program."""
+        shared, own = map(np.ascontiguousarray, (words.shared, in_groups(words.own, self._width)))
+        groups = np.empty(output_shape(self._program, int(shared[TABLE_ROWS_WORD]), len(words.own), self._width))
+        if not _libraries[self._target].fdejax_run(shared.ctypes, own.ctypes, groups.ctypes, len(groups)):
+            raise InterruptedError("the simulation was interrupted, or ran out of memory")
+        return by_lane(groups, len(words.own))
+
+
 def run(loop: Loop, batch: Batch) -> Outputs:
     program = trace(loop, batch)
-    lanes = toolchain.vector_bytes() // program.widest_bytes
-    width = 1 if batch.lanes == 1 else lanes
-    source = source_file("handler.h") + print_kernel(program, LaneLayout(width), "cpu.h").source
-    target = _registered(source)
-    note_generated_kernel(functools.partial(_registered, source))
+    kernel = CpuKernel(program, batch.lanes)
+    note_generated_kernel(functools.partial(_registered, kernel.source))
     note_backend("generated on cpu")
-    return call_kernel(target, program, loop, batch, width)
+    return unpack_outputs(kernel.in_jax(packed(program, loop, batch), loop.table_rows), program, loop, batch)
+
+
+def kernel_source(program: LaneProgram, width: int) -> str:
+    return source_file("handler.h") + print_kernel(program, LaneLayout(width), "cpu.h").source
 
 
 def _registered(source: str) -> str:
@@ -38,6 +63,7 @@ def _registered(source: str) -> str:
         if target not in _libraries:
             library = toolchain.load(source)
             library.fdejax_connect(ctypes.byref(STOP_REQUESTS), ctypes.byref(_BUSY_THREADS))
+            library.fdejax_run.restype = ctypes.c_bool
             jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(library.fdejax_handler), platform="cpu")
             _libraries[target] = library
     return target

@@ -4,31 +4,31 @@ import ctypes
 import functools
 import hashlib
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from fdejax._core.backend_log import note_backend
-from fdejax._simulate.backends.generated import gpu_layouts, toolchain
+from fdejax._jax.placement import cpu_device
+from fdejax._simulate.backends.generated import gpu_layouts, nvrtc, toolchain
 from fdejax._simulate.backends.generated.gpu_layouts import WARP
-from fdejax._simulate.backends.generated.lane_program import trace
-from fdejax._simulate.backends.generated.launch import call_kernel
+from fdejax._simulate.backends.generated.launch import Words, by_lane, in_groups, output_shape, packed
 from fdejax._simulate.backends.generated.text import source_file
+from fdejax._simulate.backends.generated.trial import Trial
+from fdejax._simulate.backends.lane_program import trace, unpack_outputs
 from fdejax._simulate.backends.loop import Batch, CompilerError, Loop, NotCoveredError, Outputs
+from fdejax._simulate.backends.xla.run import run_anywhere
 
 _DRIVER_FUNCTIONS = (  # in the order of `Driver` in launcher.cpp
-    *("cuStreamGetCtx", "cuCtxPushCurrent_v2", "cuCtxPopCurrent_v2"),
+    *("cuStreamGetCtx", "cuCtxPushCurrent_v2", "cuCtxPopCurrent_v2", "cuCtxGetDevice"),
     *("cuModuleLoadData", "cuModuleGetFunction", "cuFuncSetAttribute", "cuLaunchKernel"),
+    *("cuStreamSynchronize", "cuMemsetD32Async"),
 )
+_FailureReport = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int, ctypes.c_int)
 _SCRATCH_SHARE = 16  # a launch takes at most one such part of the memory, unless one group needs more
-_TRIAL = """
-extern "C" __global__ void fdejax_kernel(const double* shared, const double* own, double* out, char*, long long,
-                                         long long) {
-  const int lane = blockIdx.x * 32 + threadIdx.x;
-  out[lane] = shared[0] + own[lane];
-}"""
 _finding = threading.Lock()
 
 
@@ -38,55 +38,75 @@ class Gpus:
     target = "fdejax_launch"
 
     def __init__(self, devices: list[Any], driver: ctypes.CDLL) -> None:
-        self._devices = devices
+        self._devices, self._adding = devices, threading.Lock()
+        self._trials: dict[int, Trial] = {}
+        self._images: list[Any] = []  # the launcher reads them whenever a GPU first needs one
+        self._report = _FailureReport(self._note_failure)
         self._launcher = toolchain.load(source_file("handler.h") + source_file("launcher.cpp"))
         addresses = [ctypes.cast(getattr(driver, name), ctypes.c_void_p) for name in _DRIVER_FUNCTIONS]
-        self._launcher.fdejax_connect((ctypes.c_void_p * len(addresses))(*addresses))
+        self._launcher.fdejax_connect((ctypes.c_void_p * len(addresses))(*addresses), self._report)
         self.register(self._launcher.fdejax_handler)
-        # A new thread is outside the trace that asked for the kernel.
-        with ThreadPoolExecutor(1) as outside:
-            outside.submit(self._try_a_launch).result()
 
     def architectures(self) -> list[int]:
         return sorted({int(device.compute_capability.replace(".", "")) for device in self._devices})
+
+    def kinds(self) -> dict[int, str]:
+        """Of each GPU, by the driver's number for it."""
+        return {device.local_hardware_id: device.device_kind for device in self._devices}
 
     def register(self, handler: Any) -> None:
         jax.ffi.register_ffi_target(self.target, jax.ffi.pycapsule(handler), platform="CUDA")
 
     def images(self, source: str) -> list[bytes]:
-        return [gpu_layouts.compiled(source, architecture).image for architecture in self.architectures()]
+        return [nvrtc.compile_cubin(source, architecture).image for architecture in self.architectures()]
 
     def run(self, loop: Loop, batch: Batch) -> Outputs:
         program = trace(loop, batch)
         kernel = gpu_layouts.build(program, self.architectures()[0])
         key = self.add(kernel.source, WARP * kernel.layout.parts, kernel.shared_bytes)
+        trial, words = self._trials[int(key)], packed(program, loop, batch)
+        if trial.fault:
+            raise CompilerError(trial.fault)
         # The ring's real length is known only in the kernel, which runs as many groups at once as there is room for.
-        slots = kernel.scratch_slots + loop.ring_capacity * len(program.rings)
-        memory = (self._devices[0].memory_stats() or {}).get("bytes_limit", 16 << 30)
-        words = max(1, slots * WARP, min(slots * WARP * -(-batch.lanes // WARP), memory // _SCRATCH_SHARE // 8))
-        note_backend("generated on cuda")
-        return call_kernel(self.target, program, loop, batch, WARP, [jax.ShapeDtypeStruct((words,), float)], kernel=key)
+        group_words = WARP * (kernel.scratch_slots + loop.ring_capacity * len(program.rings))
+        most_words = (self._devices[0].memory_stats() or {}).get("bytes_limit", 16 << 30) // _SCRATCH_SHARE // 8
+
+        def launch(words: Words, *, on_trial: bool = True) -> Any:
+            shape = output_shape(program, loop.table_rows, len(words.own), WARP)
+            scratch = max(1, group_words, min(group_words * shape[0], most_words))
+            results = [(shape, np.float64), ((scratch,), np.float64), *[((1,), np.int32)] * on_trial]
+            call = jax.ffi.ffi_call(self.target, [jax.ShapeDtypeStruct(*result) for result in results])
+            groups, _, *ordinal = call(words.shared, in_groups(words.own, WARP), kernel=key)
+            return by_lane(groups, len(words.own)), *ordinal
+
+        def unpacked(rows: Array) -> Outputs:
+            return unpack_outputs(rows, program, loop, batch)
+
+        if trial.is_passed:
+            note_backend(trial)
+            return unpacked(*launch(words, on_trial=False))
+        if cpu_device() is None:
+            raise CompilerError("a new kernel is checked on the CPU, which JAX_PLATFORMS leaves out; make it cuda,cpu")
+        rows, may_be_used = trial.launch(launch, program, words, is_forced=loop.backend == "generated")
+        note_backend(trial)
+        if loop.backend == "generated":
+            return unpacked(jnp.where(may_be_used, rows, jnp.nan))
+        return lax.cond(may_be_used, lambda: unpacked(rows), lambda: run_anywhere(loop, batch))
 
     def add(self, source: str, threads: int, shared_bytes: int) -> np.int64:
         """The key that launches this kernel. It stands for the text, so a cached program cannot meet another."""
-        key = int(hashlib.sha256(source.encode()).hexdigest()[:15], 16)
-        images = self.images(source)
-        pointers, sizes = (ctypes.c_char_p * len(images))(*images), (ctypes.c_int64 * len(images))(*map(len, images))
-        self._launcher.fdejax_add(ctypes.c_int64(key), threads, shared_bytes, len(images), pointers, sizes)
-        return np.int64(key)
+        key = ctypes.c_int64(int(hashlib.sha256(source.encode()).hexdigest()[:15], 16))
+        with self._adding:
+            if key.value not in self._trials:
+                images = self.images(source)
+                self._images.append(pointers := (ctypes.c_char_p * len(images))(*images))
+                self._launcher.fdejax_add(key, threads, shared_bytes, len(images), pointers)
+                identity = hashlib.sha256(b"".join(images)).hexdigest(), threads, shared_bytes
+                self._trials[key.value] = Trial(identity, self.kinds(), lambda: self._launcher.fdejax_withdraw(key))
+        return np.int64(key.value)
 
-    def _try_a_launch(self) -> None:
-        """A driver that cannot run our kernels is then found out while XLA can still take over."""
-        own, key = np.arange(2.0 * WARP).reshape(2, 1, WARP), self.add(_TRIAL, WARP, 8 * WARP)
-        call = jax.jit(
-            functools.partial(jax.ffi.ffi_call(self.target, [jax.ShapeDtypeStruct(own.shape, float)] * 2), kernel=key)
-        )
-        try:
-            is_right = np.array_equal(call(*jax.device_put((np.ones(1), own), self._devices[0]))[0], own + 1)
-        except (jax.errors.JaxRuntimeError, ValueError) as error:
-            raise CompilerError(f"a trial kernel could not be launched ({error!s:.200})") from None
-        if not is_right:
-            raise CompilerError("a trial kernel gave a wrong result")
+    def _note_failure(self, key: int, ordinal: int, error: int) -> None:
+        self._trials[key].condemn(ordinal, f"failed with CUDA error {error}")
 
 
 def run(loop: Loop, batch: Batch) -> Outputs:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fdejax._simulate.backends.generated.lane_program import LaneProgram
+from fdejax._simulate.backends.lane_program import LaneProgram
 
 C_TYPES = {
     **{f"{kind}{bits}": f"{kind[0]}{bits}" for kind in ("float", "int", "uint") for bits in (32, 64)},

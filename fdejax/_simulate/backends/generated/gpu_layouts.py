@@ -4,7 +4,6 @@ A block takes 32 lanes, and has a warp for each part. It runs fastest with few p
 far slower once registers spill. So layouts are tried from the fastest on, until the compiler reports no spill.
 """
 
-import functools
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -12,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdejax._simulate.backends.generated.lane_program import LaneProgram
 from fdejax._simulate.backends.generated.nvrtc import Cubin, compile_cubin
 from fdejax._simulate.backends.generated.text import LaneLayout, Parking, parking_level, print_kernel
+from fdejax._simulate.backends.lane_program import LaneProgram
 
 WARP = 32
 _MOST_PARTS, _MOST_ROOMY_PARTS = 16, 8  # beyond 8 warps, a thread cannot have all 255 registers
@@ -43,10 +42,7 @@ def build_in(layout: LaneLayout, program: LaneProgram, architecture: int) -> Gpu
     kernel = print_kernel(program, layout, "cuda.h")
     source = f"#define THREAD_LANES {WARP}\n{kernel.source}"
     shared_bytes = 8 * (WARP * kernel.fast_slots + kernel.common_words)
-    return GpuKernel(source, layout, shared_bytes, kernel.scratch_slots, compiled(source, architecture))
-
-
-compiled = functools.lru_cache(maxsize=64)(compile_cubin)
+    return GpuKernel(source, layout, shared_bytes, kernel.scratch_slots, compile_cubin(source, architecture))
 
 
 def layouts(program: LaneProgram, architecture: int) -> Iterator[LaneLayout]:

@@ -1,50 +1,39 @@
-"""A call of a kernel from within a JAX program: its arguments packed, and its outputs unpacked."""
+"""A kernel's arguments and outputs as arrays of words, in the order in which `group.h` reads and writes them."""
 
-import math
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from fdejax._simulate.backends.generated.lane_program import LaneProgram
-from fdejax._simulate.backends.loop import Batch, Loop, Outputs, ring_mask
+from fdejax._simulate.backends.lane_program import LaneProgram
+from fdejax._simulate.backends.loop import Batch, Loop, ring_mask
 
-
-def call_kernel(
-    target: str,
-    program: LaneProgram,
-    loop: Loop,
-    batch: Batch,
-    width: int,
-    scratch: Sequence[jax.ShapeDtypeStruct] = (),
-    **attributes: Any,
-) -> Outputs:
-    """`width` lanes make a group. `group.h` reads what is packed here."""
-    operands, has_lanes, lanes = batch
-    header = (operands.steps, ring_mask(loop, operands.reach), np.int32(loop.table_rows))
-    rows = len(program.notes) + loop.table_rows * len(program.writes)
-    output = jax.ShapeDtypeStruct((-(-lanes // width), rows, width), np.float64)
-    call = jax.ffi.ffi_call(target, [output, *scratch])
-    words = call(program.inputs.shared(header), program.inputs.own(lanes, width), **attributes)[0]
-    words = words.transpose(0, 2, 1).reshape(-1, rows)[:lanes]
-    notes, tables = words[:, : len(program.notes)], words[:, len(program.notes) :]
-    return Outputs(
-        _cut_up(notes, operands.notes, has_lanes.notes),
-        _cut_up(tables.reshape(lanes, loop.table_rows, len(program.writes)), operands.table_rows, has_lanes.table_rows),
-    )
+STEPS_WORD, MASK_WORD, TABLE_ROWS_WORD = HEADER = range(3)  # the first of the shared words
 
 
-def _cut_up(words: Array, like: Any, has_lanes: Any) -> Any:
-    """The last axis of `words`, as a pytree."""
-    start = 0
+class Words(NamedTuple):
+    """A kernel's arguments, as JAX's arrays or NumPy's."""
 
-    def piece(array: Array, is_own: bool) -> Array:
-        nonlocal start
-        shape = array.shape[is_own:]
-        first, start = start, start + math.prod(shape)
-        return jnp.reshape(words[..., first:start], (*words.shape[:-1], *shape)).astype(array.dtype)
+    shared: Any
+    own: Any  # a row for each lane
 
-    return jax.tree.map(piece, like, has_lanes)
+
+def packed(program: LaneProgram, loop: Loop, batch: Batch) -> Words:
+    """Printing the kernel settles which inputs are passed, so that comes first."""
+    header = (batch.operands.steps, ring_mask(loop, batch.operands.reach), np.int32(loop.table_rows))
+    return Words(program.inputs.shared(header), program.inputs.own(batch.lanes))
+
+
+def output_shape(program: LaneProgram, table_rows: int, lanes: int, width: int) -> tuple[int, int, int]:
+    return -(-lanes // width), len(program.notes) + table_rows * len(program.writes), width
+
+
+def in_groups(rows: Any, width: int) -> Any:
+    """(lanes, words) -> (groups, words, width). The last lane is repeated to fill the last group."""
+    library, (lanes, words) = rows.__array_namespace__(), rows.shape
+    padded = library.concatenate([rows, library.broadcast_to(rows[-1:], (-lanes % width, words))])
+    return padded.reshape(-1, width, words).transpose(0, 2, 1)
+
+
+def by_lane(groups: Any, lanes: int) -> Any:
+    """The inverse of `in_groups`."""
+    return groups.transpose(0, 2, 1).reshape(-1, groups.shape[1])[:lanes]

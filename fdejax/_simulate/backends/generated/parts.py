@@ -7,7 +7,7 @@ from memory, after all have met at a barrier. The barriers cut a step into phase
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from fdejax._simulate.backends.generated.lane_program import LaneProgram, ModeColumn, reachable
+from fdejax._simulate.backends.lane_program import LaneProgram, ModeColumn, reachable
 
 
 @dataclass

@@ -10,8 +10,8 @@ import numpy as np
 
 from fdejax._simulate.backends.generated.branches import SkippedWork, arrange
 from fdejax._simulate.backends.generated.expressions import C_TYPES, expression, in_lanes, literal, read_input, type_of
-from fdejax._simulate.backends.generated.lane_program import LaneProgram, ModeColumn, Strided, reachable
 from fdejax._simulate.backends.generated.parts import Part, count_barriers, share_out
+from fdejax._simulate.backends.lane_program import LaneProgram, ModeColumn, Strided, reachable
 
 _COLUMNS_IN_A_LOOP = 4  # enough sums side by side to hide the wait for each
 

@@ -1,12 +1,16 @@
 // What a handler for XLA's foreign function interface needs. Its C interface compiles in a tenth of the time of the
-// C++ one.
+// C++ one. No handler uses the C++ standard library, so none has to be found, or built, or loaded.
 
 #include <stdint.h>
 #include <stdlib.h>
 
 #include "xla/ffi/api/c_api.h"
 
+#ifdef _WIN32
+#define EXPORTED extern "C" __declspec(dllexport)
+#else
 #define EXPORTED extern "C" __attribute__((visibility("default")))
+#endif
 
 namespace handler {
 

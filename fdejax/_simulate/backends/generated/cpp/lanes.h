@@ -46,6 +46,19 @@ template <class To, class From> INLINE To reinterpreted(From from) {
   return to;
 }
 
+#if VECTOR_LANES > 1
+template <class To, class From> INLINE To lanes_as(From from) {
+#if defined(__clang__) || __GNUC__ >= 9
+  return __builtin_convertvector(from, To);
+#else
+  if constexpr (sizeof(To) == sizeof from && is_float<decltype(+To{}[0])> == is_float<decltype(+from[0])>) return To(from);
+  To to{};
+  EACH_LANE(lane) to[lane] = from[lane];
+  return to;
+#endif
+}
+#endif
+
 // Truths
 
 INLINE bool truth(bool x) { return x; }
@@ -59,15 +72,15 @@ template <class T> INLINE T spread(T x) { return x; }
 #else
 template <class T> INLINE V<T> spread(T x) { return x - V<T>{}; }  // a sum would turn -0 into 0
 INLINE V<bool> spread(bool x) { return V<bool>{} - int(x); }
-template <class X> INLINE V<bool> truth(X x) { return __builtin_convertvector(x, V<bool>); }
+template <class X> INLINE V<bool> truth(X x) { return lanes_as<V<bool>>(x); }
 
 template <class X> INLINE X select(V<bool> which, X yes, X no) {
-  return __builtin_convertvector(which, decltype(yes < no)) ? yes : no;
+  return lanes_as<decltype(yes < no)>(which) ? yes : no;
 }
 
 INLINE bool any(V<bool> x) {
 #if defined(__AVX512F__)
-  const auto bytes = __builtin_convertvector(x, V<signed char>);
+  const auto bytes = lanes_as<V<signed char>>(x);
   u64 words[sizeof bytes / 8];
   __builtin_memcpy(words, &bytes, sizeof bytes);
   return words[0] | words[sizeof bytes / 8 - 1];
@@ -99,15 +112,29 @@ namespace scalar {
 #define FROM_LIBRARY_OF_TWO(name, source)                           \
   INLINE f64 name(f64 x, f64 y) { return LIBRARY(source)(x, y); } \
   INLINE f32 name(f32 x, f32 y) { return LIBRARY(source##f)(x, y); }
-#define LIBRARY_FUNCTIONS(apply)                                                                                       \
-  apply(exp) apply(exp2) apply(expm1) apply(log) apply(log1p) apply(sqrt) apply(cbrt) apply(erf) apply(erfc)           \
-  apply(lgamma) apply(floor) apply(ceil) apply(round) apply(rint) apply(sin) apply(cos) apply(tan) apply(asin)         \
-  apply(acos) apply(atan) apply(sinh) apply(cosh) apply(tanh) apply(asinh) apply(acosh) apply(atanh)
+#define COMMON_FUNCTIONS(apply) apply(exp) apply(log) apply(sin) apply(cos) apply(tanh)
+#define RARER_FUNCTIONS(apply)                                                                                    \
+  apply(exp2) apply(expm1) apply(log1p) apply(sqrt) apply(cbrt) apply(erf) apply(erfc) apply(lgamma) apply(floor) \
+  apply(ceil) apply(round) apply(rint) apply(tan) apply(asin) apply(acos) apply(atan) apply(sinh) apply(cosh)     \
+  apply(asinh) apply(acosh) apply(atanh)
 
-LIBRARY_FUNCTIONS(FROM_LIBRARY)
+RARER_FUNCTIONS(FROM_LIBRARY)
+#if defined(__MINGW64__) && defined(__x86_64__)
+// MinGW's own forms of these take ten times as long as those of Windows, which it hides behind other names.
+#define FROM_WINDOWS(name)             \
+  extern "C" f64 (*__imp_##name)(f64); \
+  template <class T> INLINE T name(T x) { return __imp_##name(x); }
+COMMON_FUNCTIONS(FROM_WINDOWS)
+extern "C" f64 (*__imp_pow)(f64, f64);
+template <class T> INLINE T pow(T x, T y) { return __imp_pow(x, y); }
+#else
+COMMON_FUNCTIONS(FROM_LIBRARY)
 FROM_LIBRARY_OF_TWO(pow, pow)
+#endif
 FROM_LIBRARY_OF_TWO(atan2, atan2)
 FROM_LIBRARY_OF_TWO(rem, fmod)
+INLINE f64 fma(f64 x, f64 y, f64 z) { return LIBRARY(fma)(x, y, z); }
+INLINE f32 fma(f32 x, f32 y, f32 z) { return LIBRARY(fmaf)(x, y, z); }
 
 template <class T> constexpr bool is_signed = T(-1) < 0;
 template <class T> constexpr T highest = T(~0ULL >> (64 - 8 * sizeof(T) + is_signed<T>));
@@ -152,12 +179,12 @@ template <class T> INLINE T digamma(T argument) {
     }                                                                    \
   }
 
-LIBRARY_FUNCTIONS(LANE_BY_LANE)
+COMMON_FUNCTIONS(LANE_BY_LANE) RARER_FUNCTIONS(LANE_BY_LANE)
 LANE_BY_LANE(pow) LANE_BY_LANE(atan2) LANE_BY_LANE(rem) LANE_BY_LANE(digamma)
 LANE_BY_LANE(whole_quotient) LANE_BY_LANE(shift_left) LANE_BY_LANE(shift_right_arithmetic)
 
 // The GNU C library has some functions for whole registers, under the names of the x86 vector ABI.
-#if VECTOR_LANES > 1 && defined(__x86_64__) && defined(__GLIBC__)
+#if VECTOR_LANES > 1 && VECTOR_LIBRARY >= 1
 #if VECTOR_LANES * WORD_BYTES == 64
 #define VECTOR_ABI "e"
 #elif VECTOR_LANES * WORD_BYTES == 32
@@ -177,14 +204,14 @@ using Register = V<f32>;
 #define FROM_GLIBC(name) Register name(Register) IN_GLIBC(VECTOR_LANES, "v_" #name SUFFIX);
 FROM_GLIBC(exp) FROM_GLIBC(log) FROM_GLIBC(sin) FROM_GLIBC(cos)
 Register pow(Register, Register) IN_GLIBC(VECTOR_LANES, "vv_pow" SUFFIX);
-#if __GLIBC_PREREQ(2, 35)
+#if VECTOR_LIBRARY >= 2
 FROM_GLIBC(tanh) FROM_GLIBC(expm1) FROM_GLIBC(log1p) FROM_GLIBC(atan) FROM_GLIBC(erf)
 #endif
 #endif
 
 template <class To, class X> INLINE auto convert(X x) {
 #if VECTOR_LANES > 1
-  if constexpr (is_vector<X>) return __builtin_convertvector(x, V<To>);
+  if constexpr (is_vector<X>) return lanes_as<V<To>>(x);
   else
 #endif
     return To(x);
@@ -218,8 +245,8 @@ INLINE V<f32> abs(V<f32> x) { return bitcast<f32>(bitcast<i32>(x) & scalar::high
 
 // x / y, given 1 / y. On a GPU one correction is much faster than a division, and still makes y / y exactly 1.
 template <class X> INLINE X quotient(X x, X y, X reciprocal) {
-#ifdef __CUDACC__
-  const X rough = x * reciprocal, corrected = ::fma(::fma(-rough, y, x), reciprocal, rough);
+#ifdef THREAD_LANES
+  const X rough = x * reciprocal, corrected = scalar::fma(scalar::fma(-rough, y, x), reciprocal, rough);
   return corrected == corrected ? corrected : rough;
 #else
   return x / y;

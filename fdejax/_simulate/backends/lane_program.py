@@ -7,6 +7,7 @@ effects: `keep` (if, value, carry) sets a carry, and `write` (if, row, value) an
 
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -21,8 +22,8 @@ from jax.interpreters import ad
 
 from fdejax._jax.scalar_graph import Graph, UnsupportedError
 from fdejax._jax.scalarize import Scalarizer, entries, plain_program
-from fdejax._simulate.backends.generated.inputs import Inputs
-from fdejax._simulate.backends.loop import Batch, Loop, NotCoveredError
+from fdejax._simulate.backends.inputs import Inputs
+from fdejax._simulate.backends.loop import Batch, Loop, NotCoveredError, Outputs
 from fdejax._simulate.backends.ownership import owned_p
 
 _recall_p = Primitive("fdejax_recall")
@@ -228,3 +229,26 @@ def _mode_columns(
             dtype, start = inputs[amounts].array.dtype.name, Strided(amounts, state, len(feeds[bank]))
             columns.append(ModeColumn(bank, state, dtype, start, int(feeds[bank][state]), own_sums))
     return tuple(columns)
+
+
+def unpack_outputs(words: Array, program: LaneProgram, loop: Loop, batch: Batch) -> Outputs:
+    """`words` has a row for each lane: the program's notes, and then the rows of its tables."""
+    operands, has_lanes, lanes = batch
+    notes, tables = words[:, : len(program.notes)], words[:, len(program.notes) :]
+    return Outputs(
+        _cut_up(notes, operands.notes, has_lanes.notes),
+        _cut_up(tables.reshape(lanes, loop.table_rows, len(program.writes)), operands.table_rows, has_lanes.table_rows),
+    )
+
+
+def _cut_up(words: Array, like: Any, has_lanes: Any) -> Any:
+    """The last axis of `words`, as a pytree."""
+    start = 0
+
+    def piece(array: Array, is_own: bool) -> Array:
+        nonlocal start
+        shape = array.shape[is_own:]
+        first, start = start, start + math.prod(shape)
+        return jnp.reshape(words[..., first:start], (*words.shape[:-1], *shape)).astype(array.dtype)
+
+    return jax.tree.map(piece, like, has_lanes)

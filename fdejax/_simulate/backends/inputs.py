@@ -1,6 +1,6 @@
 """A kernel's arguments. Every number travels as a float64, which holds each of the others exactly.
 
-What the lanes share is one vector. What each lane has is a table of rows, in groups of lanes that run together.
+What the lanes share is one vector. What each lane has is a row of a table.
 """
 
 import math
@@ -88,16 +88,22 @@ class Inputs:
         """Of each lane. There is always one, since XLA may pass no buffer for an empty array."""
         return max(1, self._sizes[True])
 
+    def is_real(self, *, has_lanes: bool) -> np.ndarray:
+        """For each shared word after the header, or for each of a lane's rows, whether it is a floating number."""
+        found = np.zeros(self.rows if has_lanes else self._sizes[False], bool)
+        for number, offset in self._offsets.items():
+            if self[number].has_lanes == has_lanes:
+                found[offset : offset + math.prod(self[number].shape)] = self[number].array.dtype.kind == "f"
+        return found
+
     def shared(self, header: Sequence[Any]) -> Array:
         parts = [*header, *(self[number].array for number in self._offsets if not self[number].has_lanes)]
         return jnp.concatenate([jnp.ravel(part).astype(float) for part in parts])
 
-    def own(self, lanes: int, width: int) -> Array:
-        """(groups, rows, width). The last lane is repeated to fill the last group."""
+    def own(self, lanes: int) -> Array:
+        """(lanes, rows)."""
         parts = [self[number].array.reshape(lanes, -1) for number in self._offsets if self[number].has_lanes]
-        table = jnp.concatenate([part.astype(float) for part in parts], axis=1) if parts else jnp.zeros((lanes, 1))
-        padded = jnp.concatenate([table, jnp.broadcast_to(table[-1:], (-lanes % width, self.rows))])
-        return padded.reshape(-1, width, self.rows).transpose(0, 2, 1)
+        return jnp.concatenate([part.astype(float) for part in parts], axis=1) if parts else jnp.zeros((lanes, 1))
 
 
 def _word_type(dtype: Any) -> str:

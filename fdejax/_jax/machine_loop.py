@@ -1,0 +1,56 @@
+"""A loop compiled into one function of machine code, where XLA's CPU runtime would make a call for each operation.
+
+XLA does this by itself for loops over a few numbers, and marks them with an attribute. Here a larger loop is given
+that mark. XLA makes no promise about it, so it is kept to the versions and the operations that it is tested on. It
+changes only the speed.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jaxlib
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
+
+from fdejax._jax.scalar_rules import SCALAR_RULES
+
+Output = TypeVar("Output")
+
+IS_AVAILABLE = tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 13)
+
+# XLA writes these out in place. For others, such as a product of matrices, it may call a library, and then fails.
+_WRITTEN_OUT = frozenset(
+    {*SCALAR_RULES, "while", "scan", "cond", "jit", "custom_jvp_call", "stop_gradient", "fdejax_owned"}
+    | {"broadcast_in_dim", "concatenate", "iota", "pad", "reshape", "rev", "slice", "split", "squeeze", "stack"}
+    | {"transpose", "unstack", "dynamic_slice", "dynamic_update_slice", "gather", "reduce_and", "reduce_or"}
+)
+_REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "argmax", "argmin")
+_MOST_REDUCED = 1024  # entries. XLA hands a reduction of four times as many to a library
+
+
+def as_machine_loop(loop: Callable[[], Output]) -> Output:
+    """`loop()`, in a program for a CPU. It becomes one function if all its operations allow that."""
+    traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
+
+    @jax.jit
+    def function(arguments: list[Array]) -> tuple[list[Array], list[Array]]:
+        # XLA aborts if optimising leaves an argument unused, so each is handed back, behind barriers that keep it.
+        return lax.optimization_barrier((jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, arguments))(), arguments))
+
+    if IS_AVAILABLE and _is_written_out(traced.jaxpr):
+        marked = set_xla_metadata(function(traced.consts), xla_cpu_small_call="true", inlineable="false")
+        outputs = lax.optimization_barrier(marked)[0]
+    else:
+        outputs = jaxpr_as_fun(traced)()
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _is_written_out(program: Any) -> bool:
+    def is_allowed(equation: Any) -> bool:
+        if equation.primitive.name in _REDUCTIONS:
+            return bool(equation.invars[0].aval.size <= _MOST_REDUCED)
+        return equation.primitive.name in _WRITTEN_OUT and all(map(_is_written_out, jaxprs_in_params(equation.params)))
+
+    return all(map(is_allowed, program.eqns))

@@ -1,0 +1,95 @@
+"""No kernel is trusted on a kind of GPU until some of its points have given the CPU's answers there.
+
+A program is compiled before its points are known. So that of a kernel on trial holds the comparison, and the loop on
+XLA too, which takes over if the comparison fails. The verdict is cached, and later programs hold only one of the two.
+"""
+
+import threading
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fdejax._core.backend_log import warn_of_fallback
+from fdejax._jax.cache import earlier_finding, keep_finding
+from fdejax._simulate.backends.generated.comparison import Reference
+from fdejax._simulate.backends.generated.launch import MASK_WORD, STEPS_WORD, Words
+from fdejax._simulate.backends.lane_program import LaneProgram
+from fdejax._simulate.backends.loop import CompilerError
+
+_POINTS = 48
+# The same points also take a brief run, which is too short for chaos to hide an error. In it an input that is 0 is
+# made small instead, or at order 1, say, the whole memory would go untried.
+_BRIEF_STEPS, _SMALL = 256, 2.0**-20
+
+Launch = Callable[[Words], tuple[Array, Array]]  # gives a row of outputs for each lane, and the GPU's number
+
+
+class Trial:
+    """What is known of one kernel on this process's GPUs. Its `str` says what takes the steps."""
+
+    def __init__(self, identity: Hashable, kinds: Mapping[int, str], withdraw: Callable[[], None]) -> None:
+        """`identity` stands for the machine code, and `kinds` names the kind of each GPU by its number."""
+        self._identity, self._kinds, self._withdraw = identity, kinds, withdraw
+        self._lock = threading.RLock()
+        faults = (earlier_finding((identity, kind, "fault")) for kind in set(kinds.values()))
+        self.fault: str = next(filter(None, faults), "")
+        # Each pass is on a kind of GPU, by points that did or did not try all of the kernel.
+        self._passes = {(kind, True) for kind in kinds.values() if earlier_finding((identity, kind, "passed"))}
+
+    def __str__(self) -> str:
+        return f"xla on cuda: {self.fault}" if self.fault else "generated on cuda"
+
+    @property
+    def is_passed(self) -> bool:
+        return not self.fault and all((kind, True) in self._passes for kind in self._kinds.values())
+
+    def condemn(self, ordinal: int, what: str) -> None:
+        with self._lock:
+            if not self.fault:
+                self.fault = f"the generated kernel {what} on the {self._kind(ordinal)}"
+                keep_finding((self._identity, self._kind(ordinal), "fault"), self.fault)
+                self._withdraw()
+
+    def launch(self, launch: Launch, program: LaneProgram, words: Words, *, is_forced: bool) -> tuple[Array, Array]:
+        """The kernel's outputs, and whether they may be used. If it `is_forced` and they may not, the program fails."""
+        lanes = np.unique(np.linspace(0, len(words.own) - 1, _POINTS).round().astype(int))
+        reference, sample = Reference(program, len(lanes)), words._replace(own=words.own[lanes])
+        filled = Words(*(jnp.where(r & (x == 0), _SMALL, x) for x, r in zip(sample, reference.is_real, strict=True)))
+        brief = filled._replace(shared=filled.shared.at[STEPS_WORD].set(_BRIEF_STEPS))
+        (outputs, ordinal), (brief_outputs, _) = launch(words), launch(brief)
+        has_rings = bool(program.rings)
+
+        def may_be_used(ordinal: Any, bits: Any) -> np.bool_:
+            runs = jax.tree.map(lambda halves: np.array(halves).view(np.float64)[..., 0], bits)
+            self._judge(reference, int(np.asarray(ordinal)[0]), runs, has_rings)
+            if self.fault and is_forced:
+                raise CompilerError(f'backend="generated" cannot be used: {self.fault}.')
+            if self.fault:
+                warn_of_fallback(self.fault)
+            return np.bool_(not self.fault)
+
+        # A callback's thread may not be in 64-bit mode, and would then round doubles. So they travel as bits.
+        runs = [(sample, outputs[lanes]), (brief, brief_outputs)]
+        bits = jax.tree.map(lambda doubles: lax.bitcast_convert_type(doubles, np.uint32), runs)
+        return outputs, jax.pure_callback(may_be_used, jax.ShapeDtypeStruct((), bool), ordinal, bits)
+
+    def _judge(self, reference: Reference, ordinal: int, runs: list[tuple[Words, np.ndarray]], has_rings: bool) -> None:
+        # Delays that are all shorter than two steps never read the rings.
+        kind, tries_all = self._kind(ordinal), bool(runs[0][0].shared[MASK_WORD] > 1) or not has_rings
+        with self._lock:
+            if self.fault or not self._passes.isdisjoint({(kind, True), (kind, tries_all)}):
+                return
+            whole, brief = (reference.compare(*run) for run in runs)
+            if (differs := whole.differs | brief.differs).any():
+                self.condemn(ordinal, f"differed from the CPU's at {differs.sum()} of {len(differs)} points")
+            elif brief.is_telling.mean() >= 1 / 4:
+                self._passes.add((kind, tries_all))
+                if tries_all:
+                    keep_finding((self._identity, kind, "passed"), True)
+
+    def _kind(self, ordinal: int) -> str:
+        return self._kinds.get(ordinal, f"GPU numbered {ordinal}")

@@ -1,0 +1,110 @@
+"""The loop itself, around a step that takes all the lanes at once. Arrays have the lanes on their last axis."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fdejax._simulate.backends.loop import Advance, Batch, Entry, Loop, ring_mask
+from fdejax._simulate.backends.xla.memory import BLOCK, ModeSum, Recent, Settled
+
+
+class RingView(NamedTuple):
+    """Rows that all lanes share, as one `lane` sees them, or an array of lanes."""
+
+    rows: Array  # node n of lane l is at (n & mask) * lanes + l
+    mask: Array
+    lanes: Array
+    lane: Array
+
+    def read(self, node: Array) -> Array:
+        place = (node & self.mask).astype(self.lane.dtype) * self.lanes + self.lane
+        return self.rows.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class BatchStep(NamedTuple):
+    """A loop's step for a whole batch, and what it starts from."""
+
+    # (state, notes, node, sums, rings) -> what the step returns, but with a feed for each of the sums
+    advance: Callable[[Any, Any, Array, tuple[Array, ...], tuple[RingView, ...]], Advance]
+    state: Any
+    notes: Any
+    mode_sums: tuple[ModeSum, ...]
+    ring_rows: tuple[Array, ...]
+    table_rows: tuple[Array, ...]
+
+
+class _Carry(NamedTuple):
+    state: Any
+    notes: Any
+    recent: tuple[Recent, ...]
+    rings: tuple[Array, ...]  # these have the lanes on their first axis
+    last_rows: tuple[Array, ...]  # not yet in the rings
+    tables: tuple[Array, ...]
+
+
+_Progress = tuple[tuple[Settled, ...], _Carry]
+
+
+def march(
+    loop: Loop, batch: Batch, step: BatchStep, compile_loop: Callable[[Callable[[], Any]], Any]
+) -> tuple[Any, tuple[Array, ...]]:
+    """The notes and the tables after the last step. `compile_loop` is given the loop alone, without its setting up."""
+    steps, lanes, mask = batch.operands.steps, batch.lanes, ring_mask(loop, batch.operands.reach)
+    lane = jnp.arange(lanes, dtype=jnp.int32 if loop.ring_capacity * lanes < 2**31 else jnp.int64)
+
+    def take_step(settled: tuple[Settled, ...], node: Array, carry: _Carry) -> _Carry:
+        # Writing before reading lets XLA update the rings in place.
+        corner = ((node - 1) & mask).astype(lane.dtype) * lanes
+        rings = tuple(
+            lax.dynamic_update_slice_in_dim(ring, rows.T, corner, 0, allow_negative_indices=False)
+            for ring, rows in zip(carry.rings, carry.last_rows, strict=True)
+        )
+        views = tuple(RingView(ring, mask, lane.dtype.type(lanes), lane) for ring in rings)
+        sums, place = tuple(recent.total for recent in carry.recent), lax.rem(node - 1, jnp.int32(BLOCK))
+        state, notes, feeds, rows, entries = step.advance(carry.state, carry.notes, node, sums, views)
+        recent = tuple(map(ModeSum.after_step, step.mode_sums, settled, carry.recent, [place] * len(feeds), feeds))
+        return _Carry(state, notes, recent, rings, rows, tuple(map(_written, carry.tables, entries)))
+
+    def take_block(number: Array, progress: _Progress) -> _Progress:
+        (settled, carry), done = progress, number * BLOCK
+        last = jnp.minimum(done + BLOCK, steps)
+        carry = lax.fori_loop(done + 1, last + 1, lambda node, carry: take_step(settled, node, carry), carry)
+        return tuple(map(ModeSum.after_block, step.mode_sums, settled, carry.recent)), carry
+
+    first = _Carry(
+        state=step.state,
+        notes=step.notes,
+        recent=tuple(each.first_recent for each in step.mode_sums),
+        rings=tuple(jnp.concatenate(jnp.broadcast_to(r.T, (loop.ring_capacity, *r.T.shape))) for r in step.ring_rows),
+        last_rows=step.ring_rows,
+        # One more row takes what is not due.
+        tables=tuple(jnp.broadcast_to(row, (loop.table_rows + 1, *row.shape)) for row in step.table_rows),
+    )
+
+    def all_blocks() -> tuple[Any, tuple[Array, ...]]:
+        start = tuple(each.first_settled for each in step.mode_sums), first
+        _, last = lax.fori_loop(jnp.int32(0), (steps + BLOCK - 1) // BLOCK, take_block, start)
+        return last.notes, last.tables
+
+    notes, tables = compile_loop(all_blocks)
+    return notes, tuple(table[:-1] for table in tables)
+
+
+def _written(table: Array, entry: Entry) -> Array:
+    """An entry's `row` is one number if all the lanes share it, and so may `is_due` be."""
+    row, is_due, values = entry
+    if not jnp.ndim(row):
+        if jnp.ndim(is_due):
+            values = jnp.where(is_due, values, lax.dynamic_index_in_dim(table, row, keepdims=False))
+        else:
+            row = jnp.where(is_due, row, len(table) - 1)
+        return lax.dynamic_update_index_in_dim(table, values, row, 0, allow_negative_indices=False)
+
+    def here_and_there(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows = lax.broadcasted_iota(row.dtype, table.shape, 0)
+        return jnp.asarray(False), jnp.where(is_due & (rows == row), values, carry[1])
+
+    # Unlike a `cond`, a loop of one turn at most does not copy the table when nothing is due.
+    return lax.while_loop(lambda carry: carry[0], here_and_there, (jnp.any(is_due), table))[1]

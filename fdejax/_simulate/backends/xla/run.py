@@ -1,0 +1,94 @@
+"""The form in which XLA runs a loop on each kind of device."""
+
+import contextlib
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fdejax._jax import machine_loop
+from fdejax._simulate.backends.lane_program import LaneProgram, trace, unpack_outputs
+from fdejax._simulate.backends.loop import Advance, Batch, Loop, NotCoveredError, Operands, Outputs
+from fdejax._simulate.backends.xla.march import BatchStep, RingView, march
+from fdejax._simulate.backends.xla.memory import ModeSum
+from fdejax._simulate.backends.xla.scalar_step import scalar_step
+
+_CPU_LANES = 64  # few enough to stay in one core's cache. LLVM does not vectorise a loop over half as many
+# Beyond these, writing out each number costs more in compiling than it saves.
+_MOST_SCALAR_SUMS, _MOST_SCALAR_OPERATIONS = 6, 1000
+
+
+def run_anywhere(loop: Loop, batch: Batch) -> Outputs:
+    return _with_arrays(loop, batch, operator.call)
+
+
+def run_on_cpu(loop: Loop, batch: Batch) -> Outputs:
+    sums = sum(len(loop.banks[bank].weight_columns) for bank, _ in loop.readouts)
+    if machine_loop.IS_AVAILABLE and batch.lanes > 1 and not loop.obstacle and sums <= _MOST_SCALAR_SUMS:
+        with contextlib.suppress(NotCoveredError):
+            return _in_parts(lambda part: _with_scalars(loop, part, _short_program(loop, part)), batch)
+    return _in_parts(lambda part: _with_arrays(loop, part, machine_loop.as_machine_loop), batch)
+
+
+def _in_parts(run: Callable[[Batch], Outputs], batch: Batch) -> Outputs:
+    """A large batch runs as equal parts, one after another."""
+    operands, has_lanes, lanes = batch
+    if lanes <= _CPU_LANES:
+        return run(batch)
+    count = -(-lanes // _CPU_LANES)
+    size = -(-lanes // (8 * count)) * 8  # whole vector registers
+
+    def part(first: Array) -> Outputs:
+        chosen = jnp.minimum(first + jnp.arange(size), lanes - 1)
+        some = jax.tree.map(lambda leaf, is_swept: leaf[chosen] if is_swept else leaf, operands, has_lanes)
+        return run(Batch(some, has_lanes, size))
+
+    parts = lax.map(part, size * jnp.arange(count))
+    return jax.tree.map(lambda leaf: leaf.reshape(count * size, *leaf.shape[2:])[:lanes], parts)
+
+
+def _short_program(loop: Loop, batch: Batch) -> LaneProgram:
+    program = trace(loop, batch)
+    if len(program.live) > _MOST_SCALAR_OPERATIONS:
+        raise NotCoveredError("the step is long")
+    return program
+
+
+def _with_scalars(loop: Loop, batch: Batch, program: LaneProgram) -> Outputs:
+    notes, tables = march(loop, batch, scalar_step(program, batch.lanes), machine_loop.as_machine_loop)
+    rows = [jnp.broadcast_to(note, (1, batch.lanes)).astype(float) for note in notes]
+    if tables:
+        rows.append(jnp.stack(tables, axis=1).reshape(-1, batch.lanes).astype(float))
+    return unpack_outputs(jnp.concatenate(rows).T, program, loop, batch)
+
+
+def _with_arrays(loop: Loop, batch: Batch, compile_loop: Callable[[Callable[[], Any]], Any]) -> Outputs:
+    """The step as it is written, under `jax.vmap`."""
+    given, has_lanes, lanes = batch
+
+    def lanes_last(leaf: Array, is_swept: bool) -> Array:
+        return jnp.moveaxis(leaf, 0, -1) if is_swept else jnp.broadcast_to(leaf[..., None], (*leaf.shape, lanes))
+
+    operands: Operands = jax.tree.map(lanes_last, given, has_lanes)
+    constant_axes = jax.tree.map(lambda is_swept: 0 if is_swept else None, has_lanes.constants)
+    ring_axes = tuple(RingView(None, None, None, 0) for _ in operands.ring_rows)  # type: ignore[arg-type]
+    in_lanes = jax.vmap(loop.advance, (constant_axes, -1, -1, None, -1, ring_axes), -1, axis_size=lanes)
+
+    def advance(*arguments: Any) -> Advance:
+        made = in_lanes(given.constants, *arguments)
+        entries = tuple(e._replace(row=e.row.ravel()[0]) if loop.in_lockstep else e for e in made.entries)
+        return made._replace(feeds=tuple(made.feeds[bank] for bank, _ in loop.readouts), entries=entries)
+
+    def mode_sum(bank: int, weights: int) -> ModeSum:
+        decay_rates, columns = loop.banks[bank]
+        columns = columns[:1] if len(set(columns)) == 1 else columns
+        by_state = operands.weights[weights].swapaxes(0, 1)[np.array(columns)]
+        return ModeSum(decay_rates, by_state, operands.amounts[bank].swapaxes(0, 1))
+
+    mode_sums = tuple(mode_sum(*readout) for readout in loop.readouts)
+    step = BatchStep(advance, operands.state, operands.notes, mode_sums, operands.ring_rows, operands.table_rows)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), Outputs(*march(loop, batch, step, compile_loop)))
