@@ -72,7 +72,7 @@ BUILDS_ON = {
     "_sensitivity": "_simulate _sweep",
     "_inference": "_simulate _sweep _data",
     "_plotting": "_sweep",
-    "_cli": "_stability _plotting _symbolic",
+    "_cli": "_simulate _stability _plotting _symbolic",
 }
 JAX_ONLY = "_core _jax _numerics _spectrum _model _simulate _control _equilibria _stability"
 

@@ -17,13 +17,14 @@ from fdejax._core.errors import FdejaxError, suggest
 from fdejax._core.manual import see
 from fdejax._core.version import __version__
 
-BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
-_COMMANDS = ("analyze", "run", "examples")
+CHECK_FAILED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
+_COMMANDS = ("analyze", "run", "examples", "check")
 
 _PAGES = {
     "analyze": ["command-line.md#fdejax-analyze", "models.md#model-files"],
     "run": ["command-line.md#fdejax-run"],
     "examples": ["command-line.md#the-examples"],
+    "check": ["backends.md#checking-a-machine"],
 }
 
 
@@ -37,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             arguments = _parse(sys.argv[1:] if argv is None else argv)
             with _without_cache() if getattr(arguments, "no_cache", False) else contextlib.nullcontext():
-                _perform(arguments)
+                code = _perform(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
@@ -53,15 +54,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("fdejax: interrupted.", file=sys.stderr)
         return INTERRUPTED
-    return 0
+    return code
 
 
-def _perform(arguments: argparse.Namespace) -> None:
+def _perform(arguments: argparse.Namespace) -> int:
     # Each command imports what it needs, so that `analyze` does not wait for xarray and Matplotlib.
     if arguments.command == "examples":
         from fdejax._cli.example_files import copy_examples
 
-        return copy_examples(arguments.folder)
+        copy_examples(arguments.folder)
+        return 0
+    if arguments.command == "check":
+        from fdejax._cli.check import check
+
+        return 0 if check() else CHECK_FAILED
     params = dict(arguments.set)
     if arguments.command == "analyze":
         from fdejax._cli.analysis import analyze, model_of
@@ -76,10 +82,10 @@ def _perform(arguments: argparse.Namespace) -> None:
             from fdejax._cli.appendix import write_appendix
 
             write_appendix(formulas, findings, arguments.latex)
-        return None
+        return 0
     from fdejax._cli.run import run_studies
 
-    return run_studies(
+    run_studies(
         arguments.studies,
         params,
         out=arguments.out,
@@ -87,6 +93,7 @@ def _perform(arguments: argparse.Namespace) -> None:
         store=arguments.store,
         scheduler=arguments.scheduler,
     )
+    return 0
 
 
 @contextlib.contextmanager
@@ -149,6 +156,11 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
 
     examples = command("examples", "copy the example study files, leaving existing files alone")
     examples.add_argument("folder", nargs="?", type=_path, default="sweeps", metavar="DIR", help="(default: sweeps)")
+
+    # What was compiled or found earlier would say nothing of the machine as it is now.
+    command("check", "say what runs the simulations on this machine, and try it against the CPU").set_defaults(
+        no_cache=True
+    )
 
     if words and not words[0].startswith("-") and words[0] not in _COMMANDS:
         raise FdejaxError(f"There is no command {words[0]!r:.60}. {suggest(words[0], _COMMANDS)}")

@@ -6,6 +6,7 @@ import inspect
 # shared check of a number, takes the page of its caller.
 PAGES = {
     "_cli": "command-line.md",
+    "_cli.check": "backends.md#checking-a-machine",
     "_cli.study": "command-line.md#study-files",
     "_continuation": "dynamics.md",
     "_control": "control.md",
