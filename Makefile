@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint docs site gallery notebooks wheel lowest benchmarks audit audit-slice
+.PHONY: demo test test-slow lint docs site gallery notebooks wheel lowest newest compilers h100 benchmarks audit audit-slice
 
 demo: .venv/has-fdejax
 	$(BIN)/fdejax run sweeps/sirs_map.toml sweeps/sirs_amplitude.toml --out results
@@ -11,7 +11,7 @@ test: .venv/has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile -m "not slow"
 
 # Nearly all of their time is compiling, which XLA's first level of optimisation does in a quarter less.
-test-slow docs notebooks: export XLA_FLAGS += --xla_backend_optimization_level=1
+test-slow docs notebooks newest: export XLA_FLAGS += --xla_backend_optimization_level=1
 
 test-slow: .venv/has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile -m slow
@@ -39,6 +39,15 @@ wheel: .venv/has-dev
 
 lowest:
 	bash .ci/try_lowest $(PYTHON)
+
+newest:
+	bash .ci/try_newest
+
+compilers: .venv/has-test
+	bash .ci/try_compilers $(BIN)
+
+h100:
+	bash .ci/try_h100 $(PYTHON)
 
 benchmarks: .venv/has-benchmark
 	$(BIN)/python -m benchmarks

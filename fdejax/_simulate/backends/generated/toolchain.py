@@ -37,7 +37,8 @@ _FLAGS = (
 _FOR_WIDE_REGISTERS_IN_MINGW = ("-Wa,-muse-unaligned-vector-move", "-fno-asynchronous-unwind-tables")
 _PROBE = """#include <stdlib.h>
 typedef double Lanes __attribute__((vector_size(64)));
-extern "C" void probe(Lanes* x) { if constexpr (sizeof *x == 64) *x += *x * *x; }
+extern "C" __attribute__((visibility("default")))
+void probe(Lanes* x) { if constexpr (sizeof *x == 64) *x += *x * *x; }
 """
 
 
