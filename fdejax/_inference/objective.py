@@ -29,7 +29,7 @@ from fdejax._inference.whole_steps import stencil
 from fdejax._inference.windows import Windows
 from fdejax._jax.compiling import SELF_CONTAINED, batch_options, run_compiled
 from fdejax._jax.placement import devices, on_cores
-from fdejax._jax.settings import with_default_promotion
+from fdejax._jax.settings import for_another_thread
 from fdejax._model.model import Model
 from fdejax._model.plan import Kernel, Request
 from fdejax._simulate.solve import plan_solve
@@ -168,7 +168,7 @@ class Objective:
         counts, free = self._counts, len(self.box.names)
         means = np.ones((1 + free, self._group, *counts.shape))
         with ThreadPoolExecutor(1, thread_name_prefix="fdejax") as pool:
-            pool.submit(_with_our_settings(self._likelihood), means[0], means[1:], np.ones((free, self._group)), counts)
+            pool.submit(for_another_thread(self._likelihood), means[0], means[1:], np.ones((free, self._group)), counts)
             yield  # an error there comes again at the first real call
 
     def _likelihood(self, means: np.ndarray, perturbed: np.ndarray, offsets: np.ndarray, counts: Array) -> Any:
@@ -254,21 +254,11 @@ class Objective:
         return max(1, self._lanes // (1 + len(self.box.names)))
 
 
-def _with_our_settings(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For another thread, which starts from JAX's global settings and not from those of the thread that called."""
-
-    def call(*arguments: Any) -> Any:
-        with jax.enable_x64(True):
-            return function(*arguments)
-
-    return with_default_promotion(call)
-
-
 def _in_batches(
     batch: Callable[[np.ndarray], Sequence[Any]], rows: np.ndarray, size: int, on_all_cores: bool = False
 ) -> list[np.ndarray]:
     """The results for all rows, from batches of exactly `size`."""
     first, *others = np.resize(rows, (-(-len(rows) // size), size, *rows.shape[1:]))
     results = [batch(first)]  # alone, so that one thread compiles
-    results += map_on_cores(_with_our_settings(batch), others) if on_all_cores else map(batch, others)
+    results += map_on_cores(for_another_thread(batch), others) if on_all_cores else map(batch, others)
     return [np.concatenate([np.asarray(part) for part in parts])[: len(rows)] for parts in zip(*results, strict=True)]

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -31,6 +32,22 @@ def with_default_promotion(function: Callable[Arguments, Output]) -> Callable[Ar
             return function(*arguments, **options)
 
     return call
+
+
+def for_another_thread(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """A new thread starts from JAX's global settings, and 64-bit mode may be on for the caller's thread alone."""
+
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Output:
+        with jax.enable_x64(True):
+            return function(*arguments, **options)
+
+    return with_default_promotion(call)
+
+
+def outside_any_trace(function: Callable[[], Output]) -> Output:
+    """`function()` in a new thread, where it gets numbers even while the caller is being traced."""
+    with ThreadPoolExecutor(1) as outside:
+        return outside.submit(for_another_thread(function)).result()
 
 
 def entry_point(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:

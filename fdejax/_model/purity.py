@@ -6,13 +6,10 @@ under the old hash, and handed to models that it does not belong to.
 
 import uuid
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-
-import jax
 
 from fdejax._core.errors import warn
 from fdejax._jax import cache_folder
-from fdejax._jax.settings import calls_so_far, with_default_promotion
+from fdejax._jax.settings import calls_so_far, outside_any_trace
 
 _era = ""
 
@@ -27,22 +24,17 @@ class PurityWatch:
 
     def __init__(self, digest: Callable[[], str]) -> None:
         self._digest, self._checked_at = digest, calls_so_far()
-        self._first = self._digest_now()
+        self._first = outside_any_trace(self._digest)
 
     def check(self) -> None:
         global _era
         if self._checked_at == calls_so_far():
             return
         self._checked_at = calls_so_far()
-        if self._digest_now() != self._first:
+        if outside_any_trace(self._digest) != self._first:
             _era = uuid.uuid4().hex
             cache_folder.suspend()
             warn(
                 "The model's function no longer computes what it did when the model was made, so results may mix the "
                 "two. Make the model again after changing what it reads, or make that value a parameter."
             )
-
-    def _digest_now(self) -> str:
-        """A new thread is outside the caller's trace, and its settings."""
-        with ThreadPoolExecutor(1) as outside:
-            return outside.submit(jax.enable_x64(True)(with_default_promotion(self._digest))).result()

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError, positive_number
 from fdejax._jax.cache import remembered
+from fdejax._jax.settings import outside_any_trace
 from fdejax._model.model import Model
 from fdejax._model.plan import Request
 from fdejax._simulate.backends.choice import check_backend
@@ -73,9 +73,7 @@ def _check_dtype(dtype: Any) -> str:
 @remembered
 def default_step(model: Model, until: float, method: str, backend: str, rtol: float) -> float:
     """A step that meets `rtol` at the model's defaults with room to spare, found by halving it in trial runs."""
-    # A new thread is outside any trace that the caller is in, so the trials give numbers.
-    with ThreadPoolExecutor(1) as outside:
-        return until / outside.submit(_sufficient_steps, model, until, method, backend, rtol).result()
+    return until / outside_any_trace(lambda: _sufficient_steps(model, until, method, backend, rtol))
 
 
 def _sufficient_steps(model: Model, until: float, method: str, backend: str, rtol: float, retries: int = 3) -> int:

@@ -27,6 +27,18 @@ def test_single_precision_is_refused():
             call()
 
 
+@pytest.mark.filterwarnings("error::UserWarning")  # as JAX gives where it rounds a double
+def test_the_step_is_chosen_in_double_precision_where_only_the_caller_has_that_on():
+    decay = fx.Model({"y": "-1.25*y"}, {"alpha": 1}, {"y": 1e60})
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            found = fx.solve(decay, ts=[4], rtol=1e-8)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert found.status == fx.Status.OK and found.ys["y"][0] == pytest.approx(1e60 * np.exp(-5), rel=1e-6)
+
+
 def test_a_lack_of_memory_is_explained():
     with pytest.raises(fx.FdejaxError, match="memory ran out"):
         fx.sweep(lambda model, p: np.ones(1 << 55), fx.load_model("sirs"), {"beta": [1]})
