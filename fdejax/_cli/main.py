@@ -45,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BROKEN_PIPE
     except (FdejaxError, OSError) as error:
         message = f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and error.filename else error
-        notes = getattr(error, "__notes__", []) if isinstance(error, FdejaxError) else []
+        notes = [note for note in getattr(error, "__notes__", []) if note.startswith("See docs/")]  # JAX adds others
         print(f"fdejax: {message}", *notes, sep="\n" if "\n" in str(message) else " ", file=sys.stderr)
         return BAD_INPUT
     except MemoryError:

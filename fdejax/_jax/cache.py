@@ -82,17 +82,17 @@ def from_disk_or(identity: Any, compute: Callable[[], Value]) -> Value:
 
 
 def keep_finding(identity: Any, finding: Any) -> None:
-    """For what only running a program shows. A later one takes its place."""
-    _save(_key("finding", identity), lambda: finding)
+    """Keep what only running some machine code could show. It holds in every thread, whatever JAX's settings."""
+    _save(_key("finding", identity, with_settings=False), lambda: finding)
 
 
 def earlier_finding(identity: Any) -> Any:
     """What any process has kept under this identity, or else None."""
-    return _load(_key("finding", identity), lambda finding: finding)
+    return _load(_key("finding", identity, with_settings=False), lambda finding: finding)
 
 
-def _key(*parts: Any) -> str | None:
-    return cache_key(*parts) if cache_folder.is_on() else None
+def _key(*parts: Any, with_settings: bool = True) -> str | None:
+    return cache_key(*parts, with_settings=with_settings) if cache_folder.is_on() else None
 
 
 def _load(key: str | None, restore: Callable[[Any], Value]) -> Value | None:

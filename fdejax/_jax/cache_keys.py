@@ -35,14 +35,19 @@ class _NoKeyError(Exception):
     """The value has no description that would be the same in another process."""
 
 
-def cache_key(*parts: Any) -> str | None:
+def cache_key(*parts: Any, with_settings: bool = True) -> str | None:
     """The same in every process that would compile the same program from these parts."""
     try:
-        settings = [sorted(map(repr, jax.config.values.items())), [os.environ.get(name) for name in _VARIABLES]]
-        text = ascii([_installation(), _source(), settings, _described(parts)])
+        text = ascii([_installation(), _source(), with_settings and _settings(), _described(parts)])
     except (_NoKeyError, OSError):
         return None
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _settings() -> list[Any]:
+    """The default device is left out. A program's own device is part of its key, and nothing else depends on one."""
+    chosen = (item for item in jax.config.values.items() if item[0] != "jax_default_device")
+    return [sorted(map(repr, chosen)), [os.environ.get(name) for name in _VARIABLES]]
 
 
 def _described(value: Any) -> Any:

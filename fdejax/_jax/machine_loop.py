@@ -1,8 +1,7 @@
 """A loop compiled into one function of machine code, where XLA's CPU runtime would make a call for each operation.
 
 XLA does this by itself for loops over a few numbers, and marks them with an attribute. Here a larger loop is given
-that mark. XLA makes no promise about it, so it is kept to the versions and the operations that it is tested on. It
-changes only the speed.
+that mark. XLA makes no promise about it, so it is kept to the versions and the operations that it is tested on.
 """
 
 from collections.abc import Callable
@@ -27,11 +26,11 @@ _WRITTEN_OUT = frozenset(
     | {"transpose", "unstack", "dynamic_slice", "dynamic_update_slice", "gather", "reduce_and", "reduce_or"}
 )
 _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "argmax", "argmin")
-_MOST_REDUCED = 1024  # entries. XLA hands a reduction of four times as many to a library
+_MOST_REDUCED = 1024  # entries. XLA hands larger reductions to a library
 
 
 def as_machine_loop(loop: Callable[[], Output]) -> Output:
-    """`loop()`, in a program for a CPU. It becomes one function if all its operations allow that."""
+    """`loop()`, in a program for one CPU device. It becomes one function if all its operations allow that."""
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
 
     @jax.jit
@@ -40,7 +39,10 @@ def as_machine_loop(loop: Callable[[], Output]) -> Output:
         return lax.optimization_barrier((jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, arguments))(), arguments))
 
     if IS_AVAILABLE and _is_written_out(traced.jaxpr):
-        marked = set_xla_metadata(function(traced.consts), xla_cpu_small_call="true", inlineable="false")
+        # XLA would also copy an argument that is a constant into the function, and so leave it unused.
+        marked = set_xla_metadata(
+            function(lax.optimization_barrier(traced.consts)), xla_cpu_small_call="true", inlineable="false"
+        )
         outputs = lax.optimization_barrier(marked)[0]
     else:
         outputs = jaxpr_as_fun(traced)()

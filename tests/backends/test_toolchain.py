@@ -1,5 +1,6 @@
 """Finding a compiler, and flags that it takes."""
 
+import ctypes
 import os
 import shlex
 import sys
@@ -66,6 +67,20 @@ def test_a_compiler_that_cannot_link_gives_way_to_the_next(program):
         toolchain.compiler()
     program("clang++")
     assert toolchain.compiler().command == ("clang++",)
+
+
+def test_cxx_cannot_change_the_arithmetic(compiler, monkeypatch):
+    monkeypatch.setenv("CXX", shlex.join([*compiler.command, "-ffast-math"]))
+    source = 'extern "C" __attribute__((visibility("default"))) int is_nan(double x) { return x != x; }'
+    assert toolchain.load(source).is_nan(ctypes.c_double(float("nan"))) == 1
+    assert float("5e-324") * float("1") > 0
+
+
+def test_a_program_that_is_no_compiler(monkeypatch):
+    monkeypatch.setenv("CXX", "true")
+    monkeypatch.setitem(sys.modules, "ziglang", None)
+    with pytest.raises(CompilerError, match="'true' wrote no library"):
+        toolchain.compiler()
 
 
 def test_the_wheels_compiler_comes_last(program, monkeypatch):

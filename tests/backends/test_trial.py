@@ -52,7 +52,8 @@ def new_process(tmp_path_factory, tmp_path, monkeypatch):
         programs._compiler_for.cache_clear()
         return gpu
 
-    with jax.default_device(jax.local_devices(backend="cpu")[0]), warnings.catch_warnings():
+    # A callback has another default device than this, as it has beside a real GPU.
+    with jax.default_device("cpu"), warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         yield start
     programs._compiler_for.cache_clear()
@@ -91,7 +92,7 @@ def test_a_sound_kernel_is_compared_once_and_then_trusted_by_later_processes(new
 @pytest.mark.parametrize("fault", [ROUGH_DIVISION, STALE_RING, NO_DECAY, LATE_FAULT, ONE_BAD_THREAD])
 def test_a_wrong_kernel_gives_way_to_xla_within_the_users_own_jit(fault, new_process):
     gpu, function, points = new_process(miscompiled=fault), batch(), {"tau": TAUS}
-    with pytest.warns(UserWarning, match=r"run on XLA.*differed from the CPU's at \d+ of 40 points on the host GPU"):
+    with pytest.warns(UserWarning, match=r"run on XLA.*differed from the CPU's at \d+ of 4\d points on the host GPU"):
         found = jax.device_get(function(points))
     np.testing.assert_allclose([found, function(points)], [batch(backend="xla")(points)] * 2, rtol=1e-12)
     assert gpu.word("launches").value == 2
@@ -110,6 +111,16 @@ def test_a_sweep_says_that_xla_took_over_and_later_processes_know(is_stored, new
         again = fx.sweep(fx.solve, LOGISTIC, {"tau": TAUS}, **RUN)
     np.testing.assert_allclose(again["y"], ds["y"], rtol=1e-12)
     assert gpu.word("launches").value == 0
+
+
+def test_a_sweep_that_ruins_the_context_runs_in_the_next_process(new_process):
+    new_process().word("running_error").value = 700
+    with pytest.raises(jax.errors.JaxRuntimeError, match="CUDA error 700"):
+        fx.sweep(fx.solve, LOGISTIC, {"tau": TAUS}, **RUN)
+    gpu = new_process()
+    with pytest.warns(UserWarning, match="CUDA error 700"):
+        ds = fx.sweep(fx.solve, LOGISTIC, {"tau": TAUS}, **RUN)
+    assert (ds["status"] == fx.Status.OK).all() and gpu.word("launches").value == 0
 
 
 def test_a_forced_kernel_that_is_wrong_is_an_error(new_process):
@@ -136,15 +147,6 @@ def test_a_lack_of_memory_is_not_held_against_the_kernel(new_process):
     assert np.isfinite(batch()({"tau": TAUS})).all() and gpu.word("launches").value == 2
 
 
-def test_a_kernel_that_ruins_the_context_is_not_launched_by_the_next_process(new_process):
-    new_process().word("running_error").value = 700
-    with pytest.raises(jax.errors.JaxRuntimeError, match="CUDA error 700"):
-        batch()({"tau": TAUS}).block_until_ready()
-    gpu = new_process()
-    with pytest.warns(UserWarning, match="CUDA error 700"):
-        assert np.isfinite(batch()({"tau": TAUS})).all() and gpu.word("launches").value == 0
-
-
 def test_each_kind_of_gpu_has_a_trial_of_its_own(new_process, comparisons):
     gpu, function, points = new_process(kinds=["old", "new", "new"]), batch(), {"tau": TAUS}
     for ordinal, made in [(1, 2), (2, 2), (0, 4)]:
@@ -167,6 +169,12 @@ def test_first_points_that_cannot_show_a_fault_do_not_clear_the_kernel(fault, id
     np.testing.assert_allclose(found, batch(backend="xla")(points), rtol=1e-12)
 
 
+def test_a_few_first_points_try_every_thread(new_process):
+    new_process(miscompiled=ONE_BAD_THREAD)
+    with pytest.warns(UserWarning, match="differed"):
+        batch()({"tau": TAUS[-4:]}).block_until_ready()
+
+
 def test_chaos_neither_condemns_a_sound_kernel_nor_hides_a_wrong_one(new_process):
     points, options = {"tau": np.linspace(2, 3, 40)}, dict(ts=[3000], step=0.1)
     new_process()
@@ -185,6 +193,9 @@ def test_64_bit_mode_may_be_on_for_the_caller_alone(new_process, comparisons):
             ds = fx.sweep(fx.solve, LOGISTIC, {"tau": TAUS}, **RUN)
     finally:
         jax.config.update("jax_enable_x64", True)
+    new_process()
+    fx.sweep(fx.solve, LOGISTIC, {"tau": TAUS}, **RUN)
+    assert len(comparisons) == 2
     assert ds.attrs["backend"] == "generated on cuda" and comparisons[1].is_telling.all()
     np.testing.assert_allclose(ds["y"], batch(backend="xla")({"tau": TAUS}), rtol=1e-11)
 

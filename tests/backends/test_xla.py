@@ -1,5 +1,8 @@
 """The loop on XLA, in each of its forms, against the same recurrence in NumPy."""
 
+import os
+import subprocess
+import sys
 from dataclasses import dataclass
 
 import jax
@@ -39,7 +42,7 @@ def by_hand(steps, lag, amounts, weights):
 def test_every_form_at_every_place_in_a_block(form, monkeypatch):
     monkeypatch.setattr(run, "_MOST_SCALAR_SUMS", 4 * (form == "scalars"))
     if form == "any device":
-        monkeypatch.setattr(choice, "run_on_cpu", run.run_anywhere)
+        monkeypatch.setattr(choice, "run_on_cpu", lambda loop, batch, **_: run.run_anywhere(loop, batch))
     if form == "later JAX":
         monkeypatch.setattr(machine_loop, "IS_AVAILABLE", False)
     random, lanes = np.random.default_rng(0), 70
@@ -81,3 +84,27 @@ def test_only_what_xla_can_write_out_becomes_one_function(step, is_one_function)
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         assert ("xla_cpu_small_call" in looped.lower(x, 2).as_text()) == (is_one_function and machine_loop.IS_AVAILABLE)
         np.testing.assert_allclose(looped(x, 2), step(step(x)), rtol=1e-12)
+
+
+IN_A_USERS_PROGRAM = """
+import jax, numpy as np, fdejax as fx
+model = fx.Model({"y": "r*y*(1 - y(t - tau)/3)"}, dict(alpha=0.9, tau=1, r=0.7), {"y": 1})
+taus = np.linspace(0.23, 1.63, 8)
+
+def last(tau, **options):
+    return fx.solve(model, {"tau": tau}, ts=[1.0, 7.0], step=0.1, **{"backend": "xla"} | options).ys["y"][1]
+
+want = np.array([last(tau) for tau in taus])
+np.testing.assert_allclose(jax.jit(jax.grad(last))(0.53), (last(0.530001) - last(0.529999)) / 2e-6, rtol=1e-6)
+np.testing.assert_allclose(jax.jit(lambda: jax.vmap(last)(taus))(), want, rtol=1e-12)
+np.testing.assert_allclose(jax.jit(lambda: jax.vmap(lambda tau: last(tau, method="implicit"))(taus))(), want, rtol=0.02)
+spread = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), ["points"]), jax.P("points"))
+np.testing.assert_allclose(jax.jit(jax.vmap(last))(jax.device_put(taus, spread)), want, rtol=1e-12)
+"""
+
+
+def test_with_constant_arguments_and_on_several_devices():
+    """In a process of its own, since XLA aborts where it cannot write a loop out as one function."""
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
+    done = subprocess.run([sys.executable, "-c", IN_A_USERS_PROGRAM], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -23,7 +23,8 @@ def check_backend(name: Any) -> str:
     return name
 
 
-def run_on(platform: str, loop: Loop, batch: Batch, *, is_exported: bool) -> Outputs:
+def run_on(platform: str, loop: Loop, batch: Batch, *, is_exported: bool, is_partitioned: bool) -> Outputs:
+    """A program `is_partitioned` if it is spread over several devices."""
     try:
         if loop.backend == "xla":
             raise NotCoveredError("it was asked for")
@@ -43,4 +44,7 @@ def run_on(platform: str, loop: Loop, batch: Batch, *, is_exported: bool) -> Out
             note_generated_kernel(None)  # a later process may have a compiler
             warn_of_fallback(str(obstacle))
         note_backend(f"xla on {platform}: {obstacle}")
-    return (run_on_cpu if platform == "cpu" and not is_exported else run_anywhere)(loop, batch)
+    if platform != "cpu":
+        return run_anywhere(loop, batch)
+    # Another XLA may run an exported program, and a function of machine code cannot talk to other devices.
+    return run_on_cpu(loop, batch, as_one_function=not (is_exported or is_partitioned))

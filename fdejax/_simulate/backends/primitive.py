@@ -96,11 +96,15 @@ def _differentiated(leaves: list[Array], tangents: list[Any], *, call: _Call) ->
 @with_default_promotion
 def _lowered(platform: str, context: Any, *values: Any, call: _Call) -> Any:
     is_exported = context.module_context.lowering_parameters.for_export
+    is_partitioned = getattr(context.module_context.axis_context, "num_devices", None) != 1
 
     def run(*leaves: Array) -> list[Array]:
         if not call.lanes:
             return [jnp.zeros(output.shape, output.dtype) for output in _shapes(*leaves, call=call)]
-        return jax.tree.leaves(run_on(platform, call.loop, call.batch(leaves), is_exported=is_exported))
+        outputs = run_on(
+            platform, call.loop, call.batch(leaves), is_exported=is_exported, is_partitioned=is_partitioned
+        )
+        return jax.tree.leaves(outputs)
 
     return mlir.lower_fun(run)(context, *values)
 

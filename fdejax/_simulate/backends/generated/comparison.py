@@ -16,7 +16,8 @@ from fdejax._simulate.backends.lane_program import LaneProgram
 # A few twins clear nearly every output. More are run before one is condemned, since a few may agree by chance.
 _FIRST_TWINS, _MOST_TWINS = 3, 32
 _TWIN_MARGIN = 100
-_CANCELLATION = 64  # roundings of a lane's largest output. A small difference of large numbers is no surer than that
+# An output may be a small difference of large numbers. So it may also be off by this many roundings of the largest.
+_CANCELLATION = 64
 _SHARP = 1000  # an output tells something if its allowance is at most so many times the tolerance
 
 

@@ -30,8 +30,8 @@ _SECONDS, _SECONDS_UNEXPLAINED, _DAY = 600, 3, 86_400
 _FOLDER_PREFIX = "fdejax-kernel-"
 # No flag here changes a value, but for fusing a product with a sum, which XLA does too.
 _FLAGS = (
-    *("-O2", "-g0", "-std=c++17", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-fwrapv"),
-    *("-fno-exceptions", "-fno-rtti", "-w", "-Wno-psabi"),
+    *("-O2", "-g0", "-std=c++17", "-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"),
+    *("-fwrapv", "-fno-exceptions", "-fno-rtti", "-w", "-Wno-psabi"),
 )
 # GCC for Windows does not align wide registers on the stack, and cannot describe them in its tables for unwinding.
 _FOR_WIDE_REGISTERS_IN_MINGW = ("-Wa,-muse-unaligned-vector-move", "-fno-asynchronous-unwind-tables")
@@ -56,6 +56,8 @@ class Compiler(NamedTuple):
             text, library = Path(folder, "kernel.cpp"), Path(folder, "kernel.so")
             text.write_text(source, encoding="utf-8")
             _run(self.command, [*self.flags, "-I", jax.ffi.include_dir(), str(text), "-o", str(library)], folder)
+            if not library.exists():
+                raise CompilerError(f"the C++ compiler {' '.join(self.command)!r} wrote no library")
             return library.read_bytes()
 
 
@@ -185,7 +187,7 @@ def load(source: str) -> ctypes.CDLL:
 
 @functools.cache
 def _vector_library() -> int:
-    """How much the GNU C library has for whole registers: 0 for nothing, 1 for `exp` and its like, 2 for `tanh` too.
+    """Which functions the GNU C library has in vector form: 0 for none, 1 for `exp` and its like, 2 for `tanh` too.
 
     The library that is running decides that. A compiler may bring the headers of another, as conda's and Zig do, and
     may not know where to link these functions from. So they are loaded here, for every kernel to find.

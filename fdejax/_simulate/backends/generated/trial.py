@@ -1,7 +1,8 @@
 """No kernel is trusted on a kind of GPU until some of its points have given the CPU's answers there.
 
-A program is compiled before its points are known. So that of a kernel on trial holds the comparison, and the loop on
-XLA too, which takes over if the comparison fails. The verdict is cached, and later programs hold only one of the two.
+A program is compiled before its points are known. While its kernel is on trial, it therefore holds the comparison,
+and also the loop on XLA, which takes over if the comparison fails. The verdict is cached, so later programs hold the
+kernel alone or the loop alone.
 """
 
 import threading
@@ -21,8 +22,8 @@ from fdejax._simulate.backends.lane_program import LaneProgram
 from fdejax._simulate.backends.loop import CompilerError
 
 _POINTS = 48
-# The same points also take a brief run, which is too short for chaos to hide an error. In it an input that is 0 is
-# made small instead, or at order 1, say, the whole memory would go untried.
+# The same points also take a brief run, which is too short for chaos to hide an error. Its inputs of 0 are replaced
+# by a small number, since a term with a weight of 0, such as the whole memory at order 1, would go untried.
 _BRIEF_STEPS, _SMALL = 256, 2.0**-20
 
 Launch = Callable[[Words], tuple[Array, Array]]  # gives a row of outputs for each lane, and the GPU's number
@@ -37,7 +38,7 @@ class Trial:
         self._lock = threading.RLock()
         faults = (earlier_finding((identity, kind, "fault")) for kind in set(kinds.values()))
         self.fault: str = next(filter(None, faults), "")
-        # Each pass is on a kind of GPU, by points that did or did not try all of the kernel.
+        # A pass names the kind of GPU, and says whether the points tried the rings too.
         self._passes = {(kind, True) for kind in kinds.values() if earlier_finding((identity, kind, "passed"))}
 
     def __str__(self) -> str:
@@ -55,10 +56,11 @@ class Trial:
                 self._withdraw()
 
     def launch(self, launch: Launch, program: LaneProgram, words: Words, *, is_forced: bool) -> tuple[Array, Array]:
-        """The kernel's outputs, and whether they may be used. If it `is_forced` and they may not, the program fails."""
+        """The kernel's outputs, and whether they may be used. A failed trial is an error if the kernel `is_forced`."""
         lanes = np.unique(np.linspace(0, len(words.own) - 1, _POINTS).round().astype(int))
         reference, sample = Reference(program, len(lanes)), words._replace(own=words.own[lanes])
-        filled = Words(*(jnp.where(r & (x == 0), _SMALL, x) for x, r in zip(sample, reference.is_real, strict=True)))
+        many = words._replace(own=words.own[np.resize(lanes, _POINTS)])  # more than one block, however few the points
+        filled = Words(*(jnp.where(r & (x == 0), _SMALL, x) for x, r in zip(many, reference.is_real, strict=True)))
         brief = filled._replace(shared=filled.shared.at[STEPS_WORD].set(_BRIEF_STEPS))
         (outputs, ordinal), (brief_outputs, _) = launch(words), launch(brief)
         has_rings = bool(program.rings)
@@ -78,13 +80,15 @@ class Trial:
         return outputs, jax.pure_callback(may_be_used, jax.ShapeDtypeStruct((), bool), ordinal, bits)
 
     def _judge(self, reference: Reference, ordinal: int, runs: list[tuple[Words, np.ndarray]], has_rings: bool) -> None:
-        # Delays that are all shorter than two steps never read the rings.
-        kind, tries_all = self._kind(ordinal), bool(runs[0][0].shared[MASK_WORD] > 1) or not has_rings
+        # The rings are tried only if some delay is two steps or more, and a run is long enough to go round them.
+        steps, mask = runs[0][0].shared[[STEPS_WORD, MASK_WORD]]
+        kind, tries_all = self._kind(ordinal), bool(1 < mask < max(steps, _BRIEF_STEPS)) or not has_rings
         with self._lock:
             if self.fault or not self._passes.isdisjoint({(kind, True), (kind, tries_all)}):
                 return
             whole, brief = (reference.compare(*run) for run in runs)
-            if (differs := whole.differs | brief.differs).any():
+            differs = whole.differs if whole.differs.any() else brief.differs
+            if differs.any():
                 self.condemn(ordinal, f"differed from the CPU's at {differs.sum()} of {len(differs)} points")
             elif brief.is_telling.mean() >= 1 / 4:
                 self._passes.add((kind, tries_all))

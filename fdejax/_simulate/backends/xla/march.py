@@ -79,7 +79,7 @@ def march(
         recent=tuple(each.first_recent for each in step.mode_sums),
         rings=tuple(jnp.concatenate(jnp.broadcast_to(r.T, (loop.ring_capacity, *r.T.shape))) for r in step.ring_rows),
         last_rows=step.ring_rows,
-        # One more row takes what is not due.
+        # Values that are not due are written to a spare last row, which costs less than a branch.
         tables=tuple(jnp.broadcast_to(row, (loop.table_rows + 1, *row.shape)) for row in step.table_rows),
     )
 

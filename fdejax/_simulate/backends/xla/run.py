@@ -26,9 +26,11 @@ def run_anywhere(loop: Loop, batch: Batch) -> Outputs:
     return _with_arrays(loop, batch, operator.call)
 
 
-def run_on_cpu(loop: Loop, batch: Batch) -> Outputs:
+def run_on_cpu(loop: Loop, batch: Batch, *, as_one_function: bool) -> Outputs:
+    if not (as_one_function and machine_loop.IS_AVAILABLE):
+        return _in_parts(lambda part: run_anywhere(loop, part), batch)
     sums = sum(len(loop.banks[bank].weight_columns) for bank, _ in loop.readouts)
-    if machine_loop.IS_AVAILABLE and batch.lanes > 1 and not loop.obstacle and sums <= _MOST_SCALAR_SUMS:
+    if batch.lanes > 1 and not loop.obstacle and sums <= _MOST_SCALAR_SUMS:
         with contextlib.suppress(NotCoveredError):
             return _in_parts(lambda part: _with_scalars(loop, part, _short_program(loop, part)), batch)
     return _in_parts(lambda part: _with_arrays(loop, part, machine_loop.as_machine_loop), batch)

@@ -34,7 +34,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 def scalar_step(program: LaneProgram, lanes: int) -> BatchStep:
-    """Its state is every carry, its notes are the program's, and it has a ring and a table for each column."""
+    """The program as a step whose state and notes are lists of carries. Each ring and table has a single column."""
     graph, known = program.graph, dict[int, Any]()
     for value in program.live:
         if graph.is_invariant[value]:
