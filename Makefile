@@ -1,6 +1,8 @@
 # Each target makes .venv on first use. Choose the interpreter with, for example, `make demo PYTHON=python3.12`.
 PYTHON ?= python3
 BIN := .venv/bin
+# Where the system has no C++ compiler, one comes from a wheel.
+COMPILER := $(if $(shell command -v c++ || command -v g++ || command -v clang++),,[compiler])
 
 .PHONY: demo test test-slow lint docs site gallery notebooks wheel lowest newest compilers h100 benchmarks audit audit-slice
 
@@ -61,7 +63,7 @@ audit-slice: .venv/has-test
 .venv/has-fdejax: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("fdejax needs Python 3.11 or later: set PYTHON=")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -q --disable-pip-version-check -e .
+	$(BIN)/pip install -q --disable-pip-version-check -e ".$(COMPILER)"
 	@touch $@
 
 .venv/has-%: .venv/has-fdejax
