@@ -13,9 +13,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jaxlib
 
-_IS_AFFECTED = tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 12)
+from fdejax._jax.settings import JAXLIB_VERSION
+
+_IS_AFFECTED = JAXLIB_VERSION < (0, 12)
 _SHARED_OUT_FROM = 200_000  # operations, as jaxlib counts them
 _CALL = re.compile(r"@lapack_([sdcz])([a-z0-9]+)_ffi.*")
 _SHAPE = re.compile(r"tensor<((?:\d+x){3,})")

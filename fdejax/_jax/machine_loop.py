@@ -8,16 +8,16 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jaxlib
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from fdejax._jax.scalar_rules import SCALAR_RULES
+from fdejax._jax.settings import JAXLIB_VERSION
 
 Output = TypeVar("Output")
 
-IS_AVAILABLE = tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 13)
+IS_AVAILABLE = JAXLIB_VERSION < (0, 13)
 
 # XLA writes these out in place. For others, such as a product of matrices, it may call a library, and then fails.
 _WRITTEN_OUT = frozenset(

@@ -6,11 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
 
 import jax
+import jaxlib
 
 from fdejax._core.errors import FdejaxError
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
+
+JAXLIB_VERSION = tuple(map(int, jaxlib.__version__.split(".")[:2]))
 
 _calls = 0
 

@@ -120,7 +120,7 @@ namespace scalar {
 
 RARER_FUNCTIONS(FROM_LIBRARY)
 #if defined(__MINGW64__) && defined(__x86_64__)
-// MinGW's own forms of these take ten times as long as those of Windows, which it hides behind other names.
+// MinGW's own forms of these are much slower than those of Windows, which it hides behind other names.
 #define FROM_WINDOWS(name)             \
   extern "C" f64 (*__imp_##name)(f64); \
   template <class T> INLINE T name(T x) { return __imp_##name(x); }
