@@ -71,11 +71,11 @@ def slopes_of_runs(structure: Structure, p: Points, shares: dict[str, float]) ->
 
 
 def curve(function: str, structure: Structure, point: Points, **options: Any) -> Answers:
-    """Of the function with this name, at one point. `has_warned` says whether fdejax doubts that it is whole."""
-    with _asking() as said:
+    """Of the function with this name, at one point."""
+    with _asking():
         values = {name: float(x[0]) for name, x in point.items()}
         dataset = getattr(fx, function)(fx.Model(**keys(structure)), values, **options)
-    return _answers(dataset.drop_vars("status")) | {"has_warned": np.array(bool(said))}
+    return _answers(dataset.drop_vars("status"))
 
 
 def formulas(structure: Structure, p: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -126,7 +126,7 @@ def _answers(dataset: xr.Dataset) -> Answers:
 
 
 def lists_of_equilibria(structure: Structure, p: Points) -> Iterator[np.ndarray | None]:
-    """For each point, by equilibrium and state, or None if fdejax warns that the list may be incomplete."""
+    """For each point, by equilibrium and state, or None if fdejax warns that it has left some out."""
     with _asking():
         model = fx.Model(**keys(structure))
     for index in range(len(p["alpha"])):

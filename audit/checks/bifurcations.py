@@ -16,6 +16,7 @@ from audit.structure import Structure
 from audit.verdicts import Finding, is_close, judge
 
 _HOPF_POINTS, _CURVES, _VALUES = 48, 6, 16
+_MOST_UNSTABLE = 200  # roots, past which the manual promises no Hopf points
 _SMALL = 2e-3, 4e-3  # relative sizes of two cycles, whose delays give the law of amplitudes
 
 
@@ -73,7 +74,8 @@ def check_branches(structure: Structure, p: Points) -> Iterator[Finding]:
     for i, beta in enumerate(p["beta"]):
         point = take(p, np.s_[i : i + 1])
         curves = product.curve("branches", structure, point, parameter="beta", between=(beta / 3, 3 * beta))
-        statuses.append("warned" if curves["has_warned"] else "OK")
+        is_crowded = (curves["unstable_roots"] > _MOST_UNSTABLE).any(axis=1)
+        statuses.append("OK" if (curves["has_all_hopf_points"] | is_crowded).all() else "incomplete")
 
         def at(values: np.ndarray, point: Points = point) -> Points:
             return take(point, np.zeros(len(values), int)) | {"beta": values}
@@ -83,7 +85,7 @@ def check_branches(structure: Structure, p: Points) -> Iterator[Finding]:
         counts = np.full(is_counted.shape, np.nan)
         counts[is_counted] = [count_roots(linear) for linear in linearised(structure, own, states)]
         # An event is a point with no count, so two neighbours with counts have none between them.
-        changes = np.abs(np.diff(counts, axis=1)) > 0
+        changes = (np.abs(np.diff(counts, axis=1)) > 0) & (np.minimum(counts[:, 1:], counts[:, :-1]) <= _MOST_UNSTABLE)
 
         values = beta * 3 ** np.random.default_rng(0).uniform(-0.99, 0.99, _VALUES)
         passes = (np.diff(np.sign(curves["beta"][..., None] - values), axis=1) ** 2 == 4).sum(axis=(0, 1))

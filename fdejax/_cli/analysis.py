@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 import fdejax as fx
-from fdejax._core.errors import FdejaxError, positive_number
+from fdejax._core.errors import FdejaxError, positive_number, warn
 from fdejax._core.version import FORMAT_VERSION
 from fdejax._equilibria.choice import At, Choice, choose
+from fdejax._equilibria.equilibria import EndlessList
 from fdejax._equilibria.steady_state import find_steady_state, refine_steady_state
 from fdejax._jax.compiling import point_program
 from fdejax._model.files import built_in_names, read_toml
@@ -57,7 +58,7 @@ def analyze(
     frozen: Findings = {"time": time}
     if time is None and model._system.depends_on_time:
         raise FdejaxError("The equations depend on t. Give --time, the moment at which to freeze them.")
-    states = fx.equilibria(model, values, **frozen)
+    states = equilibria_to_show(model, values, time)
     equilibria = [_describe(model, values, state, frozen) for state in states]
     if row is not None and not 1 <= row <= len(states):
         raise FdejaxError(f"--at takes an equilibrium's number in the table. There are {len(states)}, so not {row}.")
@@ -81,6 +82,16 @@ def analyze(
         at: At = states[main] if row is not None else named
         findings["delays"] = [_vary(model, values, name, up_to, frozen | {"at": at}) for name in delays]
     return findings
+
+
+def equilibria_to_show(model: fx.Model, params: Mapping[str, Any], time: float | None = None) -> list[Findings]:
+    """All of them, or only the default one where there is no end to them."""
+    try:
+        return fx.equilibria(model, params, time=time)
+    except EndlessList:
+        warn("The equilibria are too many to list, so only the default one is shown.")
+        found = fx.equilibrium(model, params, time=time)
+        return [dict(found.state)] * bool(found.status == fx.Status.OK)
 
 
 def _describe(model: fx.Model, values: Findings, state: Mapping[str, Any], frozen: Findings) -> Findings:

@@ -17,6 +17,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import fdejax as fx
+from fdejax._cli.analysis import equilibria_to_show
 from fdejax._cli.ctrl_c import finishing_first
 from fdejax._cli.example_files import make_folder
 from fdejax._cli.result_files import ResultFiles
@@ -158,7 +159,7 @@ def _picture(study: Study, dataset: xr.Dataset) -> Figure:
         else:
             keywords["boundary"] = fx.bifurcation_map(study.model, study.over, params=study.params, **at)
     if keywords.pop("equilibrium", False):
-        keywords["equilibrium"] = fx.equilibria(study.model, study.params)
+        keywords["equilibrium"] = equilibria_to_show(study.model, study.params)
     figure = fx.plot(dataset, **keywords)
     if study.title:
         figure.suptitle(plain(study.title), fontsize=11, wrap=True)

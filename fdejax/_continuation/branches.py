@@ -1,33 +1,39 @@
 """`branches`: every equilibrium along one parameter."""
 
-import itertools
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from fdejax._continuation.datasets import CurveData, padded
 from fdejax._continuation.equations import Resting, place_scales, usual_sizes
-from fdejax._continuation.events import Event, distinct, folds_and_branch_points, hopf_points_between
+from fdejax._continuation.events import Event, distinct, folds_and_branch_points
+from fdejax._continuation.passages import MOST_UNSTABLE, Stretch, lies_on, stretches_along, zero_root_on
 from fdejax._continuation.region import Region, r0_at
 from fdejax._core.codes import Status
-from fdejax._core.errors import warn
+from fdejax._core.errors import FdejaxError, warn
+from fdejax._equilibria.bounds import Within
 from fdejax._equilibria.choice import choose
 from fdejax._equilibria.conservation import active_states
-from fdejax._equilibria.equilibria import equilibria
+from fdejax._equilibria.equilibria import EndlessList, isolated_equilibria
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._numerics.blocks import join
-from fdejax._numerics.corrector import Curve, correct
+from fdejax._numerics.corrector import CLOSED, Curve, Point, correct
 
-# Shares of the range at which all equilibria are listed. They are uneven, so as not to fall on a special point.
-_SAMPLES = (0.513, 0.271, 0.767, 0.118, 0.891, 0.389, 0.644, 0.002, 0.998)
+# Shares of the range at which all equilibria are listed. The golden ratio spreads them, off any special point.
+_SAMPLES = (*(0.513 + np.arange(21) * (np.sqrt(5) - 1) / 2) % 1, 0.002, 0.998)
 _BESIDE = 0.004  # of the range, from a branch point, where the branch that crosses is looked for
 _SMALL = 0.01  # of a state's usual size
-_MOST_BRANCHES = 64
-_HALVINGS, _UNEVEN = 20, 0.487  # of a step. Its very middle may be a special point, by symmetry
+_MOST_BRANCHES = 256
+
+
+class _Branch(NamedTuple):
+    equations: Resting
+    curve: Curve
+    stretches: list[Stretch]
 
 
 @entry_point
@@ -37,16 +43,19 @@ def branches(
     *,
     parameter: str,
     between: Sequence[float],
+    within: Within = None,
     time: float | None = None,
 ) -> xr.Dataset:
     """The equilibria that `equilibria` lists, stable or not, as one parameter runs over a range.
 
-    They are listed at nine values and beside each branch point, and followed by pseudo-arclength continuation, as in
-    Allgower and Georg (1990). A closed branch that lies between two of those values is missed. It cannot be traced.
+    They are listed at 23 values and beside each branch point, and followed by pseudo-arclength continuation, as in
+    Allgower and Georg (1990). A closed branch that lies between two of those values is missed. `within` is as in
+    `equilibria`, and a branch that is found there is followed beyond. It cannot be traced.
 
     Returns:
         On (`branch`, `point`), padded with NaN: the parameter under its own name, the states, `stable`,
-        `unstable_roots` and their `status`, and for an epidemic model `r0`. `ending` says why each branch ends.
+        `unstable_roots` and their `status`, and for an epidemic model `r0`. `ending` says why each branch ends, and
+        `has_all_hopf_points` is false if some of it has over 200 unstable roots, where none is sought.
         Along `event`: `event_kind` (`"fold"`, `"branch"` or `"hopf"`), `event_value`, `event_omega`, `event_<state>`.
 
     >>> import fdejax as fx
@@ -56,55 +65,63 @@ def branches(
     ('fold', 0.0)
     """
     region = Region.of(model, params, choose(model, None, time).time, {str(parameter): between}, "between")
-    (low, high), starts = np.sort(region.ends[0]), list[np.ndarray]()
-    for share in _SAMPLES:
-        starts += _listed(region, low + share * (high - low), time)
-    usual = usual_sizes(region, np.reshape(starts, (-1, region.state_count + 1)))
-    curves, events, visited = list[tuple[Resting, Curve]](), list[Event](), list[float]()
-    while starts and len(curves) < _MOST_BRANCHES:
-        start = starts.pop(0)
-        if any(equations.holds(curve, start) for equations, curve in curves):
-            continue
-        equations = Resting.through(region, start, usual)
-        curve = _polished(equations, equations.curve_through(equations.point(start)))
-        curves.append((equations, curve))
-        events += folds_and_branch_points(equations, curve)
-        for value in [event.place[-1] for event in events if event.kind == "branch"]:
-            if all(abs(value - other) > _BESIDE * (high - low) for other in visited):
-                visited.append(value)
-                sides = value + np.array([-1, 1]) * _BESIDE * (high - low)
-                starts += [place for side in sides if low < side < high for place in _listed(region, side, time)]
-    if starts:
-        warn(f"There are over {_MOST_BRANCHES} branches, and only so many are followed.")
-
+    found, events = _followed(region, functools.partial(_listed, region, within=within, time=time))
     data, dims = CurveData(region), ("branch", "point")
-    for equations, curve in curves:
-        events += _hopf_points(data, equations, curve)
-    events = distinct(events, region, usual)
-    rows = [_with_events(equations, curve, events) for equations, curve in curves]
+    rows = [_with_events(branch.equations, branch.curve, events) for branch in found]
     places = padded(rows, region.state_count + 1)
     flat = places.reshape(-1, places.shape[-1])
-    counts, status = (each.reshape(places.shape[:2]) for each in region.counts(flat))
+    counts, status = (each.reshape(places.shape[:2]) for each in region.outlooks(flat, 0 * flat)[:2])
     for event in events:  # a root is on the axis there, whichever side rounding puts it
         is_event = (places == event.place).all(axis=-1)
         counts[is_event], status[is_event] = np.nan, Status.UNCERTAIN if event.kind == "hopf" else Status.DEGENERATE
     data.add_parameters(dims, places)
     data.add_states(dims, places)
     data.add_stability(dims, counts, np.where(np.isnan(places[..., -1]), Status.NO_EQUILIBRIUM, status))
-    data.add_endings("branch", [curve.endings for _, curve in curves], rows)
+    data.add_endings("branch", [branch.curve.endings for branch in found], rows)
+    data.add(("branch",), has_all_hopf_points=np.array([_vouch_for(data, branch) for branch in found], bool))
     special = data.add_events(events)
     if region.system.infected:
         data.add(dims, r0=region.each(r0_at, flat).reshape(places.shape[:2]))
         data.add(("event",), event_r0=region.each(r0_at, special))
-    return data.dataset("branches", {"parameter": region.free.names[0], "between": between, "time": time})
+    options = {"parameter": region.free.names[0], "between": between, "within": within, "time": time}
+    return data.dataset("branches", options)
 
 
-def _listed(region: Region, value: float, time: float | None) -> list[np.ndarray]:
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always", UserWarning)
-        found = equilibria(region.model, region.params_at(np.array([value])), time=time)
-    for warning in said:
-        warn(f"At {region.free.names[0]} = {value:.6g}: {warning.message}")
+def _followed(region: Region, listed: Callable[[float], list[np.ndarray]]) -> tuple[list[_Branch], list[Event]]:
+    """Each branch once, and the special points of all."""
+    low, high = np.sort(region.ends[0])
+    starts = [place for share in _SAMPLES for place in listed(low + share * (high - low))]
+    usual = usual_sizes(region, np.reshape(starts, (-1, region.state_count + 1)))
+    found, events, visited = list[_Branch](), list[Event](), list[float]()
+    while starts:
+        start = starts.pop(0)
+        if any(branch.equations.holds(branch.curve, start) for branch in found):
+            continue
+        if len(found) == _MOST_BRANCHES:
+            raise FdejaxError(
+                f"There are over {_MOST_BRANCHES} branches, which is the limit. "
+                "Choose among them with within={state: (low, high)}."
+            )
+        equations = Resting.through(region, start, usual)
+        curve = _polished(equations, equations.curve_through(equations.point(start)))
+        found.append(_Branch(equations, curve, stretches_along(equations, list(map(Point, *curve[:2])))))
+        events += _special_points(found[-1])
+        for value in [event.place[-1] for event in events if event.kind == "branch"]:
+            if all(abs(value - other) > _BESIDE * (high - low) for other in visited):
+                visited.append(value)
+                sides = value + np.array([-1, 1]) * _BESIDE * (high - low)
+                starts += [place for side in sides if low < side < high for place in listed(side)]
+    return found, distinct(events, region, usual)
+
+
+def _listed(region: Region, value: float, within: Within, time: float | None) -> list[np.ndarray]:
+    setting = f"At {region.free.names[0]} = {value:.6g}"
+    try:
+        found, has_a_line = isolated_equilibria(region.model, region.params_at(np.array([value])), within, time)
+    except EndlessList as error:
+        raise FdejaxError(f"{setting}: {error}") from None
+    if has_a_line:
+        warn("Some equilibria are not isolated, and their branches are left out.")
     active = list(active_states(region.system))
     return [np.append(join(list(state.values()), np)[active], value) for state in found]
 
@@ -121,38 +138,36 @@ def _polished(equations: Resting, curve: Curve) -> Curve:
     return curve._replace(points=points)
 
 
-def _hopf_points(data: CurveData, equations: Resting, curve: Curve) -> Iterator[Event]:
-    """Between each two points whose counts of roots differ by a pair."""
-    places = equations.place(_closer_at_changes(equations, curve.points))
-    counts = data.region.counts(places)[0]
-    for first, second in itertools.pairwise(np.flatnonzero(np.isfinite(counts))):
-        if abs(counts[second] - counts[first]) >= 2:
-            found = hopf_points_between(data.region, places[first], places[second], equations.usual)
-            if not found:
-                warn(
-                    f"Several roots change sides near {data.setting(places[first])}, but no Hopf point is found there."
-                )
-            low, high = np.sort(data.region.ends[0])
-            yield from (event for event in found if low <= event.place[-1] <= high)
+def _special_points(branch: _Branch) -> list[Event]:
+    """Folds and branch points are sought among the stations too, which part those that are close together."""
+    equations, curve, stretches = branch
+    events = [event for stretch in stretches for event in stretch.hopf_points]
+    if stretches:
+        stations = [stretches[0].first.point, *(stretch.last.point for stretch in stretches)]
+        first, last = (abs(curve.points - stations[end].at).max(axis=1).argmin() for end in (0, -1))
+        own = list(map(Point, *curve[:2]))
+        last = len(own) - 1 if curve.endings[1] == CLOSED and last <= first else last
+        points, tangents = map(np.array, zip(*own[:first], *stations, *own[last + 1 :], strict=True))
+        curve = Curve(points, tangents, curve.endings)
+    singular = list(folds_and_branch_points(equations, curve))
+    for stretch in stretches:
+        if (
+            stretch.has_real_crossing
+            and stretch.is_resolved
+            and not any(lies_on(equations, stretch, event.place) for event in singular)
+        ):
+            events.append(zero_root_on(equations, stretch))
+    return events + singular
 
 
-def _closer_at_changes(equations: Resting, points: np.ndarray) -> np.ndarray:
-    """The points, with more that close in on each real root's crossing, where a pair may cross back unseen."""
-    counts = equations.region.counts(equations.place(points))[0]
-    for _ in range(_HALVINGS):
-        known = np.flatnonzero(np.isfinite(counts))
-        points, counts = points[known], counts[known]
-        middles = {}
-        for k in np.flatnonzero(np.diff(counts) % 2 == 1):
-            normal = (points[k + 1] - points[k]) / equations.scales(points[k]) ** 2
-            if middle := correct(equations, points[k] + _UNEVEN * (points[k + 1] - points[k]), normal):
-                middles[k + 1] = middle.at
-        if not middles:
-            break
-        added = np.array(list(middles.values()))
-        points = np.insert(points, list(middles), added, axis=0)
-        counts = np.insert(counts, list(middles), equations.region.counts(equations.place(added))[0])
-    return points
+def _vouch_for(data: CurveData, branch: _Branch) -> bool:
+    """Whether all its Hopf points are listed. If not, a warning says where and why."""
+    gaps = [stretch for stretch in branch.stretches if not stretch.is_resolved]
+    if gaps:
+        first, last = (data.setting(branch.equations.place(x.point.at)) for x in (gaps[0].first, gaps[-1].last))
+        cause = f"over {MOST_UNSTABLE} roots are unstable" if gaps[0].is_crowded else "its roots cannot be followed"
+        warn(f"The Hopf points of one branch are not listed between {first} and {last}, where {cause}.")
+    return not gaps
 
 
 def _with_events(equations: Resting, curve: Curve, events: Sequence[Event]) -> np.ndarray:

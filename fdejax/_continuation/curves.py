@@ -10,7 +10,8 @@ import xarray as xr
 
 from fdejax._continuation.datasets import CurveData, padded
 from fdejax._continuation.equations import Folding, Oscillating, Resting, place_scales, usual_sizes
-from fdejax._continuation.events import Event, distinct, folds_and_branch_points, hopf_points_between
+from fdejax._continuation.events import Event, distinct, folds_and_branch_points
+from fdejax._continuation.passages import MOST_UNSTABLE, stretches_along
 from fdejax._continuation.region import Region, lyapunov_at
 from fdejax._core.errors import FdejaxError, warn
 from fdejax._equilibria.choice import At, choose
@@ -59,7 +60,8 @@ def bifurcation_curves(
         On (`curve`, `point`), padded with NaN: both parameters, the states, and on Hopf curves `omega` and the
         `lyapunov` coefficient of `hopf`. `curve_kind` is `"hopf"`, `"fold"` or `"branch"`, and `ending` says why each
         curve ends. Along `event`: `event_kind` (`"bautin"` or `"double_hopf"`), `event_<name>` for both parameters
-        and each state, `event_omega`, and for a double Hopf point `event_second_omega`.
+        and each state, `event_omega`, and for a double Hopf point `event_second_omega`. `has_all_hopf_points` is false
+        if roots change sides on the grid where no Hopf curve could be picked up.
 
     >>> import fdejax as fx
     >>> model = fx.Model({"x": "-b*x(t - tau)"}, dict(alpha=1, b=1, tau=1), {"x": 0})
@@ -84,7 +86,10 @@ def bifurcation_curves(
         search.scan(sheet, matters=np.isnan(sheets[0]).any(axis=-1))
     search.scan(sheets[0], matters=np.ones(len(nodes), bool))
     if search.missed:
-        warn(f"Several roots change sides near {data.setting(search.missed[0])}, but no Hopf point is found there.")
+        warn(
+            f"No Hopf curve is picked up near {data.setting(search.missed[0])}, where several roots change sides: "
+            f"over {MOST_UNSTABLE} are unstable there, or the rates have a kink."
+        )
 
     found, dims = search.found, ("curve", "point")
     if (reason := obstacle(region.system, "the Lyapunov coefficient")) and any(each.kind == "hopf" for each in found):
@@ -98,6 +103,7 @@ def bifurcation_curves(
     data.add_parameters(dims, places)
     data.add_states(dims, places)
     data.add(dims, omega=padded([each.omegas for each in found]), lyapunov=padded(coefficients))
+    data.add((), has_all_hopf_points=not search.missed)
     data.add(("curve",), curve_kind=np.array([each.kind for each in found], str))
     data.add_endings("curve", [each.curve.endings for each in found], [each.places for each in found])
     data.add_parameters(("event",), data.add_events(events), "event_{}")
@@ -127,9 +133,13 @@ class _Search:
         for k in np.flatnonzero((change >= 2) & matters[edges].all(axis=1)):
             ends = places[edges[k]]
             if 2 * self._crossings(ends, ("hopf",)) + self._crossings(ends, ("fold", "branch")) < change[k]:
-                points = hopf_points_between(self.region, ends[0], ends[1], self.usual)
-                self.missed += [ends[0]] * (not points and not has_jumped[k])
-                for event in points:
+                equations = Resting.through(self.region, ends[0], self.usual, (ends[0] != ends[1])[-2:])
+                first, last = equations.point(ends[0]), equations.point(ends[1])
+                normal = (last - first) / equations.scales(first) ** 2
+                points = [correct(equations, end, normal) for end in (first, last)]
+                stretches = stretches_along(equations, [point for point in points if point])
+                self.missed += [ends[0]] * (not all(each.is_resolved for each in stretches) and not has_jumped[k])
+                for event in (event for each in stretches for event in each.hopf_points):
                     self._pick_up(event)
 
     def _look_along(self, ends: np.ndarray) -> None:

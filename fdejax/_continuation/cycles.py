@@ -11,7 +11,7 @@ import xarray as xr
 
 from fdejax._continuation.datasets import CurveData
 from fdejax._continuation.equations import EDGE, usual_sizes
-from fdejax._continuation.events import Event, hopf_points_between
+from fdejax._continuation.events import Event
 from fdejax._continuation.floquet import is_unstable
 from fdejax._continuation.harmonic_balance import MOST_HARMONICS, HarmonicBalance, sampled
 from fdejax._continuation.region import Region
@@ -26,8 +26,7 @@ from fdejax._model.support import require_support
 from fdejax._numerics.corrector import Point, Wall, follow, locate
 from fdejax._stability.linearise import independent_states
 
-_SAMPLES = np.concatenate([[0], (np.arange(1, 255) + 0.137) / 255, [1]])  # shares of the range, off round numbers
-_CLOSER = 64  # samples between two of those: one batch
+_SAMPLES = 63  # of the range, for the states' usual sizes. With the Hopf point they make one batch
 _FEWEST_HARMONICS, _MOST_UNKNOWNS = 8, 1600
 _TAIL = 1e-8  # relative: the highest quarter of the harmonics stays below this
 _AT_ZERO = 1e-6  # of a state's usual size: below this, its value at the Hopf point is no scale for the cycle
@@ -106,13 +105,14 @@ def cycles(
 def _birth(region: Region, choice: Choice) -> tuple[HarmonicBalance, Point]:
     """The first Hopf point as an orbit with no amplitude, and the wave that grows from it."""
     (first, last), name = region.ends[0], region.free.names[0]
-    places = region.equilibria(choice, np.where(_SAMPLES == 1, last, first + _SAMPLES * (last - first))[:, None])
-    usual = usual_sizes(region, places)
-    hopf = next(_hopf_points(region, choice, places, usual), None)
-    if hopf is None:
+    value, omega, status = region.first_hopf_point(choice)
+    if np.isnan(value):
+        why = f", where fx.hopf has the status {Status(status).name}" if status != Status.OK else ""
         raise FdejaxError(
-            f"No Hopf point is found with {name} from {first:g} to {last:g}. Change between, or give at=."
+            f"No Hopf point is found with {name} from {first:g} to {last:g}{why}. Change between, or give at=."
         )
+    places = region.equilibria(choice, np.append(value, np.linspace(first, last, _SAMPLES))[:, None])
+    usual, hopf = usual_sizes(region, places), Event("hopf", places[0], omega)
     own = np.searchsorted(active_states(region.system), independent_states(region.system)[0])
     sizes = abs(hopf.place[:-1])
     balance = HarmonicBalance(region, _FEWEST_HARMONICS, np.where(sizes > _AT_ZERO * usual, sizes, usual)[own])
@@ -121,19 +121,6 @@ def _birth(region: Region, choice: Choice) -> tuple[HarmonicBalance, Point]:
     mode = np.linalg.svd(characteristic * balance.usual / balance.usual[:, None])[2][-1].conj() * balance.usual
     wave = np.outer(np.exp(2j * np.pi * np.arange(len(balance.orders)) / len(balance.orders)), mode).real
     return balance, Point(point, np.append(wave, [0, 0]))
-
-
-def _hopf_points(
-    region: Region, choice: Choice, places: np.ndarray, usual: np.ndarray, *, look_closer: bool = True
-) -> Iterator[Event]:
-    """In order. Where the equilibrium begins or ends between two places, that stretch is sampled again."""
-    counts = region.counts(places)[0]
-    for k, (before, after) in enumerate(itertools.pairwise(counts)):
-        if abs(after - before) >= 2:
-            yield from hopf_points_between(region, places[k], places[k + 1], usual)
-        elif look_closer and np.isnan(before) != np.isnan(after):
-            closer = region.equilibria(choice, np.linspace(places[k, -1:], places[k + 1, -1:], _CLOSER))
-            yield from _hopf_points(region, choice, closer, usual, look_closer=False)
 
 
 def _followed(balance: HarmonicBalance, start: Point) -> tuple[list[_Orbit], str]:

@@ -15,7 +15,7 @@ from fdejax._sweep.datasets import GROUPS, attributes, flags, free_names, to_jso
 
 _FIELDS = (
     *("stable", "unstable_roots", "status", "r0", "omega", "lyapunov", "period", "error", "ending", "end"),
-    *("branch", "curve", "point", "event", "curve_kind", "kind", "value", "second_omega"),
+    *("branch", "curve", "point", "event", "curve_kind", "kind", "value", "second_omega", "has_all_hopf_points"),
 )
 
 

@@ -6,14 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdejax._continuation.equations import EMPTY, Oscillating, Resting, place_scales
+from fdejax._continuation.equations import EMPTY, Resting, place_scales
 from fdejax._continuation.region import Region
-from fdejax._numerics.corrector import Curve, Point, correct, locate
+from fdejax._numerics.corrector import Curve, Point, locate
 
 # Empirical.
-_SAME = 1e-5  # in units of the scales
-_PARTS = 63  # of a stretch over which the count of roots changes: one batch
-_FREQUENCIES_TRIED = 6
+_SAME, _ROUGHLY = 1e-5, 3e-3  # in units of the scales
 
 
 class Event(NamedTuple):
@@ -25,16 +23,15 @@ class Event(NamedTuple):
 
 
 def distinct(events: list[Event], region: Region, usual: np.ndarray) -> list[Event]:
-    """Each once, in the order of the parameters. Where a branch turns at a branch point, that is no fold."""
+    """Each once, in the order of the parameters."""
     kept: list[Event] = []
-    for event in sorted(events, key=lambda event: (event.kind == "fold", event.doubt)):
-        scales = place_scales(region, event.place, usual)
-        tolerance = _SAME if event.kind != "fold" and not event.doubt else np.sqrt(_SAME)
-        alike = [other for other in kept if other.kind == event.kind or (other.kind, event.kind) == ("branch", "fold")]
+    for event in sorted(events, key=lambda event: event.doubt):
+        scales, tolerance = place_scales(region, event.place, usual), _ROUGHLY if event.doubt else _SAME
         if not any(
-            abs((other.place - event.place) / scales).max() < (_SAME if other.kind == "fold" else tolerance)
-            and not abs(np.log(other.omega / event.omega)) > np.sqrt(_SAME)
-            for other in alike
+            other.kind == event.kind
+            and abs((other.place - event.place) / scales).max() < tolerance
+            and not abs(np.log(other.omega / event.omega)) > _ROUGHLY
+            for other in kept
         ):
             kept.append(event)
     return sorted(kept, key=lambda event: tuple(event.place[region.state_count :]))
@@ -63,43 +60,19 @@ def folds_and_branch_points(equations: Resting, curve: Curve) -> Iterator[Event]
             if (~Resting.through(region, place, equations.usual).moving & equations.moving).any():
                 yield Event("branch", place, doubt=1.0)
     turns, (signs, sizes) = np.sign([direction(point)[-1] for point in points]), np.array(list(map(bordered, points))).T
-    for kind, values in (("fold", turns), ("branch", signs)):
-        signed = np.flatnonzero(values)
-        for first, second in itertools.pairwise(signed):
-            if values[first] != values[second]:
+    for first, second in itertools.pairwise(np.flatnonzero(signs * turns if signs.any() else turns).tolist()):
 
-                def test(point: Point, kind: str = kind, usual: float = sizes[first]) -> float:
-                    sign, size = (direction(point)[-1], usual) if kind == "fold" else bordered(point)
-                    return float(sign * np.exp(size - usual))
+        def located(kind: str, first: int = first, second: int = second) -> Event:
+            def test(point: Point) -> float:
+                sign, size = (direction(point)[-1], sizes[first]) if kind == "fold" else bordered(point)
+                return float(sign * np.exp(size - sizes[first]))
 
-                found, doubt = locate(equations, points[first], points[second], test)
-                yield Event(kind, equations.place(found.at), doubt=doubt)
+            found, doubt = locate(equations, points[first], points[second], test)
+            return Event(kind, equations.place(found.at), doubt=doubt)
 
-
-def hopf_points_between(region: Region, first: np.ndarray, second: np.ndarray, usual: np.ndarray) -> list[Event]:
-    """Those near the straight line between two places, which differ in one parameter, and in their count of roots."""
-    places = np.linspace(first, second, _PARTS + 1)
-    counts, along = region.counts(places)[0], (first != second)[region.state_count :]
-    known, found = np.flatnonzero(np.isfinite(counts)), list[Event]()
-    for before, after in itertools.pairwise(known):
-        if pairs := int(abs(counts[after] - counts[before])) // 2:
-            middle = (places[before] + places[after]) / 2
-            reach = abs((second - first) / place_scales(region, middle, usual)).max()
-            found += _hopf_points_near(Oscillating.through(region, middle, usual, along), reach)[:pairs]
-    return found
-
-
-def _hopf_points_near(equations: Resting, reach: float) -> list[Event]:
-    """Newton's method from the frequencies at which T is nearest to singular. The nearest points come first."""
-    origin = equations.origin
-    log_omegas, nearness = equations.region.up_the_axis(origin)
-    dips = 1 + np.flatnonzero((nearness[1:-1] < nearness[:-2]) & (nearness[1:-1] <= nearness[2:]))
-    found = []
-    for dip in dips[np.argsort(nearness[dips])][:_FREQUENCIES_TRIED]:
-        if point := correct(equations, np.append(equations.point(origin), log_omegas[dip])):
-            event = Event("hopf", equations.place(point.at), float(np.exp(point.at[-1])))
-            found.append(
-                (abs((event.place - origin) / place_scales(equations.region, origin, equations.usual)).max(), event)
-            )
-    near = distinct([event for gap, event in found if gap < reach], equations.region, equations.usual)
-    return sorted(near, key=lambda event: abs(event.place - origin)[len(equations.usual) :].sum())
+        events = [
+            located(kind) for kind, values in (("branch", signs), ("fold", turns)) if values[first] != values[second]
+        ]
+        # The arm of a pitchfork turns at its branch point, which is no fold.
+        is_one_place = len(events) == 2 and abs((events[0].place - events[1].place) / scales).max() < _ROUGHLY
+        yield from events[: 1 if is_one_place else 2]

@@ -31,11 +31,16 @@ from fdejax._numerics.blocks import join
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.newton import typical_sizes, value_and_jacobian
 from fdejax._spectrum.argument_principle import log_root_bound
+from fdejax._spectrum.family import is_counted
+from fdejax._spectrum.forecast import Forecast
+from fdejax._spectrum.linearisation import Linearisation
 from fdejax._spectrum.matrices import balanced
+from fdejax._stability.factors import without_one_way_entries
+from fdejax._stability.first_crossing import family_of, first_crossing
 from fdejax._stability.hopf import range_ends
 from fdejax._stability.linearise import independent_states, linearise
 from fdejax._stability.normal_form import first_lyapunov
-from fdejax._stability.routes import Route, call_by_route, route_at_point
+from fdejax._stability.routes import Route, call_by_route, route_along, route_at_point, route_of_tracking
 from fdejax._stability.stability import stability_at
 from fdejax._thresholds.reproduction import r0_value
 
@@ -139,6 +144,17 @@ class Region:
         route = route_at_point(self.system, self.free.time)
         return _in_batches(lambda some: call_by_route(route, _counts, self.free, self.fixed, some), places)
 
+    def outlooks(self, places: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray, Forecast]:
+        """The same, with the distances to the nearest crossings as each place moves in its direction."""
+        route = route_of_tracking(self.system, self.free.time)
+        rows = np.hstack([places, directions])
+        return _in_batches(lambda some: call_by_route(route, _outlooks, self.free, self.fixed, some), rows)
+
+    def first_hopf_point(self, choice: Choice) -> tuple[float, float, int]:
+        """The value, the frequency and the status that `hopf` gives for the one free parameter."""
+        route = route_along(self.system, choice, self.free.names[0])
+        return jax.device_get(call_by_route(route, _first_hopf_point, self.free, choice, self.fixed, self.ends[0]))
+
     def each(self, function: Callable[..., Any], rows: np.ndarray) -> Any:
         """`function(free, fixed, row)` for any number of rows."""
         return _in_batches(functools.partial(_each, function, self.free, self.fixed), rows)
@@ -171,6 +187,20 @@ def _sizes(free: Free, p: Parameters, state: Array) -> Array:
 def _residual(free: Free, fixed: Array, place: Array) -> Array:
     problem, y = free.unpack(fixed, place)
     return problem.residual(y)
+
+
+def _steady_state(free: Free, fixed: Array, place: Array) -> tuple[Parameters, SteadyState]:
+    """A place that is known to be at rest, as `find_steady_state` would give it."""
+    p, state = free.whole(fixed, place)
+    problem = SteadyStateProblem.of(free.system, free.time, p)
+    status = first_fault(
+        (jnp.isnan(place).any(), Status.NO_EQUILIBRIUM),
+        (~free.system.is_valid(p), Status.INVALID_PARAMETER),
+        (rules_disagree(free.system, free.time, state, p), Status.UNCERTAIN),
+        (problem.breaks_a_total(state), Status.UNCERTAIN),
+        (is_out_of_range(free.system, free.time, state, p), Status.INVALID_PARAMETER),
+    )
+    return p, SteadyState(state, status, _sizes(free, p, state), is_on_a_line(problem, state))
 
 
 def _scaled(matrix: Array, term_sizes: Array, sizes: Array) -> Array:
@@ -234,19 +264,36 @@ def _equilibria(free: Free, choice: Choice, fixed: Any, places: Array) -> Array:
 @point_program(static=2, options=SELF_CONTAINED)
 def _counts(route: Route, free: Free, fixed: Array, places: Array) -> tuple[Array, Array]:
     def one(place: Array) -> tuple[Array, Array]:
-        p, state = free.whole(fixed, place)
-        problem = SteadyStateProblem.of(free.system, free.time, p)
-        status = first_fault(
-            (jnp.isnan(place).any(), Status.NO_EQUILIBRIUM),
-            (rules_disagree(free.system, free.time, state, p), Status.UNCERTAIN),
-            (problem.breaks_a_total(state), Status.UNCERTAIN),
-            (is_out_of_range(free.system, free.time, state, p), Status.INVALID_PARAMETER),
-        )
-        steady = SteadyState(state, status, _sizes(free, p, state), is_on_a_line(problem, state))
-        found = stability_at(route, free.system, Choice("near", free.time), p, steady)
+        found = stability_at(route, free.system, Choice("near", free.time), *_steady_state(free, fixed, place))
         return found.unstable_roots, found.status
 
     return jax.vmap(one)(places)
+
+
+@point_program(static=2, options=SELF_CONTAINED)
+def _outlooks(route: Route, free: Free, fixed: Array, rows: Array) -> tuple[Array, Array, Forecast]:
+    def one(place: Array, direction: Array) -> tuple[Array, Array, Forecast]:
+        steady = _steady_state(free, fixed, place)[1]
+
+        def linear_at(distance: Array, _: Array) -> Linearisation:
+            p, state = free.whole(fixed, place + distance * direction)
+            linear = linearise(free.system, free.time, p, state, is_on_a_line=steady.is_on_a_line)
+            return without_one_way_entries(free.system, linear)
+
+        family = family_of(route, free.system, free.time, lambda _: (steady.state, steady.status), linear_at)
+        probe = family.probe(jnp.zeros(()), jnp.ones(()), steady.status == Status.OK)
+        count = jnp.where(is_counted(probe.unstable), probe.unstable, jnp.nan)
+        return count, route.deferring(probe.fault, steady.status), probe.forecast
+
+    return jax.vmap(one)(*jnp.split(rows, 2, axis=1))
+
+
+@point_program(static=3)
+def _first_hopf_point(route: Route, free: Free, choice: Choice, fixed: Array, ends: Array) -> tuple[Array, ...]:
+    p = free.system.parameters_from(fixed)
+    steady = find_steady_state(free.system, choice, p)
+    point = first_crossing(route, free.system, choice, free.names[0], p, steady, ends[0], ends[1])
+    return point.value, point.omega, point.status
 
 
 @point_program(static=2, options=UNOPTIMISED)

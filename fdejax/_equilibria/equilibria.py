@@ -43,6 +43,10 @@ _SAME_MULTIPLE = 1e-4, 1e-6  # a multiple root is known to only a half or a thir
 _ZERO = 1e-15  # of a typical size
 
 
+class EndlessList(FdejaxError):
+    """New equilibria keep appearing, as those of sin(x) do."""
+
+
 class _Roots(NamedTuple):
     values: Array  # (count, active states)
     found: Array
@@ -60,7 +64,7 @@ def equilibria(
 
     This is a search, not a proof: it follows the curve of endemic states, as in Allgower and Georg (1990), and runs the
     damped Newton method of Deuflhard (2011) in rounds of about a thousand starts until no more equilibria appear. If
-    they keep appearing, it warns that the list may be incomplete.
+    they keep appearing, it raises `FdejaxError`.
 
     >>> import fdejax as fx
     >>> for state in fx.equilibria(fx.load_model("si")):
@@ -69,6 +73,16 @@ def equilibria(
     {'S': 10.6, 'I': 0.0}
     {'S': 9.4, 'I': 12.0}
     """
+    found, has_a_line = isolated_equilibria(model, params, within, time)
+    if has_a_line:
+        warn("Some equilibria are not isolated, and are left out of the list.")
+    return found
+
+
+def isolated_equilibria(
+    model: Model, params: Mapping[str, Any] | None, within: Within, time: float | None
+) -> tuple[list[dict[str, Any]], bool]:
+    """The list that `equilibria` gives, and whether any were left out for lying on a line."""
     time, system, p = choose(model, None, time).time, model._system, resolve(model, params)
     if is_traced(p):
         raise FdejaxError("equilibria returns a list of any length, so JAX cannot trace it. Use fx.equilibrium.")
@@ -88,15 +102,14 @@ def equilibria(
             "range, in which one of them may lie. Use long_run."
         )
     if not exhausted:
-        warn(
-            f"The list of equilibria may be incomplete: the search found {len(values)}, and was still finding more. "
+        raise EndlessList(
+            f"The equilibria cannot all be listed: the search found {len(values)}, and was still finding more. "
             "Narrow it with within={state: (low, high)}."
         )
-    if on_a_line:
-        warn("Some equilibria are not isolated, and are left out of the list.")
     values.sort(key=lambda y: (y[problem.infected].sum(), *y))
     states = [name_states(system, time, p, problem.whole(jnp.asarray(y))) for y in values]
-    return [{name: np.asarray(x) + 0.0 if x.ndim else float(x) + 0.0 for name, x in state.items()} for state in states]
+    plain = [{name: np.asarray(x) + 0.0 if x.ndim else float(x) + 0.0 for name, x in own.items()} for own in states]
+    return plain, on_a_line
 
 
 def _search(

@@ -12,7 +12,7 @@ from jax import Array
 from fdejax._spectrum.family import ABSENT, UNCLEAR, Probe, is_counted
 
 # Where a root's real part is a parabola with two zeros, its vertex is at least twice the linear forecast away.
-_OVERSHOOT = 1.5
+OVERSHOOT = 1.5
 # The rest are empirical margins. First, distances relative to the parameter's scale.
 _RESOLUTION = 1e-11  # a step this short is taken whatever it shows
 _SHORTEST_FORECAST = 1e-7  # a nearer crossing is stepped over, and then located
@@ -21,7 +21,7 @@ _WIDEST_UNCLEAR = 1e-4  # stretch with no count, as around a root on the axis, t
 _LONGEST_EVEN_RANGE, _RELATIVE_STEP = 1e3, 0.5
 # Near 0 the scale is a share of the range; or, down to a limit, so many smooth steps where T changes faster.
 _SHARE_OF_RANGE, _STEPS_IN_SCALE, _LEAST_SHARE = 1e-3, 1e3, 1e-12
-_HINDSIGHT = 0.3  # of a step: if the count is unchanged, a crossing this close behind may be one of a pair
+HINDSIGHT = 0.3  # of a step: if the count is unchanged, a crossing this close behind may be one of a pair
 _GROWTH, _CUT = 2, 0.47  # after a step that is accepted, and one that is not
 _FIRST_UNCLEAR_STEP, _UNCLEAR_GROWTH = 10 * _RESOLUTION, 4
 
@@ -40,7 +40,7 @@ class Step(NamedTuple):
 
     def hides_no_pair(self, probe: Probe) -> Array:
         """Whether, looking back from its end, no roots seem to have crossed and returned."""
-        is_far = probe.forecast.last_crossing > _HINDSIGHT * self.length
+        is_far = probe.forecast.last_crossing > HINDSIGHT * self.length
         return (probe.unstable <= ABSENT) | is_far | (self.length <= _SHORTEST_FORECAST * self.scale)
 
     def is_clear_of_pairs(self, probe: Probe) -> Array:
@@ -60,7 +60,7 @@ class StepControl:
         """The longest step that the forecasts and the `limit` allow. The first has no length, and counts the start."""
         size, even = jnp.abs(value), self._even
         scale = size + jnp.clip(_STEPS_IN_SCALE * smooth_step, _LEAST_SHARE * even, _SHARE_OF_RANGE * even)
-        forecast = jnp.maximum(jnp.minimum(_OVERSHOOT * next_crossing, smooth_step), _SHORTEST_FORECAST * scale)
+        forecast = jnp.maximum(jnp.minimum(OVERSHOOT * next_crossing, smooth_step), _SHORTEST_FORECAST * scale)
         limit = jnp.minimum(limit, even / self._fewest_steps + _RELATIVE_STEP * size)
         left = self.direction * (self.stop - value)
         length = jnp.where(starting, 0, jnp.minimum(jnp.minimum(limit, forecast), left))

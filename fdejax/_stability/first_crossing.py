@@ -147,8 +147,19 @@ def family_in(
         linear = linearise(system, choice.time, here, own.state, leak=leak, is_on_a_line=own.is_on_a_line)
         return without_one_way_entries(system, linear)
 
+    return family_of(route, system, choice.time, locate, linear_at)
+
+
+def family_of(
+    route: Route,
+    system: System,
+    time: float,
+    locate: Callable[[Array], tuple[Array, Array]],
+    linear_at: Callable[[Array, Array], Linearisation],
+) -> Family:
+    """The linear part along any path, in the form that the route counts roots of."""
     # Under jit, each is traced once however many places call it.
-    if minors := route.minors(system, choice.time, whole(system)):
+    if minors := route.minors(system, time, whole(system)):
         return ExpansionFamily(jax.jit(locate), jax.jit(lambda value, near: minors.expand(linear_at(value, near))))
     return MatrixFamily(jax.jit(locate), jax.jit(lambda value, near: AxisMatrix(linear_at(value, near))))
 

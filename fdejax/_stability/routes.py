@@ -61,7 +61,12 @@ def route_along(system: System, choice: Choice, name: str) -> Route:
     """The same for a search along a parameter."""
     if delay_multiples(system, choice, name):
         return route_at_point(system, choice.time)
-    return Route.BOTH if minors_of(system, choice.time, whole(system)) else Route.GENERAL
+    return route_of_tracking(system, choice.time)
+
+
+def route_of_tracking(system: System, time: float) -> Route:
+    """The same for counts with forecasts, which take det T as one factor."""
+    return Route.BOTH if minors_of(system, time, whole(system)) else Route.GENERAL
 
 
 def is_deferred(result: Any) -> Array:

@@ -182,3 +182,62 @@ def test_a_hopf_point_beside_a_fold(c):
     found = fx.branches(model, {"c": c}, parameter="b", between=(0.001, 0.1))
     expected = at(brentq(lambda infected: at(infected)[1], 1, 25))[0]
     np.testing.assert_allclose(found["event_value"][found["event_kind"] == "hopf"], [expected], 1e-6)
+
+
+def test_a_fold_a_thousandth_from_its_branch_point():
+    c = 0.056
+    ds = fx.branches(TREATED, {"c": c}, parameter="beta", between=(0.3, 4))
+    assert list(ds["event_kind"]) == ["fold", "branch"]
+    np.testing.assert_allclose(ds["event_value"], [lowest_beta(c), 1 + c], rtol=1e-9)
+
+
+NARROW_WINDOW = fx.Model(
+    {"x": "(w^2 - (a - 0.3)^2)*x - y - x^3", "y": "x + (w^2 - (a - 0.3)^2)*y - y^3"},
+    dict(alpha=1, a=0, w=1e-4),
+    {"x": 0, "y": 0},
+)
+
+
+def test_two_hopf_points_far_closer_than_a_step():
+    """The roots are w² - (a - 0.3)² ± i."""
+    ds = fx.branches(NARROW_WINDOW, parameter="a", between=(0, 1))
+    np.testing.assert_allclose(events(ds, "hopf"), [0.2999, 0.3001], rtol=1e-9)
+    assert ds["has_all_hopf_points"].all()
+    assert fx.cycles(NARROW_WINDOW, parameter="a", between=(0, 1))["a"][0] == pytest.approx(0.2999, rel=1e-9)
+
+
+def test_every_hopf_point_is_listed_up_to_200_unstable_roots():
+    """Roots of s = -b exp(-s) cross at b = π/2 + 2πk."""
+    model = fx.Model({"x": "-b*x(t-1)"}, dict(alpha=1, b=1), {"x": 0})
+    ds = fx.branches(model, parameter="b", between=(1, 600))
+    np.testing.assert_allclose(ds["event_value"], np.pi / 2 + 2 * np.pi * np.arange(96), rtol=1e-10)
+    with pytest.warns(UserWarning, match=r"not listed between b = 6.*over 200 roots"):
+        ds = fx.branches(model, parameter="b", between=(1, 2000))
+    np.testing.assert_allclose(ds["event_value"][:101], np.pi / 2 + 2 * np.pi * np.arange(101), rtol=1e-10)
+    assert not ds["has_all_hopf_points"].any()
+
+
+def test_roots_that_symmetry_makes_cross_together():
+    """Twin cells: both real roots pass 0 at a = 1, and both pairs cross where cos ω = 1/a and ω = -tan ω."""
+    twins = fx.Model({"x[i]": "a*x[i](t-1) - x[i]"}, dict(alpha=1, a=0), {"x": 0}, dimensions={"cell": 2})
+    ds = fx.branches(twins, parameter="a", between=(-3, 2))
+    omega = brentq(lambda omega: omega + np.tan(omega), 2, 3)
+    assert list(ds["event_kind"]) == ["hopf", "branch"]
+    np.testing.assert_allclose(ds["event_value"], [1 / np.cos(omega), 1], rtol=1e-7)
+
+
+def test_the_threshold_of_an_epidemic_without_births():
+    equations = {"S": "-b*S*I/N", "I": "b*S*I/N - g*I", "R": "g*I"}
+    model = fx.Model(equations, dict(alpha=0.9, b=1, g=0.2, N=50), dict(S=49, I=1, R=0), infections={"I": "b*S*I/N"})
+    with pytest.warns(UserWarning, match="not isolated"):
+        ds = fx.branches(model, parameter="b", between=(0.1, 0.5))
+    np.testing.assert_allclose(events(ds, "branch", "r0"), [1], rtol=1e-7)
+
+
+def test_endless_branches_are_refused_and_within_chooses_among_them():
+    phase = fx.Model({"x": "a - sin(x)"}, dict(alpha=1, a=0), {"x": 1})
+    with pytest.raises(fx.FdejaxError, match=r"cannot all be listed.*within="):
+        fx.branches(phase, parameter="a", between=(-0.5, 0.5))
+    ds = fx.branches(phase, parameter="a", between=(-0.5, 0.5), within={"x": (-1, 4)})
+    assert ds.sizes["branch"] == 2
+    np.testing.assert_allclose(np.sin(ds["x"]), ds["a"], atol=1e-12)

@@ -40,8 +40,8 @@ def test_roots_far_from_the_initial_state():
         np.testing.assert_allclose(listed(allee, {"A": threshold, "K": capacity})[:, 0], [0, threshold, capacity])
 
 
-def test_an_endless_list_warns_and_within_ends_it():
-    with pytest.warns(UserWarning, match="may be incomplete.*within="):
+def test_an_endless_list_is_refused_and_within_ends_it():
+    with pytest.raises(fx.FdejaxError, match=r"cannot all be listed.*within="):
         fx.equilibria(IKEDA, {"a": 0})
     for first, last in ((0, 6), (-40, -38), (100_000, 100_200)):
         found = listed(IKEDA, {"a": 0}, within={"x": (first * np.pi, last * np.pi)})
