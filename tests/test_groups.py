@@ -74,7 +74,7 @@ def test_pairs_of_towns_and_a_tiny_group_beside_a_huge_one():
 
 
 @pytest.mark.slow
-def test_a_total_that_only_the_values_keep_gives_no_false_r0():
+def test_the_infected_rejoin_a_total_that_only_the_values_keep():
     model = fx.Model(
         {"S[i]": "g*I[i] - b*S[i]*I[i] + sum(L[i, j]*S[j], j)", "I[i]": "(b*S[i] - g)*I[i] + sum(L[i, j]*I[j], j)"},
         dict(alpha=0.9, b=1e-3, g=0.2, L=[[-0.1, 0.1], [0.1, -0.1]]),
@@ -82,8 +82,7 @@ def test_a_total_that_only_the_values_keep_gives_no_false_r0():
         infections={"I[i]": "b*S[i]*I[i]"},
         dimensions={"town": 2},
     )
-    with pytest.warns(UserWarning, match="conserved by these values of an array alone"):
-        assert np.isnan(fx.r0(model))
+    assert fx.r0(model) == pytest.approx(2.5)
     assert fx.r0(model.replace(disease_free={"S": 500})) == pytest.approx(2.5)
 
 

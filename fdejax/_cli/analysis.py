@@ -18,6 +18,7 @@ from fdejax._equilibria.steady_state import find_steady_state, refine_steady_sta
 from fdejax._jax.compiling import point_program
 from fdejax._model.files import built_in_names, read_toml
 from fdejax._model.parameters import parameter_named, resolve, with_overrides
+from fdejax._model.pinning import pinned
 from fdejax._model.system import System
 from fdejax._model.validity import check_values
 from fdejax._numerics.blocks import join
@@ -50,6 +51,7 @@ def analyze(
     model = model_of(name_or_path)
     values = with_overrides(model, params)
     check_values(model._system, values)
+    model = pinned(model, values)
     delays = model._system.delay_parameters if delay is None else (parameter_named(model, delay),)
     if not set(delays) <= set(model._system.delay_parameters):
         raise FdejaxError(f"No delay of this model depends on {delay}.")

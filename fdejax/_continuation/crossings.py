@@ -47,7 +47,7 @@ def crossings(
     """
     choice, name = choose(model, at, time), delay_parameter(model, delay)
     region = Region.of(model, params, choice.time, {name: (0, positive_number(up_to, "up_to"))}, "up_to")
-    changes = list(changes_up_to(model._system, choice, name, resolve(model, params), float(up_to), every=True))
+    changes = list(changes_up_to(region.system, choice, name, resolve(model, params), float(up_to), every=True))
     values, counts, omegas = np.reshape([x for x in changes if x.omega > 0 and x.value > 0], (-1, 3)).T
     if len(values) > _MOST_CROSSINGS:
         raise FdejaxError(f"There are {len(values):,} crossings; the limit is {_MOST_CROSSINGS:,}. Lower up_to.")

@@ -72,12 +72,12 @@ def cycles(
     """
     choice = choose(model, at, time)
     require_support(model._system, "cycles")
-    if conserved_integrals(model._system).pivots or stage_accumulators(model._system):
+    region = Region.of(model, params, choice.time, {str(parameter): between}, "between")
+    if conserved_integrals(region.system).pivots or stage_accumulators(region.system):
         raise FdejaxError(
             "cycles cannot follow a model with a stage of fixed length in which nobody dies. Use long_run, or leave "
             "the stage out if no rate reads it."
         )
-    region = Region.of(model, params, choice.time, {str(parameter): between}, "between")
     orbits, ending = _followed(*_birth(region, choice))
     orbits = list(_with_folds(orbits))
 

@@ -26,6 +26,7 @@ from fdejax._jax.compiling import SELF_CONTAINED, UNOPTIMISED, point_program
 from fdejax._model.delay_checks import is_out_of_range, rules_disagree
 from fdejax._model.model import Model
 from fdejax._model.parameters import is_traced, parameter_named, with_overrides
+from fdejax._model.pinning import pinned
 from fdejax._model.system import System
 from fdejax._numerics.blocks import join
 from fdejax._numerics.derivatives import Parameters
@@ -85,6 +86,7 @@ class Region:
         ends = [
             range_ends(model._system, others, n, pair, option) for n, pair in zip(names, ranges.values(), strict=True)
         ]
+        model = pinned(model, values, names)
         return Region(model, Free(model._system, time, names), values, np.array(ends))
 
     @property

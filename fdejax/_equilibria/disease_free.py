@@ -1,6 +1,5 @@
 """The state that a population settles on when nobody is infected, by pseudo-transient continuation."""
 
-import functools
 from dataclasses import replace
 
 import jax
@@ -8,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._equilibria.conservation import accumulators, total_pivots
+from fdejax._equilibria.conservation import accumulators
+from fdejax._equilibria.hidden_totals import totals_at
 from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._jax.vectorize import take, vector_of
-from fdejax._model.stacked import stacked_rates
 from fdejax._numerics.implicit import implicit_root
-from fdejax._numerics.inverse import apply, invert
+from fdejax._numerics.inverse import apply, invert, product
 from fdejax._numerics.newton import Root, fastest_rate, find_root, positive_sizes, value_and_jacobian
 from fdejax._numerics.root_checks import is_simple, vanishes
 
 # Empirical.
 _PULL = 1e-9  # of the fastest rate: far above rounding, and far below any rate that matters
-_NOISE, _DEPENDENT = 1e-14, 1e9  # added to rates of size 1, and the size of their inverse if only that parts them
+_GROWS = 1e-9  # of a rate's terms, so that rounding never lets a neutral host in
 _HELD_BY_THE_PULL = 1e-3  # a share, far from both 1 and the pull
 _FEW_HOSTS = 1e-6  # of the largest initial value
 
@@ -31,9 +30,7 @@ def find_disease_free(problem: SteadyStateProblem, near: Array | None = None) ->
     state, found = reduced.held_states, jnp.asarray(True)
     if reduced.unknown:
         start, search = reduced.pick(initial_without_infection(problem)), reduced.without_derivatives()
-        y, found = find_root(
-            search, jax.lax.stop_gradient(start if near is None else reduced.pick(near)), pseudo_transient=True
-        )
+        y, found = settle_hosts(search, jax.lax.stop_gradient(start if near is None else reduced.pick(near)))
         # Where the flow has a line of resting points, as without births, a faint pull ties the state to its start.
         rate = fastest_rate(jnp.diagonal(value_and_jacobian(search.residual, y)[1]) * search.differential)
         pull = jnp.where(is_simple(search, y, search.initial), 0, _PULL * rate) * search.differential
@@ -81,24 +78,19 @@ def is_on_a_line(problem: SteadyStateProblem, state: Array) -> Array:
     return is_free & is_neutral & jnp.all(vanishes(hosts, y + along, sizes))
 
 
-def hides_a_total(problem: SteadyStateProblem) -> Array:
-    """Whether these values of the arrays keep a total that the equations alone do not, and some of it is infected.
+def settle_hosts(hosts: SteadyStateProblem, start: Array) -> Root:
+    """Where the flow leads from `start`. A host that is absent but would grow there, as a predator may, is let in."""
 
-    So does a matrix of migration whose columns add up to 0. The infected should then rejoin that total, which
-    `initial_without_infection` does not know of. It shows as rates that are linearly dependent at random states.
-    """
-    system, p = problem.system, jax.lax.stop_gradient(problem.p)
-    if not system.arrays or system.disease_free_formulas:
-        return jnp.asarray(False)
-    own = np.array([i for i in problem.unknown if i not in total_pivots(system)])
-    initial, random = abs(vector_of(system.initial(p))), np.random.default_rng(0)
-    values = random.uniform(0.1, 1, (len(own), 1 + len(system.delay_names), len(initial))) * initial.max()
-    rates = jax.vmap(functools.partial(stacked_rates, system, problem.time, p))(jnp.asarray(values))[:, own]
-    sizes = positive_sizes(abs(rates).max(axis=0))
-    inverse = invert(rates / sizes + _NOISE * random.normal(size=rates.shape), jnp.ones(len(own)))[0]
-    weights = abs(inverse).max(axis=1)
-    infected = np.isin(own, system.infected) & (initial[own] > 0)
-    return jnp.any(infected & (weights > _DEPENDENT) & (weights > weights.max() / _DEPENDENT**0.5))
+    def search(carry: tuple[Array, Array, Root]) -> tuple[Array, Array, Root]:
+        turn, start, _ = carry
+        root = find_root(hosts, start, pseudo_transient=True)
+        is_absent = (start == 0) & (root.value == 0) & hosts.differential
+        few = jnp.where(is_absent, _FEW_HOSTS * jnp.max(positive_sizes(root.value)), root.value)
+        grows = is_absent & root.found & (hosts.residual(few) > _GROWS * hosts.term_sizes(few))
+        return jnp.where(grows.any(), turn + 1, len(start)), jnp.where(grows, few, root.value), root
+
+    first = jnp.zeros((), int), start, Root(start, jnp.asarray(False))
+    return jax.lax.while_loop(lambda carry: carry[0] < len(start), search, first)[2]
 
 
 def without_infection(problem: SteadyStateProblem) -> SteadyStateProblem:
@@ -114,19 +106,19 @@ def initial_without_infection(problem: SteadyStateProblem) -> Array:
     infected = np.isin(range(len(initial)), system.infected)
     uninfected = jnp.where(infected, 0, initial)
     able = ~infected & ~np.isin(range(len(initial)), accumulators(system))
-    totals = system.conserved.totals[(system.conserved.totals * able).any(axis=1)]
     rates = problem.without_derivatives().rates
 
     # Hosts that start absent would rest at 0, however fast a few would grow.
-    absent = able & ~totals.any(axis=0) & (uninfected == 0)
+    absent = able & ~system.conserved.totals.any(axis=0) & (uninfected == 0)
     few = jax.lax.stop_gradient(jnp.where(absent, _FEW_HOSTS * jnp.max(positive_sizes(initial)), uninfected))
     uninfected = jnp.where(absent & ~(rates(uninfected) > 0) & (rates(few) > 0), few, uninfected)
-    if not len(totals):
-        return uninfected
 
+    totals = totals_at(system, problem.time, problem.p)
+    totals = jnp.where(jnp.any((totals != 0) & able, axis=1, keepdims=True), totals, 0)
     drained = able & (jax.jvp(rates, (jax.lax.stop_gradient(initial),), (infected * 1.0,))[1] < 0) & (initial > 0)
     members = totals != 0
     unserved = jnp.any(members & ~jnp.any(members & drained, axis=1, keepdims=True), axis=0)
     spread = totals * jnp.where(drained, initial, able & unserved)
-    shares = apply(invert(spread @ totals.T, jnp.ones(len(totals)))[0], apply(totals, initial - uninfected))
+    balance = product(spread, totals.T) + jnp.diag(~members.any(axis=1))
+    shares = apply(invert(balance, jnp.ones(len(totals)))[0], apply(totals, initial - uninfected))
     return uninfected + apply(spread.T, jnp.where(jnp.isfinite(shares), shares, 0))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fdejax._equilibria.branch import follow_branch
-from fdejax._equilibria.disease_free import initial_without_infection, without_infection
+from fdejax._equilibria.disease_free import initial_without_infection, settle_hosts, without_infection
 from fdejax._equilibria.faces import endemic_faces
 from fdejax._equilibria.integrals import conserved_integrals
 from fdejax._equilibria.invasion import is_invaded
@@ -31,6 +31,7 @@ class Candidates(NamedTuple):
     values: Array  # the active states
     found: Array
     doubtful: Array  # a state that may be an equilibrium, or a curve that was lost before its end
+    disease_free: Array  # one row for each face, which is NaN if its hosts do not settle
 
 
 def endemic_candidates(problem: SteadyStateProblem, slots: int) -> Candidates:
@@ -42,15 +43,17 @@ def endemic_candidates(problem: SteadyStateProblem, slots: int) -> Candidates:
 
 def most_infected(problem: SteadyStateProblem, *, uninvadable: bool = False) -> tuple[Root, Array]:
     """The endemic state with the most infected, of all or of the `uninvadable`; and whether one may be missed."""
-    values, found, doubtful = endemic_candidates(problem, slots=1)
+    values, found, doubtful, disease_free = endemic_candidates(problem, slots=1)
     totals = jnp.sum(values * problem.infected, axis=1)
-    fits = found
+    fits, is_cleared = found, jnp.asarray(False)
     if uninvadable and len(endemic_faces(problem.system, problem.time)) > 1:
-        fits &= ~jax.vmap(functools.partial(is_invaded, problem))(values)
+        resists = ~jax.vmap(functools.partial(is_invaded, problem))(jnp.vstack([values, disease_free]))
+        fits &= resists[: len(values)]
+        is_cleared = jnp.any(resists[len(values) :] & jnp.isfinite(disease_free).all(axis=1))
     best = jnp.argmax(jnp.where(fits, totals, -1))
     beaten = fits[best] & (totals < totals[best])
-    # If every state that was found is invaded, the one that the invaders lead to was not.
-    return Root(values[best], fits[best]), jnp.any(doubtful & ~beaten) | (found.any() & ~fits.any())
+    # If every state that was found is invaded, the invaders clear the infection, or lead to one that was not found.
+    return Root(values[best], fits[best]), jnp.any(doubtful & ~beaten) | (found.any() & ~fits.any() & ~is_cleared)
 
 
 def refine_endemic(
@@ -103,7 +106,7 @@ def _search_face(problem: SteadyStateProblem, present: Array, slots: int, alone:
     disease_free, settled = jnp.zeros(len(problem.unknown)), jnp.asarray(True)
     if uninfected.unknown:
         alive = present[~problem.infected]
-        y, settled = find_root(uninfected.on_face(alive), uninfected.pick(start) * alive, pseudo_transient=True)
+        y, settled = settle_hosts(uninfected.on_face(alive), uninfected.pick(start) * alive)
         disease_free = problem.pick(uninfected.whole(y))
     settled &= jnp.all((problem.residual(disease_free) == 0) | ~problem.infected)
     branch = follow_branch(problem, present, disease_free, settled, slots)
@@ -138,4 +141,4 @@ def _search_face(problem: SteadyStateProblem, present: Array, slots: int, alone:
     crossing = on_curve & ~jnp.isnan(guesses[:, 0])
     lost = is_inside & branch.started & ~branch.finished
     values = jnp.where(lost[:, None] & ~found[:, None], jnp.inf, jnp.where(found[:, None], values, guesses))
-    return Candidates(values, found, (crossing | lost) & ~found)
+    return Candidates(values, found, (crossing | lost) & ~found, jnp.where(settled, disease_free, jnp.nan)[None])

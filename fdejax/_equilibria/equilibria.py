@@ -13,7 +13,7 @@ from fdejax._core.errors import FdejaxError, warn
 from fdejax._equilibria.bounds import Bounds, Within, checked_bounds
 from fdejax._equilibria.choice import Choice, choose
 from fdejax._equilibria.conservation import totals_hold
-from fdejax._equilibria.disease_free import find_disease_free, hides_a_total, is_on_a_line
+from fdejax._equilibria.disease_free import find_disease_free, is_on_a_line
 from fdejax._equilibria.elimination import eliminate, plan_elimination
 from fdejax._equilibria.endemic import endemic_candidates, is_a_mere_trace
 from fdejax._equilibria.equilibrium import name_states
@@ -27,6 +27,7 @@ from fdejax._jax.settings import entry_point
 from fdejax._model.delay_checks import UNRESOLVED, rules_disagree
 from fdejax._model.model import Model
 from fdejax._model.parameters import is_traced, resolve
+from fdejax._model.pinning import pinned
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.newton import Root, find_root, typical_sizes
@@ -83,7 +84,7 @@ def isolated_equilibria(
     model: Model, params: Mapping[str, Any] | None, within: Within, time: float | None
 ) -> tuple[list[dict[str, Any]], bool]:
     """The list that `equilibria` gives, and whether any were left out for lying on a line."""
-    time, system, p = choose(model, None, time).time, model._system, resolve(model, params)
+    time, system, p = choose(model, None, time).time, pinned(model, params)._system, resolve(model, params)
     if is_traced(p):
         raise FdejaxError("equilibria returns a list of any length, so JAX cannot trace it. Use fx.equilibrium.")
     if not totals_hold(system, p):
@@ -187,11 +188,11 @@ def _principal_roots(system: System, time: float, p: Parameters) -> tuple[_Roots
         state, exists, simple = eliminate(problem, plan)
         values, found = problem.pick(state), exists & simple
     else:
-        values, found, _ = endemic_candidates(problem, _CURVE_SLOTS)
+        values, found, *_ = endemic_candidates(problem, _CURVE_SLOTS)
         simple = jax.vmap(lambda y: is_simple(problem, y, problem.initial))(values)
     roots = _Roots(
         jnp.vstack([problem.pick(disease_free), values]),
-        jnp.append(settled & ~hides_a_total(problem), found),
+        jnp.append(settled, found),
         jnp.append(True, simple),
     )
     sizes = _sizes(problem, *jnp.where(roots.found[:, None], roots.values, jnp.nan))

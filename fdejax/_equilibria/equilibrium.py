@@ -19,6 +19,7 @@ from fdejax._jax.vectorize import take
 from fdejax._model.lanes import EachLane, analysis_plan
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
+from fdejax._model.pinning import pinned
 from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
@@ -34,7 +35,7 @@ class Equilibrium(Result):
 
 
 def _plan(request: Request, *, at: At = None, time: float | None = None) -> Plan:
-    system = request.model._system
+    system = request.pinned()._system
     return analysis_plan(EachLane(_equilibrium, (system, choose(request.model, at, time))), system)
 
 
@@ -65,7 +66,7 @@ def equilibrium(
     'NO_EQUILIBRIUM'
     """
     choice = choose(model, at, time)
-    return _equilibrium(model._system, choice, resolve(model, params))
+    return _equilibrium(pinned(model, params)._system, choice, resolve(model, params))
 
 
 def name_states(system: System, time: float, p: Parameters, state: Array) -> ByState:

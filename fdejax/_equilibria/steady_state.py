@@ -11,7 +11,7 @@ from jax import Array
 from fdejax._core.codes import Status, first_fault
 from fdejax._equilibria.choice import Choice
 from fdejax._equilibria.conservation import conserved_totals, totals_hold
-from fdejax._equilibria.disease_free import find_disease_free, hides_a_total, is_on_a_line
+from fdejax._equilibria.disease_free import find_disease_free, is_on_a_line
 from fdejax._equilibria.elimination import eliminate, plan_elimination
 from fdejax._equilibria.endemic import most_infected, refine_endemic
 from fdejax._equilibria.integrals import integral_parameters, integrals_hold, quadrature_agrees
@@ -73,7 +73,7 @@ def _steady_state(system: System, choice: Choice, p: Parameters, guess: Array | 
     problem = SteadyStateProblem.of(system, choice.time, p)
     simple, doubtful, on_a_line = jnp.asarray(True), jnp.asarray(False), jnp.asarray(False)
     if choice.kind == "disease_free":
-        (state, found), simple = find_disease_free(problem, guess), ~hides_a_total(problem)
+        state, found = find_disease_free(problem, guess)
         on_a_line = is_on_a_line(problem, state)
     elif choice.is_endemic and (plan := plan_elimination(system, choice.time)):
         values, found, simple = eliminate(problem, plan)

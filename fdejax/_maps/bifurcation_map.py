@@ -13,6 +13,7 @@ from fdejax._jax.settings import entry_point
 from fdejax._maps.presence import with_presence
 from fdejax._maps.regimes import FIELDS_ALONG_AXIS, MapKernel
 from fdejax._model.model import Model
+from fdejax._model.pinning import pinned
 from fdejax._model.plan import Plan, Request
 from fdejax._model.slips import warn_of_idle_axes
 from fdejax._stability.critical_delay import delay_parameter, only_delays_follow, search_limit
@@ -65,7 +66,7 @@ def bifurcation_map(
     warn_of_idle_axes(model._definition, model._system, grid.parameters, {"at": at})
     name = _delay_meant(model, grid, delay, needed=up_to is not None)
     if name is not None and up_to is None:
-        up_to = _default_limit(model, choice, grid, name)
+        up_to = _default_limit(pinned(model, params, grid.parameters), choice, grid, name)
     dataset = run_planned(
         _plan,
         model,
@@ -101,7 +102,7 @@ def _longest(values: np.ndarray) -> float:
 
 
 def _plan(request: Request, *, at: At, delay: str | None, up_to: float | None, time: float | None) -> Plan:
-    system, choice = request.model._system, choose(request.model, at, time)
+    system, choice = request.pinned()._system, choose(request.model, at, time)
     if delay is None:
         limit = 0.0
         axes = [n for n in system.delay_parameters if n in request.axes and only_delays_follow(system, choice, n)]

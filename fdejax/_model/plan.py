@@ -9,6 +9,7 @@ import numpy as np
 from fdejax._jax.settings import entry_point
 from fdejax._model.clock import with_traced_time
 from fdejax._model.model import Model
+from fdejax._model.pinning import pinned
 from fdejax._numerics.derivatives import Parameters
 
 
@@ -21,6 +22,10 @@ class Request:
     swept: Mapping[str, np.ndarray]  # the values that each swept parameter takes, in any shape
     axes: frozenset[str] = frozenset()  # the swept parameters that are each a whole dimension of a product grid
     count: int = 1  # of the points, roughly, to weigh the time to compile against the time to run
+
+    def pinned(self, *varied: str) -> Model:
+        """The model for an analysis, with the totals that its fixed parameters conserve."""
+        return pinned(self.model, self.fixed, (*self.swept, *varied))
 
 
 class Kernel(Protocol):

@@ -59,6 +59,7 @@ class System:
     rate_sources: tuple[Formula | UserFunction, ...]
     infection_sources: tuple[Formula | UserFunction, ...]
     fingerprint: str  # a hash of all the above that is the same in every process
+    pins: tuple[tuple[str, str | None], ...] = ()  # parameters that `conserved` takes to equal another, or else 0
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -293,7 +294,11 @@ class System:
         """The weighted totals of the states whose rates cancel."""
         # A delay that varies keeps no integral, which `stage_delays` sees to. Any length will do for it here.
         delays = [(lambda p: 1.0) if f in self.varying_lengths else f.concrete for f in self.delay_formulas]
-        arguments = self.rates, self.variables, delays, self.parameter_shapes
+
+        def rates(t: Array, y: Blocks, past: Past, p: Parameters) -> list[Array]:
+            return self.rates(t, y, past, p | {name: p[twin] if twin else 0 * p[name] for name, twin in self.pins})
+
+        arguments = rates, self.variables, delays, self.parameter_shapes
         return from_disk_or(
             (find_conserved, self), lambda: find_conserved(*arguments, may_be_negative=not self.infected)
         )

@@ -43,6 +43,7 @@ _GROWTH, _CUT = 2, 4  # of either, after a step that is accepted and one that is
 _LEAST_DAMPING = 1e-9
 _FIRST_TIME_STEP, _SHORTEST_TIME_STEP, _LONGEST_TIME_STEP = 0.25, 1e-20, 1e30
 _SMALL_MOVE, _FAST_GROWTH = 0.3, 16  # a time step that changes no unknown by 30% grows faster
+_LONG_TIME_STEP, _QUICK_DECAY, _DRIFT = 1e6, 0.1, 1e-15
 _NEWTON_TIME_STEP = 1e18  # beyond 1/rounding the shift is lost beside J, and the step is Newton's
 _MOST_NEWTON_STEPS, _MOST_STEPS = 80, 500
 
@@ -69,6 +70,8 @@ class _Search(NamedTuple):
     y: Array
     largest: Array  # the largest magnitude that each unknown has had
     length: Array  # Newton's damping factor, or the time step
+    moved: Array  # the largest relative change of the last step
+    is_held: Array  # whether the time step was kept, since it served
     steps: Array
     found: Array
 
@@ -149,17 +152,24 @@ def find_root(
         # A time step so long that the determinant changes sign would run against the flow.
         accepted = trial.allowed & trial.contracts & (~transient | (sign > 0))
 
-        converged = _has_converged(trial, transient, search.length)
+        # On a line of zeros, rounding moves the point in proportion to the time step. So a long one that serves is
+        # kept, and the search ends when only that drift is left.
+        serves = transient & (search.length > _LONG_TIME_STEP) & (trial.moved < _QUICK_DECAY * search.moved)
+        drifts = search.is_held & ~serves & (trial.moved < jnp.minimum(_DRIFT * search.length, _STALLED))
+        converged = _has_converged(trial, transient, search.length) | (drifts & trial.allowed)
         found = _is_rounding(f, residual_scale(equations, y, jacobian, sizes)) | converged
         length, exhausted = _control_step(search, trial, accepted, transient)
+        length = jnp.where(serves & accepted, search.length, length)
         y = jnp.where(accepted | converged, trial.y, y)
         steps = jnp.where(~found & exhausted, _MOST_STEPS, search.steps + 1)
-        return _Search(y, jnp.maximum(search.largest, abs(y)), length, steps, found)
+        return _Search(y, jnp.maximum(search.largest, abs(y)), length, trial.moved, serves, steps, found)
 
     first = _Search(
         y=start,
         largest=abs(start),
         length=jnp.where(transient, _FIRST_TIME_STEP, 1.0),
+        moved=jnp.zeros(()),
+        is_held=jnp.asarray(False),
         steps=jnp.where(wanted & jnp.all(jnp.isfinite(start)), 0, _MOST_STEPS),
         found=jnp.asarray(False),
     )

@@ -19,6 +19,7 @@ from fdejax._jax.compiling import point_program
 from fdejax._model.lanes import EachLaneWithInput
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named, require_model, resolve
+from fdejax._model.pinning import pinned
 from fdejax._model.plan import Kernel, Plan, Request, planned_by
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
@@ -49,7 +50,7 @@ def _plan(
     up_to: float | None = None,
     time: float | None = None,
 ) -> Plan:
-    static, limit = _options(request.model, choose(request.model, at, time), delay, up_to)
+    static, limit = _options(request.pinned(), choose(request.model, at, time), delay, up_to)
     system, choice, _ = static
     route = route_along(*static)
     # A long batch spreads the cost of each small operation. Polynomials take the least memory, and matrices the most.
@@ -91,7 +92,7 @@ def critical_delay(
     >>> round(float(result.tau_star), 6), round(float(result.omega), 6), bool(result.transversality > 0)
     (17.3232, 0.052299, True)
     """
-    static, limit = _options(model, choose(model, at, time), delay, up_to)
+    static, limit = _options(pinned(model, params), choose(model, at, time), delay, up_to)
     return call_by_route(route_along(*static), _critical_delay, *static, resolve(model, params), limit)
 
 

@@ -16,6 +16,7 @@ from fdejax._jax.compiling import point_program
 from fdejax._model.lanes import EachLaneWithInput
 from fdejax._model.model import Model
 from fdejax._model.parameters import concrete_among, parameter_named, resolve, with_overrides
+from fdejax._model.pinning import pinned
 from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._model.support import obstacle
 from fdejax._model.system import System
@@ -40,7 +41,7 @@ def _plan(
     request: Request, *, parameter: str, between: Sequence[float], at: At = None, time: float | None = None
 ) -> Plan:
     model, name = request.model, parameter_named(request.model, parameter)
-    static = model._system, choose(request.model, at, time), name
+    static = request.pinned(name)._system, choose(request.model, at, time), name
     _warn_if_no_coefficient(model._system)
     ends = range_ends(model._system, request.fixed, name, between)
     return plan_by_route(
@@ -78,7 +79,7 @@ def hopf(
     choice, name = choose(model, at, time), parameter_named(model, parameter)
     known = concrete_among(with_overrides(model, params))
     static, p, ends = (
-        (model._system, choice, name),
+        (pinned(model, params, [name])._system, choice, name),
         resolve(model, params),
         range_ends(model._system, known, name, between),
     )

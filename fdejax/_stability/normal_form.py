@@ -31,6 +31,7 @@ from fdejax._stability.linearise import independent_states, linearise
 _PHASES = np.exp(2j * np.pi * np.arange(5) / 5)  # enough to tell apart the harmonics that are needed
 _RESONANT = 1e-3 * WORST_CONDITION  # a condition of T(2iω) at which 2iω counts as a root. An empirical margin
 _ASIDE, _CONTINUOUS = 1e-10, 1e-5  # beyond the error of an equilibrium, and a relative change over that. Empirical
+_BARELY, _ROUNDING = 1e-80, 1e-13  # the first moves only a state that is exactly 0, whose units are unknown
 
 
 def first_lyapunov(system: System, time: float, p: Parameters, state: Array, scale: Array, omega: Array) -> Array:
@@ -99,7 +100,8 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
     is_defined = (circle.multiplicity == 1) & ~resonant
     if not is_smooth(system, time):
         reach = 1 / jnp.max(abs(apply(embedding, right)) / scale)
-        is_defined &= _is_thrice_differentiable(rates_along(reach * fundamental, jnp.zeros(())))
+        # A state that the fundamental leaves at rest may meet a kink through the overtones.
+        is_defined &= _is_thrice_differentiable(rates_along(reach * fundamental + reach**2 * overtones, jnp.zeros(())))
     return jnp.where(is_defined, coefficient, jnp.nan)
 
 
@@ -112,11 +114,15 @@ def _is_thrice_differentiable(rates: Callable[[Array], Array]) -> Array:
     def derivatives(size: Array) -> Array:
         return jnp.stack([_derivative(lambda x: rates(size + x), order) for order in (1, 2, 3)])
 
-    found = jax.lax.stop_gradient(jax.vmap(derivatives)(_ASIDE * jnp.array([-1.0, 0, 1])))
-    sizes = jnp.cumsum(abs(found).max(axis=(0, 2)), axis=0)  # by order and equation
-    changes = jnp.ptp(found, axis=0).max(axis=1)
+    found = jax.lax.stop_gradient(jax.vmap(derivatives)(jnp.array([-_ASIDE, _ASIDE, 0, -_BARELY, _BARELY])))
+    first, second, third = abs(found).max(axis=(0, 2))  # by equation
+    aside, barely = (jnp.ptp(some, axis=0).max(axis=1) for some in (found[:3], found[2:]))
     return jnp.all(
-        (changes[1] <= _CONTINUOUS * sizes[1] + 4 * _ASIDE * sizes[2]) & (changes[2] <= _CONTINUOUS * sizes[2])
+        (aside[1] <= _ROUNDING * first + _CONTINUOUS * second + 4 * _ASIDE * third)
+        & (aside[2] <= _CONTINUOUS * third + 100 * _ASIDE * (first + second))
+        & (barely[1:] <= _ROUNDING * jnp.stack([second, third]) + np.sqrt(_BARELY) * (first + second + third)).all(
+            axis=0
+        )
     )
 
 

@@ -19,6 +19,7 @@ from fdejax._jax.compiling import point_program
 from fdejax._model.lanes import EachLane, analysis_plan
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
+from fdejax._model.pinning import pinned
 from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._model.support import require_support
 from fdejax._model.system import System
@@ -49,7 +50,7 @@ class Roots(Result):
 
 def _plan(request: Request, *, at: At = None, count: int = 6, time: float | None = None) -> Plan:
     require_support(request.model._system, "roots")
-    kernel = EachLane(_roots, (request.model._system, choose(request.model, at, time), _checked(count)))
+    kernel = EachLane(_roots, (request.pinned()._system, choose(request.model, at, time), _checked(count)))
     return analysis_plan(kernel, request.model._system, dims={"roots": ("root",)}, cpu_lanes=4, bytes_per_lane=1 << 22)
 
 
@@ -70,7 +71,7 @@ def roots(
     """
     choice = choose(model, at, time)
     require_support(model._system, "roots")
-    return _roots(model._system, choice, _checked(count), resolve(model, params))
+    return _roots(pinned(model, params)._system, choice, _checked(count), resolve(model, params))
 
 
 def _checked(count: Any) -> int:

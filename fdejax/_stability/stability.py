@@ -16,6 +16,7 @@ from fdejax._jax.control import decided_once
 from fdejax._model.lanes import EachLane
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
+from fdejax._model.pinning import pinned
 from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
@@ -38,7 +39,7 @@ class Stability(Result):
 
 
 def _plan(request: Request, *, at: At = None, time: float | None = None) -> Plan:
-    system, choice = request.model._system, choose(request.model, at, time)
+    system, choice = request.pinned()._system, choose(request.model, at, time)
     return plan_by_route(
         route_at_point(system, choice.time), system, lambda route: EachLane(_stability, (route, system, choice))
     )
@@ -64,7 +65,7 @@ def stability(
     >>> bool(fx.stability(model, {"tau": 12, "alpha": 0.9}).stable)
     True
     """
-    choice, system = choose(model, at, time), model._system
+    choice, system = choose(model, at, time), pinned(model, params)._system
     return call_by_route(route_at_point(system, choice.time), _stability, system, choice, resolve(model, params))
 
 

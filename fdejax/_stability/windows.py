@@ -17,6 +17,7 @@ from fdejax._jax.compiling import point_program
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._model.parameters import is_traced, resolve
+from fdejax._model.pinning import pinned
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._spectrum.crossings import TURN, Crossings
@@ -68,7 +69,10 @@ def stability_windows(
     p = resolve(model, params)
     if is_traced(p):
         raise FdejaxError("stability_windows returns a list, so it cannot be traced. Use critical_delay or stability.")
-    changes = [*changes_up_to(model._system, choice, name, p, limit, every=False), Change(limit, ABSENT)]
+    changes = [
+        *changes_up_to(pinned(model, params)._system, choice, name, p, limit, every=False),
+        Change(limit, ABSENT),
+    ]
     windows: list[tuple[float, float]] = []
     for (low, count, _), (high, *_) in itertools.pairwise(changes):
         if count == 0 and low < high:

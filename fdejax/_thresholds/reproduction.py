@@ -11,7 +11,7 @@ from jax import Array
 from fdejax._core.errors import FdejaxError, positive_number, warn
 from fdejax._equilibria.choice import choose, require_infections
 from fdejax._equilibria.conservation import totals_hold
-from fdejax._equilibria.disease_free import find_disease_free, hides_a_total
+from fdejax._equilibria.disease_free import find_disease_free
 from fdejax._equilibria.next_generation import r0_with_conditions
 from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._jax.compiling import point_program
@@ -27,8 +27,6 @@ from fdejax._thresholds.residents import RESTLESS, residents_rest
 from fdejax._thresholds.seasonal import MOST_INFECTED, OBSTACLES, seasonal_r0
 
 _OBSTACLES: tuple[str, ...] = (  # to the conditions of `_r0`, in their order
-    "a total is conserved by these values of an array alone, so the disease-free state is not settled. Give "
-    "`disease_free`, or write migration as sum(M[j, i]*S[j] - M[i, j]*S[i], j)",
     "there is no disease-free equilibrium. Imported cases, a population that grows for ever, a total that is lost to "
     "unequal orders, or a slip in `disease_free` would each leave none",
     "the infected equations have no finite slope at the disease-free state, as with a root of I or a kink",
@@ -111,10 +109,10 @@ def r0_value(system: System, time: float, p: Parameters) -> Array:
 def _r0(system: System, time: float, p: Parameters) -> tuple[Array, Array]:
     def compute(p: Parameters, _: None) -> tuple[Array, Array]:
         problem = SteadyStateProblem.of(system, time, p)
-        (state, found), is_hidden = find_disease_free(problem), hides_a_total(problem)
-        meant = (totals_hold(system, p) & ~is_hidden) | bool(system.disease_free_formulas)
+        state, found = find_disease_free(problem)
+        meant = totals_hold(system, p) | bool(system.disease_free_formulas)
         value, holds = r0_with_conditions(system, time, p, jnp.where(found & meant, state, jnp.nan))
         is_at_rest = residents_rest(system, time, p, state)
-        return jnp.where(is_at_rest, value, jnp.nan), jnp.array([~is_hidden, *holds, is_at_rest])
+        return jnp.where(is_at_rest, value, jnp.nan), jnp.array([*holds, is_at_rest])
 
     return with_forward_jacobian(compute)(p, None)

@@ -11,11 +11,10 @@ from jax.custom_batching import sequential_vmap
 
 from fdejax._core.codes import Status
 from fdejax._equilibria.conservation import active_states
-from fdejax._equilibria.disease_free import is_on_a_line
 from fdejax._equilibria.jacobian import any_parameters
-from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._jax.cache import remembered
 from fdejax._jax.compiling import run_now
+from fdejax._jax.programs import inlined, numbers_in
 from fdejax._model.stacked import at_rest, stacked_rates
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
@@ -24,13 +23,13 @@ from fdejax._spectrum import axis_walk
 from fdejax._spectrum.axis_matrix import AxisMatrix
 from fdejax._spectrum.linearisation import Linearisation
 from fdejax._spectrum.matrices import balanced, feedback_pairs
-from fdejax._stability.linearise import LEAK, independent_states, linearise
+from fdejax._stability.linearise import LEAK, independent_states, linearise, pattern
 from fdejax._thresholds.fourier import Harmonics
 
 RESTLESS = "the residents do not stay at their equilibrium, but cycle or leave it. Simulate them with long_run"
 MOST_HOSTS = 8  # that follow the seasons. The work grows like the cube
 _FREQUENCIES, _OFF_THE_AXIS = 33, 1e-4  # along half a period of the axis, and the growth in a period that is let pass
-_PROBES = 8  # random states, spread over six decades
+_SIZES = np.logspace(-6, 10, 17)  # of the random states at which the hosts' slopes are read
 _RARE, _FELT = 1e-150, 1e-30  # the number infected, which gives no 0/0; and a slope that does not come from them
 _ABSENT = 1e-20  # of the largest state: what a search leaves of one that dies out
 
@@ -40,11 +39,9 @@ def residents_rest(system: System, time: float, p: Parameters, state: Array) -> 
     if not may_oscillate(system, time):
         return jnp.asarray(True)
     p, state = jax.lax.stop_gradient((p, state))
-    on_a_line = is_on_a_line(SteadyStateProblem.of(system, time, p), state)
-    count, status = _count(
-        _among_those_present(system, linearise(system, time, p, state, is_on_a_line=on_a_line), state)
-    )
-    return jnp.where(status == Status.OK, count == 0, status != Status.UNCERTAIN)
+    # The leak of a line moves any root at 0 to the left, so a count fails only where the slopes cannot decide.
+    count, status = _count(_among_those_present(system, linearise(system, time, p, state, is_on_a_line=True), state))
+    return (status == Status.OK) & (count == 0)
 
 
 def hosts_keep_time(grid: Harmonics, time: float, values: Array) -> Array:
@@ -115,11 +112,19 @@ def may_oscillate(system: System, time: float) -> bool:
     is then real, and the usual model is spared a count.
     """
     hosts = np.setdiff1d(active_states(system), system.infected)
-    if not set(hosts) & set(independent_states(system)[0]):
+    if not len(places := np.flatnonzero(np.isin(independent_states(system)[0], hosts))):
         return False
-    sizes = np.logspace(-2, 4, _PROBES)[:, None] * np.random.default_rng(0).uniform(0.5, 1.5, (_PROBES, len(hosts)))
-    states = np.full((_PROBES, len(system.states)), _RARE)
-    states[:, hosts] = sizes
+    if system.structure.has_corners or system.structure.compares_states:  # no probe is sure to pass a threshold
+        written = pattern(system)[:, places][..., places]
+        in_a_loop = feedback_pairs(written.sum(axis=0) > 0)
+        if ((written[1:].any(axis=0) | (written[0] & ~np.eye(len(places), dtype=bool))) & in_a_loop).any():
+            return True
+    zeros, lags = system.variables.zeros(), len(system.delay_names)
+    numbers = numbers_in(inlined(system.rates, time, zeros, [zeros] * lags, system.zero_parameters()))
+    # A smooth switch acts only beside the number at which it is written.
+    spread = _SIZES[:, None] * np.random.default_rng(0).uniform(0.5, 1.5, (len(_SIZES), len(hosts)))
+    states = np.full((len(_SIZES) + len(numbers), len(system.states)), _RARE)
+    states[:, hosts] = np.vstack([spread, np.outer(numbers * (1 + 1e-9), np.ones(len(hosts)))])
 
     def slopes(p: Parameters, state: Array) -> Array:
         return jax.jacfwd(functools.partial(stacked_rates, system, time, p))(at_rest(system, state))[hosts][..., hosts]

@@ -17,7 +17,6 @@ from jax.custom_batching import sequential_vmap
 from fdejax._equilibria.conservation import totals_hold
 from fdejax._equilibria.disease_free import (
     find_disease_free,
-    hides_a_total,
     initial_without_infection,
     without_infection,
 )
@@ -75,7 +74,7 @@ def seasonal_r0(system: System, period: float, p: Parameters) -> tuple[Array, Ar
         losses = grid.product(V) + jnp.diag(grid.derivative(system.infected).ravel())
         value, is_ending = _spectral_radius(grid.highest, grid.product(F), losses)
         values, ends = [*values, value], [*ends, is_ending]
-    is_meant = (totals_hold(system, p) & ~hides_a_total(problem)) | bool(system.disease_free_formulas)
+    is_meant = totals_hold(system, p) | bool(system.disease_free_formulas)
     is_found = states[0].found & states[1].found & is_meant
     agree = abs(values[0] - values[1]) <= _AGREE * values[0]
     repeats, stay = _repeats(problem, grids[0], states[0]), hosts_keep_time(grids[1], problem.time, states[1].value)
@@ -94,8 +93,14 @@ def _disease_free(problem: SteadyStateProblem, grids: list[Harmonics]) -> tuple[
     if not 0 < len(hosts.unknown) <= MOST_HOSTS or conserved_integrals(system).pivots:
         return constant, ~is_moved | (not hosts.unknown)
 
+    # A host that starts absent and would grow has been let in to the state at rest.
+    was_let_in = (
+        found & (state > 0) & (problem.without_derivatives().rates(jnp.where(problem.held_states == 0, 0, state)) == 0)
+    )
+
     def followed(grid: Harmonics) -> Root:
         start = given.whole(given.pick(initial_without_infection(problem))) if given.unknown else given.held_states
+        start = jnp.where((start == 0) & was_let_in, state, start)
         values, found = find_seasonal_hosts(grid, hosts.unknown, start)
         return Root(values, found & (_rates(problem, grid.times, values)[:, np.array(system.infected)] == 0).all())
 

@@ -50,3 +50,11 @@ def test_an_invader_of_two_stages():
     model = fx.Model(equations, dict(alpha=0.8, b=1), dict(S=1, I=1, E=1, J=1), infections=infections)
     ds = fx.sweep(fx.equilibrium, model, {"b": [0.39, 0.41]}, at="uninvadable")
     np.testing.assert_allclose(ds["S"], [1 / 2, 1 / 2.05])
+
+
+def test_an_absent_predator_is_let_in_wherever_its_prey_starts_and_clears_the_infection():
+    """It holds the prey at 3, where R0 is 0.6. Alone they would reach 10, where R0 is 2."""
+    equations = {"S": "S*(1 - S/10) - 0.5*S*P - 0.1*S*I", "I": "0.1*S*I - 0.5*I", "P": "0.1*S*P - 0.3*P"}
+    model = fx.Model(equations, dict(alpha=1, S0=1), dict(S="S0", I=0.1, P=0), infections={"I": "0.1*S*I"})
+    np.testing.assert_allclose([fx.r0(model, {"S0": start}) for start in (1, 5)], 0.6)
+    assert fx.equilibrium(model).status == fx.Status.NO_EQUILIBRIUM

@@ -40,3 +40,18 @@ def test_hosts_that_seasons_shake_loose():
     for period in over["T"]:
         found = fx.sweep(fx.r0, HOSTS, {"e": over["e"], "tau": over["tau"]}, params={"T": period}, period=period)
         np.testing.assert_allclose(found["r0"], np.where(stays.sel(T=period), 2, np.nan), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "growth",
+    [
+        "1e5 - 0.1*S - max(S(t-5) - 5e5, 0)",
+        "1e5 - 0.1*S - 5e4*(1 + tanh((S(t-5) - 5e5)/100))",
+        "0.2*S*(1 - S(t-10)/100) - 0.01*max(S - 100, 0)",
+    ],
+)
+def test_hosts_that_cycle_round_a_threshold_or_a_kink_have_no_r0(growth):
+    equations = {"S": f"{growth} - b*S*I", "I": "b*S*I - 0.5*I"}
+    model = fx.Model(equations, dict(alpha=1, b=1e-6), dict(S=50, I=1), infections={"I": "b*S*I"})
+    with pytest.warns(UserWarning, match="do not stay"):
+        assert np.isnan(fx.r0(model))

@@ -58,3 +58,10 @@ def test_r0_leaps_as_vaccination_begins():
     assert np.isnan(slopes["v"]) and [slopes["b"], slopes["N"]] == pytest.approx([5, 0], abs=1e-9)
     found = fx.derive(model)
     assert found.r0 is None and "leaps" in found.reasons["r0"]
+
+
+def test_a_slow_exchange_beside_a_fast_one_keeps_the_population():
+    """The hosts end in equal thirds."""
+    equations = {"S": "v*(V - S) + Q - S - b*S*I/N", "Q": "S - Q", "V": "v*(S - V)", "I": "b*S*I/N - g*I"}
+    model = fx.Model(equations, RATES | {"v": 1e-6}, dict(S="N", V=0, Q=0, I=1), infections={"I": "b*S*I/N"})
+    assert fx.r0(model) == pytest.approx(2.5 / 3, rel=1e-7)

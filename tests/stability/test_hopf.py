@@ -103,3 +103,21 @@ def test_a_hopf_point_in_the_delay_from_either_side():
         point = fx.hopf(model, parameter="tau", between=between)
         found = [point.value, point.omega, point.transversality, point.lyapunov]
         np.testing.assert_allclose(found, [2.4955054151, 1.30248042103, 0.208464290321, 0.126306589536], rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "equations",
+    [
+        {"x": "-k*x(t-1) + 0.5e-6*x*abs(x) - 1e-12*x^3"},
+        {"x": "-k*x(t-1) + 0.5e5*x*abs(x) - 1e10*x^3"},
+        {"x": "-k*x(t-1) + x*abs(y)", "y": "-y - x^2"},
+    ],
+)
+def test_a_kink_in_any_units_or_in_the_overtones_leaves_no_coefficient(equations):
+    """Each point is subcritical, and the smooth part alone would say the opposite."""
+    model = fx.Model(equations, dict(alpha=1, k=1), dict.fromkeys(equations, 0))
+    point = fx.hopf(model, parameter="k", between=(1, 2))
+    assert point.value == pytest.approx(np.pi / 2)
+    assert np.isnan(point.lyapunov)
+    assert point.status == fx.Status.DEGENERATE

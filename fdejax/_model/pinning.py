@@ -1,0 +1,34 @@
+"""A rate of 0, or two equal rates, can close a population. The analysis must then hold its total, as if so written."""
+
+import dataclasses
+import functools
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from fdejax._model.model import Model
+from fdejax._model.parameters import concrete_among, with_overrides
+from fdejax._model.system import System
+
+
+def pinned(model: Model, params: Mapping[str, Any] | None, varied: Collection[str] = ()) -> Model:
+    """The model, or a copy that knows of the totals which its parameters conserve while those `varied` change."""
+    values, system = concrete_among(with_overrides(model, params)), model._system
+    steady = system.structure.parameters - {*varied, *system.delay_parameters, *system.arrays}
+    first_with: dict[float, str | None] = {0.0: None}
+    twins = [(name, first_with.setdefault(values[name], name)) for name in sorted(steady & values.keys())]
+    own = _with_pins(system, tuple((name, twin) for name, twin in twins if twin != name))
+    if own is None:
+        return model
+    copy = object.__new__(Model)
+    copy.__dict__.update(_definition=model._definition, _system=own)
+    return copy
+
+
+@functools.lru_cache(maxsize=256)
+def _with_pins(system: System, pins: tuple[tuple[str, str | None], ...]) -> System | None:
+    """None unless they conserve more, so that other calls go on sharing their programs."""
+    if not pins:
+        return None
+    own = dataclasses.replace(system, pins=pins, fingerprint=system.fingerprint + ascii(pins))
+    gains = [len(new) > len(old) for new, old in zip(own.conserved[:2], system.conserved[:2], strict=True)]
+    return own if any(gains) else None
