@@ -25,7 +25,7 @@ _CODES = {
     12: ("%Y%m%d%H%M",),
     14: ("%Y%m%d%H%M%S",),
 }
-_DOTTED = ("%d.%m", "%m.%d", "%d,%m", "%Y,%m", "%Y.%m", "%Y.%V", "%m.%Y")
+_DOTTED = ("%d.%m", "%m.%d", "%d,%m", "%Y,%m", "%Y.%m", "%Y.%V", "%Y.%q", "%m.%Y")
 
 
 def dates_behind(name: str, values: dict[str, float], epoch: dt.date, notes: Notes) -> list[str] | None:
@@ -42,8 +42,7 @@ def dates_behind(name: str, values: dict[str, float], epoch: dt.date, notes: Not
     elif 15001 <= low <= high <= 22004 and mentions(name, words.QUARTER):
         how, dates = "year and quarter", [f"{n // 10}-{n % 10}" for n in whole]
     elif len(dotted) == len(values) and has_unit:
-        # Beside 2020.09, 2020.1 is October, whose zero a spreadsheet has dropped.
-        width = 1 + any(match["number"][0] == "0" for match in dotted)
+        width = 1 + _has_lost_zeros(dotted)
         how, dates = "year and week or month", [f"{m['year']}-{m['number'].ljust(width, '0')}" for m in dotted]
     elif has_unit and all(map(_YEAR_LAST.fullmatch, values)):
         how, dates = "week or month and year", [cell.replace(".", "/") for cell in values]
@@ -60,6 +59,16 @@ def dates_behind(name: str, values: dict[str, float], epoch: dt.date, notes: Not
         return None
     notes.add(f"The numbers in {name!r} were read as dates: {how}.")
     return dates
+
+
+def _has_lost_zeros(dotted: list[re.Match[str]]) -> bool:
+    """Beside 2020.09 or 2020.11, 2020.1 may be October, whose zero a spreadsheet has dropped."""
+    numbers = [match["number"] for match in dotted]
+    if any(number[0] == "0" for number in numbers):
+        return True
+    plain, padded = (np.sort([53 * int(m["year"]) + int(m["number"].ljust(n, "0")) for m in dotted]) for n in (1, 2))
+    could_be = not any(number[1:] == "0" or int(number.ljust(2, "0")) > 53 for number in numbers)
+    return could_be and np.ptp(padded) < np.ptp(plain)
 
 
 def _after(epoch: dt.date, seconds: float) -> str:

@@ -49,7 +49,7 @@ def time_coordinates(rows: pd.DataFrame, time: TimeColumn, origin: Any, notes: N
             coords[HOUR] = ("time", hours / SECONDS)
         if hours.any() and time.zone is not None:
             coords[ZONE] = time.zone / 3600
-    if (lengths := period_lengths(times, dates, time, notes)) is not None:
+    if (lengths := period_lengths(times, dates, time, rows.iloc[first], notes)) is not None:
         coords[PERIOD] = ("time", lengths)
     if dates is not None and lengths is not None and lengths.min() > 27 and months_apart(dates):
         months = round(lengths.min() / 30.4)

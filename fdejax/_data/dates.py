@@ -3,12 +3,14 @@
 import calendar
 import dataclasses
 import datetime as dt
+import math
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import epiweeks
+import pandas as pd
 
 from fdejax._core.errors import FdejaxError
 from fdejax._data import words
@@ -25,6 +27,7 @@ _HOUR = re.compile(
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _RANGE = re.compile(r"(\d{4}-\d\d-\d\d)(?: ?[/–] ?| - | to )(\d{4}-\d\d-\d\d)")
+_RANGE_OF_DAYS = re.compile(r"\D+ \d\d? ?[-–] ?\d\d?|\d\d?\.? ?[-–] ?\d\d?\.? \D+")  # Mar 9-15 is not in 2015
 _WEEK = rf"({words.WEEK_LABEL}) ?(?P<b>\d\d?)"
 _QUARTER = rf"({words.QUARTER_LABEL})"
 _SPELLINGS = (
@@ -69,7 +72,7 @@ def date_parts(cell: str) -> DateParts | None:
         if match := pattern.fullmatch(text):
             return DateParts(kind, int(match["a"]), int(match["b"]), int(match.groupdict().get("c") or 0))
     names = [name for name in re.findall(r"[^\W\d]+", text) if name not in ("st", "nd", "rd", "th", "er", "de", "of")]
-    if len(names) != 1 or not (month := words.month_number(names[0])):
+    if len(names) != 1 or _RANGE_OF_DAYS.fullmatch(text) or not (month := words.month_number(names[0])):
         return None
     digits = re.findall(r"\d+", text)
     match [len(part) for part in digits]:
@@ -193,6 +196,33 @@ def calendar_of(name: str, found: dict[str, DateParts], given: Calendar, notes: 
     return dataclasses.replace(given, dayfirst=dayfirst, weeks=weeks, period=period, last_year=last)
 
 
+def as_named_periods(name: str, found: dict[str, DateParts], calendar: Calendar, notes: Notes) -> dict[str, DateParts]:
+    """A month may stand for the quarter or the year that it begins or ends, and the 15th for its month."""
+    spans = {cell: span for cell, parts in found.items() if (span := calendar.span(parts))}
+    firsts = {cell: dt.date.fromordinal(first) for cell, (first, _) in spans.items()}
+    dated = calendar.dated or words.end_named(name)
+    if words.is_named(name, words.MONTH) and not dated and {day.day for day in firsts.values()} == {15}:
+        return found | {cell: DateParts("month", day.year, day.month) for cell, day in firsts.items()}
+    if words.mentions(name, words.MONTH) or not spans or not all(27 <= b - a <= 30 for a, b in spans.values()):
+        return found
+    months = sorted({12 * day.year + day.month - 1 for day in firsts.values()})
+    gap = math.gcd(*(month - months[0] for month in months))
+    is_quarterly = gap % 3 == 0 and (words.mentions(name, words.QUARTER) or (gap == 3 and len(months) > 2))
+    length = 3 if is_quarterly else 12 if gap == 12 and words.mentions(name, words.YEAR) else 1
+    if length == 1:
+        return found
+    if not (dated := dated or {0: "start", length - 1: "end"}.get(months[0] % length)):
+        raise FdejaxError(f"Each month in {name!r} may begin or end {length} months. Pass dated='start' or 'end'.")
+    notes.add(f"Each month was taken for the {dated} of a period of {length} months. See dated=.")
+    periods = {}
+    for cell, day in firsts.items():
+        first = pd.Timestamp(day) - pd.DateOffset(months=(length - 1) * (dated == "end"))
+        periods[cell] = DateParts(
+            "day", first.year, first.month, 1, (first + pd.DateOffset(months=length) - first).days
+        )
+    return found | periods
+
+
 def has_week_53(year: int, system: str) -> bool:
     return Calendar(weeks=system).span(f"{year}-W53") is not None
 
@@ -270,8 +300,9 @@ def _refuse_a_leading_year(name: str, found: dict[str, DateParts]) -> None:
         for cell, parts in short.items()
     ]
     as_turned, as_usual = length(turned), min(length(short.values(), order) for order in (True, False))
-    # The first days of one year's months are as compact either way.
-    if as_turned < as_usual or (as_turned < float("inf") and {parts.year for parts in short.values()} == {1}):
+    # The first or last days of months or years may be more compact when they are misread.
+    years = {parts.year for parts in short.values()}
+    if as_turned < as_usual or (as_turned < float("inf") and (years == {1} or years <= {30, 31})):
         cell = next(iter(short))
         month = "%m" if short[cell].kind == "either" else "%B" if re.search(r"[^\W\d]{4}", cell) else "%b"
         pattern = re.sub(r"\d+(\W*)(?:\d+|[^\W\d]+)(\W*)\d+", rf"%y\1{month}\2%d", cell, count=1)

@@ -14,7 +14,10 @@ from fdejax._data.dates import DateParts
 from fdejax._data.numbers import NumberReader
 from fdejax._data.times import TimeColumn
 
-_RATIO = re.compile(r"%|(?<![a-z])(percent|pct|mean|median|average|avg|per.?(\d|capita|million|thousand))")
+_RATIO = re.compile(
+    r"%|(?<![a-z])(percent|pct|mean|median|average|avg|per.?(\d|capita|million|thousand)|"
+    r"(rates?|ratio|share|proportion|positivity|inzidenz|taux|tasa)(?![a-z]))"
+)
 _MOST_COUNTED = 200_000  # days from the first case to the last: more than five centuries
 
 

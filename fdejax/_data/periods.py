@@ -13,6 +13,7 @@ from fdejax._data.words import mentions
 
 ROUNDING = 0.01  # rounded times, such as decimal years, give gaps that differ by this share
 
+_WEEK_COLUMN = f"(iso|epi|mmwr|calendar|year)*({words.WEEK})(ofyear|number|num|no|nr)?"
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
 
@@ -31,16 +32,21 @@ def months_apart(dates: np.ndarray) -> int:
     return int(usual_gap(months)) if len(months) == len(index) > 1 and index.day.nunique() == 1 else 0
 
 
-def period_lengths(times: np.ndarray, dates: np.ndarray | None, time: TimeColumn, notes: Notes) -> np.ndarray | None:
+def period_lengths(
+    times: np.ndarray, dates: np.ndarray | None, time: TimeColumn, rows: pd.DataFrame, notes: Notes
+) -> np.ndarray | None:
     """The length of the period that begins at each of the ascending times. None if they end their rows' windows.
 
-    It is NaN where the dates name weeks, and nothing says whether by their first day or their last.
+    `rows` has one for each time. The length is NaN where the dates name weeks by a day that may be either end.
     """
     if dates is not None and (days := _named_days(times, time, notes)).max() > 1:
         return days
     dated = time.calendar.dated or words.end_named(time.name)
     if dated == "end":
         return None
+    if dates is not None and dated == "start" and (stated := _stated_days(times, time, rows)) is not None:
+        notes.add("Each row covers the days from its start to its end.")
+        return stated
     if dates is not None and (dates == dates.astype("datetime64[M]")).all():
         # A spreadsheet stores a month as its first day.
         named = 3 if mentions(time.name, words.QUARTER) else int(mentions(time.name, words.MONTH))
@@ -49,7 +55,8 @@ def period_lengths(times: np.ndarray, dates: np.ndarray | None, time: TimeColumn
             ends = dates.astype("datetime64[M]") + np.timedelta64(months, "M")
             return (ends.astype(dates.dtype) - dates) // np.timedelta64(1, "D")
     gaps, gap = np.diff(times), usual_gap(times) if len(times) > 1 else 1
-    is_weekly = dates is not None and mentions(time.name, words.WEEK) and not (gaps % 7).any()
+    has_weeks = gap == 7 and any(words.is_named(name, _WEEK_COLUMN) for name in rows)
+    is_weekly = dates is not None and (has_weeks or mentions(time.name, words.WEEK)) and not (gaps % 7).any()
     if is_weekly and dated is None:
         assert dates is not None
         # Monday begins an ISO week and Saturday ends a US one, but Sunday ends the one and begins the other.
@@ -67,6 +74,18 @@ def period_lengths(times: np.ndarray, dates: np.ndarray | None, time: TimeColumn
     length = 7 if is_weekly else gap
     is_even = np.allclose(gaps / length, np.round(gaps / length), rtol=ROUNDING)
     return np.full(len(times), length) if is_even else np.append(gaps, length)
+
+
+def _stated_days(times: np.ndarray, time: TimeColumn, rows: pd.DataFrame) -> np.ndarray | None:
+    """The days up to each row's date in a column of ends, if there is one and the periods do not overlap."""
+    for name in rows:
+        spans = [time.calendar.span(cell) for cell in rows[name]] if words.end_named(name) == "end" else []
+        if len(ends := np.array([span[1] for span in spans if span])) == len(times) > 1 and not time.has_hours:
+            # An end that is also the next row's start belongs to that row.
+            ends += not (ends[:-1] == times[1:]).any()
+            if (ends[:-1] <= times[1:]).all() and (days := (ends - times).astype(int)).min() > 0 and days.max() > 1:
+                return days
+    return None
 
 
 def _named_days(times: np.ndarray, time: TimeColumn, notes: Notes) -> np.ndarray:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from fdejax._core.errors import FdejaxError, warn, whole_number
 from fdejax._core.version import FORMAT_VERSION, __version__
-from fdejax._data import line_lists, rows, wide, years
+from fdejax._data import line_lists, rows, sums, wide, years
 from fdejax._data.cells import SAMPLE, Cells, read_cells, tidy
 from fdejax._data.dataset import cases_dataset, time_coordinates
 from fdejax._data.dates import WEEK_SYSTEMS, Calendar
@@ -115,6 +115,8 @@ def read_cases(
             raise FdejaxError(f"Each column would hold one count a year. If that is meant, pass time={name!r}.")
 
         rows.note_unlabelled(picked, wanted, days, numbers, notes)
+        if repeated != "count":
+            rows.refuse_merged_cells(table, days)
         table = timed_rows(picked, days, numbers, notes)
         table = rows.between(table, days.with_hours_of(table), start, end)
         if repeated == "count":
@@ -182,7 +184,7 @@ def _values(
         fault = f"There is no column of numbers beside the time, {times.name!r}."
         raise FdejaxError(" ".join([fault, "If it is a line list, pass repeated='count'.", *notes.all]))
     if repeated == "sum":
-        rows.refuse_a_total(values, table[labels], wanted)
+        return sums.summed(values, table[labels], wanted, notes)
     return rows.merged(values, repeated)
 
 

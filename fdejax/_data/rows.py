@@ -13,7 +13,6 @@ from fdejax._data.notes import Notes, listed
 from fdejax._data.numbers import MARKS, NumberReader, is_number, number
 from fdejax._data.times import TimeColumn
 
-_TOTAL_TOLERANCE = 0.03  # a published total also counts the few cases that belong to no group
 _FULL_PANEL = 0.75  # a code has a row at most times; counts that tell rows apart by chance do not
 
 
@@ -45,6 +44,17 @@ def note_unlabelled(rows: pd.DataFrame, where: Mapping, time: TimeColumn, number
         lost &= whole[name].isin([*own, *strays, *filter(numbers.is_missing, counts.index)]).to_numpy()
     if lines := listed(whole.index[lost].tolist()):
         notes.add(f"Left out, as where= cannot read the label, though it would fill a gap: line {lines}.", warn=True)
+
+
+def refuse_merged_cells(table: pd.DataFrame, time: TimeColumn) -> None:
+    """A spreadsheet gives a time once for several rows. Leaving out the others would lose their groups."""
+    is_timed = ~np.isnan(time.of(table))
+    for row in (below := 1 + np.flatnonzero(is_timed[:-1] & (table[time.name].to_numpy()[1:] == "")))[:1]:
+        if len(below) >= max(2, is_timed.sum() / 2) and all(any(map(is_number, c)) for c in table.values[below]):
+            raise FdejaxError(
+                f"{time.name!r} is empty below most times, as in {table.index.name} {table.index[row]}. If those rows "
+                "share the time above, as merged cells do, fill it in. Otherwise delete them."
+            )
 
 
 def between(table: pd.DataFrame, time: TimeColumn, start: Any, end: Any) -> pd.DataFrame:
@@ -113,25 +123,6 @@ def refuse_repeats(table: pd.DataFrame, time: TimeColumn, labels: list[str], whe
     raise FdejaxError(f"The time {same.iloc[0]!r} is repeated ({table.index.name} {listed(same.index, 3)}). {advice}")
 
 
-def refuse_a_total(values: pd.DataFrame, labels: pd.DataFrame, where: Mapping[str, Any]) -> None:
-    """Stop if one group is the total of the rest, so that a sum counts each case twice. `values` is indexed by time."""
-    values = values.drop(columns=labels.columns, errors="ignore")
-    for name in labels:
-        groups = values.groupby([labels[name].to_numpy(), values.index]).sum()
-        by_time = groups.groupby(level=1)
-        rest = by_time.transform("sum") - groups
-        misfit, size = (part.abs().groupby(level=0).sum() for part in (groups - rest, rest))
-        is_sum = (misfit < _TOTAL_TOLERANCE * size).any(axis=1) & (len(size) > 2)  # of two equals, neither is
-        is_largest = (groups == by_time.transform("max")).groupby(level=0).all().any(axis=1)
-        is_called_so = np.array([words.mentions(label, words.TOTAL) for label in size.index])
-        # Groups that the user has listed may add up to one of them by chance.
-        for label in size.index[(is_sum & (name not in where)) | (is_largest & is_called_so)][:1]:
-            fault = f"{label!r} in {name!r} looks like the total of the other groups, so the sum counts cases twice."
-            raise FdejaxError(f"{fault} Read it alone, with where={ {name: label} }, or list the groups to add there.")
-
-
 def merged(values: pd.DataFrame, repeated: str | None) -> pd.DataFrame:
-    """One row for each time, in order. A sum with a missing part is missing."""
-    if repeated == "sum":
-        return values.groupby(level=0).sum().mask(values.isna().groupby(level=0).any())
+    """One row for each time, in order: the first in the file, or the last."""
     return values[~values.index.duplicated("last" if repeated == "last" else "first")].sort_index()

@@ -20,6 +20,7 @@ from fdejax._data.dates import (
     Calendar,
     DateParts,
     are_seasons,
+    as_named_periods,
     calendar_of,
     date_parts,
     with_years,
@@ -90,12 +91,12 @@ def time_columns(table: pd.DataFrame, numbers: NumberReader, notes: Notes, index
     samples = {name: [cell for cell in table[name][:SAMPLE] if not numbers.is_missing(cell)] for name in table}
     seasons = [name for name, cells in samples.items() if are_seasons(name, cells)]
     dated = [name for name, cells in samples.items() if 0 < len(cells) <= 2 * sum(map(bool, map(date_parts, cells)))]
+    hours = [
+        name
+        for name, cells in samples.items()
+        if cells and is_named(name, f"time|zeit|{words.HOUR}") and all(_clock(name, cell) for cell in cells)
+    ]
     if dated := [name for name in dated if name not in seasons]:
-        hours = [
-            name
-            for name, cells in samples.items()
-            if cells and is_named(name, f"time|zeit|{words.HOUR}") and all(_clock(name, cell) for cell in cells)
-        ]
         if [words.end_named(name) for name in dated] == ["start", "end"]:
             dated = dated[:1]
         return _only([name for name in dated if is_named(name, words.DATE)] or dated) + hours[:1]
@@ -108,8 +109,10 @@ def time_columns(table: pd.DataFrame, numbers: NumberReader, notes: Notes, index
         [name for name in parts if is_named(name, _PART.format(word))][:1]
         for word in (words.YEAR, words.MONTH, words.DAY, words.WEEK, words.QUARTER)
     )
+    if year and month and day:
+        return year + month + day + hours[:1]
     if year and (month or week or quarter):
-        return year + month + day if month and (day or not week) else year + (week or quarter)
+        return year + (week or month or quarter)
     if named := list(filter(is_named, numeric)) or list(filter(is_named, filled))[:1] or seasons:
         return _only(named)
     if coded := [name for name in numeric if samples[name] and all(map(_CODED_DAY.fullmatch, samples[name]))]:
@@ -139,6 +142,10 @@ def joined(table: pd.DataFrame, parts: Sequence[str]) -> tuple[pd.DataFrame, str
     """The table with one column that spells the time whose parts stand in several, and its name."""
     if len(parts) == 1:
         return table, parts[0]
+    if len(parts) == 4 and any(_clock(parts[3], cell) for cell in table[parts[3]]):
+        table, day = joined(table, parts[:3])
+        table, name = joined(table, [day, parts[3]])
+        return table.drop(columns=day), name
     rows, name = table[parts].values, " and ".join(parts)
     if len(parts) == 2 and any(_clock(parts[1], cell) for cell in rows[:, 1]):
         return table.assign(**{name: [f"{day} {_clock(parts[1], hour) or hour}".strip() for day, hour in rows]}), name
@@ -180,6 +187,7 @@ def read_times(column: pd.Series, numbers: NumberReader, given: Calendar, epoch:
     elif found and given.year is not None:
         raise FdejaxError(f"year= is for dates that lack one, but those in {name!r} have theirs. Leave it out.")
     calendar = calendar_of(name, found, given, notes)
+    found = as_named_periods(name, found, calendar, notes)
     days: dict[str, float] = {cell: span[0] for cell, parts in found.items() if (span := calendar.span(parts))}
     if not days:
         raise FdejaxError(

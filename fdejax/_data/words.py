@@ -29,6 +29,7 @@ AGE = "age|alter|edad|eta|idade|leeftijd"
 ATTRIBUTE = f"{AGE}|id|sexe?|gender|code|zip|postcode|fips|lat|latitude|lon|long|longitude"
 
 _START = r"\w*(start|starts|starting|begin|beginn|beginning|anfang)|start\w+|commencing|debut|inicio|inizio|wc|von"
+_FROM = "from|ab|vom|du|del|dal|desde|vanaf"
 _END = r"(week|month|period)?(end|ends|ending|ended)(date)?|\w*ende|fin|fim|fine|einde|we|to|until|bis"
 _SEASON = re.compile(rf"({YEAR_NUMBER}) ?[-/–_] ?(\d\d|\d{{4}})\*?")
 _NUMBERED = re.compile(rf"((epi ?)?({WEEK_LABEL})|m|{MONTH}|q|{QUARTER}|{DAY})?[-_. ]*(?P<number>\d{{1,3}})")
@@ -69,7 +70,7 @@ def is_named(name: str, word: str = TIME) -> bool:
 
 def end_named(name: str) -> str | None:
     """ "start" for a name such as "week_start" or "Week of", "end" for one such as "week ending", or else None."""
-    if is_named(name, f"({WEEK}|{MONTH})of|({DATE})?from({DATE})?|wc|firstday.*"):
+    if is_named(name, f"({TIME}|period)(of|{_FROM})|({_START})?({_FROM})({DATE})?|wc({DATE})?|firstday.*"):
         return "start"
     if mentions(name, "since|from|after|seit|depuis|desde"):  # as in "days since start"
         return None

@@ -3,6 +3,7 @@
 import ast
 import re
 
+import numpy as np
 import pytest
 
 import fdejax as fx
@@ -62,3 +63,34 @@ def test_groups_without_a_total_are_added_in_silence(tmp_path):
 def test_the_total_of_both_sexes_in_every_departement(case_files):
     with pytest.raises(fx.FdejaxError, match="'0' in 'sexe' looks like the total"):
         fx.read_cases(case_files / "france_spf_hospital_departements.csv", repeated="sum")
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "sums"),
+    [
+        ([50, 60, 70, 80], [40, None, 45, 50], [90, np.nan, 115, 130]),
+        ([50, 60, 70, 80], [40, "", 45, 50], [90, np.nan, 115, 130]),
+        ([50, 60, 70, 80], [None, None, 45, 50], [np.nan, np.nan, 115, 130]),
+        ([0, 1, 2, 0], [1, None, 0, 2], [1, np.nan, 2, 2]),
+        ([5, 6, 7, 8], [1, None, 2, None], [6, 6, 9, 8]),
+        ([50, 60, 70, 80], [None, None, 1, 4], [50, 60, 71, 84]),
+    ],
+    ids=["lost", "blank", "joins late", "zeros are written", "a tally", "from the first case"],
+)
+def test_a_group_with_no_row_is_missing_unless_it_had_no_cases(tmp_path, a, b, sums):
+    lines = [f"{day},{g},{n}" for g, own in (("A", a), ("B", b)) for day, n in enumerate(own) if n is not None]
+    np.testing.assert_array_equal(read(tmp_path, "\n".join(["day,group,n", *lines]), repeated="sum")["n"], sums)
+
+
+def test_a_subtotal_among_the_groups_is_refused(tmp_path):
+    counts = [(30, 7, 4, 3), (41, 11, 9, 2), (28, 15, 8, 7), (50, 21, 13, 8)]
+    content = long(["young", "old", "retired", "oldest"], *counts)
+    with pytest.raises(fx.FdejaxError, match="'old' in 'group' looks like the total of 'oldest', 'retired'"):
+        read(tmp_path, content, repeated="sum")
+    cases = read(tmp_path, content, repeated="sum", where={"group": ["young", "old"]})
+    assert cases["n"].values.tolist() == [37, 52, 43, 71]
+
+
+def test_rows_below_a_merged_date_are_not_lost(tmp_path):
+    with pytest.raises(fx.FdejaxError, match="line 3.*merged cells"):
+        read(tmp_path, "date,area,n\n2020-03-01,A,1\n,B,5\n2020-03-02,A,3\n,B,4\n", repeated="sum")

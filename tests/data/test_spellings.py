@@ -172,6 +172,8 @@ def test_a_long_table(tmp_path):
     assert_is_the_outbreak(read(tmp_path, text(table), where={"region": "01", "Sex": 0}))
     both = read(tmp_path, text(table), where={"region": 1, "sex": [0, 1]}, repeated="sum")
     np.testing.assert_array_equal(both["cases"], np.add(CASES, 1))
+    assert "rate" not in both
+    both = read(tmp_path, text(table), where={"region": 1, "sex": [0, 1]}, repeated="sum", columns="rate")
     np.testing.assert_array_equal(both["rate"], np.add(RATES, 1))
     with pytest.raises(fx.FdejaxError, match=r"where=\{'region': '01', 'sex': '0'\}"):
         read(tmp_path, text(table))

@@ -274,9 +274,60 @@ def test_a_line_list_by_weeks_or_months(tmp_path, cells, lengths):
         "day,ill\n1,4\n1,5\n2,6\n",
         "day,age,ill\n1,0,4\n1,5,5\n2,0,1\n2,5,5\n",
         "id,day,age,cases\n1,1,30,4\n2,1,41,5\n3,2,7,6\n",
-        "day,town,case,cases_per_100k\n1,A,4,1\n1,B,5,2\n2,A,6,3\n",
-        "day,town,ill\n1,A,4\n1,B,5\n2,A,6\n",
+        "day,town,case,cases_per_100k\n1,A,4,1\n1,B,5,2\n2,A,6,3\n2,B,0,0\n",
+        "day,town,ill\n1,A,8\n1,B,1\n2,A,6\n",
     ],
 )
 def test_counts_are_added_up_without_ages_or_keys(tmp_path, content):
     np.testing.assert_array_equal(read(tmp_path, content, repeated="sum").to_array(), [[9, 6]])
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "first", "lengths"),
+    [
+        ("quarter", ["Mar 2020", "Jun 2020", "Sep 2020"], "2020-01-01", [91, 91, 92]),
+        ("date", ["2020-01", "2020-04", "2020-07"], "2020-01-01", [91, 91, 92]),
+        ("month", ["2020-01", "2020-04", "2020-07"], "2020-01-01", [31, 30, 31]),
+        ("year ending", ["Mar 2019", "Mar 2020"], "2018-04-01", [365, 366]),
+        ("month", ["2020-01-15", "2020-02-15"], "2020-01-01", [31, 29]),
+        ("month", ["2020.1", "2020.11", "2020.12"], "2020-10-01", [31, 30, 31]),
+        ("week", ["2020.19", "2020.2", "2020.21"], "2020-05-04", [7, 7, 7]),
+        ("W/C date", ["2020-03-01", "2020-03-08"], "2020-03-01", [7, 7]),
+        ("period_from", ["2020-03-01", "2020-03-08"], "2020-03-01", [7, 7]),
+        ("Woche ab", ["2020-03-01", "2020-03-08"], "2020-03-01", [7, 7]),
+    ],
+)
+def test_the_period_that_a_row_stands_for(tmp_path, heading, cells, first, lengths):
+    cases = read(tmp_path, table(heading, cells))
+    assert (str(cases["date"].values[0])[:10], cases["period_days"].values.tolist()) == (first, lengths)
+
+
+@pytest.mark.parametrize(
+    ("content", "lengths"),
+    [
+        ("year_week,date,n\n2020-W10,2020-03-02,1\n2020-W11,2020-03-09,2\n", [7, 7]),
+        ("start,end,n\n2020-03-02,2020-03-08,1\n2020-03-16,2020-03-22,2\n", [7, 7]),
+        ("start,end,n\n2020-03-02,2020-03-09,1\n2020-03-09,2020-03-12,2\n", [7, 3]),
+    ],
+)
+def test_a_column_beside_the_dates_shows_their_period(tmp_path, content, lengths):
+    assert read(tmp_path, content)["period_days"].values.tolist() == lengths
+
+
+def test_an_hour_beside_the_parts_of_a_date(tmp_path):
+    cases = read(tmp_path, "year,month,day,hour,n\n2020,3,1,6,1\n2020,3,2,18,2\n")
+    assert (list(cases), cases["time"].values.tolist()) == (["n"], [0.25, 1.75])
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "argument"),
+    [
+        ("date", ["15-12-31", "16-12-31", "17-12-31"], "date_format='%y-%m-%d'"),
+        ("week", ["Mar 9-15", "Mar 16-22", "Mar 23-29"], "no times that can be read"),
+        ("year", ["2019.2", "2019.3", "2019.4", "2020.1", "2020.2"], "date_format='%Y.%q'"),
+        ("quarter", ["Feb 2020", "May 2020", "Aug 2020"], "dated="),
+    ],
+)
+def test_times_that_would_pass_for_others_are_refused(tmp_path, heading, cells, argument):
+    with pytest.raises(fx.FdejaxError, match=argument):
+        read(tmp_path, table(heading, cells))

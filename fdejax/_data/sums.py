@@ -1,0 +1,82 @@
+"""Adding up the groups of a long table, with no case counted twice and none left out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import nnls
+
+from fdejax._core.errors import FdejaxError
+from fdejax._data import words
+from fdejax._data.notes import Notes, listed
+
+_TOTAL_TOLERANCE = 0.03  # a published total also counts the few cases that belong to no group
+_LARGEST, _BUSIEST = 30, 200  # groups that are tried as subtotals, and times that they are tried at
+_NO_CHANCE = 4  # different counts, at which a group does not equal a sum of others by luck
+_FEW, _MANY = 3, 20  # cases, beside which a time with none is likely, and beside which it is not
+_SPARSE = 0.05  # groups with a row at so small a share of the times are events, and no series
+
+
+def summed(values: pd.DataFrame, labels: pd.DataFrame, where: Mapping[str, Any], notes: Notes) -> pd.DataFrame:
+    """One row for each time, in order, from `values` that are indexed by it. A sum with a missing part is missing."""
+    sums = values.groupby(level=0).sum().mask(values.isna().groupby(level=0).any())
+    counts = values.drop(columns=labels.columns, errors="ignore")
+    if labels.empty or counts.empty:
+        return sums
+    _refuse_a_total(counts, labels, where)
+    sizes, groups = counts.abs().max(axis=1), labels.groupby(list(labels)).ngroup().to_numpy()
+    if (lacking := _lacks_a_group(sizes, groups)).any():
+        notes.add(f"Sums that are missing, as a group has no row at that time: {lacking.sum()} of {len(sums)}.")
+    sums[lacking] = np.nan
+    return sums
+
+
+def _lacks_a_group(sizes: pd.Series, groups: np.ndarray) -> np.ndarray:
+    """For each time, whether a group's report is missing. In a tally, a group with no row had no cases instead."""
+    times = sizes.index.nunique()
+    if len(sizes) < _SPARSE * times * (groups.max() + 1):
+        return np.zeros(times, bool)
+    panel = sizes.fillna(np.inf).groupby([sizes.index, groups]).sum().unstack()
+    absent = panel.isna().to_numpy()
+    if not absent.any():
+        return absent.any(axis=1)
+    nearest = np.fmin(panel.ffill(), panel.bfill()).to_numpy()[absent]
+    writes_zeros = (sizes == 0).sum() > _SPARSE * absent.sum()
+    if not writes_zeros and (absent.mean() > 0.5 or np.median(nearest) <= _FEW):
+        absent = absent & ((panel.shift(1) >= _MANY) & (panel.shift(-1) >= _MANY)).to_numpy()
+    return absent.any(axis=1)
+
+
+def _refuse_a_total(values: pd.DataFrame, labels: pd.DataFrame, where: Mapping[str, Any]) -> None:
+    """Stop if one group is the total of the rest, so that a sum counts each case twice."""
+    for name in labels:
+        groups = values.groupby([labels[name].to_numpy(), values.index]).sum()
+        by_time = groups.groupby(level=1)
+        rest = by_time.transform("sum") - groups
+        misfit, size = (part.abs().groupby(level=0).sum() for part in (groups - rest, rest))
+        is_sum = (misfit < _TOTAL_TOLERANCE * size).any(axis=1) & (len(size) > 2)  # of two equals, neither is
+        is_largest = (groups == by_time.transform("max")).groupby(level=0).all().any(axis=1)
+        is_called_so = np.array([words.mentions(label, words.TOTAL) for label in size.index])
+        # Groups that the user has listed may add up to one of them by chance.
+        for label in size.index[(is_sum & (name not in where)) | (is_largest & is_called_so)][:1]:
+            fault = f"{label!r} in {name!r} looks like the total of the other groups, so the sum counts cases twice."
+            raise FdejaxError(f"{fault} Read it alone, with where={ {name: label} }, or list the groups to add there.")
+        for column in groups if name not in where else ():
+            _refuse_a_subtotal(groups[column].unstack(0, fill_value=0), name)
+
+
+def _refuse_a_subtotal(panel: pd.DataFrame, name: str) -> None:
+    """Stop if one group is exactly the sum of some others, as "60+" is of "60-79" and "80+"."""
+    panel = panel.loc[panel.sum(axis=1).nlargest(_BUSIEST).index]
+    for label in panel.sum().nlargest(_LARGEST).index:
+        whole, others = panel[label], panel.drop(columns=label)
+        others = others.loc[:, others.le(whole, axis=0).all() & others.any()]
+        if others.shape[1] < 2 or whole[whole > 0].nunique() < _NO_CHANCE:
+            continue
+        parts = others.loc[:, nnls(others, whole, maxiter=100 * others.shape[1])[0] > 0.5]
+        if parts.shape[1] > 1 and np.allclose(parts.sum(axis=1), whole, rtol=1e-12):
+            raise FdejaxError(
+                f"{label!r} in {name!r} looks like the total of {listed(parts)}, so the sum counts cases twice. List "
+                "the groups to add with where=."
+            )
