@@ -16,6 +16,7 @@ Interval = float | Literal["since_last", "since_row"]
 
 _MONTH = 30  # days, about
 _SKIP = 1.75  # a gap of so many usual ones has room for a row that is missing
+_ADJACENT = 0.25  # the share of a column's counts, in successive rows, that shows it to be on their schedule
 _NEW_SCHEDULE = 12  # usual gaps: equal skips that go on for so long are no accident
 
 
@@ -130,7 +131,10 @@ def coverage_of(
     if period is not None and len(own) > 1 and usual_gap(own) > _SKIP * usual_gap(closes):
         step = Step.of(own, origin)
     if interval is None:
-        opens = step.after(own, -1) if step is period else _own_opens(column, own, step, t0)
+        # By chance, blanks may make a longer gap the commonest in a column that follows the table's rows.
+        if period is None and (np.diff(own) <= (1 + ROUNDING) * usual_gap(closes)).mean() >= _ADJACENT:
+            step = min(step, Step.of(closes, origin), key=lambda each: each.length)
+        opens = step.after(own, -1) if step is period else _own_opens(column, own, step, t0, origin)
         return Coverage(step, own, opens)
 
     # A column with no blank between its counts is on the table's schedule, and so follows the row before.
@@ -144,13 +148,15 @@ def coverage_of(
     return Coverage(step, own, ends[np.searchsorted(ends[1:], own)], np.sort(ends))
 
 
-def _own_opens(column: str, closes: np.ndarray, step: Step, t0: float | None) -> np.ndarray:
+def _own_opens(
+    column: str, closes: np.ndarray, step: Step, t0: float | None, origin: np.datetime64 | None
+) -> np.ndarray:
     """Each count covers the time since the last, or the usual spacing if rows are missing between them."""
     usual = step.after(closes, -1)
     gaps = np.diff(closes)
     ratios = gaps / (closes - usual)[1:]
     skips, is_usual = ratios >= _SKIP, abs(ratios - 1) <= ROUNDING
-    if skips.any() and not _are_accidents(closes, ratios):
+    if skips.any() and not _are_accidents(closes, ratios, origin):
         raise FdejaxError(
             f"The counts of {column!r} come at uneven gaps, from {gaps.min():g} to {gaps.max():g}. If each holds the "
             f"cases since the one before, pass interval='since_last'. If a long gap is missing data, give the time "
@@ -167,14 +173,19 @@ def _own_opens(column: str, closes: np.ndarray, step: Step, t0: float | None) ->
     return opens
 
 
-def _are_accidents(closes: np.ndarray, ratios: np.ndarray) -> bool:
+def _are_accidents(closes: np.ndarray, ratios: np.ndarray, origin: np.datetime64 | None) -> bool:
     """Whether the long gaps are rows missing from an even series, and no schedule such as a pause each weekend."""
     skips = ratios >= _SKIP
-    if (abs(ratios - 1) < _SKIP - 1.25).mean() < 0.5 or (ratios <= 0.5).any():
+    is_sparse = (abs(ratios - 1) < _SKIP - 1.25).mean() < 0.5 and ratios.mean() > 2  # most rows would be missing
+    if is_sparse or (ratios <= 0.5).any():
         return False
     pauses = Counter(zip(np.round(closes[1:][skips]) % 7, np.round(ratios[skips]), strict=True))
-    weeks = (closes[-1] - closes[0]) / 7
-    if 0.9 < usual_gap(closes) < 5 and max(pauses.values()) >= max(2, 0.7 * weeks - 0.5, skips.sum() / 2):
+    ((weekday, length), repeats), weeks = pauses.most_common(1)[0], (closes[-1] - closes[0]) / 7
+    # Two lost days often lie a week apart by chance. They show a schedule only if they are alone, and could be Sundays.
+    is_monday = origin is None or pd.Timestamp(dates_at(np.array(weekday), origin)).weekday() == 0
+    fewest = 2 if length > 2 or (skips.sum() == 2 and is_monday) else 3
+    is_kept = (np.round(closes + 1) % 7 == weekday).sum() <= weeks / 4  # a schedule has few counts in its pause
+    if 0.9 < usual_gap(closes) < 5 and is_kept and repeats >= max(fewest, 0.7 * weeks - 0.5, skips.sum() / 2):
         return False
     runs = np.split(np.round(ratios), 1 + np.flatnonzero(np.diff(np.round(ratios))))
     return not any(len(run) > 1 and run[0] > 1 and run.sum() >= _NEW_SCHEDULE for run in runs)

@@ -130,6 +130,18 @@ def test_gaps_that_may_or_may_not_hold_cases_are_refused(days):
     assert_exact(cases, t0=0, interval="since_last")
 
 
+@pytest.mark.parametrize("rows", ["xxx.xxxxxx.x.x", "x.x.xx.x.x..xx", "xx.xxxxxx.xxxxxxxxxxx", "x.xxxxxx.xxxxx"])
+def test_blanks_in_a_short_daily_series_are_lost_days(rows):
+    new = DAILY[: len(rows)].where([row == "x" for row in rows])
+    assert_exact(pd.DataFrame({"new": new.values}, pd.date_range("2021-01-05", periods=len(rows))), t0="2021-01-04")
+
+
+def test_a_fortnight_without_sundays_is_refused():
+    new = DAILY[:14].where([row == "x" for row in "x.xxxxxx.xxxxx"])
+    with pytest.raises(fx.FdejaxError, match="uneven gaps"):
+        assert_exact(pd.DataFrame({"new": new.values}, pd.date_range("2021-01-02", periods=14)))
+
+
 def test_a_quarterly_column_in_a_table_of_months():
     dead = pd.Series(new_in(MONTHS), MONTHS).rolling(3).sum()[2::3]
     assert_exact(pd.DataFrame({"new": pd.Series(new_in(MONTHS), MONTHS), "dead": dead}), t0="2021-01-01")
