@@ -20,7 +20,7 @@ from fdejax._inference.objective import Objective
 from fdejax._inference.observations import Observation, observations_of
 from fdejax._inference.quasi_newton import Iterates
 from fdejax._inference.result import Fit
-from fdejax._inference.search import ROUNDS, default_starts, refine, search, widened
+from fdejax._inference.search import BETTER, ROUNDS, default_starts, refine, search, widened
 from fdejax._inference.windows import Interval
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
@@ -29,6 +29,7 @@ from fdejax._simulate.backends.choice import check_backend
 from fdejax._sweep.progress import progress_bar
 
 _MISLEADING = 20  # a coarseness at which the search may have found the wrong basins
+_MOST_SCANS = 8  # a safeguard: nearly every fit needs one
 _MOST_SMOOTHED = 3  # delays. Each makes four solutions of one
 _MOST_STEPS = 1 << 14  # that the step is refined to unasked: beyond, adaptive steps cost less
 
@@ -103,10 +104,14 @@ def fit(
             return optimum
 
         def settled(optimum: Optimum) -> Optimum:
-            ends = widened(optimum.objective, optimum.ends)
-            if ends.evaluation.cost[0] < optimum.best.evaluation.cost:
-                return resolved(at(optimum.objective, ends))
-            return dataclasses.replace(optimum, ends=ends)
+            for _ in range(_MOST_SCANS):  # a scan from a better optimum may show a better one still
+                ends = widened(optimum.objective, optimum.ends)
+                if (gain := optimum.best.evaluation.cost - ends.evaluation.cost[0]) <= 0:
+                    return dataclasses.replace(optimum, ends=ends)
+                optimum = resolved(at(optimum.objective, ends))
+                if gain < BETTER:
+                    break
+            return optimum
 
         optimum = settled(resolved(at(objective, search(objective, guess, starts, seed, tick=bar.update))))
         while autocorrelation is None and (shown := optimum.shown_correlations):

@@ -16,27 +16,30 @@ from fdejax._inference.diagnostics import Optimum, warnings_of
 from fdejax._inference.forecast import forecast
 from fdejax._inference.inflation import inflation
 from fdejax._inference.intervals import calibrated_profiles
-from fdejax._inference.profiles import Profile, filled_in
+from fdejax._inference.profiles import DROP_95, Profile, filled_in
 from fdejax._inference.propagation import summarized, sweep_draws
 from fdejax._inference.quantiles import quantile, tails_of
 from fdejax._inference.quasi_newton import Iterates
 from fdejax._inference.ratio_test import RatioTest, ratio_test
 from fdejax._inference.regularity import Tangent
 from fdejax._inference.sampling import MOST_DRAWS, Draws, draw
-from fdejax._inference.search import refine, search
+from fdejax._inference.search import BETTER, refine, search
 from fdejax._inference.summary import FitSummary, summary_of
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named, with_overrides
 from fdejax._sweep.datasets import attributes, free_names, to_json
 
-_BETTER = 0.005  # a gain in log-likelihood: a tenth of a standard error
+
+class _MissedOptimumError(FdejaxError):
+    """The data reject a fit's estimates in favour of values that were found later."""
 
 
 class Fit:
     """A maximum likelihood fit. It prints as a table, and `fx.plot` draws it.
 
-    Intervals and tests are computed when first asked for. That never changes the estimates.
+    Intervals and tests are computed when first asked for. That never changes the estimates. If it finds values that
+    fit significantly better, it raises an error that gives them.
     """
 
     def __init__(
@@ -173,8 +176,11 @@ class Fit:
                 dataset[name].attrs[f"mc_error{suffix}"] = float(error)
         given = {name: x for name, x in self._objective.fixed.items() if np.any(x != self._model.parameters[name])}
         if arrays := [name for name, value in given.items() if np.ndim(value)]:
-            warn(f"The draws cannot carry {', '.join(arrays)}, which the fit was given. Pass that in params again.")
-        return dataset.assign({name: (*dataset.dims, np.full(n, x)) for name, x in given.items() if name not in arrays})
+            raise FdejaxError(
+                f"The draws cannot carry {', '.join(arrays)}, so a sweep over them would lose what the fit was given. "
+                "Use summarize, or give that to the model with model.replace(parameters=...) and fit again."
+            )
+        return dataset.assign({name: (*dataset.dims, np.full(n, x)) for name, x in given.items()})
 
     @entry_point
     def summarize(
@@ -265,10 +271,16 @@ class Fit:
         return dataset.assign_attrs(self._attributes("fit"), likelihood=self._objective.likelihood, **texts)
 
     def __repr__(self) -> str:
-        return self._summary().as_text()
+        try:
+            return self._summary().as_text()
+        except _MissedOptimumError as error:  # a console or a debugger must be able to show any object
+            return str(error)
 
-    def _repr_html_(self) -> str:
-        return self._summary().as_html()
+    def _repr_html_(self) -> str | None:
+        try:
+            return self._summary().as_html()
+        except _MissedOptimumError:
+            return None  # a notebook then shows the text
 
     def _summary(self) -> FitSummary:
         tests = [str(test) for test in self._order_tests()]
@@ -321,14 +333,18 @@ class Fit:
     def _better(self, point: np.ndarray, cost: Any, ends: Iterates | None = None) -> Iterates | None:
         """The optima to measure an interval or a test from, if `point` beats the best of `ends` or of the fit."""
         ends = ends or self._optimum.ends
-        if cost > ends.evaluation.cost[0] - _BETTER:
+        if cost > ends.evaluation.cost[0] - BETTER:
             return None
         found = refine(self._objective, np.vstack([point, ends.points[np.isfinite(ends.evaluation.cost)]]))
-        warn(
-            f"The search missed an optimum that is {-found.evaluation.cost[0] - self.log_likelihood:.3g} higher in "
-            f"log-likelihood: {self._objective.describe(found.points[0])}. This interval or test "
-            "allows for it, but the estimates stay. Fit again with those values in params, or with more starts."
+        gain = -found.evaluation.cost[0] - self.log_likelihood
+        missed = (
+            f"The search missed an optimum that is {gain:.3g} higher in log-likelihood: "
+            f"{self._objective.describe(found.points[0])}."
         )
+        advice = "Fit again with those values in params, or with more starts."
+        if gain > DROP_95:
+            raise _MissedOptimumError(f"{missed} So this fit's estimates are wrong. {advice}")
+        warn(f"{missed} The data cannot tell it from the estimates, and this interval or test allows for it. {advice}")
         return found
 
     def _testable_orders(self) -> list[str]:

@@ -36,6 +36,7 @@ _SCANNED = 17  # values of each parameter, with both bounds
 _FAR = 15  # a gap to the best log-likelihood, beyond which no interval reaches
 _ADAM_STEPS = 5  # enough to leave a cliff, where Gauss-Newton steps are poor
 _ADAM = optax.adam(optax.cosine_decay_schedule(0.02, _ADAM_STEPS, alpha=0.25), b1=0.5, b2=0.9)
+BETTER = 0.005  # a gain in log-likelihood that counts: a tenth of a standard error
 ROUNDS = 2 + _ADAM_STEPS + MOST_ITERATIONS
 
 

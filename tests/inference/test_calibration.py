@@ -1,5 +1,7 @@
 """Tests reject 5% of true values and intervals hold 95%, against exact theory and against known truths."""
 
+import contextlib
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -7,6 +9,8 @@ import pytest
 from scipy import signal, stats
 
 import fdejax as fx
+from fdejax._inference.diagnostics import Optimum
+from fdejax._inference.search import refine
 from tests.inference import line
 
 WAVES = line.MODEL.replace(parameters={"c": 1, "size": 0})
@@ -121,6 +125,21 @@ def test_printing_and_plotting_change_nothing(seed):
         return found.params, found.log_likelihood, found.converged, found.at_bound, found.warnings
 
     before, text = state(), str(found)
-    plt.close(fx.plot(found))
-    found.test("c", 1, simulations=0)
+    for work in (lambda: plt.close(fx.plot(found)), lambda: found.test("c", 1, simulations=0)):
+        with contextlib.suppress(fx.FdejaxError):
+            work()
     assert (state(), str(found)) == (before, text)
+
+
+def test_estimates_that_later_work_beats_are_given_no_test_interval_or_picture():
+    counts = np.random.default_rng(0).poisson(50 + 2 * TIMES + 15 * np.sin(TIMES))
+    found = fit_of_a_wave(counts, params={"c": 1, "size": 15})
+    assert found.params["c"] == pytest.approx(1, abs=0.02)
+    poor = refine(found._objective, found._optimum.best.points[None] + [0.45, 0])
+    missed = fx.Fit(WAVES, Optimum.at(found._objective, poor), {"n": "y"}, 8, 0, is_independent=True)
+    before = missed.params
+    for work in (lambda: missed.test("c", 1), lambda: missed.intervals, lambda: fx.plot(missed)):
+        with pytest.raises(fx.FdejaxError, match=r"missed an optimum.*c = (1\.0|0\.99)"):
+            work()
+    assert str(missed).startswith("The search missed")
+    assert missed.params == before

@@ -166,3 +166,10 @@ def test_the_numbers_of_picked_rows_are_not_taken_for_times():
     long = pd.DataFrame({"since onset": np.repeat(decay.DAYS, 2), "area": ["a", "b"] * 40, "n": np.repeat(COUNTS, 2)})
     with pytest.raises(fx.FdejaxError, match="No column of dates or times"):
         fx.log_likelihood(decay.MODEL, long[long["area"] == "b"], observe={"n": "y"}, step=0.02)
+
+
+def test_draws_that_would_lose_a_given_array_are_refused():
+    model = fx.Model({"y[i]": "-k*w[i]*y[i]"}, dict(alpha=1, k=0.3, w=[1, 1]), {"y": 500}, dimensions={"age": 2})
+    options = {"observe": {"n": "y[0]"}, "free": {"k": (0.01, 3)}, "step": 0.05, "starts": 2}
+    with pytest.raises(fx.FdejaxError, match="cannot carry w"):
+        fx.fit(model, TABLE, params={"w": [2, 1]}, **options).sample(1000)
