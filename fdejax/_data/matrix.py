@@ -65,6 +65,9 @@ def _read(path: Path, dimensions: Mapping[str, Any]) -> pd.DataFrame:
         index=body.iloc[:, 0].tolist() if has_row_labels else None,
         columns=labels if len(labels) == values.shape[1] else None,
     )
+    if has_row_labels and len(table) > 2:  # a total must not stand in for a group that the table lacks
+        is_sum = np.isclose(2 * table, table.sum(), rtol=1e-3, atol=0).all(axis=1)
+        table = table[~(is_sum & [words.mentions(label, words.TOTAL) for label in table.index])]
     is_total = [table.shape[1] - 1 in sizes and words.is_named(str(label), words.TOTAL) for label in table.columns]
     is_extra = len(table) in (1, table.shape[1] - 1)  # beside a vector or a square matrix
     return table.loc[:, ~(np.array(is_total) & is_extra)]

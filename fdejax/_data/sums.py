@@ -26,10 +26,23 @@ def summed(values: pd.DataFrame, labels: pd.DataFrame, where: Mapping[str, Any],
         return sums
     _refuse_a_total(counts, labels, where)
     sizes, groups = counts.abs().max(axis=1), labels.groupby(list(labels)).ngroup().to_numpy()
+    _refuse_a_copied_row(counts, labels, sizes)
     if (lacking := _lacks_a_group(sizes, groups)).any():
         notes.add(f"Sums that are missing, as a group has no row at that time: {lacking.sum()} of {len(sums)}.")
     sums[lacking] = np.nan
     return sums
+
+
+def _refuse_a_copied_row(counts: pd.DataFrame, labels: pd.DataFrame, sizes: pd.Series) -> None:
+    """Stop if each group reports once at each time, but for a few rows that stand twice."""
+    keys = labels.set_axis(counts.index).reset_index(allow_duplicates=True)
+    again = keys.duplicated().to_numpy()
+    is_copy = pd.DataFrame(np.hstack([keys, counts])).duplicated().to_numpy()
+    if (is_copy == again).all() and again.mean() < 0.25 and (sizes[again] > _FEW).any():
+        raise FdejaxError(
+            f"An earlier row is repeated in {labels.index.name} {listed(labels.index[again].tolist(), 3)}, so the sum "
+            "counts its cases twice. Delete the copy, or merge the rows if both count."
+        )
 
 
 def _lacks_a_group(sizes: pd.Series, groups: np.ndarray) -> np.ndarray:

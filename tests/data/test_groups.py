@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import fdejax as fx
+from fdejax._data.matrix import read_matrix
 from tests.data.files import read
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -92,5 +93,15 @@ def test_a_subtotal_among_the_groups_is_refused(tmp_path):
 
 
 def test_rows_below_a_merged_date_are_not_lost(tmp_path):
-    with pytest.raises(fx.FdejaxError, match="line 3.*merged cells"):
+    with pytest.raises(fx.FdejaxError, match=r"line 3.*merged cells"):
         read(tmp_path, "date,area,n\n2020-03-01,A,1\n,B,5\n2020-03-02,A,3\n,B,4\n", repeated="sum")
+
+
+def test_a_copied_row_is_not_added_twice(tmp_path):
+    with pytest.raises(fx.FdejaxError, match="repeated in line 5"):
+        read(tmp_path, "day,area,n\n1,A,10\n1,B,20\n2,A,30\n2,A,30\n2,B,40\n", repeated="sum")
+
+
+def test_a_total_does_not_stand_in_for_a_group_of_a_population(tmp_path):
+    (tmp_path / "people.csv").write_text("Age,people\n0-4,3857\n5+,4149\nTotal,8006\n")
+    assert read_matrix(tmp_path / "people.csv", {"age": 3}).tolist() == [3857, 4149]
