@@ -6,14 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from fdejax._model.language.integral_pieces import GRADING, VARIABLE, Integral, Piece
+from fdejax._model.language.formula import Formula
+from fdejax._model.language.kernel_error import kernel_error
+from fdejax._model.language.tree_algebra import VARIABLE
 from fdejax._model.system import System
 from fdejax._model.variables import States
 from fdejax._numerics.derivatives import Parameters
-from fdejax._numerics.kronrod import kronrod, tanh_sinh
 from fdejax._numerics.newton import typical_sizes
 
 _ROUNDING = 1e-12  # of the time, and of max_delay
@@ -45,25 +45,7 @@ def quadrature_error(system: System, time: float, state: Array, p: Parameters) -
     state, p = jax.lax.stop_gradient((state, p))
     y = system.variables.split(state + _PRESENT * typical_sizes(state, jnp.array(system.initial(p), float)))
 
-    def terms(integral: Integral, piece: Piece, shares: np.ndarray, weights: np.ndarray) -> Array:
-        low, high = piece.low(p), piece.high(p)
-        if piece.is_graded:
-            shares, weights = shares**GRADING, GRADING * shares ** (GRADING - 1) * weights
-        if piece.high.steps[-1] == ("number", math.inf):  # half the nodes then lie within the length that was kept
-            high = 2 * low - integral.pieces[0].low(p)
-            shares, weights = shares / (1 - shares), weights / (1 - shares) ** 2
+    def value(formula: Formula, s: Array) -> Array:
+        return formula(p | {VARIABLE: s}, time, y, [y] * len(system.delay_kinds))
 
-        def term(share: Any, weight: Any) -> Array:
-            at = p | {VARIABLE: low + share * (high - low)}
-            return weight * (high - low) * integral.integrand(at, time, y, [y] * len(system.delay_kinds))
-
-        return jax.vmap(term)(shares, weights)
-
-    def error(integral: Integral) -> Array:
-        used = jnp.concatenate([terms(integral, piece, *kronrod()[:2]) for piece in integral.pieces])
-        fine = jnp.concatenate([terms(integral, x, *tanh_sinh()) for x in (*integral.pieces, *integral.left_out)])
-        fine = jnp.where(jnp.isnan(fine), 0, fine)  # far out in a tail, a kernel may be inf times 0
-        gap, size = abs(used.sum(axis=0) - fine.sum(axis=0)), abs(fine).sum(axis=0)
-        return jnp.where(jnp.isinf(size), jnp.inf, jnp.where(gap > 0, gap / size, 0)).max()
-
-    return jnp.array([error(integral) for integral in system.integrals]).max()
+    return jnp.array([kernel_error(integral, value) for integral in system.integrals]).max()

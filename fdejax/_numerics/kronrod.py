@@ -8,7 +8,7 @@ from numpy.polynomial import legendre
 
 _GAUSS_NODES = 10
 NODE_COUNT = 2 * _GAUSS_NODES + 1
-_PANELS, _SPACING, _REACH = 8, 1 / 8, 3  # the last node is 2e-14 of a panel from its end
+_SPACING, _REACH = 1 / 8, 3  # the last node is 2e-14 from the end
 
 
 class RulePair(NamedTuple):
@@ -33,11 +33,11 @@ def kronrod() -> RulePair:
 
 @functools.cache
 def tanh_sinh() -> tuple[np.ndarray, np.ndarray]:
-    """The nodes and weights of the trapezoid rule in u, where x = tanh(π/2 sinh u), on each of a few panels.
+    """The nodes and weights of the trapezoid rule in u, where x = tanh(π/2 sinh u).
 
     They crowd towards each end at every scale, so they see a layer there, however thin.
     """
     u = np.arange(-_REACH, _REACH + _SPACING / 2, _SPACING)
     nodes = 1 / (1 + np.exp(-np.pi * np.sinh(u)))
     weights = _SPACING * np.pi * np.cosh(u) * nodes * nodes[::-1]
-    return np.add.outer(np.arange(_PANELS), nodes).ravel() / _PANELS, np.tile(weights, _PANELS) / _PANELS
+    return nodes, weights

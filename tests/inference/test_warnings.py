@@ -59,7 +59,7 @@ def test_a_coarse_step_and_the_one_that_is_advised():
 
 
 def test_an_integral_that_its_rule_does_not_resolve():
-    rate = "a - y + integral(where(s*s < 0.37^2, 1, 0)*y(t - s), s, 0, 1)"
+    rate = "a - y + integral(where(s + s^3 < 0.37 + 0.37^3, 1, 0)*y(t - s), s, 0, 1)"
     model = fx.Model({"y": rate}, dict(alpha=1, a=100), {"y": 100 / 0.63})
     cases = TABLE.assign(n=np.random.default_rng(0).normal(100 / 0.63, 1, len(TABLE)))  # the equilibrium at a = 100
     found = fx.fit(model, cases, observe={"n": "y"}, free={"a": (20, 150)}, likelihood="normal", step=0.05, starts=1)

@@ -6,11 +6,12 @@ import math
 from typing import TYPE_CHECKING
 
 from fdejax._model.delays import GammaAverage
-from fdejax._model.language.formula import EVERY_NODE, Formula
-from fdejax._model.language.integral_pieces import GRADING, VARIABLE, Piece, placed
+from fdejax._model.language.formula import EVERY_NODE, Formula, tree_from
+from fdejax._model.language.integral_pieces import Integral, Piece, placed
 from fdejax._model.language.names import INFINITY, match, spelled_out
 from fdejax._model.language.past_times import Kernel, Lag, is_time, nodes_of
 from fdejax._model.language.syntax import SyntaxNode
+from fdejax._model.language.tree_algebra import VARIABLE, at, replaced
 from fdejax._numerics.kronrod import NODE_COUNT
 
 if TYPE_CHECKING:
@@ -52,14 +53,24 @@ def integral(builder: "Builder", call: SyntaxNode, lag: Lag) -> int:
     is_axis_free = not (builder.keeps_to_scalars or indexing.shapes or indexing.dimensions or lag.within)
     nodes = [EVERY_NODE] if is_axis_free else range(NODE_COUNT)
 
+    found = _placed(builder, call, inside)
+
+    def value(node: int, piece: Piece) -> int:
+        expression = _at_node(call.parts[0], call, node, piece)
+        if not found.edges:
+            return builder.value(expression, inside)
+        s = builder.apart(lambda inner: inner.value(_at_node(call.parts[1], call, node, piece), inside)).tree
+        tree = builder.apart(lambda inner: inner.value(expression, inside)).tree
+        return builder.include(Formula.of(replaced(tree, {at(a.tree, s): at(b.tree, s) for a, b in found.edges})))
+
     def over(piece: Piece) -> int:
         width = _width(builder, piece)
-        values = [builder.value(_at_node(call.parts[0], call, k, piece), inside) for k in nodes]
+        values = [value(k, piece) for k in nodes]
         terms = [builder.add("multiply", _weight(builder, k, piece), x) for k, x in zip(nodes, values, strict=True)]
         total = builder.add("sum", (1, NODE_COUNT), *terms) if is_axis_free else _added(builder, terms)
         return builder.add("multiply", width, total)
 
-    return _added(builder, [over(piece) for piece in _pieces(builder, call, inside)])
+    return _added(builder, [over(piece) for piece in found.pieces])
 
 
 def switches_by_index(call: SyntaxNode) -> list[SyntaxNode]:
@@ -70,30 +81,31 @@ def switches_by_index(call: SyntaxNode) -> list[SyntaxNode]:
     return [each for each in comparisons if any(_is_variable(node, call) for node in nodes_of(each))]
 
 
-def _pieces(builder: "Builder", call: SyntaxNode, inside: Lag) -> tuple[Piece, ...]:
+def _placed(builder: "Builder", call: SyntaxNode, inside: Lag) -> Integral:
     (expression, variable, low, high), scope = call.parts, builder.scope
     hint = f" Let {variable.word} be the time ago, and read X(t - {variable.word})."
     is_endless = high.kind == "name" and high.word.lower() in INFINITY and match(high.word, scope.declared) is None
     whole = Piece(builder.constant(low, hint), _ENDLESS if is_endless else builder.constant(high, hint))
     if any(isinstance(node, Abscissa) and node.piece is None for node in nodes_of(call)):
-        return (whole,)  # the integral round this one is being examined
+        return Integral(
+            whole.low, (whole,), ()
+        )  # the integral round this one is being examined, and nothing checks this
     integrand = builder.apart(lambda inner: inner.value(_at_node(expression, call, 0, None), inside))
     found = placed(integrand, whole, scope.indexing.shapes)
     if found is None:
         high.fail(
             f"with no end, the kernel needs a factor that shows where it dies out, as exp(-a*{variable.word}) does. "
-            "Write a sum of kernels as a sum of integrals, or give the range an end."
+            "Give the range an end."
         )
     scope.integrals.setdefault(found, call.text)
-    return found.pieces
+    return found
 
 
 def abscissa(builder: "Builder", node: Abscissa) -> int:
     """The value of an integral's variable."""
     if node.piece is None:
         return builder.add("parameter", VARIABLE)
-    share = builder.add("abscissa", int(node.word))
-    share = builder.add("whole_power", share, GRADING) if node.piece.is_graded else share
+    share = builder.include(Formula.of(node.piece.bent(tree_from("abscissa", int(node.word)))[0]))
     way = builder.add("multiply", share, _width(builder, node.piece))
     return builder.add("add", builder.include(node.piece.low), way)
 
@@ -106,15 +118,15 @@ def is_examined(lag: Lag) -> bool:
 def node_by_node(lag: Lag) -> list[Lag]:
     """The lag at each node of an integral, if it stands for all of them at once. Otherwise none."""
 
-    def at(tree: SyntaxNode, node: int) -> SyntaxNode:
+    def moved(tree: SyntaxNode, node: int) -> SyntaxNode:
         if _is_every_node(tree):
             return dataclasses.replace(tree, word=str(node))
-        return dataclasses.replace(tree, parts=tuple(at(part, node) for part in tree.parts))
+        return dataclasses.replace(tree, parts=tuple(moved(part, node) for part in tree.parts))
 
     if not any(_is_every_node(tree) for _, part in lag.summands for tree in nodes_of(part)):
         return []
     return [
-        lag._replace(layers=tuple(tuple((sign, at(part, k)) for sign, part in layer) for layer in lag.layers))
+        lag._replace(layers=tuple(tuple((sign, moved(part, k)) for sign, part in layer) for layer in lag.layers))
         for k in range(NODE_COUNT)
     ]
 
@@ -129,10 +141,9 @@ def _width(builder: "Builder", piece: Piece) -> int:
 
 def _weight(builder: "Builder", node: int, piece: Piece) -> int:
     weight = builder.add("weight", node)
-    if not piece.is_graded:
+    if piece.is_even:
         return weight
-    slope = builder.add("whole_power", builder.add("abscissa", node), GRADING - 1)
-    return builder.add("multiply", weight, builder.add("multiply", builder.add("number", float(GRADING)), slope))
+    return builder.add("multiply", weight, builder.include(Formula.of(piece.bent(tree_from("abscissa", node))[1])))
 
 
 def _added(builder: "Builder", terms: list[int]) -> int:

@@ -1,6 +1,6 @@
 """Where the nodes of an integral go: its range is cut to the kernel's support, and split where the kernel turns.
 
-The places are read off the kernel's formula, by solving for s wherever s occurs once. They are formulas in the
+The places are read off the kernel's formula, by solving for s in its usual form. They are formulas in the
 parameters, so each point of a sweep has its own. The method is our own, and `quadrature_error` checks its outcome.
 """
 
@@ -9,29 +9,66 @@ import math
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from fdejax._model.language.array_steps import ARRAY_STEPS
-from fdejax._model.language.formula import LEAVES, Formula, Tree, operand_places, tree_from, with_operands
+from fdejax._model.language.formula import Formula, Tree
+from fdejax._model.language.kernel_forms import Forms
+from fdejax._model.language.tree_algebra import (
+    COMPARISONS,
+    INFINITY,
+    ONE,
+    ZERO,
+    S,
+    at,
+    clipped,
+    in_order,
+    larger,
+    number,
+    op,
+    parts_of,
+    positive_or_one,
+    replaced,
+    smaller,
+)
 
-VARIABLE = "∫"  # the parameter that stands for s while a kernel is examined. No model can have one of that name
-GRADING = 4  # the power by which nodes crowd towards a fractional power's singular point
+_GRADING = 4  # nodes crowd towards the zero of a power so that its integral is this power of the share
+_WIDE = 5  # the ratio of a piece's ends from which its nodes are spaced in log s, if the kernel is singular at 0
 
-_S, _ZERO, _ONE, _INFINITY = tree_from("parameter", VARIABLE), *(tree_from("number", x) for x in (0.0, 1.0, math.inf))
-_COMPARISONS = ("less", "less_equal", "greater", "greater_equal")
 _TURNS_AT_ZERO = ("abs", "sign", "tanh", "cosh", "arctan")
-_OPPOSITES = {"add": "subtract", "subtract": "add", "multiply": "divide", "divide": "multiply"}
-_INVERSES = {"negative": "negative", "exp": "log", "log": "exp"}
 # Empirical: in each piece the 10-point rule has seven digits of the kernel.
 _BELL_LEVELS = -2.5, -26.0  # of the exponent of a kernel that falls on both sides. It is cut at the last
 _SKEWED_BELL_LEVELS = -1.0, -8.0, -26.0  # the same where that is in log s
 _TAIL_LEVELS = -0.1, -2.0, -9.0, -28.0  # the same for one that falls on one side, as Weibull's does
+_STEP_LEVELS = -22.0, -6.0, 0.0, 6.0, 22.0  # of log g, in a kernel that divides by 1 + g
 _E_FOLDS, _E_FOLDS_OF_A_TAIL = 23.0, 30.0  # at which exp(-as) is cut, in a finite range and in an endless one
 _SHARES, _SHARES_OF_A_TAIL, _GRADED_SHARE = (0.3,), (0.07, 0.18, 0.43), 0.03  # of the way to that cut
+_GRADED_SHARE_OF_A_POWER = 0.2  # of the range, where nothing else splits it
 
 
 class Piece(NamedTuple):
     low: Formula
     high: Formula
-    is_graded: bool = False
+    grading: Formula | None = None  # the power of the share by which the nodes crowd towards `low`
+    may_be_wide: bool = False
+
+    @property
+    def is_even(self) -> bool:
+        return self.grading is None and not self.may_be_wide
+
+    def bent(self, share: Tree) -> tuple[Tree, Tree]:
+        """The share of the width at which the rule's node at that `share` goes, and its derivative."""
+        way, slope = share, ONE
+        if self.grading is not None:
+            way = op("power", share, self.grading.tree)
+            slope = op("multiply", self.grading.tree, op("divide", way, share))
+        if not self.may_be_wide:
+            return way, slope
+        ratio = op("divide", self.high.tree, positive_or_one(self.low.tree))
+        is_wide = op("logical_and", op("greater", self.low.tree, 0), op("greater", ratio, _WIDE))
+        ratio = op("where", is_wide, ratio, _WIDE)
+        grown, scale = op("exp", op("multiply", share, op("log", ratio))), op("divide", 1, op("subtract", ratio, 1))
+        return (
+            op("where", is_wide, op("multiply", op("subtract", grown, 1), scale), way),
+            op("where", is_wide, op("multiply", grown, op("multiply", op("log", ratio), scale)), slope),
+        )
 
 
 class Integral(NamedTuple):
@@ -40,170 +77,203 @@ class Integral(NamedTuple):
     integrand: Formula  # where the past equals the present, in terms of `VARIABLE`
     pieces: tuple[Piece, ...]
     left_out: tuple[Piece, ...]
+    edges: tuple[tuple[Formula, Formula], ...] = ()  # each comparison of a window, and what the rule uses in its place
 
 
 def placed(integrand: Formula, whole: Piece, arrays: Collection[str]) -> Integral | None:
     """The `whole` range in pieces, or None if it has no end and the kernel shows none."""
-    kernel, low, high = _Kernel(integrand.tree, arrays), whole.low.tree, whole.high.tree
-    start, end, splits = kernel.support(low, high)
-    if end == _INFINITY:
+    forms, low, high = Forms(arrays), whole.low.tree, whole.high.tree
+    kernel = _Kernel(forms.usual(integrand.tree), forms, low, high)
+    start, end, splits = kernel.support()
+    if end == INFINITY:
         return None
+    if not splits and kernel.has_a_root_at(start):
+        splits = [op("add", start, op("multiply", _GRADED_SHARE_OF_A_POWER, op("subtract", end, start)))]
     if (start, end) == (low, high) and not splits:
         return Integral(integrand, (whole,), ())
-    ends = [Formula.of(x) for x in (start, *_sorted([_clipped(x, start, end) for x in dict.fromkeys(splits)]), end)]
-    pieces = tuple(Piece(ends[k], ends[k + 1], k == 0 and kernel.is_singular) for k in range(len(ends) - 1))
+    ends = [Formula.of(x) for x in (start, *in_order([clipped(x, start, end) for x in dict.fromkeys(splits)]), end)]
+    gradings = [kernel.grading(start)] + [None] * len(ends)
+    pieces = tuple(Piece(ends[k], ends[k + 1], gradings[k], kernel.is_in_log_s) for k in range(len(ends) - 1))
     tails = Piece(whole.low, ends[0]), Piece(ends[-1], whole.high)
-    return Integral(integrand, pieces, tuple(tail for tail in tails if tail.low.tree != tail.high.tree))
+    left_out = tuple(tail for tail in tails if tail.low.tree != tail.high.tree)
+    return Integral(integrand, pieces, left_out, kernel.edges(op("less", start, end)))
 
 
 class _Kernel:
     """The parts of an integrand that hold s and parameters alone."""
 
-    def __init__(self, integrand: Tree, arrays: Collection[str]) -> None:
-        self._integrand, self._arrays = integrand, arrays
-        self._kind = functools.cache(self._kind_of)
-        self._factors = [x for x in _factors(integrand) if self._kind(x) == "kernel" or x[0] == "where"]
+    def __init__(self, integrand: Tree, forms: Forms, low: Tree, high: Tree) -> None:
+        self._integrand, self._forms, self._range = integrand, forms, (low, high)
+        self._factors = [x for x in _factors(integrand) if self._forms.kind(x) == "kernel" or x[0] == "where"]
         self._powers = [
-            x for x in self._factors if x == _S or (x[0] in ("power", "whole_power", "sqrt") and self._is_affine(x[1]))
+            x
+            for x in self._factors
+            if x == S or (x[0] in ("power", "whole_power", "sqrt") and self._forms.is_affine(x[1]))
         ]
-        self.is_singular = any(x[0] in ("power", "sqrt") for x in self._powers)
+        self._fractional = [x for x in self._powers if x[0] in ("power", "sqrt")]
+        shaping = [x[-1] for x in parts_of(integrand) if (x[0] == "exp" and forms.kind(x) == "kernel") or self._step(x)]
+        self.is_in_log_s = any(map(self._is_singular, parts_of(*shaping)))
 
-    def support(self, low: Tree, high: Tree) -> tuple[Tree, Tree, list[Tree]]:
-        """Its ends, and the places between at which to split it."""
-        is_endless = high == _INFINITY
-        used, splits, rates = set[Tree](), list[Tree](), list[Tree]()
+    def has_a_root_at(self, start: Tree) -> bool:
+        """Whether it has a fractional power of s, or of the way from the `start`."""
+        return any(x in (S, op("subtract", S, start)) for power in self._fractional for x in _factors(power[1]))
+
+    def grading(self, start: Tree) -> Formula | None:
+        """For the piece that begins at the `start`."""
+        if not self._fractional:
+            return None
+        order = ONE
+        for factor in self._powers:
+            base, power = (S, 1) if factor == S else (factor[1], 0.5 if factor[0] == "sqrt" else factor[2])
+            order = op("add", order, op("where", op("greater", op("abs", at(base, start)), 0), 0, power))
+        return Formula.of(op("divide", _GRADING, positive_or_one(order)))
+
+    def edges(self, has_width: Tree) -> tuple[tuple[Formula, Formula], ...]:
+        """A window of no width holds its edges, so that the integral has the derivative with which it opens."""
+        found = []
+        for condition, holds in (edge for factor in self._factors for edge in self._window(factor)):
+            closed = op(condition[0].removesuffix("_equal") + "_equal" * holds, *condition[1:])
+            found.append((Formula.of(condition), Formula.of(op("where", has_width, condition, closed))))
+        return tuple(found)
+
+    def support(self) -> tuple[Tree, Tree, list[Tree]]:
+        """Its ends, and the places between at which to split it. A sum lasts as long as its longest term."""
+        found = self._support_of_product(*self._range)
+        for factor in _factors(self._integrand) if found[1] == INFINITY else ():
+            if factor[0] in ("add", "subtract") and S in parts_of(factor):
+                terms = [_Kernel(replaced(self._integrand, {factor: x}), self._forms, *self._range) for x in factor[1:]]
+                (low, high, splits), (other_low, other_high, others) = (term.support() for term in terms)
+                if INFINITY not in (high, other_high):
+                    self._fractional += [x for term in terms for x in term._fractional]
+                    splits += [*others, smaller(high, other_high), *[larger(low, other_low)] * (low != other_low)]
+                    return low if low == other_low else smaller(low, other_low), larger(high, other_high), splits
+        return found
+
+    def _support_of_product(self, low: Tree, high: Tree) -> tuple[Tree, Tree, list[Tree]]:
+        is_endless = high == INFINITY
+        steps = [x for x in parts_of(self._integrand) if self._step(x)]
+        used, splits, rates = (
+            {y for x in steps for y in parts_of(x[2]) if y[0] in ("exp", "cosh")},
+            list[Tree](),
+            list[Tree](),
+        )
         for factor in self._factors:
             for condition, holds in self._window(factor):
                 (edge,) = self._turns(condition)
-                is_open_above = _at(condition, _op("add", _op("multiply", 2, _op("abs", edge)), 1))
-                bounds = (_clipped(edge, low, high), low), (high, _clipped(edge, low, high))
-                low, high = (_op("where", is_open_above, *pair[:: 1 if holds else -1]) for pair in bounds)
+                is_open_above = at(condition, op("add", op("multiply", 2, op("abs", edge)), 1))
+                bounds = (clipped(edge, low, high), low), (high, clipped(edge, low, high))
+                low, high = (op("where", is_open_above, *pair[:: 1 if holds else -1]) for pair in bounds)
                 used.add(condition)
         for factor in self._factors:
-            if factor[0] == "exp" and self._is_affine(factor[1]):
-                rates.append(_op("subtract", _at(factor[1], _ZERO), _at(factor[1], _ONE)))
+            if factor[0] == "exp" and self._forms.is_affine(factor[1]):
+                rates.append(op("subtract", at(factor[1], ZERO), at(factor[1], ONE)))
                 used.add(factor)
             elif factor[0] == "exp" and (ladder := self._ladder(factor[1])):
                 low, high = self._cut(factor[1], ladder.pop(), low, high)
                 splits += [place for rung in ladder for place in rung]
                 used.add(factor)
-        if rates:
+        splits += (changes := [place for part in steps for place in self._step(part)])
+        if changes and high == INFINITY and not rates:
+            high = functools.reduce(larger, changes, low)
+        if rates and (is_endless or not steps):  # what divides an exponential may hold off its fall
+            start = functools.reduce(larger, changes, low)
             high, shares = self._cut_by_decay(
-                functools.reduce(functools.partial(_op, "add"), rates), low, high, is_endless
+                functools.reduce(functools.partial(op, "add"), rates), start, high, is_endless
             )
-            splits = splits or [_op("add", low, _op("multiply", x, _op("subtract", high, low))) for x in shares]
+            splits += (
+                []
+                if splits and not steps
+                else [op("add", start, op("multiply", x, op("subtract", high, start))) for x in shares]
+            )
         return (
             low,
             high,
-            splits + [x for part in _parts(self._integrand) if part not in used for x in self._turns(part)],
+            splits + [x for part in parts_of(self._integrand) if part not in used for x in self._turns(part)],
         )
+
+    def _step(self, part: Tree) -> list[Tree]:
+        """For a quotient by c + g(s) or by a cosh, the places between which that changes over."""
+        if part[0] != "divide":
+            return []
+        for below in _factors(part[2]):
+            below = below[1] if below[0] in ("power", "whole_power") else below
+            if self._forms.kind(below) != "kernel":
+                continue
+            if below[0] == "cosh" and self._forms.solved(below[1], ONE):
+                return [x for level in _STEP_LEVELS for x in self._forms.solved(below[1], number(level / 2))]
+            for offset, rise in (below[1:], below[:0:-1]) if below[0] == "add" else ():
+                is_steep = any(x[0] in ("exp", "power") or (x[0] == "whole_power" and x[2] > 2) for x in _factors(rise))
+                if self._forms.kind(offset) == "constant" and is_steep and self._forms.solved(rise, ONE):
+                    levels = [op("multiply", offset, math.exp(level)) for level in _STEP_LEVELS]
+                    return [self._forms.solved(rise, level)[0] for level in levels]
+        return []
+
+    def _is_singular(self, part: Tree) -> bool:
+        """Whether it is a logarithm, a power or a reciprocal of s, which varies on the scale of s itself."""
+        is_steep = part[0] in ("log", "power", "sqrt") or (part[0] == "whole_power" and part[2] > 2)
+        inner = part[2] if part[0] == "divide" else part[1] if is_steep else ZERO
+        return self._forms.kind(inner) == "kernel" and S in _factors(inner)
 
     def _window(self, factor: Tree) -> list[tuple[Tree, bool]]:
         """The comparisons that must hold, or must not, for a factor to be other than 0. Each changes once along s."""
-        if factor[0] != "where" or self._kind(factor[1]) != "kernel":
+        if factor[0] != "where" or self._forms.kind(factor[1]) != "kernel":
             return []
-        conditions = [part for part in _parts(factor[1]) if part[0] in _COMPARISONS]
-        if factor[3] != _ZERO and (factor[2] != _ZERO or len(conditions) > 1):
+        conditions = [part for part in parts_of(factor[1]) if part[0] in COMPARISONS]
+        if factor[3] != ZERO and (factor[2] != ZERO or len(conditions) > 1):
             return []
-        return [(condition, factor[3] == _ZERO) for condition in conditions if len(self._turns(condition)) == 1]
+        return [(condition, factor[3] == ZERO) for condition in conditions if len(self._turns(condition)) == 1]
 
     def _ladder(self, exponent: Tree) -> list[list[Tree]]:
         """For each of a few levels, where the exponent of a kernel has fallen to it."""
-        branches = len(self._solved(exponent, _ONE))
-        bell = _SKEWED_BELL_LEVELS if any(part[0] == "log" for part in _parts(exponent)) else _BELL_LEVELS
+        branches = len(self._forms.solved(exponent, ONE))
+        if not branches and (quadratic := self._forms.quadratic(exponent)):
+            has_peak, place = quadratic.peak()
+            top = at(exponent, clipped(place, *self._range))
+            bell: tuple[float, ...] = _SKEWED_BELL_LEVELS if quadratic.is_over_s else _BELL_LEVELS
+            rungs = [quadratic.roots(op("add", top, level)) for level in bell]
+            ends = number(-math.inf), INFINITY
+            return [[op("where", has_peak, *pair) for pair in zip(rung, ends, strict=True)] for rung in rungs]
+        bell = _SKEWED_BELL_LEVELS if any(part[0] == "log" for part in parts_of(exponent)) else _BELL_LEVELS
         levels = () if not branches else bell if branches > 1 else _TAIL_LEVELS
-        return [self._solved(exponent, _number(level)) for level in levels]
+        return [self._forms.solved(exponent, number(level)) for level in levels]
 
     def _cut(self, exponent: Tree, places: list[Tree], low: Tree, high: Tree) -> tuple[Tree, Tree]:
         if len(places) == 1:
-            falls = _op("less", _at(exponent, _op("multiply", 2, places[0])), _TAIL_LEVELS[-1])
-            return low, _op("where", falls, _clipped(places[0], low, high), high)
-        first, *_, last = _sorted(places)
-        return _clipped(first, low, high), _larger(_smaller(last, high), low)
+            falls = op("less", at(exponent, op("multiply", 2, places[0])), _TAIL_LEVELS[-1])
+            return low, op("where", falls, clipped(places[0], low, high), high)
+        first, *_, last = in_order(places)
+        return clipped(first, low, high), larger(smaller(last, high), low)
 
     def _cut_by_decay(self, rate: Tree, low: Tree, high: Tree, is_endless: bool) -> tuple[Tree, tuple[float, ...]]:
         """The end for s^p exp(-rate s), and the shares of the range at which to split it."""
-        reach = _number(_E_FOLDS_OF_A_TAIL if is_endless else _E_FOLDS)
+        reach = number(_E_FOLDS_OF_A_TAIL if is_endless else _E_FOLDS)
         for factor in self._powers:
-            power = _larger(_ONE if factor == _S or factor[0] == "sqrt" else _number(factor[2]), _ONE)
-            reach = _op("add", reach, _op("add", power, _op("multiply", 5, _op("sqrt", power))))
+            power = larger(ONE if factor == S or factor[0] == "sqrt" else number(factor[2]), ONE)
+            reach = op("add", reach, op("add", power, op("multiply", 5, op("sqrt", power))))
         shares = _SHARES_OF_A_TAIL if is_endless else _SHARES if self._powers else ()
         if is_endless:
-            width = _smaller(_op("divide", reach, _larger(rate, _ZERO)), _op("subtract", high, low))
+            width = smaller(op("divide", reach, larger(rate, ZERO)), op("subtract", high, low))
         else:  # in this form the rate may be 0
-            width = _op("subtract", high, low)
-            width = _op("divide", width, _larger(_op("divide", _op("multiply", rate, width), reach), _ONE))
-        return _op("add", low, width), (_GRADED_SHARE,) * self.is_singular + shares
+            width = op("subtract", high, low)
+            width = op("divide", width, larger(op("divide", op("multiply", rate, width), reach), ONE))
+        return op("add", low, width), (_GRADED_SHARE,) * bool(self._fractional) + shares
 
     def _turns(self, part: Tree) -> list[Tree]:
         """Where one operation jumps, bends or peaks."""
-        if self._kind(part) != "kernel":
+        if self._forms.kind(part) != "kernel":
             return []
-        if part[0] in (*_COMPARISONS, "minimum", "maximum"):
-            return self._solved(_op("subtract", *part[1:]), _ZERO)
-        if part[0] == "exp" and not self._is_affine(part[1]):
-            ladder = self._ladder(part[1]) or [self._solved(x, _ZERO) for x in _parts(part) if self._is_shift(x)]
+        if part[0] in (*COMPARISONS, "minimum", "maximum"):
+            gap = part[1] if part[2] == ZERO else part[2] if part[1] == ZERO else op("subtract", *part[1:])
+            quadratic = self._forms.quadratic(gap)
+            return self._forms.solved(gap, ZERO) or (quadratic.roots(ZERO) if quadratic else [])
+        if part[0] == "exp" and not self._forms.is_affine(part[1]):
+            ladder = self._ladder(part[1]) or [self._forms.solved(x, ZERO) for x in parts_of(part) if self._is_shift(x)]
             return [place for rung in ladder for place in rung]
         is_turning = part[0] in (*_TURNS_AT_ZERO, "exp")
-        return [place for place in self._solved(part[1], _ZERO) if place != _ZERO] if is_turning else []
-
-    def _solved(self, side: Tree, value: Tree) -> list[Tree]:
-        """Each s at which the `side` has that `value`. There is none unless s occurs once, or only linearly."""
-        if side == _S:
-            return [value]
-        name, moving = side[0], [k for k, x in enumerate(_operands(side)) if self._kind(x) != "constant"]
-        if len(moving) > 1 and self._is_affine(side):
-            offset = _at(side, _ZERO)
-            return [_op("divide", _op("subtract", value, offset), _op("subtract", _at(side, _ONE), offset))]
-        if len(moving) != 1:
-            return []
-        inner, other = side[1 + moving[0]], side[-1 - moving[0]]
-        is_first, is_even = moving == [0], name == "abs" or (name == "whole_power" and other % 2 == 0)
-        if value == _ZERO and name in ("negative", "multiply", "divide", "abs", "sqrt", "power", "whole_power"):
-            return self._solved(inner, value) if is_first or name == "multiply" else []
-        if name in ("subtract", "divide") and not is_first:
-            value = _op(name, other, value)
-        elif name in _OPPOSITES:
-            value = _op(_OPPOSITES[name], value, other)
-        elif name in ("power", "whole_power", "sqrt") and is_first:
-            value = _op("power", value, _op("divide", 1, 0.5 if name == "sqrt" else other))
-        elif name in _INVERSES:
-            value = _op(_INVERSES[name], value)
-        elif name != "abs":
-            return []
-        return self._solved(inner, value) + (self._solved(inner, _op("negative", value)) if is_even else [])
+        return [place for place in self._forms.solved(part[1], ZERO) if place != ZERO] if is_turning else []
 
     def _is_shift(self, tree: Tree) -> bool:
-        return tree[0] in ("add", "subtract") and self._kind(tree) == "kernel" and self._is_affine(tree)
-
-    def _is_affine(self, tree: Tree) -> bool:
-        if tree == _S or self._kind(tree) == "constant":
-            return True
-        is_constant = [self._kind(x) == "constant" for x in _operands(tree)]
-        is_linear = {"add": True, "subtract": True, "negative": True, "multiply": any(is_constant)}
-        return is_linear.get(tree[0], tree[0] == "divide" and is_constant[1]) and all(map(self._is_affine, tree[1:]))
-
-    def _kind_of(self, tree: Tree) -> str:
-        """A constant holds parameters alone, and a kernel s too. What else it holds makes it a signal."""
-        if tree[0] == "entry" and tree[2][0] == "parameter":
-            return "constant"
-        if tree[0] in LEAVES or tree[0] in ARRAY_STEPS or tree[0] == "averaged":
-            is_constant = tree[0] == "number" or (tree[0] == "parameter" and tree[1] not in self._arrays)
-            return "kernel" if tree == _S else "constant" if is_constant else "signal"
-        return max(map(self._kind, _operands(tree)), key=("constant", "kernel", "signal").index)
-
-
-def _operands(tree: Tree) -> list[Tree]:
-    return list(tree[operand_places(tree)])
-
-
-def _parts(tree: Tree) -> list[Tree]:
-    found, waiting = dict[Tree, None](), [tree]
-    while waiting:
-        if (part := waiting.pop()) not in found:
-            found[part] = None
-            waiting += _operands(part)
-    return list(found)
+        return tree[0] in ("add", "subtract") and self._forms.kind(tree) == "kernel" and self._forms.is_affine(tree)
 
 
 def _factors(tree: Tree) -> Iterator[Tree]:
@@ -213,41 +283,5 @@ def _factors(tree: Tree) -> Iterator[Tree]:
             yield from _factors(part)
         return
     yield tree
-    if tree[0] == "where" and _ZERO in tree[2:]:
-        yield from _factors(tree[2] if tree[3] == _ZERO else tree[3])
-
-
-def _at(tree: Tree, s: Tree) -> Tree:
-    return s if tree == _S else tree_from(*with_operands(tree, lambda part: _at(part, s)))
-
-
-def _number(x: Tree | float) -> Tree:
-    return x if isinstance(x, tuple) else tree_from("number", float(x))
-
-
-def _op(name: str, *operands: Tree | float) -> Tree:
-    if name == "divide":  # `with_limits` would examine each quotient
-        return _op("multiply", operands[0], tree_from("whole_power", _number(operands[1]), -1))
-    return tree_from(name, *map(_number, operands))
-
-
-# Unlike min and max, these pass over a place that is NaN, and over the derivative of one that is infinite.
-def _smaller(place: Tree, bound: Tree) -> Tree:
-    return _op("where", _op("less", place, bound), place, bound)
-
-
-def _larger(place: Tree, bound: Tree) -> Tree:
-    return _op("where", _op("greater", place, bound), place, bound)
-
-
-def _clipped(place: Tree, low: Tree, high: Tree) -> Tree:
-    return _smaller(_larger(place, low), high)
-
-
-def _sorted(places: list[Tree]) -> list[Tree]:
-    ordered: list[Tree] = []
-    for place in places:
-        for k, other in enumerate(ordered):
-            ordered[k], place = _op("minimum", other, place), _op("maximum", other, place)
-        ordered.append(place)
-    return ordered
+    if tree[0] == "where" and ZERO in tree[2:]:
+        yield from _factors(tree[2] if tree[3] == ZERO else tree[3])
