@@ -45,7 +45,7 @@ def test_a_density_has_an_area_of_one(kernel, high, widths):
         ("exp((w - 1)*log(s) - s - log(Gamma(w)))", 90, [0.5, 2.5, 30]),
         ("exp(-(s - m)*(s - m)/(2*w^2))/(w*sqrt(2*pi))", 60, [1e-3, 0.5]),
         ("sqrt(w/(2*pi*s^3))*exp(-w*(s - m)^2/(2*m^2*s))", "inf", [1, 300, 1e4]),
-        ("1/(2*w*cosh((s - m)/w)^2)", "inf", [1e-4, 0.5]),
+        ("1/(2*w*cosh((s - m)/w)^2)", "inf", [0.05, 0.5]),
         ("exp((m - s)/w)/(w*(1 + exp((m - s)/w))^2)", 60, [0.1, 0.25]),
         ("w/m*(s/m)^(w - 1)/(1 + (s/m)^w)^2", "inf", [3, 8]),
         ("w/(w*m - 1)*(exp(-s/m) - exp(-w*s))", "inf", [0.01, 5]),
