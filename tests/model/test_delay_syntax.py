@@ -44,7 +44,7 @@ def test_a_slip_is_pointed_at(rate, problem, place):
         ("integral(y(t - s), s, -tau, 0)", {}, "for s from -tau to 0 must be finite and not negative"),
         ("y(t/2)", {"max_delay": -1}, "max_delay must be finite and not negative"),
         ("y", {"initial": {"y": "integral(s, s, 0, 1)"}}, "can only stand in an equation"),
-        (" + ".join(f"integral(y(t - s), s, 0, {k})" for k in range(1, 18)), {}, "more than 16 pieces"),
+        (" + ".join(f"integral(y(t - s), s, 0, {k})" for k in range(1, 26)), {}, "more than 24 pieces"),
         ("integral(y(t - s)/(1 + s^2), s, 0, inf)", {}, "shows where it dies out"),
     ],
 )

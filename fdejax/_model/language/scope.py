@@ -20,7 +20,7 @@ from fdejax._numerics.kronrod import NODE_COUNT
 MAX_OPERATIONS = 20_000
 MAX_DEPTH = 150
 MAX_DELAYS = 64
-MAX_PIECES = 16  # of integrals. Each is a delay for each of its nodes
+MAX_PIECES = 24  # of integrals. Each is a delay for each of its nodes
 MAX_AVERAGES = 64
 
 _NUMPY_NAMES = ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "abs", "sign")
