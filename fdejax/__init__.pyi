@@ -33,8 +33,8 @@ from ._simulate.long_run import LongRun as LongRun
 from ._simulate.long_run import long_run as long_run
 from ._simulate.peak import Peak as Peak
 from ._simulate.peak import peak as peak
+from ._simulate.solve import Solution as Solution
 from ._simulate.solve import solve as solve
-from ._simulate.trajectory import Solution as Solution
 from ._simulate.which_backend import which_backend as which_backend
 from ._stability.critical_delay import CriticalDelay as CriticalDelay
 from ._stability.critical_delay import critical_delay as critical_delay

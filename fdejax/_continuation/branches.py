@@ -14,10 +14,10 @@ from fdejax._continuation.passages import MOST_UNSTABLE, Stretch, lies_on, stret
 from fdejax._continuation.region import Region, r0_at
 from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError, warn
-from fdejax._equilibria.bounds import Within
 from fdejax._equilibria.choice import choose
 from fdejax._equilibria.conservation import active_states
 from fdejax._equilibria.equilibria import EndlessList, isolated_equilibria
+from fdejax._equilibria.starts import Within
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._numerics.blocks import join

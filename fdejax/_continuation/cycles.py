@@ -12,8 +12,7 @@ import xarray as xr
 from fdejax._continuation.datasets import CurveData
 from fdejax._continuation.equations import EDGE, usual_sizes
 from fdejax._continuation.events import Event
-from fdejax._continuation.floquet import is_unstable
-from fdejax._continuation.harmonic_balance import MOST_HARMONICS, HarmonicBalance, sampled
+from fdejax._continuation.harmonic_balance import MOST_HARMONICS, HarmonicBalance, is_unstable, sampled
 from fdejax._continuation.region import Region
 from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError, warn

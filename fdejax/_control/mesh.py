@@ -1,23 +1,36 @@
-"""The steps and the method of a search for a control, when the user gives no step."""
+"""The steps and the method of a search for a control, when the user gives no step.
+
+A fixed step that meets a tolerance, for the search for a control, which needs the same nodes throughout.
+"""
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from fdejax._core.errors import FdejaxError
+from fdejax._jax.cache import remembered
+from fdejax._jax.settings import outside_any_trace
 from fdejax._model.model import Model
 from fdejax._model.plan import Request
-from fdejax._simulate.accuracy import DEFAULT_RTOL
+from fdejax._simulate.accuracy import DEFAULT_RTOL, is_sound
 from fdejax._simulate.options import Stepping, count_steps
-from fdejax._simulate.sufficient_step import sufficient_step
+from fdejax._simulate.runs import run_one_point
+from fdejax._simulate.solve import plan_solve
 
 MOST_STEPS = 1 << 15  # beyond, a search takes minutes. The status says if they were too few
 _MOST_CROSSED = 3  # swept parameters. With more, only the lowest and the highest corner are tried
 _ORDER = 1.5  # of the error in the step, roughly
+
+_FEWEST_STEPS, _MOST_STEPS = 2**10, 2**20
+_PROBES = 61  # a prime, so that the times fall off the grid as a user's may
+_MARGIN = 5  # for the other parameters that the search will try
+_SHORTER, _SHORTENINGS = 8, 3
 
 
 def first_stepping(request: Request, stepping: Stepping) -> Stepping:
@@ -53,3 +66,38 @@ def corners(request: Request) -> Iterator[Model]:
     for corner in ends:
         with contextlib.suppress(FdejaxError):  # a point with invalid values gets a status, and needs no step
             yield request.model.replace(parameters=numbers | dict(zip(ranges, corner, strict=True)))
+
+
+@remembered
+def sufficient_step(model: Model, until: float, method: str, backend: str, rtol: float) -> float:
+    """At the model's own parameters, with room to spare. It is halved until it agrees with an adaptive run."""
+    return until / outside_any_trace(lambda: _sufficient_steps(model, until, method, backend, rtol, _SHORTENINGS))
+
+
+def _sufficient_steps(model: Model, until: float, method: str, backend: str, rtol: float, shortenings: int) -> int:
+    ts = until * np.arange(1, _PROBES + 1) / _PROBES
+    parameters: Any = {name: np.float64(value) for name, value in model.parameters.items()}
+    plan = functools.partial(plan_solve, Request(model, model.parameters, {}), ts=ts, method=method)
+
+    def states(solution: Any) -> np.ndarray:
+        return np.vstack([np.reshape(np.asarray(ys), (len(ts), -1)).T for ys in solution.ys.values()])
+
+    adaptive: Any = plan(rtol=rtol / _MARGIN, backend=backend if backend == "xla" else "auto")
+    reference = run_one_point(adaptive.kernel, parameters, adaptive.inputs)
+    if not is_sound(reference.reason):
+        # In chaos or a blow-up no step is enough. One that serves for the early part is the best that can be had.
+        if not shortenings:
+            return _FEWEST_STEPS
+        return min(
+            _SHORTER * _sufficient_steps(model, until / _SHORTER, method, backend, rtol, shortenings - 1), _MOST_STEPS
+        )
+    truth, steps = states(reference), _FEWEST_STEPS
+    allowed = rtol / _MARGIN * model._system.variables.floored(abs(truth).max(axis=1), np)[:, None]
+    # The program for the most steps serves for all the trials.
+    trial = functools.partial(plan, rtol=math.inf, backend=backend)
+    kernel: Any = trial(step=until / _MOST_STEPS).kernel
+    while steps < _MOST_STEPS:
+        if (abs(states(run_one_point(kernel, parameters, trial(step=until / steps).inputs)) - truth) <= allowed).all():
+            break
+        steps *= 2
+    return steps

@@ -11,10 +11,17 @@ from fdejax._equilibria.conservation import accumulators
 from fdejax._equilibria.hidden_totals import totals_at
 from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._jax.vectorize import take, vector_of
-from fdejax._numerics.implicit import implicit_root
+from fdejax._numerics.derivatives import implicit_root
 from fdejax._numerics.inverse import apply, invert, product
-from fdejax._numerics.newton import Root, fastest_rate, find_root, positive_sizes, value_and_jacobian
-from fdejax._numerics.root_checks import is_simple, vanishes
+from fdejax._numerics.newton import (
+    Root,
+    fastest_rate,
+    find_root,
+    is_simple,
+    positive_sizes,
+    value_and_jacobian,
+    vanishes,
+)
 
 # Empirical.
 _PULL = 1e-9  # of the fastest rate: far above rounding, and far below any rate that matters

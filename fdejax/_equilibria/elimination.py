@@ -4,28 +4,39 @@ Write each infected state as a multiple of the one that new infections enter, an
 that one. Under mass action the equations can then often be ordered so that each small block is linear in its own
 unknowns. That proves that there is at most one endemic state, and gives it with no search. The way that the order is
 found is our own.
+
+Which products of states appear in each equation, read off its traced program.
 """
 
 import functools
 import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 
 from fdejax._equilibria.conservation import active_states
 from fdejax._equilibria.faces import endemic_faces
-from fdejax._equilibria.monomials import find_monomials
 from fdejax._equilibria.problem import SteadyStateProblem, infections_at_rest
 from fdejax._jax.cache import remembered
+from fdejax._jax.programs import REARRANGING, inlined
 from fdejax._model.system import System
+from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.inverse import adjugate_2x2, determinant_2x2, invert
 from fdejax._numerics.newton import ROUNDING
 
 _AGREEMENT = 0.02  # relative, between a block's two solutions. An empirical margin
+
+Monomial = tuple[int, ...]  # the power of each state
+Terms = frozenset[Monomial] | None  # None for what is not a polynomial in the states
+
+_LINEAR = {"add", "add_any", "sub", "neg", "convert_element_type", "copy", "copy_p", *REARRANGING}
+# Limits on the work. Beyond them an equation counts as no polynomial, and the endemic state is searched for.
+_MOST_TERMS, _HIGHEST_POWER = 200, 4
 
 
 class Block(NamedTuple):
@@ -134,3 +145,48 @@ def _inverse(columns: list[list[Array]]) -> list[list[Array]]:
 def _agree(first: list[Array], second: list[Array]) -> Array:
     gaps = sum(abs(a - b) for a, b in zip(first, second, strict=True))
     return jnp.asarray(gaps < _AGREEMENT * sum(abs(a) for a in first))
+
+
+def find_monomials(
+    function: Callable[[list[Array], Parameters], list[Array]], states: int, parameters: Parameters
+) -> list[Terms]:
+    """The terms of each output of `function(y, p)`. It may name terms that cancel, and never misses one."""
+    program = inlined(function, [0] * states, parameters).jaxpr
+    constant = frozenset([(0,) * states])
+    known: dict[Any, Terms] = {
+        variable: frozenset([tuple(int(i == j) for j in range(states))])
+        for i, variable in enumerate(program.invars[:states])
+    }
+
+    def terms(atom: Any) -> Terms:
+        return constant if isinstance(atom, core.Literal) else known.get(atom, constant)
+
+    for operation in program.eqns:
+        inputs = [terms(atom) for atom in operation.invars]
+        if any(given != constant for given in inputs):
+            known.update(dict.fromkeys(operation.outvars, _result(operation, inputs, constant)))
+    return [terms(atom) for atom in program.outvars]
+
+
+def _result(operation: Any, inputs: list[Terms], constant: frozenset[Monomial]) -> Terms:
+    """The terms of one operation's output, from those of its inputs."""
+    polynomials = [given for given in inputs if given is not None]
+    if len(polynomials) < len(inputs) or operation.outvars[0].aval.dtype != float:
+        return None
+    name = operation.primitive.name
+    if name in _LINEAR:
+        return frozenset().union(*polynomials)
+    if name == "select_n" and operation.invars[0].aval.dtype == bool and polynomials[0] == constant:
+        return frozenset().union(*polynomials[1:])
+    if name == "div":
+        return polynomials[0] if polynomials[1] == constant else None
+    if name == "integer_pow" and 0 <= operation.params["y"] <= _HIGHEST_POWER:
+        polynomials *= operation.params["y"]
+    elif name != "mul":
+        return None
+    product = constant
+    for factor in polynomials:
+        product = frozenset(tuple(map(sum, zip(left, right, strict=True))) for left in product for right in factor)
+        if len(product) > _MOST_TERMS:
+            return None
+    return product

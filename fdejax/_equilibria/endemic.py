@@ -14,8 +14,7 @@ from fdejax._equilibria.integrals import conserved_integrals
 from fdejax._equilibria.invasion import is_invaded
 from fdejax._equilibria.problem import SteadyStateProblem, infections_at_rest
 from fdejax._numerics.blocks import join
-from fdejax._numerics.newton import Root, find_root, positive_sizes
-from fdejax._numerics.root_checks import cancels, error_bounds
+from fdejax._numerics.newton import Root, cancels, error_bounds, find_root, positive_sizes
 
 # Empirical, and relative to the largest state.
 _NEGLIGIBLE = 1e-9  # a state below this need not be at rest

@@ -10,7 +10,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fdejax._core.errors import FdejaxError, warn
-from fdejax._equilibria.bounds import Bounds, Within, checked_bounds
 from fdejax._equilibria.choice import Choice, choose
 from fdejax._equilibria.conservation import totals_hold
 from fdejax._equilibria.disease_free import find_disease_free, is_on_a_line
@@ -20,7 +19,7 @@ from fdejax._equilibria.equilibrium import name_states
 from fdejax._equilibria.faces import invariant_faces
 from fdejax._equilibria.integrals import redundant_equations
 from fdejax._equilibria.problem import SteadyStateProblem
-from fdejax._equilibria.starts import Starts
+from fdejax._equilibria.starts import Bounds, Starts, Within, checked_bounds
 from fdejax._equilibria.steady_state import find_nearby
 from fdejax._jax.compiling import point_program
 from fdejax._jax.settings import entry_point
@@ -30,8 +29,7 @@ from fdejax._model.parameters import is_traced, resolve
 from fdejax._model.pinning import pinned
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
-from fdejax._numerics.newton import Root, find_root, typical_sizes
-from fdejax._numerics.root_checks import cancels, is_simple, vanishes
+from fdejax._numerics.newton import Root, cancels, find_root, is_simple, typical_sizes, vanishes
 
 # All are empirical.
 _CURVE_SLOTS = 8  # endemic states kept from each face's branch

@@ -20,11 +20,9 @@ from fdejax._jax.control import decided_once
 from fdejax._jax.vectorize import vector_of
 from fdejax._model.delay_checks import is_out_of_range, rules_disagree
 from fdejax._model.system import System
-from fdejax._numerics.derivatives import Parameters, with_slopes_if
-from fdejax._numerics.implicit import implicit_root
+from fdejax._numerics.derivatives import Parameters, implicit_root, with_slopes_if
 from fdejax._numerics.inverse import apply, invert
-from fdejax._numerics.newton import Root, find_root, positive_sizes, typical_sizes, value_and_jacobian
-from fdejax._numerics.root_checks import is_simple
+from fdejax._numerics.newton import Root, find_root, is_simple, positive_sizes, typical_sizes, value_and_jacobian
 
 _ATTEMPTS = 3  # the searches of `find_nearby`
 # Empirical margins.

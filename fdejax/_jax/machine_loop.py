@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
-from fdejax._jax.scalar_rules import SCALAR_RULES
+from fdejax._jax.scalar_graph import SCALAR_RULES
 from fdejax._jax.settings import JAXLIB_VERSION
 
 Output = TypeVar("Output")

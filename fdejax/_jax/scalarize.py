@@ -17,8 +17,7 @@ from jax import lax
 from jax.extend import core
 
 from fdejax._jax.placement import cpu_device
-from fdejax._jax.scalar_graph import Graph, UnsupportedError
-from fdejax._jax.scalar_rules import SCALAR_RULES
+from fdejax._jax.scalar_graph import SCALAR_RULES, Graph, UnsupportedError
 
 _MOST_ENTRIES = 1 << 16  # of one array
 _MOST_UNROLLED = 256  # turns of a loop

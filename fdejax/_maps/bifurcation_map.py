@@ -1,6 +1,11 @@
-"""`bifurcation_map`: R0, the equilibrium, its stability and the critical delay over a grid."""
+"""`bifurcation_map`: R0, the equilibrium, its stability and the critical delay over a grid.
+
+Which states are present at each point of a map, where that can differ from one region to the next.
+"""
 
 import functools
+import json
+import operator
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -9,8 +14,9 @@ import numpy as np
 import xarray as xr
 
 from fdejax._equilibria.choice import At, Choice, choose
+from fdejax._equilibria.conservation import active_states
+from fdejax._equilibria.faces import endemic_faces
 from fdejax._jax.settings import entry_point
-from fdejax._maps.presence import with_presence
 from fdejax._maps.regimes import FIELDS_ALONG_AXIS, MapKernel
 from fdejax._model.model import Model
 from fdejax._model.pinning import pinned
@@ -19,9 +25,12 @@ from fdejax._model.slips import warn_of_idle_axes
 from fdejax._stability.critical_delay import delay_parameter, only_delays_follow, search_limit
 from fdejax._stability.routes import Route, plan_by_route, route_along, route_at_point
 from fdejax._sweep.grid import Grid, make_grid
+from fdejax._sweep.labels import number_variable
 from fdejax._sweep.sweep import run_planned
 
 _CELLS_IN_A_BATCH = 1 << 16
+
+_MOST_STATES = 63  # a bit each
 
 
 @entry_point
@@ -126,3 +135,28 @@ def _plan(request: Request, *, at: At, delay: str | None, up_to: float | None, t
         cpu_lanes=1 << max(0, min(8, (_CELLS_IN_A_BATCH // values.size).bit_length() - 1)),
         bytes_per_lane=(1 << 16) + 1024 * values.size,
     )
+
+
+def with_presence(dataset: xr.Dataset, model: Model, choice: Choice) -> xr.Dataset:
+    """Adds `present` and, for a search from given values, `strayed`. They follow from the states."""
+    system = model._system
+    has_rivals = choice.is_endemic and len(endemic_faces(system, choice.time)) > 1
+    active = active_states(system)
+    if not (has_rivals or choice.start) or len(active) > _MOST_STATES:
+        return dataset
+    stored, own = json.loads(dataset.attrs["states"]), system.variables
+    entries = [
+        (stored[name], at) for name, shape in zip(own.names, own.shapes, strict=True) for at in np.ndindex(shape)
+    ]
+    states = {i: dataset.variables[entries[i][0]][(..., *entries[i][1])] for i in active}
+    dims, is_known = states[active[0]].dims, ~np.isnan(states[active[0]].data)
+    is_present = {i: abs(state.data) > 0 for i, state in states.items()}
+    masks = 1 << np.arange(len(active), dtype=np.int64)
+    flags = {"flag_masks": masks, "flag_meanings": " ".join(system.states[i].replace(" ", "") for i in active)}
+    added = {"present": number_variable(dims, sum(is_present[i] * masks[bit] for bit, i in enumerate(active)), flags)}
+    if choice.start:
+        is_zero = {i: not formula.parameters and formula.concrete({}) == 0 for i, formula in choice.start}
+        differs = functools.reduce(operator.or_, [is_present[i] == is_zero[i] for i in is_zero])
+        added["strayed"] = number_variable(dims, differs & is_known)
+    # A state or a parameter of the same name keeps it.
+    return dataset.assign({name: values for name, values in added.items() if name not in dataset.variables})

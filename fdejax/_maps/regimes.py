@@ -16,7 +16,7 @@ from fdejax._equilibria.invasion import infection_invades
 from fdejax._equilibria.next_generation import reproduction_number
 from fdejax._equilibria.steady_state import SteadyState, find_steady_state
 from fdejax._jax.control import only_where, select
-from fdejax._model.lanes import EachLane
+from fdejax._model.plan import EachLane
 from fdejax._model.system import System
 from fdejax._numerics.blocks import join
 from fdejax._numerics.derivatives import Parameters

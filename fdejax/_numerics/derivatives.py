@@ -3,6 +3,8 @@
 A model has few parameters, while its computations are long loops. So the Jacobian is always taken
 in forward mode, one column for each number that moves, and both `jax.grad` and `jax.jacfwd` then apply it.
 Reverse mode thus keeps no tape, the loops may be `while` loops, and NaN is handled in one place.
+
+Derivatives of a root by the implicit function theorem, as in Blondel et al. (2022). No search is differentiated.
 """
 
 from collections.abc import Callable
@@ -16,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from fdejax._jax.settings import with_default_promotion
 from fdejax._numerics.blocks import join, size_of, split
+from fdejax._numerics.inverse import apply, invert
 
 Parameters = dict[str, Array]
 Output = TypeVar("Output")
@@ -96,3 +99,12 @@ def _apply(value: Array, columns: Array, direction: Array) -> Any:
         return jnp.where(unknown & (x != 0), jnp.nan, 0).astype(x.dtype)
 
     return (terms + jax.lax.custom_linear_solve(lambda x: x, spread, spoil, spoil)).sum(axis=0)
+
+
+def implicit_root(residual: Callable[[Array], Array], root: Array, sizes: Array) -> Array:
+    """`root`, a known zero of `residual`, with derivatives of any order in whatever `residual` closes over."""
+
+    def solve_tangent(linear: Callable[[Array], Array], right: Array) -> Array:
+        return apply(invert(jax.jacfwd(linear)(right), sizes)[0], right)
+
+    return jax.lax.custom_root(residual, jax.lax.stop_gradient(root), lambda _, known: known, solve_tangent)

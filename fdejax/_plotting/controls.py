@@ -8,8 +8,7 @@ from matplotlib.lines import Line2D
 
 from fdejax._plotting.canvas import GREY, Canvas
 from fdejax._plotting.families import Family
-from fdejax._plotting.groups import draw_groups
-from fdejax._plotting.trajectories import time_series
+from fdejax._plotting.trajectories import draw_groups, time_series
 from fdejax._plotting.view import View
 
 _MOST_STATES = 4  # beyond, only the infected ones are drawn

@@ -26,11 +26,10 @@ from fdejax._plotting.curves import (
 )
 from fdejax._plotting.fields import draw_fields
 from fdejax._plotting.fits import draw_cases, draw_fit, draw_profile
-from fdejax._plotting.indices import draw_indices
 from fdejax._plotting.inferences import draw_comparison, draw_forecast, draw_summary, draw_test
 from fdejax._plotting.long_runs import draw_long_runs, ranged_states
 from fdejax._plotting.regimes import draw_regimes, has_regimes, overlay_borders, overlay_crossings
-from fdejax._plotting.sensitivities import draw_sensitivities
+from fdejax._plotting.sensitivities import draw_indices, draw_sensitivities
 from fdejax._plotting.spectra import draw_roots
 from fdejax._plotting.trajectories import draw_phase, draw_trajectories, time_series
 from fdejax._plotting.view import View

@@ -15,8 +15,7 @@ from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named
 from fdejax._model.plan import Kernel, Plan, Planner, Request
 from fdejax._numerics.derivatives import Parameters, value_and_columns
-from fdejax._simulate.one_point import warn_of_unlocated_jumps
-from fdejax._simulate.runs import RunKernel
+from fdejax._simulate.runs import RunKernel, warn_of_unlocated_jumps
 from fdejax._sweep.datasets import SLOPES, free_names
 from fdejax._sweep.fields import flatten
 

@@ -17,13 +17,11 @@ from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.accuracy import DEFAULT_RTOL, Summary, is_sound
 from fdejax._simulate.collocation.run import Pieces
 from fdejax._simulate.disturbances import BLOCKS, SHORTEST_INTERVAL, Growth
-from fdejax._simulate.late_share import late_part
-from fdejax._simulate.one_point import at_one_point
-from fdejax._simulate.options import choose_stepping
+from fdejax._simulate.options import choose_stepping, late_part
 from fdejax._simulate.recorders.base import Run
 from fdejax._simulate.recorders.piece_growth import GrowthOfPieces
 from fdejax._simulate.recorders.piece_turns import Stretch
-from fdejax._simulate.runs import plan_runs
+from fdejax._simulate.runs import at_one_point, plan_runs
 from fdejax._simulate.simulate import Recording
 
 _LARGEST_COUNT = 16  # a limit on the work, which grows like its square

@@ -18,13 +18,11 @@ from fdejax._model.plan import Plan, Request, planned_by
 from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.accuracy import Summary, is_sound
 from fdejax._simulate.collocation.run import Pieces
-from fdejax._simulate.late_share import late_part, sizes_for_ranges
-from fdejax._simulate.one_point import at_one_point
-from fdejax._simulate.options import choose_stepping
+from fdejax._simulate.options import choose_stepping, late_part, sizes_for_ranges
+from fdejax._simulate.recorders.extrema import KeepTurns, latest_turns
 from fdejax._simulate.recorders.piece_turns import Stretch, TurnsOfPieces
-from fdejax._simulate.recorders.turns import KeepTurns, latest_turns
 from fdejax._simulate.recorders.window import CRESTS
-from fdejax._simulate.runs import plan_runs
+from fdejax._simulate.runs import at_one_point, plan_runs
 from fdejax._simulate.simulate import Recording
 
 _FEWEST_STEPS = 8

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fdejax._numerics.implicit import implicit_root
+from fdejax._numerics.derivatives import implicit_root
 from fdejax._numerics.inverse import apply, invert
 from fdejax._numerics.newton import positive_sizes, value_and_jacobian
 

@@ -12,7 +12,7 @@ from fdejax._model.system import Past, System
 from fdejax._model.variables import Blocks
 from fdejax._numerics.blocks import join
 from fdejax._numerics.derivatives import Parameters
-from fdejax._simulate.backends.ownership import owned
+from fdejax._simulate.backends.loop import owned
 from fdejax._simulate.jumps import (
     AveragedRates,
     Filtered,

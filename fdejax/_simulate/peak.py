@@ -20,13 +20,11 @@ from fdejax._simulate.accuracy import Delicate, Summary, is_sound
 from fdejax._simulate.collocation.run import Pieces
 from fdejax._simulate.jumps import structure_with_history, switch_offsets
 from fdejax._simulate.methods import METHODS
-from fdejax._simulate.one_point import at_one_point
 from fdejax._simulate.options import choose_stepping
 from fdejax._simulate.recorders.base import Run
-from fdejax._simulate.recorders.extrema import parabola, turning_point
-from fdejax._simulate.recorders.highest import BEHIND, KeepHighest
+from fdejax._simulate.recorders.extrema import BEHIND, KeepHighest, parabola, turning_point
 from fdejax._simulate.recorders.piece_turns import Stretch, TurnsOfPieces
-from fdejax._simulate.runs import plan_runs
+from fdejax._simulate.runs import at_one_point, plan_runs
 from fdejax._simulate.simulate import Recording
 
 _ASIDE = 1e-6  # of a step: how far from a jump its limits are taken

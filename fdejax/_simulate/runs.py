@@ -1,4 +1,7 @@
-"""From options to a sweep's kernel: adaptive runs, or one at a fixed step that they check."""
+"""From options to a sweep's kernel: adaptive runs, or one at a fixed step that they check.
+
+A planned run as a function of one point, with derivatives in both modes.
+"""
 
 import dataclasses
 import functools
@@ -12,20 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fdejax._core.errors import warn
 from fdejax._core.memory import require_memory
-from fdejax._jax.compiling import SELF_CONTAINED
+from fdejax._jax.compiling import SELF_CONTAINED, point_program
 from fdejax._model.delay_checks import quadrature_error
-from fdejax._model.lanes import with_room_for_matrices
+from fdejax._model.model import Model
 from fdejax._model.operators import Modes
-from fdejax._model.plan import Plan, Request
+from fdejax._model.parameters import concrete_among, resolve, with_overrides
+from fdejax._model.plan import Plan, Planner, Request, with_room_for_matrices
 from fdejax._model.system import System
-from fdejax._numerics.derivatives import Parameters
+from fdejax._numerics.derivatives import Parameters, value_and_columns, with_forward_jacobian
 from fdejax._numerics.magnitudes import relative_pace
 from fdejax._simulate import accuracy
 from fdejax._simulate.accuracy import DEFAULT_RTOL, Rung, Summary, Verdict
 from fdejax._simulate.collocation.equations import Fixed
 from fdejax._simulate.collocation.run import Collocation, PieceRecorder, Pieces, run_adaptively
 from fdejax._simulate.collocation.state import Setting
+from fdejax._simulate.jumps import structure_with_history
 from fdejax._simulate.methods import METHODS
 from fdejax._simulate.options import Stepping, count_steps
 from fdejax._simulate.past import ring_states
@@ -190,3 +196,41 @@ def plan_runs(
         cpu_compiler_options=SELF_CONTAINED,
     )
     return with_room_for_matrices(plan, system) if collocation or METHODS[stepping.method].iterates else plan
+
+
+def at_one_point(planner: Planner, model: Model, params: Mapping[str, Any] | None, **options: Any) -> Any:
+    known = concrete_among(with_overrides(model, params))
+    parameters = resolve(model, params)
+    plan = planner(Request(model, known, {}), **options)
+    assert isinstance(plan.kernel, RunKernel)
+    return run_one_point(plan.kernel, parameters, plan.inputs)
+
+
+@point_program(static=1, options=SELF_CONTAINED)
+def run_one_point(kernel: RunKernel, parameters: Parameters, inputs: Any) -> Any:
+    def jacobian(parameters: Parameters, inputs: Any, names: list[str]) -> tuple[Any, Any]:
+        warn_of_unlocated_jumps(kernel, names)
+
+        def first_derivatives(parameters: Parameters, inputs: Any) -> tuple[Any, Any]:
+            return value_and_columns(lambda moved: kernel.at_point(moved, inputs), parameters, names)
+
+        return with_forward_jacobian(first_derivatives)(parameters, inputs)
+
+    return with_forward_jacobian(kernel.at_point, jacobian)(parameters, inputs)
+
+
+def warn_of_unlocated_jumps(kernel: RunKernel, names: list[str]) -> None:
+    """A fixed step only samples these. If it is checked, derivatives that they spoil are NaN."""
+    if kernel.collocation is not None:
+        return
+    structure = structure_with_history(kernel.system)
+    if structure.compares_states:
+        warn(
+            "A condition in this model depends on a state, as the end of the history does if a delay does. If a rate "
+            "jumps there, these derivatives leave out the moving of the jump. Leave out the step, and it is located."
+        )
+    if rounded := [name for name in names if name in structure.rounded_parameters]:
+        warn(
+            f"This model rounds a function of t and {', '.join(rounded)}. If a rate jumps there, these derivatives "
+            "leave out the moving of the jump. Leave out the step, and it is located."
+        )

@@ -1,20 +1,96 @@
 """A linear delay equation, and its characteristic matrix T(s).
 
 The equation is asymptotically stable if every root of det T has Re s < 0, by Deng et al. (2007).
+
+The transfer functions of distributed delays.
+
+What each state's derivative becomes in the characteristic matrix, with bounds on it.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._spectrum.kernels import Kernels, transfers
-from fdejax._spectrum.symbols import Symbols
+_DISCRETE = (0.0, 1.0, 0.0)
 
 _MOST_UNROLLED = 8  # an integral alone is 21 delays, and each term is compiled wherever the sum is used
+
+
+class Kernels(NamedTuple):
+    """Delay k has the transfer function exp(-s (τ_k - mean_k)) (1 + s mean_k/shape_k)^-shape_k.
+
+    A discrete delay has a mean of 0 here. If it is a node of a quadrature, then Σ excess_k B_k exp(-s τ_k) is the gap
+    between that rule and a lower one, which stands for its error.
+    """
+
+    means: Array
+    shapes: Array
+    excess: Array
+
+    @staticmethod
+    def of(delays: Sequence[tuple[Any, Any, Any] | None]) -> "Kernels | None":
+        """From each delay's three numbers, or None for a discrete one. There are no kernels if all are discrete."""
+        if all(delay is None for delay in delays):
+            return None
+        return Kernels(*(jnp.array(column, float) for column in zip(*(d or _DISCRETE for d in delays), strict=True)))
+
+    @property
+    def scales(self) -> Array:
+        return self.means / self.shapes
+
+
+def transfers(s: Array, delays: Array, kernels: Kernels | None) -> Array:
+    """Each delay's transfer function. In the right half plane none is larger than 1."""
+    if kernels is None:
+        return jnp.exp(-delays * s)
+    return jnp.exp(-(delays - kernels.means) * s - kernels.shapes * jnp.log1p(s * kernels.scales))
+
+
+class Symbols(NamedTuple):
+    """σ(s) = 1/(direct + scale s^-order), for each state. With no `direct` and `scale` it is s^order.
+
+    A `direct` term bounds σ, so that with a delay the equation is neutral. Its order is then at most 1.
+    """
+
+    orders: Array
+    direct: Array | None = None
+    scale: Array | None = None
+
+    def of_powers(self, powers: Array) -> Array:
+        """σ, given s^order."""
+        return powers if self.direct is None or self.scale is None else powers / (self.direct * powers + self.scale)
+
+    def at_log(self, log_s: Array) -> Array:
+        return self.of_powers(jnp.exp(self.orders * log_s))
+
+    def reciprocals(self, log_s: Array) -> Array:
+        powers = jnp.exp(-self.orders * log_s)
+        return powers if self.direct is None or self.scale is None else self.direct + self.scale * powers
+
+    def whole_phase(self, log_s: Array) -> Array:
+        """The sum of the phases of σ, unwrapped from the real axis."""
+        return self.orders.sum() * log_s.imag if self.direct is None else jnp.angle(self.at_log(log_s)).sum()
+
+    def growths(self, x: Array) -> Array:
+        """From s = i exp(x) to i exp(x + h), σ moves by at most this times exp(order h) - 1."""
+        sizes = jnp.exp(self.orders * x)
+        if self.direct is None or self.scale is None:
+            return sizes
+        return self.scale * sizes / abs(self.direct * sizes * jnp.exp(0.5j * np.pi * self.orders) + self.scale) ** 2
+
+    def log_exceeding(self, sizes: Array) -> Array:
+        """A log |s| beyond which each |σ| is above its size in the right half plane, or NaN if it never is."""
+        if self.direct is not None and self.scale is not None:
+            sizes = jnp.where(self.direct * sizes < 1, self.scale * sizes / (1 - self.direct * sizes), jnp.nan)
+        return jnp.max(jnp.log(sizes) / self.orders)
+
+    def log_within(self, size: Array) -> Array:
+        """A log |s| below which every |σ| is under that size in the right half plane."""
+        return jnp.min(jnp.log(size if self.scale is None else size * self.scale) / self.orders)
 
 
 class Linearisation(NamedTuple):

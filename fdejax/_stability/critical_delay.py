@@ -16,11 +16,10 @@ from fdejax._equilibria.choice import At, Choice, choose
 from fdejax._equilibria.integrals import integral_parameters
 from fdejax._equilibria.steady_state import SteadyState, find_steady_state, resting_parameters
 from fdejax._jax.compiling import point_program
-from fdejax._model.lanes import EachLaneWithInput
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named, require_model, resolve
 from fdejax._model.pinning import pinned
-from fdejax._model.plan import Kernel, Plan, Request, planned_by
+from fdejax._model.plan import EachLaneWithInput, Kernel, Plan, Request, planned_by
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 from fdejax._spectrum.crossings import combined

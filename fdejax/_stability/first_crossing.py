@@ -24,8 +24,7 @@ from fdejax._jax.vectorize import vector_of
 from fdejax._model.delay_checks import RULES_AGREE
 from fdejax._model.stacked import at_rest, stacked_rates
 from fdejax._model.system import System
-from fdejax._numerics.derivatives import Parameters
-from fdejax._numerics.implicit import implicit_root
+from fdejax._numerics.derivatives import Parameters, implicit_root
 from fdejax._numerics.inverse import adjugate_2x2, determinant_2x2
 from fdejax._numerics.newton import positive_sizes, typical_sizes
 from fdejax._spectrum import contour, quasi_polynomial

@@ -13,11 +13,10 @@ from fdejax._core.results import Result
 from fdejax._equilibria.choice import At, Choice, choose
 from fdejax._equilibria.steady_state import find_steady_state, refine_steady_state, steady_state_parameters
 from fdejax._jax.compiling import point_program
-from fdejax._model.lanes import EachLaneWithInput
 from fdejax._model.model import Model
 from fdejax._model.parameters import concrete_among, parameter_named, resolve, with_overrides
 from fdejax._model.pinning import pinned
-from fdejax._model.plan import Plan, Request, planned_by
+from fdejax._model.plan import EachLaneWithInput, Plan, Request, planned_by
 from fdejax._model.support import obstacle
 from fdejax._model.system import System
 from fdejax._model.validity import check_values

@@ -16,9 +16,7 @@ from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.inverse import product
 from fdejax._numerics.newton import fastest_rate
-from fdejax._spectrum.kernels import Kernels
-from fdejax._spectrum.linearisation import Linearisation, weighted_sum
-from fdejax._spectrum.symbols import Symbols
+from fdejax._spectrum.linearisation import Kernels, Linearisation, Symbols, weighted_sum
 
 LEAK = 1e-9  # far above the rounding that makes T(0) count as singular, and far below any rate that matters
 

@@ -23,8 +23,7 @@ from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.inverse import apply, invert
 from fdejax._spectrum import contour
 from fdejax._spectrum.argument_principle import WORST_CONDITION
-from fdejax._spectrum.kernels import Kernels, transfers
-from fdejax._spectrum.linearisation import weighted_sum
+from fdejax._spectrum.linearisation import Kernels, transfers, weighted_sum
 from fdejax._spectrum.matrices import balanced, magnitude, trace_of_product
 from fdejax._stability.linearise import independent_states, linearise
 

@@ -16,11 +16,10 @@ from fdejax._equilibria.choice import At, Choice, choose
 from fdejax._equilibria.integrals import conserved_integrals
 from fdejax._equilibria.steady_state import find_steady_state
 from fdejax._jax.compiling import point_program
-from fdejax._model.lanes import EachLane, analysis_plan
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
 from fdejax._model.pinning import pinned
-from fdejax._model.plan import Plan, Request, planned_by
+from fdejax._model.plan import EachLane, Plan, Request, analysis_plan, planned_by
 from fdejax._model.support import require_support
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian

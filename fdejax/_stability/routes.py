@@ -18,8 +18,7 @@ from jax import Array
 from fdejax._core.codes import Status
 from fdejax._equilibria.choice import Choice
 from fdejax._jax.control import only_where
-from fdejax._model.lanes import analysis_plan
-from fdejax._model.plan import Kernel, Plan, Stages
+from fdejax._model.plan import Kernel, Plan, Stages, analysis_plan
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._spectrum.linearisation import Factor

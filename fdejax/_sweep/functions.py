@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from fdejax._core.errors import FdejaxError, suggest
-from fdejax._jax.digest import program_digest
+from fdejax._jax.cache_keys import program_digest
 from fdejax._model.model import Model
 from fdejax._model.plan import Plan, Planner, Request, planner_of
 from fdejax._numerics.derivatives import Parameters

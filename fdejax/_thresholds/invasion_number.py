@@ -20,11 +20,10 @@ from fdejax._equilibria.steady_state import find_steady_state
 from fdejax._jax.compiling import point_program
 from fdejax._model.definition import by_variable
 from fdejax._model.delay_checks import UNRESOLVED
-from fdejax._model.lanes import EachLane, analysis_plan
 from fdejax._model.language.indexing import name_in, names_in
 from fdejax._model.model import Expressions, Model
 from fdejax._model.parameters import require_model, resolve
-from fdejax._model.plan import Plan, Request, planned_by
+from fdejax._model.plan import EachLane, Plan, Request, analysis_plan, planned_by
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 from fdejax._thresholds.residents import RESTLESS, residents_rest

@@ -16,10 +16,9 @@ from fdejax._equilibria.next_generation import r0_with_conditions
 from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._jax.compiling import point_program
 from fdejax._model.delay_checks import UNRESOLVED
-from fdejax._model.lanes import EachLane, analysis_plan
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
-from fdejax._model.plan import Plan, Request, planned_by
+from fdejax._model.plan import EachLane, Plan, Request, analysis_plan, planned_by
 from fdejax._model.support import require_support
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian

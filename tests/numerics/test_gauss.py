@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from fdejax._jax.lapack import calls_lapack
-from fdejax._numerics.gauss import inverse_and_sign
+from fdejax._numerics.inverse import inverse_and_sign
 
 
 def matrices(shape, size, kind):

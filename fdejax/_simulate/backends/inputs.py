@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._jax.scalar_graph import Graph, UnsupportedError
-from fdejax._jax.scalar_rules import SCALAR_RULES
+from fdejax._jax.scalar_graph import SCALAR_RULES, Graph, UnsupportedError
 from fdejax._jax.scalarize import Stored, entries
 
 

@@ -23,8 +23,7 @@ from jax.interpreters import ad
 from fdejax._jax.scalar_graph import Graph, UnsupportedError
 from fdejax._jax.scalarize import Scalarizer, entries, plain_program
 from fdejax._simulate.backends.inputs import Inputs
-from fdejax._simulate.backends.loop import Batch, Loop, NotCoveredError, Outputs
-from fdejax._simulate.backends.ownership import owned_p
+from fdejax._simulate.backends.loop import Batch, Loop, NotCoveredError, Outputs, owned_p
 
 _recall_p = Primitive("fdejax_recall")
 _recall_p.def_abstract_eval(lambda row, node: row)

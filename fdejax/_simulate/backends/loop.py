@@ -6,6 +6,11 @@ three kinds of storage, which the backend keeps for it:
 - banks of modes, which decay and are fed at each step, and which it reads as weighted sums;
 - rings, which take a row at each step, and from which it reads earlier rows by their node's number;
 - tables, to which it writes now and then, and which are returned.
+
+A mark on a number that says which state it belongs to. It changes no value.
+
+A GPU shares a lane's states out among several threads. Each computes the marked numbers of its own states, and
+takes those of the others from their threads.
 """
 
 import math
@@ -14,6 +19,15 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+owned_p = Primitive("fdejax_owned")
+owned_p.def_impl(lambda value, *, state: value)
+owned_p.def_abstract_eval(lambda value, *, state: value)
+ad.deflinear(owned_p, lambda cotangent, *, state: [cotangent])
+batching.defvectorized(owned_p)
+mlir.register_lowering(owned_p, lambda context, value, *, state: [value])
 
 
 class Ring(Protocol):
@@ -127,3 +141,8 @@ def ring_mask(capacity: int, reach: Array) -> Array:
     """Node n is in row `n & mask`. Only as many rows are used as the batch needs, so short delays stay in cache."""
     longest = jnp.clip(jnp.max(reach), 1, capacity - 1).astype(jnp.int32)
     return (2 << (31 - lax.clz(longest))) - 1
+
+
+def owned(value: Array, state: int) -> Array:
+    """The entries of an array belong to that state and to those that follow it."""
+    return owned_p.bind(value, state=state)

@@ -16,8 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from fdejax._jax.scalar_graph import Graph, Operation, UnsupportedError
-from fdejax._jax.scalar_rules import SCALAR_RULES
+from fdejax._jax.scalar_graph import SCALAR_RULES, Graph, Operation, UnsupportedError
 from fdejax._jax.scalarize import Scalarizer, Stored, Values, entries, plain_program, scan_counts
 from fdejax._simulate.backends.inputs import Inputs
 from fdejax._simulate.backends.lane_program import reachable

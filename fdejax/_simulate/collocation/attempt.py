@@ -16,13 +16,11 @@ from fdejax._numerics.complex_pairs import Complex
 from fdejax._numerics.magnitudes import excess, larger, largest, magnitude
 from fdejax._simulate.backends.routine import Machine
 from fdejax._simulate.collocation import newton
-from fdejax._simulate.collocation.delays import Cursors, Delays, Nudge
+from fdejax._simulate.collocation.delays import Cursors, Delays, Nudge, Trail
 from fdejax._simulate.collocation.equations import Equations, Fixed, Flows
 from fdejax._simulate.collocation.memory import Response
 from fdejax._simulate.collocation.pace import ROUNDING, Tolerance
-from fdejax._simulate.collocation.span import Span
-from fdejax._simulate.collocation.tableau import Polynomial, Tableau, combined, real_combination
-from fdejax._simulate.collocation.trail import Trail
+from fdejax._simulate.collocation.tableau import Polynomial, Span, Tableau, combined, real_combination
 
 _UNSOLVED = 0.01  # of the tolerance: what Newton's method may leave. The true error is far below its estimate too
 

@@ -10,15 +10,13 @@ from fdejax._numerics.magnitudes import only_tangents
 from fdejax._simulate.collocation import breaks, memory
 from fdejax._simulate.collocation.averages import Levels
 from fdejax._simulate.collocation.breaks import Breaks
-from fdejax._simulate.collocation.delays import Cursors
+from fdejax._simulate.collocation.delays import Cursors, Trail
 from fdejax._simulate.collocation.equations import Equations, Fixed
 from fdejax._simulate.collocation.events import Switching
 from fdejax._simulate.collocation.instability import Guard
 from fdejax._simulate.collocation.memory import Amounts
 from fdejax._simulate.collocation.pace import Pace
-from fdejax._simulate.collocation.span import Span
-from fdejax._simulate.collocation.tableau import Polynomial
-from fdejax._simulate.collocation.trail import Trail
+from fdejax._simulate.collocation.tableau import Polynomial, Span
 
 
 class Setting(NamedTuple):

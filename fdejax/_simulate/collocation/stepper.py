@@ -26,16 +26,14 @@ from fdejax._simulate.collocation import instability, lost_digits, newton
 from fdejax._simulate.collocation.attempt import Attempt, Linearised
 from fdejax._simulate.collocation.averages import Average
 from fdejax._simulate.collocation.breaks import Breaks, Echoes, smoothest_followed, smoothing
-from fdejax._simulate.collocation.delays import Delays
+from fdejax._simulate.collocation.delays import Delays, Trail
 from fdejax._simulate.collocation.equations import Equations
 from fdejax._simulate.collocation.events import Ending, Events
 from fdejax._simulate.collocation.instability import Guard
 from fdejax._simulate.collocation.memory import Amounts, Memory, Response
 from fdejax._simulate.collocation.pace import ROUNDING, Pace, Tolerance
-from fdejax._simulate.collocation.span import Span, instant_at
 from fdejax._simulate.collocation.state import Curve, Jump, Piece, Setting, State
-from fdejax._simulate.collocation.tableau import Polynomial, Tableau, combined
-from fdejax._simulate.collocation.trail import Trail
+from fdejax._simulate.collocation.tableau import Polynomial, Span, Tableau, combined, instant_at
 
 _MOST_TURNS = 14  # of Newton's method. Plain iteration gets three times as many
 _MOST_ALWAYS_STIFF = 8  # channels. With more, a Jacobian costs more than iterating does, until that has failed often

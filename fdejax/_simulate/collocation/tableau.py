@@ -3,17 +3,23 @@
 A step of length h has a knot at its start, and one at each stage. In the eigenbasis, with an eigenvalue μ, to integrate
 over the step is to multiply by hμ. So any linear operator acts as its transfer function does at s = 1/(hμ). The
 stages are even in number, so the eigenvalues are conjugate pairs, and one of each pair stands for both.
+
+The stretch of time that one step covers.
 """
 
 import functools
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import legendre
 
 from fdejax._numerics.complex_pairs import Complex
+from fdejax._numerics.magnitudes import only_tangents
 from fdejax._simulate.backends.routine import Machine
+
+_ROUNDINGS, _NEAREST_TO_ZERO = 32, 1e-40  # an instant is so many roundings of the time, or this share of the run
 
 
 class Tableau(NamedTuple):
@@ -82,3 +88,37 @@ def radau(stages: int) -> Tableau:
         to_coefficients=np.linalg.inv(np.vander(2 * nodes - 1, increasing=True)) / nodes,
         shares=matrix[-1],
     )
+
+
+def instant_at(t: Array, until: Array) -> Array:
+    """Times that are closer than this count as one."""
+    return lax.stop_gradient(jnp.maximum(_ROUNDINGS * np.finfo(float).eps * t, _NEAREST_TO_ZERO * until))
+
+
+class Span(NamedTuple):
+    """Both ends have derivatives, since the steps move with the breaks that they land on."""
+
+    start: Array
+    end: Array
+    instant: Array
+
+    @staticmethod
+    def between(start: Array, end: Array, instant: Array) -> "Span":
+        """No span is empty. One between two switches at the same time still carries the difference of their moving."""
+        return Span(start, lax.stop_gradient(jnp.maximum(end, start + instant / 8)) + only_tangents(end), instant)
+
+    @property
+    def length(self) -> Array:
+        return self.end - self.start
+
+    @property
+    def is_instant(self) -> Array:
+        """Such a step cannot be shortened, so its error is not judged."""
+        return self.length <= 2 * self.instant
+
+    def time(self, x: Any) -> Array:
+        return self.start + x * self.length
+
+    def inward(self, x: Array | float) -> Array:
+        """A small shift towards the middle, which picks this step's side of any joint at its ends."""
+        return jnp.where(self.is_instant, 3.0, 1 - 2 * x) * self.instant

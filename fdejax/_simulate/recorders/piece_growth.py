@@ -11,9 +11,9 @@ from fdejax._jax.control import select
 from fdejax._model.extend import Observable
 from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.backends.routine import write_if
-from fdejax._simulate.collocation.span import instant_at
 from fdejax._simulate.collocation.state import Piece, State
 from fdejax._simulate.collocation.stepper import Stepper
+from fdejax._simulate.collocation.tableau import instant_at
 from fdejax._simulate.disturbances import BLOCKS, orthonormalising
 from fdejax._simulate.recorders.base import Table
 from fdejax._simulate.recorders.piece_turns import Stretch

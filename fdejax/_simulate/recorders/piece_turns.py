@@ -13,10 +13,9 @@ from fdejax._model.extend import Observable
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.magnitudes import only_tangents
 from fdejax._simulate.backends.routine import Machine, write_if
-from fdejax._simulate.collocation.span import instant_at
 from fdejax._simulate.collocation.state import Piece, State
 from fdejax._simulate.collocation.stepper import Stepper
-from fdejax._simulate.collocation.tableau import Polynomial, Tableau
+from fdejax._simulate.collocation.tableau import Polynomial, Tableau, instant_at
 from fdejax._simulate.recorders.base import Table
 from fdejax._simulate.recorders.extrema import Swing
 

@@ -8,8 +8,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
-from fdejax._jax.scalar_graph import Graph
-from fdejax._jax.scalar_rules import LIBRARY_FUNCTIONS
+from fdejax._jax.scalar_graph import LIBRARY_FUNCTIONS, Graph
 
 # Rough costs, in additions.
 _COSTS = dict.fromkeys((*LIBRARY_FUNCTIONS, "pow", "digamma", "lookup"), 30) | dict.fromkeys(("div", "sqrt", "rem"), 8)

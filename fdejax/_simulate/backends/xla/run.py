@@ -1,4 +1,7 @@
-"""The form in which XLA runs a loop on each kind of device."""
+"""The form in which XLA runs a loop on each kind of device.
+
+A routine in JAX's own operations.
+"""
 
 import contextlib
 import operator
@@ -14,16 +17,17 @@ from fdejax._jax import machine_loop
 from fdejax._jax.placement import CORE_BYTES
 from fdejax._simulate.backends.lane_program import LaneProgram, trace, unpack_outputs
 from fdejax._simulate.backends.loop import Advance, Batch, Loop, NotCoveredError, Operands, Outputs, numbers_in_a_lane
-from fdejax._simulate.backends.routine import Routine
-from fdejax._simulate.backends.xla.march import BatchStep, RingView, march
-from fdejax._simulate.backends.xla.memory import ModeSum
-from fdejax._simulate.backends.xla.routines import run_routine, storage_rows
+from fdejax._simulate.backends.routine import Machine, Routine
+from fdejax._simulate.backends.xla.march import BatchStep, ModeSum, RingView, march
 from fdejax._simulate.backends.xla.scalar_step import scalar_step
 
 _CPU_LANES = 64  # few enough to stay in one core's cache. LLVM does not vectorise a loop over half as many
 _MOST_STATES_IN_COMPANY = 16
 # Beyond these, writing out each number costs more in compiling than it saves.
 _MOST_SCALAR_SUMS, _MOST_SCALAR_OPERATIONS = 6, 1000
+
+# The numbers in a lane's largest storage, which XLA must clear before each run.
+_ROOM_ALONE, _ROOM_IN_A_BATCH = 1 << 20, 1 << 16
 
 
 def run_anywhere(loop: Loop | Routine, batch: Batch) -> Outputs:
@@ -114,3 +118,27 @@ def _with_arrays(loop: Loop, batch: Batch, compile_loop: Callable[[Callable[[], 
     mode_sums = tuple(mode_sum(*readout) for readout in loop.readouts)
     step = BatchStep(advance, operands.state, operands.notes, mode_sums, operands.ring_rows, operands.table_rows)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), Outputs(*march(loop, batch, step, compile_loop)))
+
+
+def storage_rows(routine: Routine, batch: Batch) -> list[int]:
+    widths = numbers_in_a_lane(batch.operands.ring_rows, batch.has_lanes.ring_rows)
+    return routine.rows_within(_ROOM_ALONE if batch.lanes == 1 else _ROOM_IN_A_BATCH, widths)
+
+
+def run_routine(routine: Routine, batch: Batch) -> Outputs:
+    operands, has_lanes, lanes = batch
+    machine = Machine(is_generated=False, lane_axis=None if lanes == 1 else "lanes")
+
+    def one_lane(own: Operands) -> Outputs:
+        counts = storage_rows(routine, batch)
+        storage = tuple(jnp.zeros((count, *row.shape)) for count, row in zip(counts, own.ring_rows, strict=True))
+        # What is not due goes to a spare last row.
+        tables = tuple(jnp.broadcast_to(row, (routine.table_rows + 1, *row.shape)) for row in own.table_rows)
+        notes, tables = routine.function(machine, own.steps, own.constants, own.notes, storage, tables)
+        return Outputs(notes, tuple(table[:-1] for table in tables))
+
+    if lanes == 1:
+        only = jax.tree.map(lambda leaf, is_own: leaf[0] if is_own else leaf, operands, has_lanes)
+        return jax.tree.map(lambda leaf: leaf[None], one_lane(only))
+    axes: Any = jax.tree.map(lambda is_own: 0 if is_own else None, has_lanes)
+    return jax.vmap(one_lane, (axes,), axis_name=machine.lane_axis, axis_size=lanes)(operands)

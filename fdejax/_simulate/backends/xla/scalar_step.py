@@ -13,8 +13,7 @@ from jax import Array, lax
 
 from fdejax._simulate.backends.lane_program import LaneProgram, ModeColumn, Strided
 from fdejax._simulate.backends.loop import Advance, Entry
-from fdejax._simulate.backends.xla.march import BatchStep, RingView
-from fdejax._simulate.backends.xla.memory import ModeSum
+from fdejax._simulate.backends.xla.march import BatchStep, ModeSum, RingView
 
 # Every other operation of the graph has the name of its function in `jax.lax`.
 _OPERATIONS: dict[str, Callable[..., Any]] = {
