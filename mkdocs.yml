@@ -39,6 +39,7 @@ nav:
       - Fitting: methods/fitting.md
       - Optimal control: methods/control.md
       - Bibliography: bibliography.md
+      - Other tools: other-tools.md
   - Evidence:
       - The four papers: papers.md
       - Three more published models: published.md
