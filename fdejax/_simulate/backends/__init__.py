@@ -1,1 +1,1 @@
-"""What runs the time loop: a kernel generated for the model, or XLA. Nothing here knows any mathematics."""
+"""The backends that run the time loop: a kernel generated for the model, or XLA. They know no mathematics."""

@@ -1,4 +1,4 @@
-"""Which backend runs a loop. That is settled at lowering, since a function is traced before its device is known."""
+"""Chooses a loop's backend at lowering, since a function is traced before its device is known."""
 
 import os
 from collections.abc import Callable
@@ -16,7 +16,7 @@ _GENERATED: dict[str, Callable[[Loop | Routine, Batch], Outputs]] = {"cpu": cpu.
 
 
 def check_backend(name: Any) -> str:
-    """The option `backend`. Left out, it is the environment's FDEJAX_BACKEND."""
+    """The validated option `backend`. None means the environment's FDEJAX_BACKEND, or else "auto"."""
     where = ""
     if name is None:
         name, where = os.environ.get("FDEJAX_BACKEND", "").strip().lower() or "auto", " (from FDEJAX_BACKEND)"
@@ -26,7 +26,7 @@ def check_backend(name: Any) -> str:
 
 
 def run_on(platform: str, loop: Loop | Routine, batch: Batch, *, is_exported: bool, is_partitioned: bool) -> Outputs:
-    """Each array of the outputs has the lanes first. A program `is_partitioned` if it runs on several devices."""
+    """Run the loop. Each output has the lanes as its first axis. A program `is_partitioned` if it spans devices."""
     try:
         if loop.backend == "xla":
             raise NotCoveredError("it was asked for")
@@ -37,16 +37,16 @@ def run_on(platform: str, loop: Loop | Routine, batch: Batch, *, is_exported: bo
         if platform not in _GENERATED:
             raise NotCoveredError("kernels are generated for CPUs and NVIDIA GPUs only")
         if platform != "cpu":
-            note_generated_kernel(None)  # its launcher is set up while lowering
+            note_generated_kernel(None)  # the launcher is set up while lowering, so this program cannot be cached
         return _GENERATED[platform](loop, batch)
     except (NotCoveredError, CompilerError) as obstacle:
         if loop.backend == "generated":
             raise FdejaxError(f'backend="generated" cannot be used: {obstacle}.') from None
         if isinstance(obstacle, CompilerError):
-            note_generated_kernel(None)  # a later process may have a compiler
+            note_generated_kernel(None)  # the fallback is not cached, since a later process may have a compiler
             warn_of_fallback(str(obstacle))
         note_backend(f"xla on {platform}: {obstacle}")
     if platform != "cpu":
         return run_anywhere(loop, batch)
-    # Another XLA may run an exported program, and a function of machine code cannot talk to other devices.
+    # An exported program may run on another XLA, and one function of machine code cannot talk to other devices.
     return run_on_cpu(loop, batch, as_one_function=not (is_exported or is_partitioned))

@@ -1,6 +1,6 @@
-"""A kernel's arguments. Every number travels as a float64, which holds each of the others exactly.
+"""A generated kernel's arguments. Every number is passed as a float64, which holds the other types exactly.
 
-What the lanes share is one vector. What each lane has is a row of a table.
+The values that all lanes share form one vector. Each lane's own values form one row of a matrix.
 """
 
 import math
@@ -27,7 +27,7 @@ class Input(NamedTuple):
 
 
 class Inputs:
-    """The arrays that a kernel may read. One gets room in the arguments when its place is first asked for."""
+    """The arrays that a generated kernel may read. An array is passed only if its `offset` has been asked for."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
@@ -58,7 +58,7 @@ class Inputs:
         return stored
 
     def constant(self, array: Any) -> Stored:
-        """Entries at known places are printed into the kernel. Only for a lookup is the array passed."""
+        """A constant array. Entries at fixed indices become literals; the array is passed only for a computed index."""
         dtype = jax.typeof(array).dtype
         _word_type(dtype)
         numbers = np.asarray(array)
@@ -84,11 +84,11 @@ class Inputs:
 
     @property
     def rows(self) -> int:
-        """Of each lane. There is always one, since XLA may pass no buffer for an empty array."""
+        """The count of each lane's own numbers. It is at least 1, since XLA may pass no buffer for an empty array."""
         return max(1, self._sizes[True])
 
     def is_real(self, *, has_lanes: bool) -> np.ndarray:
-        """For each shared word after the header, or for each of a lane's rows, whether it is a floating number."""
+        """A mask of the floating-point numbers among a lane's own, or among the shared ones after the header."""
         found = np.zeros(self.rows if has_lanes else self._sizes[False], bool)
         for number, offset in self._offsets.items():
             if self[number].has_lanes == has_lanes:
@@ -100,7 +100,7 @@ class Inputs:
         return jnp.concatenate([jnp.ravel(part).astype(float) for part in parts])
 
     def own(self, lanes: int) -> Array:
-        """(lanes, rows)."""
+        """Each lane's own numbers, with shape (lanes, rows)."""
         parts = [self[number].array.reshape(lanes, -1) for number in self._offsets if self[number].has_lanes]
         return jnp.concatenate([part.astype(float) for part in parts], axis=1) if parts else jnp.zeros((lanes, 1))
 

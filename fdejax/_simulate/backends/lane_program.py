@@ -1,4 +1,4 @@
-"""A loop's step as a graph of scalars, with what ties one step to the next.
+"""A loop's step as a graph of scalars, with the values that pass from one step to the next.
 
 Beside arithmetic the graph has these leaves: `given`, an entry of an input; `node`, the step's number; and three that
 earlier steps feed: `carry`, `sum` (of a column of modes) and `ring`, which only `recall` reads. Two operations have
@@ -30,8 +30,8 @@ _recall_p.def_abstract_eval(lambda row, node: row)
 ad.defjvp(_recall_p, lambda slope, row, node: _recall_p.bind(slope, node), None)
 
 
-class _Ring(NamedTuple):
-    row: Array  # stands for all the rows
+class _SymbolicRing(NamedTuple):
+    row: Array  # a placeholder for all the ring's rows
 
     def read(self, node: Array) -> Array:
         return _recall_p.bind(self.row, jnp.asarray(node, jnp.int32))
@@ -46,7 +46,7 @@ class Strided(NamedTuple):
 
 
 class ModeColumn(NamedTuple):
-    """One state's modes in one bank."""
+    """The modes of one state in one bank."""
 
     bank: int
     state: int
@@ -61,14 +61,14 @@ class LaneProgram:
     graph: Graph
     inputs: Inputs
     decay_rates: tuple[tuple[float, ...], ...]  # of each bank
-    fed_by: dict[int, int]  # the `keep` of each `carry`, and the value that each `sum` and `ring` takes in
-    starts: dict[int, int]  # of each `carry` and `ring`
+    fed_by: dict[int, int]  # each `carry` -> its `keep`; each `sum` and `ring` -> the value that is fed to it
+    starts: dict[int, int]  # the initial value of each `carry` and `ring`
     columns: tuple[ModeColumn, ...]
     notes: tuple[int, ...]  # the carries that are returned
     writes: dict[int, int]  # for each column of the tables, its `write` and its blank
 
     def sources(self, value: int) -> tuple[int, ...]:
-        """What a value follows from, in this step or an earlier one."""
+        """The values that this one depends on directly, in this step or an earlier one."""
         if value in self.fed_by:
             return (self.fed_by[value], *([self.starts[value]] if value in self.starts else []))
         return self.graph[value].arguments
@@ -87,13 +87,13 @@ class LaneProgram:
 
     @property
     def state_count(self) -> int:
-        """A control is a state with no modes."""
+        """The number of states, including controls, which have no modes."""
         owners = [self.graph[value].detail for value in self.named("owned")]
         return 1 + max([0, *owners, *(column.state for column in self.columns)])
 
     @property
     def widest_bytes(self) -> int:
-        """Of the numbers that each lane has of its own."""
+        """The size of the widest type among the values that differ between lanes, and at least 4."""
         return max([4, *(np.dtype(self.graph[value].dtype).itemsize for value in self.varying)])
 
     @functools.cached_property
@@ -110,7 +110,7 @@ class LaneProgram:
         return frozenset(value for value in self.live if marks[value])
 
     def spread(self, seeds: Mapping[int, int]) -> dict[int, int]:
-        """Give each value its bits in `seeds`, or else all the bits of its sources."""
+        """A bit mask for each live value: its entry in `seeds`, or else the union of its sources' masks."""
         marks = dict.fromkeys(self.live, 0) | dict(seeds)
         while True:
             before = marks.copy()
@@ -122,7 +122,7 @@ class LaneProgram:
 
 
 def reachable(roots: Iterable[Any], sources: Callable[[Any], Iterable[Any]]) -> list[Any]:
-    """Depth first, and each after its sources unless they form a cycle. That order keeps few values alive at once."""
+    """All that `roots` depend on, each after its sources except in a cycle. Going depth first keeps few values live."""
     order: list[Any] = []
     seen, path = set(), [(None, iter(roots))]
     while path:
@@ -161,7 +161,7 @@ def _trace(loop: Loop, batch: Batch) -> LaneProgram:
     carries = jax.tree.map(functools.partial(leaves, "carry"), (types.state, types.notes))
     sums, rings = [leaves("sum", like) for like in sum_types], [leaves("ring", like) for like in types.ring_rows]
 
-    node, ring_types = jax.ShapeDtypeStruct((), np.int32), tuple(map(_Ring, types.ring_rows))
+    node, ring_types = jax.ShapeDtypeStruct((), np.int32), tuple(map(_SymbolicRing, types.ring_rows))
     jaxpr, tree = plain_program(loop.advance, types.constants, types.state, types.notes, node, sum_types, ring_types)
     rules: dict[str, Any] = {
         owned_p.name: functools.partial(_mark_owners, graph),
@@ -196,7 +196,7 @@ def _paired(graph: Graph, leaves: Any, values: Any) -> dict[int, int]:
 
 
 def _keep(graph: Graph, carry: int, new: int) -> int:
-    """The carry is an argument so that it is read before it is set."""
+    """The `keep` that sets `carry` to `new`. It takes the carry as an argument, so that the read precedes the write."""
     name, _, arguments, _ = graph[new]
     if name == "select" and arguments[2] == carry:
         return graph.apply("keep", *arguments)
@@ -231,7 +231,7 @@ def _mode_columns(
 
 
 def unpack_outputs(words: Array, table_rows: int, batch: Batch) -> Outputs:
-    """`words` has a row for each lane: the program's notes, and then the rows of its tables."""
+    """Split `words` into `Outputs`. It has a row for each lane: the program's notes, then the rows of its tables."""
     operands, has_lanes, lanes = batch
     sizes = jax.tree.map(lambda array, is_own: math.prod(array.shape[is_own:]), operands, has_lanes)
     notes, columns = sum(jax.tree.leaves(sizes.notes)), sum(sizes.table_rows)
@@ -242,7 +242,7 @@ def unpack_outputs(words: Array, table_rows: int, batch: Batch) -> Outputs:
 
 
 def _cut_up(words: Array, like: Any, has_lanes: Any) -> Any:
-    """The last axis of `words`, as a pytree."""
+    """Split the last axis of `words` into a pytree with the shapes and types of `like`."""
     start = 0
 
     def piece(array: Array, is_own: bool) -> Array:

@@ -7,10 +7,8 @@ three kinds of storage, which the backend keeps for it:
 - rings, which take a row at each step, and from which it reads earlier rows by their node's number;
 - tables, to which it writes now and then, and which are returned.
 
-A mark on a number that says which state it belongs to. It changes no value.
-
-A GPU shares a lane's states out among several threads. Each computes the marked numbers of its own states, and
-takes those of the others from their threads.
+A step may mark a number as `owned` by a state, which changes no value. A GPU shares a lane's states out among several
+threads. Each thread computes the marked numbers of its own states, and takes the rest from the other threads.
 """
 
 import math
@@ -31,14 +29,14 @@ mlir.register_lowering(owned_p, lambda context, value, *, state: [value])
 
 
 class Ring(Protocol):
-    """A pytree, whose only floating leaf holds the rows."""
+    """The rows of recent nodes, as a pytree whose only floating-point leaf holds them."""
 
     def read(self, node: Array) -> Array:
         """The row of an earlier node that is within `Operands.reach`. Any other number gives some row of the ring."""
 
 
 class Entry(NamedTuple):
-    """Each of `values` for which `is_due` holds goes to that `row` of a table. Both broadcast against `values`."""
+    """A write of `values` to a table's `row`, wherever `is_due` holds. Both broadcast against `values`."""
 
     row: Array
     is_due: Array
@@ -46,7 +44,7 @@ class Entry(NamedTuple):
 
 
 class Advance(NamedTuple):
-    """What a step returns. The last three have an item for each bank, ring and table."""
+    """What a step returns. The last three fields have an item for each bank, ring and table, respectively."""
 
     state: Any
     notes: Any
@@ -56,7 +54,7 @@ class Advance(NamedTuple):
 
 
 class Step(Protocol):
-    """It is hashable, and equal steps compute the same thing."""
+    """One step of a loop. It must be hashable, and equal steps must compute the same thing."""
 
     def __call__(
         self, constants: Any, state: Any, notes: Any, node: Array, sums: tuple[Array, ...], rings: tuple[Ring, ...], /
@@ -64,14 +62,14 @@ class Step(Protocol):
 
 
 class Bank(NamedTuple):
-    """Amounts of shape (modes, states). After each step they become exp(-decay_rates) amounts + feed."""
+    """A bank of modes. Each step turns its amounts, of shape (modes, states), into exp(-decay_rates) amounts + feed."""
 
     decay_rates: tuple[float, ...]
     weight_columns: tuple[int, ...]  # the column of the weights that each state is summed with
 
 
 class Readout(NamedTuple):
-    """One of a step's `sums`: that of a bank's amounts over its modes, with these weights."""
+    """One of a step's `sums`: a weighted sum over a bank's modes. The fields index the banks and the weights."""
 
     bank: int
     weights: int
@@ -79,7 +77,7 @@ class Readout(NamedTuple):
 
 @dataclass(frozen=True)
 class Loop:
-    """The part of a time loop that is compiled in. Its arrays are the `Operands`."""
+    """The static part of a time loop, which is compiled into the program. Its arrays are the `Operands`."""
 
     step: Step
     banks: tuple[Bank, ...]
@@ -88,7 +86,7 @@ class Loop:
     table_rows: int
     in_lockstep: bool  # whether all lanes write the same row of a table at the same node
     backend: str
-    effects: frozenset[Any] = frozenset()  # of the step, such as a callback
+    effects: frozenset[Any] = frozenset()  # the step's JAX effects, such as a callback
     obstacle: str = ""  # why no kernel can be generated, if that is known without tracing
 
     def advance(self, *arguments: Any) -> Advance:
@@ -101,7 +99,7 @@ class Operands(NamedTuple):
     """The arrays that one lane's time loop starts from."""
 
     steps: Array  # the same in all lanes
-    reach: Array  # the most nodes back that a ring is read
+    reach: Array  # how many nodes back a ring may be read
     constants: Any
     state: Any
     notes: Any  # like the state, but returned
@@ -120,7 +118,7 @@ class Batch(NamedTuple):
     """The operands of many lanes."""
 
     operands: Operands
-    has_lanes: Operands  # for each array, whether its first axis is the lanes. Otherwise they share it
+    has_lanes: Operands  # for each array, whether its first axis is the lanes. If not, all lanes share the array
     lanes: int
 
 
@@ -133,16 +131,16 @@ class CompilerError(Exception):
 
 
 def numbers_in_a_lane(rows: tuple[Array, ...], has_lanes: tuple[Any, ...]) -> list[int]:
-    """For each of a batch's rows."""
+    """How many numbers one lane has in each of these arrays."""
     return [math.prod(row.shape[is_own:]) for row, is_own in zip(rows, has_lanes, strict=True)]
 
 
 def ring_mask(capacity: int, reach: Array) -> Array:
-    """Node n is in row `n & mask`. Only as many rows are used as the batch needs, so short delays stay in cache."""
+    """The mask that puts node n in row `n & mask`. It spans only the rows needed, so short delays stay in cache."""
     longest = jnp.clip(jnp.max(reach), 1, capacity - 1).astype(jnp.int32)
     return (2 << (31 - lax.clz(longest))) - 1
 
 
 def owned(value: Array, state: int) -> Array:
-    """The entries of an array belong to that state and to those that follow it."""
+    """Mark the entries of `value` as belonging to consecutive states, starting at `state`."""
     return owned_p.bind(value, state=state)

@@ -1,4 +1,4 @@
-"""The time loop as a JAX primitive: `vmap` gives it lanes, `jvp` a longer step, and lowering a backend."""
+"""The time loop as a JAX primitive: `vmap` adds lanes, `jvp` adds tangents, and lowering chooses a backend."""
 
 import functools
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ _loop_p.multiple_results = True
 class _Call(NamedTuple):
     loop: Loop | Routine
     tree: Any  # of the operands
-    has_lanes: tuple[bool, ...]  # for each of their leaves
+    has_lanes: tuple[bool, ...]  # for each leaf of the operands
     lanes: int
     lane_bytes: int
 
@@ -76,7 +76,7 @@ def _compiled(leaves: tuple[Array, ...], call: _Call) -> list[Array]:
 
 @with_default_promotion
 def _vmapped(leaves: list[Array], axes: list[int | None], *, call: _Call) -> tuple[list[Array], list[int]]:
-    """The new axis and the lanes become one axis of lanes."""
+    """The batching rule, which merges the mapped axis and the existing lanes into one axis of lanes."""
     size = next(leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
 
     def merged(leaf: Array, axis: int | None, has_lanes: bool) -> Array:

@@ -1,12 +1,12 @@
-"""The other thing that a backend runs: a JAX function of one lane that has loops of its own.
+"""A routine is a JAX function of one lane that has loops of its own. A backend runs a routine or a `Loop`.
 
 A `Loop` takes all its lanes through the same nodes. In a routine each lane keeps its own time, and turns each loop as
 often as it needs. Lanes that run together wait for each other at the end of a loop, as under `jax.vmap`.
 
 A routine is given two kinds of large array, which the backend keeps in place: storage, which starts with any values,
 and tables, which are only written, and are returned. It takes rows from them with `read` and puts rows in with `write`,
-or into a table with `write_if`. A write is not undone for a lane that has already left the loop, so such a lane must
-write what does no harm.
+or into a table with `write_if`. A write is not undone for a lane that has already left the loop, so such a lane's
+writes must be harmless.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,7 @@ any_lane_p.def_abstract_eval(lambda is_wanted: is_wanted)
 
 
 class Machine(NamedTuple):
-    """How a backend would have a routine written. A kernel wants short loops, and XLA wants whole arrays."""
+    """Control flow in the form that suits the backend: short loops for a generated kernel, whole arrays for XLA."""
 
     is_generated: bool
     lane_axis: str | None = None  # the name of the axis of `jax.vmap`, if XLA runs several lanes
@@ -61,7 +61,7 @@ class Machine(NamedTuple):
         return is_wanted if self.lane_axis is None else lax.pmax(is_wanted.astype(jnp.int32), self.lane_axis) > 0
 
     def repeat(self, is_wanted: Callable[[Tree], Array], body: Callable[[Tree], Tree], start: Tree) -> Tree:
-        """A loop that may write rows. Every lane takes each turn that any lane wants."""
+        """A `while` loop whose body may write rows. All lanes iterate for as long as any lane `is_wanted`."""
         return lax.while_loop(lambda carry: self.any_lane(is_wanted(carry)), body, start)
 
     def if_any(self, is_wanted: Array, body: Callable[[Tree], Tree], start: Tree) -> Tree:
@@ -70,7 +70,7 @@ class Machine(NamedTuple):
 
 
 class Function(Protocol):
-    """It is hashable, and equal functions compute the same thing. `steps` is a limit that all lanes share."""
+    """A routine's code. It is hashable, and equal functions compute alike. All lanes share the limit `steps`."""
 
     def __call__(
         self, machine: Machine, steps: Array, constants: Any, notes: Any, storage: Any, tables: Any, /
@@ -79,7 +79,7 @@ class Function(Protocol):
 
 @dataclass(frozen=True)
 class Routine:
-    """The part of a routine that is compiled in. Its arrays come from `operands_for`."""
+    """The static part of a routine, which is compiled into the program. Its arrays come from `operands_for`."""
 
     function: Function
     storage_rows: tuple[int | None, ...]  # None asks for as many as there is room for, which is a power of two
@@ -88,10 +88,10 @@ class Routine:
     effects: frozenset[Any] = frozenset()
     obstacle: str = ""
 
-    ring_capacity: ClassVar[int] = 2  # it has none of a loop's rings
+    ring_capacity: ClassVar[int] = 2  # a routine has no rings
 
     def rows_within(self, room: int, widths: list[int]) -> list[int]:
-        """The rows of each storage, if a lane has `room` for so many numbers. Tangents get the same rows."""
+        """The number of rows in each storage array, given `room` numbers for a lane. Tangents get as many rows."""
         widest = max((w for w, rows in zip(widths, self.storage_rows, strict=True) if rows is None), default=1)
         most = max(_FEWEST_ROWS, 1 << (room // max(widest, 1)).bit_length() >> 1)
         return [rows or most for rows in self.storage_rows]
@@ -100,22 +100,22 @@ class Routine:
 def operands_for(
     steps: int, constants: Any, notes: Any, storage_rows: tuple[Array, ...], table_rows: tuple[Array, ...]
 ) -> Operands:
-    """A row of each storage shows what its rows are like, and one of each table what it holds if nothing is written."""
+    """A routine's operands. `storage_rows` give only shapes and types; `table_rows` fill the rows never written."""
     return Operands(jnp.int32(steps), jnp.int32(0), constants, (), notes, (), (), storage_rows, table_rows)
 
 
 def read(rows: Array, first: Array, count: int | None = None) -> Array:
-    """One row, or `count` of them."""
+    """Read the row `first`, or `count` rows from there on."""
     block = lax.dynamic_slice_in_dim(rows, first, count or 1, allow_negative_indices=False)
     return block if count else block[0]
 
 
 def write(rows: Array, first: Array, values: Array) -> Array:
-    """One row, or several if `values` has an axis for them."""
+    """Write one row at `first`, or several if `values` has an axis for them."""
     block = values if values.ndim == rows.ndim else values[None]
     return lax.dynamic_update_slice_in_dim(rows, block, first, 0, allow_negative_indices=False)
 
 
 def write_if(is_due: Array, table: Array, row: Array, values: Array) -> Array:
-    """One row of a table. A backend drops what is written beyond the last."""
+    """Write one row of a table if it `is_due`. Otherwise the write goes past the end, where a backend drops it."""
     return write(table, jnp.where(is_due, row, jnp.iinfo(jnp.int32).max).astype(jnp.int32), values)

@@ -2,7 +2,7 @@
 
 Whatever enters or leaves a loop does so through a `Buffer`. The graph gains these operations: `load` (state, place),
 an entry of a buffer; the leaf `state`, which stands for what a buffer holds at one point of the program; the leaf
-`turn`, the counter of a `For`; and `any`, of all the lanes that run together.
+`turn`, the counter of a `For`; and `any`, whether a condition holds in any of the lanes that run together.
 """
 
 import contextlib
@@ -32,11 +32,11 @@ class Buffer:
     size: int
     dtype: str
     width: int = 0  # of a row, if it is a routine's storage or table
-    first_column: int | None = None  # of the kernel's outputs, if it is a table
-    stores: list["Store"] = field(default_factory=list)
+    first_column: int | None = None  # a table's first column among the generated kernel's outputs
+    stores: list["BufferWrite"] = field(default_factory=list)
 
 
-class Store(NamedTuple):
+class BufferWrite(NamedTuple):
     """`buffer[place + offset] = value`, in the lanes where `mask` holds. A table's `place` is a row."""
 
     buffer: Buffer
@@ -51,13 +51,13 @@ class Store(NamedTuple):
 
 
 class Assign(NamedTuple):
-    """All the values are computed before any is stored."""
+    """A simultaneous assignment: all the values are computed before any is stored."""
 
-    stores: list[Store]
+    stores: list[BufferWrite]
 
 
 class Fetch(NamedTuple):
-    """Loads from storage, which must not wait until a later write."""
+    """Loads from storage that must happen at this point, before a later write changes the rows."""
 
     values: list[int]
 
@@ -65,7 +65,7 @@ class Fetch(NamedTuple):
 class For(NamedTuple):
     turn: int
     length: int
-    body: "Block"
+    body: "StatementBlock"
 
 
 class Exit(NamedTuple):
@@ -75,14 +75,14 @@ class Exit(NamedTuple):
 
 
 class While(NamedTuple):
-    body: "Block"
+    body: "StatementBlock"
 
 
 Statement = Assign | Fetch | For | Exit | While
 
 
 @dataclass(eq=False)
-class Block:
+class StatementBlock:
     statements: list[Statement] = field(default_factory=list)
 
     def walk(self) -> Iterator[Statement]:
@@ -93,16 +93,16 @@ class Block:
 
 
 class ScopedGraph(Graph):
-    """Each value has a home: the block in which it was made, outside which it cannot be used."""
+    """A graph in which each value has a home: the block in which it was made, outside which it cannot be used."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.root = self.block = Block()
-        self.homes: list[Block] = []
+        self.root = self.block = StatementBlock()
+        self.homes: list[StatementBlock] = []
 
     @contextlib.contextmanager
-    def inside(self) -> Iterator[Block]:
-        outer, first, self.block = self.block, len(self.operations), Block()
+    def inside(self) -> Iterator[StatementBlock]:
+        outer, first, self.block = self.block, len(self.operations), StatementBlock()
         yield self.block
         for operation, home in zip(self.operations[first:], self.homes[first:], strict=True):
             if home is self.block:
@@ -118,7 +118,7 @@ class ScopedGraph(Graph):
 
 @dataclass(frozen=True)
 class RoutineProgram:
-    """Its fields have the meanings of a `LaneProgram`'s."""
+    """A traced routine. Its fields mean what those of a `LaneProgram` do."""
 
     graph: ScopedGraph
     inputs: Inputs
@@ -156,7 +156,7 @@ class RoutineProgram:
 
 
 def is_large(buffer: Buffer) -> bool:
-    """Whether it lies in scratch memory, since a thread's stack may be small."""
+    """Whether the buffer is kept in scratch memory, since a thread's stack may be small."""
     return bool(buffer.width) or buffer.size > 128
 
 
@@ -166,7 +166,7 @@ class _InBuffer(Stored):
 
 
 class _Rows(NamedTuple):
-    """Storage or a table, as it is after so many writes."""
+    """A storage array or a table, as it is after `version` writes."""
 
     buffer: Buffer
     shape: tuple[int, ...]
@@ -174,7 +174,7 @@ class _Rows(NamedTuple):
 
 
 def trace_routine(routine: Routine, batch: Batch, room: int) -> RoutineProgram:
-    """A lane has `room` for so many numbers in each storage that would take as many as it can."""
+    """Trace a routine. `room` is how many numbers a lane may keep in each storage array with no fixed row count."""
     (operands, has_lanes, _), graph = batch, ScopedGraph()
     inputs = Inputs(graph)
     tracer = _Tracer(graph, inputs)
@@ -283,7 +283,7 @@ class _Tracer(Scalarizer):
         return _InBuffer(shape, lambda place: lookup(graph.constant(place, "int32")), lookup, buffer)
 
     def _contents(self, places: Sequence[Any]) -> list[Any]:
-        """What the buffers hold now."""
+        """What the buffers hold at this point of the program."""
         return [
             x._replace(version=self._versions[x.buffer]) if isinstance(x, _Rows) else self._view(x.buffer, x.shape)
             for x in places
@@ -312,15 +312,15 @@ class _Tracer(Scalarizer):
                 copies.append((buffer, values))
             else:
                 flat = entries(values).ravel().tolist()
-                stores += [Store(buffer, first, offset, value, mask) for offset, value in enumerate(flat)]
+                stores += [BufferWrite(buffer, first, offset, value, mask) for offset, value in enumerate(flat)]
         self._store_all(stores)
         for buffer, source in copies:
             with graph.inside() as body:
                 turn = graph.leaf("turn", "int32", next(self._numbers_given))
-                self._store_all([Store(buffer, graph.apply("add", first, turn), 0, source.lookup(turn), mask)])
+                self._store_all([BufferWrite(buffer, graph.apply("add", first, turn), 0, source.lookup(turn), mask)])
             graph.block.statements.append(For(turn, math.prod(source.shape), body))
 
-    def _store_all(self, stores: list[Store]) -> None:
+    def _store_all(self, stores: list[BufferWrite]) -> None:
         for store in stores:
             store.buffer.stores.append(store)
         self._graph.block.statements.append(Assign(stores))
@@ -347,7 +347,7 @@ class _Tracer(Scalarizer):
 
     def _place(self, rows: _Rows, first: Values, count: int) -> int:
         graph, row = self._graph, self._graph.convert(int(entries(first)), "int32")
-        if rows.buffer.first_column is not None:  # the kernel is not to know how long a table is
+        if rows.buffer.first_column is not None:  # the generated code must not depend on a table's length
             return row
         row = SCALAR_RULES["clamp"](graph, self._zero, row, graph.like(row, rows.shape[0] - count))
         return graph.apply("mul", row, graph.like(row, rows.buffer.width))

@@ -19,11 +19,11 @@ Tangents = list[Array | None]
 
 
 def with_tangents(loop: Loop | Routine, batch: Batch, moving: Operands) -> tuple[Loop | Routine, Batch]:
-    """`moving` is like the operands, with None for each tangent that is zero."""
+    """The loop and batch extended by tangents. `moving` holds the operands' tangents, with None for a zero one."""
     operands, has_lanes, lanes = batch
 
     def tangents_of(field: str, *, is_carried: bool) -> tuple[Tangents, list[bool | None]]:
-        """What is carried from step to step needs a tangent even if that starts at zero."""
+        """A field's tangents and their `has_lanes`. A carried array needs a tangent even if that starts at zero."""
         primals, tree = jax.tree.flatten(getattr(operands, field))
         found = tree.flatten_up_to(getattr(moving, field))  # type: ignore[attr-defined]
         if is_carried:
@@ -47,7 +47,7 @@ def with_tangents(loop: Loop | Routine, batch: Batch, moving: Operands) -> tuple
         function = _TangentFunction(loop.function)
         return dataclasses.replace(loop, function=function, storage_rows=2 * loop.storage_rows), longer_batch
 
-    # By the product rule, a sum's tangent has a term for the amounts, and one for the weights if they move.
+    # By the product rule, a sum's tangent has a term for the amounts, and one for the weights if they have tangents.
     moved = [index for index, slope in enumerate(moving.weights) if slope is not None]
     bent = tuple(index for index, readout in enumerate(loop.readouts) if readout.weights in moved)
     readouts = (
@@ -60,7 +60,7 @@ def with_tangents(loop: Loop | Routine, batch: Batch, moving: Operands) -> tuple
 
 
 def split_outputs(outputs: Outputs) -> tuple[list[Array], Tangents]:
-    """The leaves of the first loop's outputs, and their tangents."""
+    """The leaves of the primal loop's outputs, and their tangents."""
     (notes, note_slopes), (tables, table_slopes) = outputs.notes, _halves(outputs.tables)
     return jax.tree.leaves((notes, tables)), [*note_slopes, *table_slopes]
 
@@ -68,7 +68,7 @@ def split_outputs(outputs: Outputs) -> tuple[list[Array], Tangents]:
 @dataclass(frozen=True)
 class _TangentStep:
     step: Step
-    bent: tuple[int, ...]  # the sums whose weights move
+    bent: tuple[int, ...]  # the indices of the sums whose weights have tangents
 
     def __call__(
         self, constants: Any, state: Any, notes: Any, node: Array, sums: tuple[Array, ...], rings: tuple[Ring, ...], /

@@ -8,26 +8,26 @@ from fdejax._simulate.backends.generated.text import KernelText, framed, indente
 from fdejax._simulate.backends.lane_program import reachable
 from fdejax._simulate.backends.routine_program import (
     Assign,
-    Block,
     Buffer,
+    BufferWrite,
     Exit,
     Fetch,
     For,
     RoutineProgram,
     Statement,
-    Store,
+    StatementBlock,
     While,
     is_large,
 )
 
 
 def print_routine(program: RoutineProgram, vector_lanes: int, frame: str) -> KernelText:
-    printer = _Printer(program)
+    printer = _RoutinePrinter(program)
     body = printer.lines()
     return KernelText(framed(program, vector_lanes, [], body, frame, scratch_slots=printer.slots), 0, 0, printer.slots)
 
 
-class _Printer:
+class _RoutinePrinter:
     def __init__(self, program: RoutineProgram) -> None:
         self._program: Any = program
         self._graph, self._printed = program.graph, set[int]()
@@ -53,7 +53,7 @@ class _Printer:
             lines.append(f"group.put({k}, {text});")
         return lines
 
-    def _block(self, block: Block) -> Iterator[str]:
+    def _block(self, block: StatementBlock) -> Iterator[str]:
         for statement in block.statements:
             inner = statement.body.walk() if isinstance(statement, For | While) else ()
             yield from self._computed([x for each in (statement, *inner) for x in self._needs(each)], block)
@@ -69,7 +69,7 @@ class _Printer:
                     header = f"NOT_UNROLLED for (i32 v{turn} = 0; v{turn} < {length}; ++v{turn}) {{"
                     yield from (header, *indented(self._block(body)), "}")
 
-    def _is_needed(self, store: Store) -> bool:
+    def _is_needed(self, store: BufferWrite) -> bool:
         return store.buffer in self._is_varying or store.buffer.first_column is not None
 
     def _needs(self, statement: Statement) -> list[int]:
@@ -82,7 +82,7 @@ class _Printer:
                 return [goes_on]
         return []
 
-    def _computed(self, wanted: Iterable[int], block: Block) -> Iterator[str]:
+    def _computed(self, wanted: Iterable[int], block: StatementBlock) -> Iterator[str]:
         graph = self._graph
         for value in reachable(wanted, lambda value: () if value in self._printed else graph[value].arguments):
             is_named = graph[value].name in ("constant", "state", "turn")
@@ -103,7 +103,7 @@ class _Printer:
             return f"gather({self._pointer(buffer, detail)}, {self._name(place)})"
         return f"{self._pointer(buffer, detail)}[{self._name(place)}]"
 
-    def _stored(self, store: Store) -> str:
+    def _stored(self, store: BufferWrite) -> str:
         buffer, place, offset, value, mask = store
         if buffer.first_column is not None:
             return f"group.write({buffer.first_column + offset}, true, {self._name(place)}, {self._in_lanes(value)});"
