@@ -1,1 +1,1 @@
-"""All that knows the version of JAX, or reads a traced program."""
+"""Tools on top of JAX: compiling and its cache, settings, devices, control flow, and rewriting traced programs."""

@@ -26,10 +26,10 @@ _logger = logging.getLogger("fdejax")
 
 class Executable(NamedTuple):
     run: Callable[..., Any]  # safe to call from many threads at once
-    backends: tuple[object, ...]  # the `str` of each says what takes its time steps, and why
+    backends: tuple[object, ...]  # the `str` of each says which backend runs a time loop, and why
 
 
-class _Entry(NamedTuple):
+class _SavedProgram(NamedTuple):
     serialized: tuple[Any, ...]
     backends: tuple[object, ...]
     kernels: list[Any]  # each registers code that the program calls: a generated kernel, or LAPACK
@@ -37,7 +37,7 @@ class _Entry(NamedTuple):
 
 
 def executable(identity: Any, lower: Callable[[], Any], options: Mapping[str, Any], device: Any) -> Executable:
-    """`lower()` compiled for `device`. `identity` must settle what `lower` gives, which must be lowered afresh."""
+    """`lower()` compiled for `device`, and cached. `lower` must lower afresh a program that `identity` determines."""
     key = _key("program", identity, options, device)
     if found := _load(key, lambda entry: _restored(entry, device)):
         return found
@@ -47,11 +47,11 @@ def executable(identity: Any, lower: Callable[[], Any], options: Mapping[str, An
     text = lowered.as_text() if device.platform == "cpu" else ""
     turns, kernels = needs_turns(text), [*kernels, *[load_lapack] * calls_lapack(text)]
     if None not in kernels:
-        _save(key, lambda: _Entry(serialize_executable.serialize(compiled), tuple(backends), kernels, turns))
+        _save(key, lambda: _SavedProgram(serialize_executable.serialize(compiled), tuple(backends), kernels, turns))
     return Executable(in_turn(compiled) if turns else compiled, tuple(backends))
 
 
-def _restored(entry: _Entry, device: Any) -> Executable:
+def _restored(entry: _SavedProgram, device: Any) -> Executable:
     for register in entry.kernels:
         register()
     program, inputs, outputs = entry.serialized
@@ -62,7 +62,7 @@ def _restored(entry: _Entry, device: Any) -> Executable:
 
 
 def remembered(function: Function) -> Function:
-    """Like `functools.lru_cache`, and on disk too. For a function that traces or compiles, and never warns."""
+    """Like `functools.lru_cache`, but on disk too. Use it on a function that traces or compiles, and never warns."""
 
     @functools.lru_cache(maxsize=_KEPT)
     def call(*arguments: Any) -> Any:
@@ -72,7 +72,7 @@ def remembered(function: Function) -> Function:
 
 
 def from_disk_or(identity: Any, compute: Callable[[], Value]) -> Value:
-    """`compute()`, or what it gave an earlier process. `identity` must settle its value."""
+    """`compute()`, or its result from an earlier process. `identity` must determine that result."""
     key = _key("value", identity)
     if found := _load(key, lambda value: [value]):
         return found[0]
@@ -82,12 +82,12 @@ def from_disk_or(identity: Any, compute: Callable[[], Value]) -> Value:
 
 
 def keep_finding(identity: Any, finding: Any) -> None:
-    """Keep what only running some machine code could show. It holds in every thread, whatever JAX's settings."""
+    """Save a fact found by running machine code, such as a generated kernel's fault. Its key omits JAX's settings."""
     _save(_key("finding", identity, with_settings=False), lambda: finding)
 
 
 def earlier_finding(identity: Any) -> Any:
-    """What any process has kept under this identity, or else None."""
+    """The finding that any process has saved under this identity, or else None."""
     return _load(_key("finding", identity, with_settings=False), lambda finding: finding)
 
 
@@ -112,12 +112,12 @@ def _save(key: str | None, value: Callable[[], Any]) -> None:
 def _costing_only_time(verb: str) -> Any:
     try:
         yield
-    except Exception as error:  # XLA, pickle and the loader each refuse in ways of their own
+    except Exception as error:  # XLA, pickle and the loader each raise errors of their own types
         _logger.info("The cache could not %s a program: %r", verb, error)
 
 
 def accepted(options: Mapping[str, Any], platform: str) -> dict[str, Any]:
-    """XLA's options for a CPU come and go, and one that it has dropped must cost speed only. Others take none."""
+    """The `options` that this XLA knows, so that a dropped one costs only speed. Only a CPU takes any."""
     return {name: value for name, value in options.items() if platform == "cpu" and _is_accepted(name, value)}
 
 

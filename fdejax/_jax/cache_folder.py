@@ -1,4 +1,4 @@
-"""The cache's files. Whatever goes wrong with them costs only time: an entry is whole, or it counts as missing."""
+"""The cache's files. A fault in them costs only time, since a damaged entry counts as missing."""
 
 import contextlib
 import hashlib
@@ -15,7 +15,7 @@ _CHECKSUM_BYTES = 32
 
 
 def is_on() -> bool:
-    """Users turn it off with FDEJAX_NO_CACHE, or by giving JAX a cache of its own."""
+    """Whether the cache is in use. Users turn it off with FDEJAX_NO_CACHE, or by giving JAX a cache of its own."""
     is_refused = os.environ.get("FDEJAX_NO_CACHE", "0") not in ("", "0")
     return not (is_refused or jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
 
@@ -33,7 +33,7 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, payload: bytes) -> None:
-    """The entry is renamed into place, so another process never sees half of it."""
+    """Save an entry. It is renamed into place, so another process never sees half of it."""
     with contextlib.suppress(OSError):
         folder = _folder(create=True)
         handle, draft = tempfile.mkstemp(dir=folder, suffix=".draft")
@@ -51,7 +51,7 @@ def _checksum(key: str, payload: bytes) -> bytes:
 
 
 def _folder(*, create: bool = False) -> Path:
-    """Entries hold machine code, so a folder that anyone else could write to is not used."""
+    """The cache's folder. Entries hold machine code, so a folder that anyone else could write to is refused."""
     folder = platformdirs.user_cache_path("fdejax", appauthor=False) / "programs"
     if create:
         folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -63,7 +63,7 @@ def _folder(*, create: bool = False) -> Path:
 
 
 def _evict(folder: Path) -> None:
-    """Delete the files that were used longest ago, with the drafts of writers that were killed, until the rest fit."""
+    """Delete the least recently used files, including drafts left by killed writers, until the rest fit."""
     total = 0
     for _, size, path in sorted(_files(folder), reverse=True):
         total += size

@@ -1,9 +1,7 @@
-"""A key for the cache, made without tracing. It holds all that a program depends on, or else there is none.
+"""Hashes that identify a program: `cache_key`, made without tracing, and `program_digest`, of a traced program.
 
-A stale entry would be a wrong number with status OK. So a value of a type that is not listed here has no key, and
-what depends on it is not kept.
-
-A hash of a traced program.
+A key must cover all that the program depends on, since a stale entry would be a wrong number with status OK. So a
+value of a type that is not listed here has no key, and what depends on it is not cached.
 """
 
 import dataclasses
@@ -30,16 +28,15 @@ from jax.extend import core
 from fdejax._core.version import IMPORTED_AT
 from fdejax._jax.programs import inner_programs
 
-FLEETING = "once-"  # begins a hash that never recurs
+FLEETING = "once-"  # the prefix of a hash that never recurs
 _OWN_FOLDERS = (os.path.dirname(jax.__file__) + os.sep, os.path.dirname(os.path.dirname(__file__)) + os.sep)
-
 _PACKAGE = Path(__file__).parents[1]
-_VARIABLES = ("XLA_FLAGS", "CXX")  # of the environment, which change what is compiled
+_VARIABLES = ("XLA_FLAGS", "CXX")  # environment variables that change what is compiled
 _PROCESSOR = re.compile(r"^(?:model name|flags|Features|CPU implementer|CPU part|cpu|isa)\s*:.*", re.MULTILINE)
 
 
 def program_digest(program: Any, label: str = "") -> str:
-    """The same in every process that has the same JAX and computes the same constants, to the last bit.
+    """A hash of a traced program, equal in all processes that have the same JAX and bitwise equal constants.
 
     A program that holds a callback, or a user's own rule of differentiation, does more than its text shows. It has no
     lasting identity, and gets a hash that never recurs.
@@ -90,7 +87,7 @@ class _NoKeyError(Exception):
 
 
 def cache_key(*parts: Any, with_settings: bool = True) -> str | None:
-    """The same in every process that would compile the same program from these parts."""
+    """A key that is equal in all processes that would compile the same program from these parts, or else None."""
     try:
         text = ascii([_installation(), _source(), with_settings and _settings(), _described(parts)])
     except (_NoKeyError, OSError):
@@ -99,7 +96,7 @@ def cache_key(*parts: Any, with_settings: bool = True) -> str | None:
 
 
 def _settings() -> list[Any]:
-    """The default device is left out. A program's own device is part of its key, and nothing else depends on one."""
+    """JAX's settings and `_VARIABLES`. The default device is left out, since a program's key has its own device."""
     chosen = (item for item in jax.config.values.items() if item[0] != "jax_default_device")
     return [sorted(map(repr, chosen)), [os.environ.get(name) for name in _VARIABLES]]
 
@@ -133,7 +130,7 @@ def _described(value: Any) -> Any:
 
 
 def _name(thing: Any) -> str:
-    """Only for fdejax's own classes and functions, outside any other function, does the name settle the meaning."""
+    """The full name of a class or function. A name identifies only fdejax's own, defined outside any function."""
     if not thing.__module__.startswith("fdejax.") or "<" in thing.__qualname__:
         raise _NoKeyError
     return f"{thing.__module__}.{thing.__qualname__}"
@@ -141,7 +138,7 @@ def _name(thing: Any) -> str:
 
 @functools.cache
 def _installation() -> list[Any]:
-    """The libraries and the processor. The nodes of a cluster share one home folder, and may differ in both."""
+    """The libraries' versions and the processor, which may differ among cluster nodes that share a home folder."""
     versions = [jax.__version__, jaxlib.__version__, np.__version__, importlib.metadata.version("scipy")]
     return [sys.version, versions, platform.machine(), platform.libc_ver(), _processor()]
 
@@ -149,12 +146,12 @@ def _installation() -> list[Any]:
 def _processor() -> Any:
     try:
         return sorted(set(_PROCESSOR.findall(Path("/proc/cpuinfo").read_text())))
-    except OSError:  # nothing else lists the instructions, so the entries stay with this machine
+    except OSError:  # nothing else lists the instruction set, so the key is tied to this host
         return platform.processor(), platform.node()
 
 
 def _source() -> str:
-    """A hash of fdejax's own files. One that was edited since the import may not be what is running."""
+    """A hash of fdejax's own files. There is no key if one was edited since the import, as it may not be what runs."""
     files, digest = _source_files()
     if any(IMPORTED_AT < os.stat(file).st_mtime <= time.time() for file in files):
         raise _NoKeyError

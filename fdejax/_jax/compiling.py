@@ -1,4 +1,4 @@
-"""How programs are compiled. XLA's options for a CPU change how long that and the run take, and nothing else."""
+"""Compiles and runs programs, with XLA options for a CPU that change only the time to compile and to run."""
 
 import functools
 import threading
@@ -15,15 +15,15 @@ Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 Options = Mapping[str, Any]
 
-_KEPT = 512  # programs of single calls, in memory
+_KEPT = 512  # how many compiled programs of single calls stay in memory
 
 # The older emitters halve the time to compile, and cost a batch about a fifth of its speed.
 # Handing sums of a few numbers to a library costs more than it saves.
 _LEAN: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
-# Machine code takes most of the time here, and its parts are made side by side. XLA's 32 cost more than they gain.
+# Generating machine code takes most of the compile time, so it is done in parallel. XLA's 32 parts are too many.
 SELF_CONTAINED = _LEAN | {"xla_cpu_parallel_codegen_split_count": 6}
-# For a long program of small operations that runs once. The passes left out copy each loop, and all the loops inside
-# it, to look for its trip count, which a search does not have. That is a third of the time.
+# These options suit a long program of small operations that runs once. The disabled passes copy each loop, with those
+# inside it, to look for a trip count, which a search does not have. They take a third of the compile time.
 UNOPTIMISED = _LEAN | {
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,
@@ -39,7 +39,7 @@ _BATCH = {
 
 
 def batch_options(own: Options) -> dict[str, Any]:
-    """For a batch that runs on one core beside its copies, with its `own` options added."""
+    """The options for a batch that runs on one core while others run on the rest, with its `own` options added."""
     return {**_BATCH, **own}
 
 
@@ -48,8 +48,8 @@ def point_program(
 ) -> Callable[[Callable[Arguments, Output]], Callable[Arguments, Output]]:
     """`jax.jit` with that many leading static arguments, and `options` for a call outside any transformation.
 
-    A call for one concrete point, with or without derivatives, runs on the cores. It is optimised in any case if a
-    static argument says that it `has_large_arrays`.
+    A call for one concrete point, with or without derivatives, runs on the CPU. If a static argument
+    `has_large_arrays`, the program is optimised whatever the `options`.
     """
 
     def decorate(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
@@ -83,7 +83,7 @@ def run_compiled(
 ) -> Any:
     """`function(*static, *arguments)` on concrete values, as a program that the cache keeps.
 
-    It runs where its arrays are, or else on the default device. `jitted` is a `jax.jit` of it, whose trace is shared.
+    It runs on its arrays' device, or else the default one. `jitted` is a `jax.jit` of `function`, to share its trace.
     """
     leaves, tree = jax.tree.flatten(arguments)
     homes = {device for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed for device in leaf.devices()}
@@ -94,8 +94,8 @@ def run_compiled(
     return program.ready(jitted or function).run(*arguments)
 
 
-class _Program:
-    """Compiled by the first thread that needs it, while any others wait."""
+class _LazyExecutable:
+    """A program that is compiled by the first thread that needs it, while any others wait."""
 
     def __init__(self, *identity: Any) -> None:
         self._identity, self._lock = identity, threading.Lock()
@@ -113,7 +113,7 @@ class _Program:
             return self._executable
 
 
-_program = functools.lru_cache(maxsize=_KEPT)(_Program)
+_program = functools.lru_cache(maxsize=_KEPT)(_LazyExecutable)
 
 
 def run_now(function: Callable[..., Any], *arguments: Any) -> Any:

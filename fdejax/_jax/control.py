@@ -26,10 +26,10 @@ def only_where(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> T
 
 
 def decided_once(status: Array) -> Array:
-    """The same status, which every field that follows it then reads from memory.
+    """`status` unchanged, but computed once, so that all the fields that depend on it see the same value.
 
-    XLA otherwise repeats the tests for each field, with other rounding, and a close one may fall either way. It removes
-    `optimization_barrier` first, but keeps a loop, though no status is so low that this one runs.
+    XLA otherwise repeats the tests for each field, with other rounding, and a close one may fall either way. XLA drops
+    an `optimization_barrier` too early to prevent that, but keeps this loop, which no status is low enough to enter.
     """
     return jax.lax.while_loop(lambda code: code < -100, lambda code: code // 2, status)
 
@@ -38,7 +38,7 @@ def while_in_turns(condition: Callable[[Tree], Array], body: Callable[[Tree], Tr
     """`jax.lax.while_loop` for a costly body, where some lanes need far more turns than others. It has no derivative.
 
     Under `jax.vmap` a plain loop runs every lane until the last has finished. Here each turn takes a quarter of the
-    batch, from among the lanes that have not.
+    batch, from among the unfinished lanes.
     """
     leaves, tree = jax.tree.flatten(start)
 
@@ -46,7 +46,7 @@ def while_in_turns(condition: Callable[[Tree], Array], body: Callable[[Tree], Tr
         moved = body(jax.tree.unflatten(tree, leaves))
         return jax.tree.leaves(moved), condition(moved)
 
-    # What the body reads from outside may have lanes too, so it is made an argument.
+    # The values that the body closes over may have lanes too, so they are made arguments.
     traced = jax.make_jaxpr(turn)(*leaves)
     leaves = [jnp.asarray(leaf, shape.dtype) for leaf, shape in zip(leaves, traced.out_avals, strict=False)]
 
@@ -74,12 +74,12 @@ def while_in_turns(condition: Callable[[Tree], Array], body: Callable[[Tree], Tr
 def _take_turns(
     advance: Callable[..., list[Array]], outside: list[Array], have_lanes: list[bool], start: list[Array]
 ) -> list[Array]:
-    """The last entry of the carry says which lanes go on."""
+    """Advance a share of the lanes at a time until all finish. The carry's last entry marks the unfinished lanes."""
     lanes = len(start[-1])
     at_once = max(lanes // _SHARES, min(lanes, _FEWEST_AT_ONCE))
 
     def turn(carry: list[Array]) -> list[Array]:
-        # Any room that is left over is filled with a lane beyond the last, whose results are dropped.
+        # Spare places get an index past the last lane, and their results are dropped.
         chosen = jnp.flatnonzero(carry[-1], size=at_once, fill_value=lanes)
         taken = jnp.where(chosen < lanes, chosen, chosen[0])
 

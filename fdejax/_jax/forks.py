@@ -1,4 +1,4 @@
-"""A forked process has none of its parent's threads. If JAX had started its own, it would wait for them for ever."""
+"""Refuses work in a process forked after JAX started, where JAX would wait for ever for its parent's threads."""
 
 import os
 

@@ -1,4 +1,4 @@
-"""Forward derivatives of a function that holds a `custom_vjp`, to which JAX gives reverse ones alone."""
+"""Forward derivatives of a function that holds a `custom_vjp`, which JAX differentiates only in reverse mode."""
 
 import functools
 from collections.abc import Callable
@@ -18,7 +18,7 @@ def has_reverse_rules(traced: Any) -> bool:
 
 
 def with_forward_rules(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function. Each operation that holds a reverse rule is differentiated by that rule's transpose."""
+    """`function`, with each operation that holds a reverse rule differentiated by that rule's transpose."""
 
     def call(*arguments: Any) -> Any:
         traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()

@@ -34,7 +34,7 @@ def calls_lapack(program: str) -> bool:
 
 @functools.cache
 def load_lapack() -> None:
-    """JAX links LAPACK when it first lowers a call to it. A program from the cache would crash without that."""
+    """Make JAX link LAPACK, which it does on first lowering a call to it. A cached program would otherwise crash."""
     matrix = jax.ShapeDtypeStruct((1, 1), "float32")
     jax.jit(jax.lax.linalg.lu).trace(matrix).lower(lowering_platforms=("cpu",))
 
@@ -50,7 +50,7 @@ def in_turn(compiled: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def shares_out_work(program: str) -> bool:
-    """Whether some call in the StableHLO text may be large enough. Its cost is taken on the high side."""
+    """Whether a LAPACK call in the StableHLO text may be large enough to use the thread pool. It errs towards yes."""
     for call in _CALL.finditer(program):
         weight = (3 if call[1] in "cz" else 1) * (1 if call[2] in ("getrf", "trsm", "potrf") else 25)
         for text in _SHAPE.findall(call[0]):

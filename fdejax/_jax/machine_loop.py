@@ -19,7 +19,7 @@ Output = TypeVar("Output")
 
 IS_AVAILABLE = JAXLIB_VERSION < (0, 13)
 
-# XLA writes these out in place. For others, such as a product of matrices, it may call a library, and then fails.
+# XLA compiles these operations inline. For others, such as a matrix product, it may call a library, and then fails.
 _WRITTEN_OUT = frozenset(
     {*SCALAR_RULES, "while", "scan", "cond", "jit", "custom_jvp_call", "stop_gradient", "fdejax_owned"}
     | {"broadcast_in_dim", "concatenate", "iota", "pad", "reshape", "rev", "slice", "split", "squeeze", "stack"}
@@ -35,7 +35,7 @@ def as_machine_loop(loop: Callable[[], Output]) -> Output:
 
     @jax.jit
     def function(arguments: list[Array]) -> tuple[list[Array], list[Array]]:
-        # XLA aborts if optimising leaves an argument unused, so each is handed back, behind barriers that keep it.
+        # XLA aborts if optimising leaves an argument unused, so each is also returned, behind a barrier.
         return lax.optimization_barrier((jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, arguments))(), arguments))
 
     if IS_AVAILABLE and _is_written_out(traced.jaxpr):

@@ -18,7 +18,7 @@ def cpu_device() -> Any | None:
 
 
 def on_cores() -> contextlib.AbstractContextManager[Any]:
-    """Makes the CPU the default device, unless the user has picked one with `jax.default_device`."""
+    """A context in which the CPU is the default device, unless the user has picked one with `jax.default_device`."""
     refuse_if_forked()
     if jax.default_device.value is not None or jax.default_backend() == "cpu":
         return contextlib.nullcontext()
@@ -26,7 +26,7 @@ def on_cores() -> contextlib.AbstractContextManager[Any]:
 
 
 def devices() -> list[Any]:
-    """All of this process's devices, unless `jax.default_device` picks one, or a platform."""
+    """This process's devices, narrowed to the device or platform that `jax.default_device` picks, if any."""
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 

@@ -1,4 +1,4 @@
-"""A function's traced program, flat enough to read, and with values taken out of it or put into it."""
+"""Helpers that flatten, inspect, prune and evaluate a function's traced program (its jaxpr)."""
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -29,14 +29,14 @@ REARRANGING = frozenset(
 
 
 def inlined(function: Callable[..., Any], *examples: Any) -> Any:
-    """The closed jaxpr at doubles shaped like `examples`, with the operations of nested calls in plain view."""
+    """The function's closed jaxpr for float64 arguments shaped like `examples`, with nested `jit` calls inlined."""
     points = jax.tree.map(lambda example: jax.ShapeDtypeStruct(np.shape(example), float), examples)
     with jax.disable_jit():
         return jax.make_jaxpr(function)(*points)
 
 
 def straight(function: Callable[..., Any], *examples: Any) -> Any:
-    """As `inlined`, and with each `cond` as a choice among all its branches' results."""
+    """Like `inlined`, but each `cond` computes all its branches and selects among their results."""
     traced = inlined(function, *examples)
     if not any(operation.primitive.name in {"cond", *_CALLS} for operation in traced.jaxpr.eqns):
         return traced
@@ -79,7 +79,7 @@ def evaluate(traced: Any, arguments: Sequence[Any], outputs: Sequence[Any], give
 
 
 def without_repeats(traced: Any) -> Any:
-    """The same program with each value computed once, and no conversion that only changes a type's weakness."""
+    """The program with each value computed once, and without conversions that only change `weak_type`."""
     earlier: dict[Any, Any] = {}
     same: dict[Any, Any] = {}
 
@@ -114,7 +114,7 @@ def part_for(traced: Any, outputs: Sequence[Any]) -> Any:
 
 
 def inputs_reached(traced: Any) -> Callable[[Any], frozenset[int]]:
-    """For each variable of the program, the numbers of the arguments that it follows from."""
+    """A function that gives, for a variable of the program, the indices of the arguments that it depends on."""
     reach = {variable: frozenset([number]) for number, variable in enumerate(traced.jaxpr.invars)}
 
     def reads(atom: Any) -> frozenset[int]:
@@ -126,21 +126,21 @@ def inputs_reached(traced: Any) -> Callable[[Any], frozenset[int]]:
 
 
 def inner_programs(traced: Any) -> Iterator[Any]:
-    """The programs inside its calls, branches and loops."""
+    """The programs directly inside this program's calls, branches and loops."""
     for equation in getattr(traced, "jaxpr", traced).eqns:
         for value in equation.params.values():
             yield from (x for x in (value if isinstance(value, tuple | list) else [value]) if hasattr(x, "eqns"))
 
 
 def operations_in(traced: Any) -> Iterator[Any]:
-    """Its own, and those of its inner programs."""
+    """All the program's operations, including those of its inner programs."""
     yield from getattr(traced, "jaxpr", traced).eqns
     for inner in inner_programs(traced):
         yield from operations_in(inner)
 
 
 def hidden_bytes(traced: Any) -> int:
-    """The most working memory that one operation declares, as a time loop does for its past. No shape shows that."""
+    """The most working memory that any operation declares beyond its arrays, as a time loop does for its history."""
     settings = (value for operation in operations_in(traced) for value in operation.params.values())
     return max((getattr(value, "hidden_bytes", 0) for value in settings), default=0)
 

@@ -1,6 +1,6 @@
 """A computation as operations on single numbers. Equal operations are kept once, and constants are folded.
 
-JAX's elementwise primitives, in the few operations that a graph of scalars has. XLA defines their edge cases.
+`SCALAR_RULES` writes JAX's elementwise primitives in the graph's few operations, following XLA in the edge cases.
 """
 
 import functools
@@ -13,7 +13,7 @@ DTYPES = ("float64", "float32", "int32", "int64", "uint32", "uint64", "bool")
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _MOST_OPERATIONS = 50_000  # a compiler needs minutes for a longer function
 
-# Only what NumPy rounds as every processor does. That is enough to find constant indices.
+# Only operations that NumPy rounds as every processor does are folded. They are enough to find constant indices.
 _FOLDS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
@@ -34,7 +34,7 @@ _FOLDS: dict[str, Callable[..., Any]] = {
 
 ScalarRule = Callable[..., int]  # (graph, *arguments, **the primitive's parameters) -> value
 
-# These keep their names, which are also those of the C library.
+# These primitives keep their names in the graph, which are also those of the C library.
 LIBRARY_FUNCTIONS = (
     *("exp", "exp2", "expm1", "log", "log1p", "sqrt", "cbrt", "erf", "erfc", "lgamma", "floor", "ceil"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
@@ -55,7 +55,7 @@ class Operation(NamedTuple):
 
 
 class Graph:
-    """A value is its operation's place in `operations`, which comes after those of its arguments."""
+    """A graph of scalar operations. A value is an index into `operations`, and is larger than its arguments."""
 
     def __init__(self) -> None:
         self.operations: list[Operation] = []
@@ -80,7 +80,7 @@ class Graph:
         return np.frombuffer(operation.detail, operation.dtype)[0] if operation.name == "constant" else None
 
     def apply(self, name: str, *arguments: int, dtype: Any = None, detail: Hashable = None) -> int:
-        """The type is that of the last argument, unless it is given or the operation is a comparison."""
+        """Add an operation and return its value. A comparison is boolean; `dtype` defaults to the last argument's."""
         dtype = "bool" if name in COMPARISONS else _checked(dtype or self[arguments[-1]].dtype)
         simpler = self._simplified(name, dtype, arguments)
         if simpler is not None:
@@ -155,7 +155,7 @@ def _compare(name: str, graph: Graph, x: int, y: int) -> int:
 
 
 def _sorts_before(graph: Graph, x: int, y: int) -> int:
-    """NaN sorts last. JAX takes the sign off zeros and NaN before it asks."""
+    """Whether x sorts before y, with NaN last. JAX has already removed the signs of zeros and NaN."""
     return graph.apply("and", _compare("eq", graph, x, x), graph.apply("not", _compare("ge", graph, x, y)))
 
 
@@ -186,7 +186,7 @@ def _power(graph: Graph, x: int, y: int) -> int:
 
 
 def _choose(graph: Graph, which: int, *cases: int) -> int:
-    """The case of that number. One that is out of range gives the nearest."""
+    """The case with index `which`. An index out of range gives the nearest case."""
     if graph[which].dtype == "bool":
         return graph.apply("select", which, cases[-1], cases[0])
     chosen = cases[0]

@@ -1,6 +1,6 @@
-"""A traced program on small arrays, as a graph of scalars.
+"""Turns a traced program on small arrays into a graph of scalars.
 
-An array becomes a NumPy array of the graph's values, so whatever only moves entries about leaves no trace.
+An array becomes a NumPy array of the graph's values, so a primitive that only moves entries adds no operation.
 """
 
 import dataclasses
@@ -35,8 +35,8 @@ class Stored:
     """An array that lies in memory. It may be long, so its entries enter the graph only when they are used."""
 
     shape: tuple[int, ...]
-    entry: Callable[[int], int]  # a place in the flattened array -> its value
-    lookup: Callable[[int], int]  # the same for a place that is itself a value, and within bounds
+    entry: Callable[[int], int]  # an index into the flattened array -> the graph's value for that entry
+    lookup: Callable[[int], int]  # like `entry`, for an index that is itself a value of the graph, and within bounds
 
 
 Values = np.ndarray | Stored
@@ -44,7 +44,7 @@ Rule = Callable[..., Any]  # (*arrays of values, **the primitive's parameters) -
 
 
 class Scalarizer:
-    """`store(constant)` says where a program's own constant array is kept. `rules` are for the caller's primitives."""
+    """Runs a jaxpr on a graph's values. `store` places its constant arrays; `rules` handle the caller's primitives."""
 
     def __init__(self, graph: Graph, store: Callable[[Any], Stored], rules: Mapping[str, Rule]) -> None:
         self._graph, self._store, self._rules = graph, store, rules
@@ -104,7 +104,7 @@ class Scalarizer:
         return np.asarray(np.frompyfunc(rule, len(arrays), 1)(*arrays), int)
 
     def _combination(self, equation: Any, arrays: list[np.ndarray]) -> np.ndarray:
-        """Primitives whose result has each entry from several."""
+        """Apply a primitive that is neither elementwise nor in `_MOVES`, such as a reduction or a scatter."""
         name, parameters, result = equation.primitive.name, equation.params, equation.outvars[0].aval
         if name in _REDUCTIONS and not arrays[0].size:
             nothing = np.zeros(arrays[0].shape, result.dtype)
@@ -134,7 +134,8 @@ class Scalarizer:
             return _at_once(lambda: equation.primitive.bind(*arrays, **parameters))
         if name == "dynamic_update_slice":
             return _at_once(lambda: equation.primitive.bind(*arrays[:2], *map(self._numbers, arrays[2:])))
-        if name in _SCATTERS and (name != "scatter" or parameters["update_jaxpr"] is None):  # as from `.at[].apply`
+        # A plain scatter that has an `update_jaxpr`, as from `.at[].apply`, is not covered.
+        if name in _SCATTERS and (name != "scatter" or parameters["update_jaxpr"] is None):
             return self._scatter(_SCATTERS[name], *arrays, parameters=parameters)
         raise UnsupportedError("a `while` loop" if name == "while" else f"`{name}`")
 
@@ -147,7 +148,7 @@ class Scalarizer:
         )
 
     def _place_of_best(self, beats: str, array: np.ndarray, axis: int, dtype: Any) -> np.ndarray:
-        """The first of equals wins, and so does the first NaN."""
+        """`argmax` or `argmin` along an axis. The first of equal entries wins, and so does the first NaN."""
         each, (best, *rest) = self._each, np.moveaxis(array, axis, 0)
         place = np.full(np.shape(best), self._graph.constant(0, dtype))
         for number, row in enumerate(rest, 1):
@@ -274,7 +275,7 @@ def _transposes(equation: Any) -> bool:
 
 
 def _at_once(move: Callable[[], Any]) -> np.ndarray:
-    """Let JAX itself move the values about, where the rules for that are intricate."""
+    """Run `move` eagerly on the CPU, so that JAX itself rearranges the values where its rules are intricate."""
     with jax.core.eval_context(), jax.default_device(cpu_device()):
         return np.array(move())
 

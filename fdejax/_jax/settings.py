@@ -1,4 +1,4 @@
-"""JAX's global settings are the user's to change. This keeps fdejax right under any of them."""
+"""Wrappers that keep fdejax correct however the user has changed JAX's global settings."""
 
 import functools
 from collections.abc import Callable
@@ -16,7 +16,7 @@ Output = TypeVar("Output")
 
 JAXLIB_VERSION = tuple(map(int, jaxlib.__version__.split(".")[:2]))
 
-# JAX has no error type for an operation without a derivative. These are its words, and what to say of each.
+# JAX has no error type for an operation without a derivative, so phrases of its messages are mapped to advice.
 _NO_DERIVATIVE = {
     "to a custom_vjp function": "which a custom_vjp lacks. Give its rule as a jax.custom_jvp",
     "callbacks do not support JVP": "which a callback lacks. Wrap it in a jax.custom_jvp",
@@ -46,7 +46,7 @@ def with_default_promotion(function: Callable[Arguments, Output]) -> Callable[Ar
 
 
 def for_another_thread(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    """A new thread starts from JAX's global settings, and 64-bit mode may be on for the caller's thread alone."""
+    """Wrap `function` for a new thread, which does not inherit the caller's 64-bit mode or promotion rules."""
 
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Output:
         with jax.enable_x64(True):
@@ -56,13 +56,13 @@ def for_another_thread(function: Callable[Arguments, Output]) -> Callable[Argume
 
 
 def outside_any_trace(function: Callable[[], Output]) -> Output:
-    """`function()` in a new thread, where it gets numbers even while the caller is being traced."""
+    """`function()` in a new thread, where it computes concrete values even while the caller is being traced."""
     with ThreadPoolExecutor(1) as outside:
         return outside.submit(for_another_thread(function)).result()
 
 
 def entry_point(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    """For each public function that computes."""
+    """Decorate a public function that computes: as `tracing_entry_point`, and refuse to run in a forked process."""
     explained = tracing_entry_point(function)
 
     @functools.wraps(function)
@@ -76,7 +76,7 @@ def entry_point(function: Callable[Arguments, Output]) -> Callable[Arguments, Ou
 def tracing_entry_point(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """Refuse single precision, and explain a lack of memory or of derivatives.
 
-    What only traces is allowed in a forked worker. A pool would hang if a model raised an error as it was unpickled.
+    Tracing alone is allowed in a forked worker, since a pool would hang if a model raised as it was unpickled.
     """
     promoting = with_default_promotion(function)
 
@@ -108,5 +108,5 @@ def tracing_entry_point(function: Callable[Arguments, Output]) -> Callable[Argum
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """XLA has no error type for it, and words it differently on each platform."""
+    """Whether the error reports a lack of memory. XLA has no type for that, and its wording varies by platform."""
     return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()

@@ -1,4 +1,4 @@
-"""Each rate with its terms added in absolute value, which is what its rounding error is relative to."""
+"""The sum of the absolute values of a rate's terms, which sets the scale of its rounding error."""
 
 from collections.abc import Callable
 from typing import Any

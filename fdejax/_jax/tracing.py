@@ -9,9 +9,9 @@ from jax.extend import source_info_util
 
 @contextlib.contextmanager
 def hurried() -> Iterator[None]:
-    """All operations share one source location, and the cycle collector waits until they have been made.
+    """Trace faster: give all operations one source location, and pause the garbage collector.
 
-    JAX would walk Python's stack for each of some ten thousand, and XLA would carry every walk through its passes.
+    Otherwise JAX walks Python's stack for each of some ten thousand operations, and XLA carries every traceback along.
     """
     location, was_collecting = source_info_util.user_context(source_info_util.current().traceback), gc.isenabled()
     location.__enter__()
@@ -19,6 +19,6 @@ def hurried() -> Iterator[None]:
     try:
         yield
     finally:
-        location.__exit__(None, None, None)  # told of an error, it would replace that error's cause
+        location.__exit__(None, None, None)  # if it were given the error, it would replace that error's cause
         if was_collecting:
             gc.enable()

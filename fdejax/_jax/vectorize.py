@@ -1,10 +1,9 @@
-"""A function of many scalars as a few operations on arrays.
+"""Rewrites a function of many scalars as a few operations on arrays.
 
-XLA inlines every call, so a search compiles a model's rates dozens of times, each scalar operation anew. Here all the
-sums of one depth are computed at once, from tables of where their factors are, and a copy's size hardly grows with the
-model. Whatever is not arithmetic on the vector stays as it was written, and so keeps its own derivatives.
-
-A traced program of scalars, read as nested sums of products. The order of its operations is kept.
+XLA inlines every call, so a search compiles a model's rates dozens of times, each scalar operation anew. Here the
+traced program is read as nested sums of products, keeping the order of its operations. All the sums of one depth are
+computed at once, from tables of their factors' indices, so a copy's size hardly grows with the model. Whatever is not
+arithmetic on the vector stays as it was written, and so keeps its own derivatives.
 """
 
 import functools
@@ -27,8 +26,7 @@ _ARITHMETIC = {"add", "sub", "neg", "mul", "div", "abs"}
 OfScalars = Callable[[list[Array], Any], Sequence[Array]]  # (the entries of a vector, a pytree of other doubles)
 OfVector = Callable[[Array, Any], Array]
 
-_OPERATIONS_PER_LAYER = 20  # on scalars, that take about as long to compile. Empirical
-
+_OPERATIONS_PER_LAYER = 20  # this many scalar operations take about as long to compile as one layer. Empirical
 _MOST_SLICES = 12
 _ENTRIES = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
 
@@ -52,7 +50,7 @@ class Sum(NamedTuple):
 
 
 def find_sums(traced: Any, count: int) -> dict[Value, Sum]:
-    """Each variable that arithmetic makes of the first `count` arguments, in the order in which they are computed."""
+    """The `Sum` of each result of arithmetic that depends on the first `count` arguments, in the program's order."""
     reads = inputs_reached(traced)
     sums: dict[Value, Sum] = {}
 
@@ -109,7 +107,7 @@ def _is_double(atom: Any) -> bool:
 
 
 class _Layer(NamedTuple):
-    """Sums of products. Each table is (term, sum), and holds places among the values that are known by then."""
+    """Sums of products. Each table has shape (terms, sums), and holds indices into the values computed so far."""
 
     signs: np.ndarray  # 0 where a sum has fewer terms
     before: list[np.ndarray]
@@ -128,7 +126,7 @@ def entry_by_entry(function: OfScalars) -> OfVector:
 
 
 def vectorized(function: OfScalars, count: int, others: Any) -> OfVector:
-    """The same for a vector of `count` doubles and `others` like these, by layers if that is the shorter program."""
+    """Like `entry_by_entry` for `count` doubles and `others` like these, but in layers if that program is shorter."""
     traced = inlined(function, [0] * count, others)
     if traced.effects or any(atom.aval.shape != () or atom.aval.dtype != float for atom in traced.jaxpr.outvars):
         return entry_by_entry(function)
@@ -186,7 +184,7 @@ def take(vector: Array, places: Any) -> Array:
 
 
 def _tabulated(sums: Sequence[Sum], places: Mapping[Value, int]) -> _Layer:
-    """Short sums are filled up with zeros, and short products with ones."""
+    """The layer that computes these sums. Short sums are padded with zeros, and short products with ones."""
     length = max(len(each.terms) for each in sums)
     terms = [[each.terms[k] if k < len(each.terms) else Term(0, ()) for each in sums] for k in range(length)]
 
