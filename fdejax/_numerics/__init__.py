@@ -1,1 +1,1 @@
-"""Small linear algebra, Newton's method and differentiation rules. Knows no model."""
+"""Small linear algebra, Newton's method, continuation and differentiation rules. They know no model."""

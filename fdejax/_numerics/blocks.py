@@ -1,4 +1,4 @@
-"""Numbers and arrays laid end to end as one vector, and taken apart again. Each of them is a block."""
+"""Joins numbers and arrays, called blocks, end to end into one vector, and splits it again."""
 
 import itertools
 import math
@@ -13,7 +13,7 @@ Shape = tuple[int, ...]
 
 
 def join(blocks: Sequence[Any], library: ModuleType = jnp) -> Any:
-    """All the entries, in order. Python's own numbers become one constant."""
+    """The blocks' entries as one vector. Consecutive Python floats become one constant."""
     runs = []
     for (is_number, is_scalar), run in itertools.groupby(blocks, lambda x: (type(x) is float, not np.ndim(x))):
         alike = list(run)
@@ -25,7 +25,7 @@ def join(blocks: Sequence[Any], library: ModuleType = jnp) -> Any:
 
 
 def split(vector: Any, shapes: Sequence[Shape]) -> list[Any]:
-    """The blocks along the first axis. Any further axes follow each block's own."""
+    """Split the first axis into blocks of these shapes. Any further axes follow each block's own."""
     if not any(shapes):
         return list(vector)
     ends = itertools.accumulate(map(math.prod, shapes))

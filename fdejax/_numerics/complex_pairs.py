@@ -11,7 +11,7 @@ import jax.numpy as jnp
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Complex:
-    """The other operand of an operator may be real, but must then be on the right."""
+    """A complex array. In arithmetic with a real operand, the real one must be on the right."""
 
     real: Any
     imag: Any

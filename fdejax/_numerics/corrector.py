@@ -1,7 +1,7 @@
 """Pseudo-arclength continuation of m equations in m + 1 unknowns, on the host.
 
 The predictor is the tangent, and the corrector is Newton's method on a bordered matrix, as in Allgower and Georg
-(1990). A kind of curve is only its `Equations`.
+(1990). Each kind of curve supplies only its `CurveEquations`.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,19 +12,19 @@ import numpy as np
 # Lengths are in units of the equations' scales. All are empirical.
 _FIRST, _LONGEST, _SHORTEST = 0.004, 0.02, 1e-9
 _CONVERGED, _MOST_CORRECTIONS = 1e-7, 10  # the error after such a correction is about its square
-_EXACT = 1e-12  # a first correction must be this small, since beside a singular point its square is no guide
-_LARGEST_TURN = 0.12  # radians between tangents, so that a curve prints smoothly and is not left for another
-_LARGEST_MISS = 0.3  # of the step, between the prediction and the curve
-_TOUCHING = 1e-5  # from a singular wall: the rest is taken along the tangent
+_EXACT = 1e-12  # the bound on a first correction, whose square is no guide to the error near a singular point
+_LARGEST_TURN = 0.12  # radians between tangents, so that a curve plots smoothly and no step jumps to another
+_LARGEST_MISS = 0.3  # the distance from the prediction to the curve, as a share of the step
+_TOUCHING = 1e-5  # within this distance of a singular wall, a curve is finished along its tangent
 APART = 1e-7  # two corrected points that are further apart are on two curves
 _MOST_POINTS = 5000
-_LOCATED, _MOST_REFINEMENTS = 1e-11, 60  # of a step
+_LOCATED, _MOST_REFINEMENTS = 1e-11, 60  # when `locate` stops: a change as a share of the step, and a count
 
 CLOSED = "it closes"
 LOST, ENDLESS = "the corrector fails, as at a kink or a singular point", f"it has over {_MOST_POINTS:,} points"
 
 
-class Equations(Protocol):
+class CurveEquations(Protocol):
     def __call__(self, point: np.ndarray, guess: np.ndarray, /) -> tuple[np.ndarray, np.ndarray]:
         """The residual and its Jacobian. `guess` is where the correction began, for a phase condition."""
 
@@ -53,12 +53,12 @@ class Curve(NamedTuple):
     endings: tuple[str, str]  # why it goes no further, at its first point and at its last
 
     def passes(self, point: np.ndarray, scales: np.ndarray) -> bool:
-        """Whether the point is on it, as nearly as a chord is."""
+        """Whether the point lies on the curve, to within the error of the curve's chords."""
         return bool(_distances(self.points / scales, point / scales).min() < _LONGEST * _LARGEST_TURN / 3)
 
 
-def correct(equations: Equations, guess: np.ndarray, normal: np.ndarray | None = None) -> Point | None:
-    """Where the curve meets the plane through `guess` with that `normal`. The tangent has a product of 1 with it.
+def correct(equations: CurveEquations, guess: np.ndarray, normal: np.ndarray | None = None) -> Point | None:
+    """Where the curve meets the plane through `guess` with that `normal`. The tangent has tangent · normal = 1.
 
     With as many equations as unknowns there is no plane, and this is Newton's method.
     """
@@ -84,16 +84,16 @@ def correct(equations: Equations, guess: np.ndarray, normal: np.ndarray | None =
 
 
 def follow(
-    equations: Equations, start: Point, walls: Sequence[Wall], stop: Callable[[np.ndarray, np.ndarray], str]
+    equations: CurveEquations, start: Point, walls: Sequence[Wall], stop: Callable[[np.ndarray, np.ndarray], str]
 ) -> Curve:
-    """One way from `start`. `stop(last, new)` may give a reason to end before the new point."""
+    """Follow the curve one way from `start`. `stop(last, new)` may give a reason to end before the new point."""
     points, length, ending = [start], _FIRST, ""
     while not ending:
         last = points[-1]
         scales = equations.scales(last.at)
         direction = _unit(last.tangent / scales) * scales
         wall, bound, room = _next_wall(walls, last.at, direction)
-        is_lost = length < _SHORTEST  # beside a wall, that shows a singular point on it
+        is_lost = length < _SHORTEST  # next to a wall, this means that the wall has a singular point
         if room < (_TOUCHING if is_lost or (wall and wall.singular) else _SHORTEST):
             assert wall is not None
             points += [last._replace(at=_placed(last.at + room * direction, wall, bound))] * bool(room > _SHORTEST)
@@ -124,9 +124,9 @@ def follow(
 
 
 def follow_both_ways(
-    equations: Equations, start: np.ndarray, walls: Sequence[Wall], stop: Callable[[np.ndarray, np.ndarray], str]
+    equations: CurveEquations, start: np.ndarray, walls: Sequence[Wall], stop: Callable[[np.ndarray, np.ndarray], str]
 ) -> Curve:
-    """The whole curve through a point that is on it. At that point, the first wall's unknown rises along it."""
+    """The whole curve through `start`, oriented so that the first wall's unknown rises there."""
     scales, jacobian = equations.scales(start), equations(start, start)[1]
     rows = np.nan_to_num(np.vstack([jacobian * scales, np.zeros(len(start))]))
     tangent = np.linalg.svd(rows / np.maximum(abs(rows).max(axis=1, keepdims=True), 1e-300))[2][-1] * scales
@@ -142,10 +142,12 @@ def follow_both_ways(
     )
 
 
-def locate(equations: Equations, first: Point, second: Point, test: Callable[[Point], float]) -> tuple[Point, float]:
-    """The zero of a test that changes sign between two neighbours, and its doubt as a share of their distance.
+def locate(
+    equations: CurveEquations, first: Point, second: Point, test: Callable[[Point], float]
+) -> tuple[Point, float]:
+    """The zero of a test that changes sign between two neighbours, and its uncertainty as a share of their distance.
 
-    The search is by false position, with the stale end halved. Where the corrector fails, the last estimate stands.
+    The search is false position, halving the value at an end kept twice. If the corrector fails, the estimate stands.
     """
     normal = (second.at - first.at) / equations.scales(first.at) ** 2
     ends, shares, values, stale = [first, second], [0.0, 1.0], [test(first), test(second)], None
@@ -166,8 +168,8 @@ def locate(equations: Equations, first: Point, second: Point, test: Callable[[Po
     return best, float(doubt)
 
 
-def is_on_another(equations: Equations, curve: Curve, point: np.ndarray) -> bool:
-    """Whether a solution that the curve `passes` belongs to a neighbour, as the curve's own point beside it shows."""
+def is_on_another(equations: CurveEquations, curve: Curve, point: np.ndarray) -> bool:
+    """Whether a solution that the curve `passes` is on another curve, since this curve's point beside it differs."""
     scales = equations.scales(point)
     if len(curve.points) == 1:
         return False
@@ -181,12 +183,12 @@ def is_on_another(equations: Equations, curve: Curve, point: np.ndarray) -> bool
 
 
 def _next_wall(walls: Sequence[Wall], point: np.ndarray, direction: np.ndarray) -> tuple[Wall | None, float, float]:
-    """The first that the tangent meets, the end of its range there, and how far off that is."""
+    """The first wall that the tangent meets, the bound that it meets there, and the distance to that bound."""
     ahead = [(wall, wall.high if direction[wall.unknown] > 0 else wall.low) for wall in walls]
     rooms = [
         (wall, bound, (bound - point[wall.unknown]) / direction[wall.unknown])
         for wall, bound in ahead
-        if abs(direction[wall.unknown]) > 1e-13 * abs(point[wall.unknown])  # not along the wall, but for rounding
+        if abs(direction[wall.unknown]) > 1e-13 * abs(point[wall.unknown])  # skips a wall parallel to the tangent
     ]
     return min(rooms, key=lambda each: each[2], default=(None, 0.0, np.inf))
 
@@ -208,7 +210,7 @@ def _unit(vector: np.ndarray) -> np.ndarray:
 
 
 def _distances(corners: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """To each chord between the corners."""
+    """The distance from the point to each chord between consecutive corners."""
     starts, chords = (corners[:-1], np.diff(corners, axis=0)) if len(corners) > 1 else (corners, 0 * corners)
     shares = np.clip(((point - starts) * chords).sum(axis=1) / np.maximum((chords**2).sum(axis=1), 1e-300), 0, 1)
     return np.linalg.norm(starts + shares[:, None] * chords - point, axis=1)

@@ -1,10 +1,10 @@
-"""One differentiation rule for every point function.
+"""Differentiation rules: one for every point function, and one for the root that a search finds.
 
 A model has few parameters, while its computations are long loops. So the Jacobian is always taken
-in forward mode, one column for each number that moves, and both `jax.grad` and `jax.jacfwd` then apply it.
+in forward mode, one column for each number being varied, and both `jax.grad` and `jax.jacfwd` then apply it.
 Reverse mode thus keeps no tape, the loops may be `while` loops, and NaN is handled in one place.
 
-Derivatives of a root by the implicit function theorem, as in Blondel et al. (2022). No search is differentiated.
+No search is differentiated. Its root is, by the implicit function theorem, as in Blondel et al. (2022).
 """
 
 from collections.abc import Callable
@@ -55,7 +55,7 @@ def value_and_columns(
 ) -> tuple[Output, Output]:
     """The value, and its derivative in each entry of the named parameters along a new first axis.
 
-    Integer fields get zeros. With `has_lanes`, each is one number in every lane, and the lanes must not interact.
+    Integer fields get zeros. With `has_lanes`, a parameter is one number per lane, and the lanes must not interact.
     """
     shapes = [() if has_lanes else jnp.shape(parameters[name]) for name in names]
     count = size_of(shapes)

@@ -1,9 +1,8 @@
 """The inverse of a small matrix, and products with it, in forms that batch well.
 
-The inverse of a matrix by Gaussian elimination with partial pivoting, as one primitive.
-
-Which code does the work is settled when the program is lowered, since only then are the batch and the device known.
-LAPACK is ten times as fast for one matrix of twenty rows, and elementwise operations are faster for a batch.
+Beyond three rows, the inverse is one JAX primitive for Gaussian elimination with partial pivoting. Its code is chosen
+when the program is lowered, since only then are the batch and the device known. LAPACK is ten times as fast for one
+matrix of twenty rows, and elementwise operations are faster for a batch.
 """
 
 import functools
@@ -24,7 +23,6 @@ _FEWEST_ROWS_FOR_LAPACK, _MOST_MATRICES_FOR_LAPACK = 10, 24
 _ROWS_FOR_LAPACK_IN_ANY_BATCH = 32
 # OpenBLAS shares a larger triangular solve among threads, which then wait for one another on a busy machine.
 _MOST_ENTRIES_PER_SOLVE, _MOST_SOLVES = 400, 8
-
 _LARGEST_BY_COFACTORS = 3  # the largest size whose adjugate is a cross product
 _LARGEST_FUSED = 24  # rows. Beyond this a matrix product pays for its call
 
@@ -36,7 +34,7 @@ def inverse_and_sign(matrix: Array) -> tuple[Array, Array]:
 
 
 def _by_gauss_jordan(matrix: Array) -> tuple[Array, Array]:
-    """In place. Rows stay where they are, and are put in order at the end."""
+    """Gauss-Jordan elimination in place. Rows are not swapped, but are put in order at the end."""
     index = jnp.arange(len(matrix))
 
     def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -78,7 +76,7 @@ def _on_cores(matrices: Array) -> tuple[Array, Array]:
         return _anywhere(matrices)
     if not batch:
         return _by_lapack(matrices)
-    # One at a time: a batched call could deadlock, as `_jax/lapack.py` explains.
+    # The matrices go one at a time, since a batched call could deadlock, as `_jax/lapack.py` explains.
     inverses, signs = lax.map(_by_lapack, matrices.reshape(-1, size, size))
     return inverses.reshape(matrices.shape), signs.reshape(batch)
 
@@ -109,7 +107,7 @@ mlir.register_lowering(_primitive, mlir.lower_fun(_on_cores, multiple_results=Tr
 def invert(matrix: Array, sizes: Array) -> tuple[Array, Array]:
     """The inverse and the determinant's sign, or its phase. A singular matrix gives entries that are not finite.
 
-    `sizes` are those of the unknowns. They make the choice of pivots independent of units.
+    `sizes` are the unknowns' magnitudes. They make the choice of pivots independent of units.
     """
     if len(matrix) <= _LARGEST_BY_COFACTORS:
         return _by_cofactors(matrix)
@@ -120,12 +118,12 @@ def invert(matrix: Array, sizes: Array) -> tuple[Array, Array]:
 
 
 def apply(matrix: Array | np.ndarray, vector: Array) -> Array:
-    """`matrix @ vector`, in a form that fuses with its neighbours."""
+    """`matrix @ vector`, in a form that XLA fuses with neighbouring operations."""
     return jnp.sum(matrix * vector, axis=-1)
 
 
 def product(left: Array, right: Array | np.ndarray) -> Array:
-    """`left @ right`, in the same form while they are small."""
+    """`left @ right`, in a form that XLA can fuse if the matrices are small."""
     if len(left) > _LARGEST_FUSED:
         return jnp.matmul(left, right, precision="highest")
     return jnp.sum(left[:, :, None] * right, axis=1)

@@ -1,8 +1,8 @@
-"""Sizes that judge a number and its derivatives alike.
+"""Magnitudes for error control that covers a value and its derivatives alike.
 
-These are not differentiated as functions are. The tangent of a size is the size of the tangent, so sums and multiples
-of sizes give a tolerance for the value and, in their tangents, one for each derivative. `excess` then compares both.
-That lets a derivative ask for steps which the value does not need. It works in forward mode only.
+These functions do not have their true derivatives: the tangent of a magnitude is the magnitude of the tangent. So sums
+and multiples of them give a tolerance for the value and, in their tangents, one for each derivative. `excess` checks
+both, so that a derivative can force shorter steps than the value needs. This works in forward mode only.
 """
 
 import functools
@@ -41,7 +41,7 @@ def smaller(x: Array, y: Array) -> Array:
 
 
 def excess(error: Array, allowed: Array) -> Array:
-    """How many times the error is what is allowed, in the value or in any derivative. It is 0 where there is none."""
+    """The largest ratio of `error` to `allowed`, over the value and its derivatives. A zero error gives 0."""
     return lax.stop_gradient(_excess(error, allowed))
 
 

@@ -1,6 +1,6 @@
-"""Zeros of a vector field f, by damped Newton steps or by pseudo-transient continuation.
+"""Finds a zero of a vector field f, and tests whether a point is a zero and whether that zero is simple.
 
-Every variant takes the step (shift - J)⁻¹ f, so one loop serves them all, and a batch may mix them:
+Every variant of the search takes the step (shift - J)⁻¹ f, so one loop serves them all, and a batch may mix them:
 
 - Damped Newton has no shift. It accepts a step by the natural monotonicity test of Deuflhard (2011).
 - Newton per capita solves f_i/y_i = 0 in chosen rows, which deflates the zeros at y_i = 0. Its shift is f_i/y_i.
@@ -8,8 +8,6 @@ Every variant takes the step (shift - J)⁻¹ f, so one loop serves them all, an
   them until they are Newton's. Its shift is 1/(time step).
 
 The control of the step's length is our own. No test depends on the units of an unknown.
-
-Tests of a point that a search has ended on: whether it is a zero, and whether that zero is simple.
 """
 
 from collections.abc import Callable
@@ -31,17 +29,17 @@ ROUNDING = 2e-14  # of a residual, relative to its term sizes: about 100 units i
 _SIZE_OF_ZERO = 1e-30  # relative to the largest unknown
 _AS_GOOD_AS_ZERO = 1e-14  # a state below this share of its initial value says nothing of its own size
 _SIZE_FLOOR = 1e-8  # of an unknown's largest value so far, so that one that tends to 0 can converge
-_VANISHED = 1e-20  # of the same: an unknown that ends below this is 0
-_OVERSHOOT = 1e-9  # of an unknown: a step that passes 0 by less than this lands on 0
+_VANISHED = 1e-20  # an unknown that ends below this share of its largest value is set to 0
+_OVERSHOOT = 1e-9  # a step that passes 0 by less than this share of the unknown lands on 0
 
 # Acceptance and convergence, in relative corrections.
 _CONTRACTION = 0.75  # the next correction must be at most this share of the step
-_CONTRACTION_SLACK = 1e-12  # lets a step pass when both are rounding
+_CONTRACTION_SLACK = 1e-12  # lets a step pass when it and the next correction are both rounding error
 _CONVERGED = 1e-11
 _STALLED = 1e-7  # about the square root of rounding: a correction this small that no longer contracts is noise
 
 # Newton's damping factor, and the time step in units of the fastest decay time.
-_GROWTH, _CUT = 2, 4  # of either, after a step that is accepted and one that is not
+_GROWTH, _CUT = 2, 4  # factors for either, after an accepted step and a rejected one
 _LEAST_DAMPING = 1e-9
 _FIRST_TIME_STEP, _SHORTEST_TIME_STEP, _LONGEST_TIME_STEP = 0.25, 1e-20, 1e30
 _SMALL_MOVE, _FAST_GROWTH = 0.3, 16  # a time step that changes no unknown by 30% grows faster
@@ -49,14 +47,14 @@ _LONG_TIME_STEP, _QUICK_DECAY, _DRIFT = 1e6, 0.1, 1e-15
 _NEWTON_TIME_STEP = 1e18  # beyond 1/rounding the shift is lost beside J, and the step is Newton's
 _MOST_NEWTON_STEPS, _MOST_STEPS = 80, 500
 
+# The tests of a point that a search has ended on.
 _KANTOROVICH = 0.25  # half of the 1/2 that Kantorovich's theorem allows
-# Empirical margins.
 _LARGEST_ERROR = 0.02  # relative: a root that rounding leaves less certain than this is not simple
 _TYPED_DIGITS = 1e-8  # the relative error of a value that a user types, or the size of one that stands for 0
-_CANCELLED = 1e-6  # of a row's terms
+_CANCELLED = 1e-6  # a row below this share of its terms has cancelled
 
 
-class Equations(Protocol):
+class SquareSystem(Protocol):
     """A square system, with what is needed to judge a residual without knowing the units."""
 
     def residual(self, y: Array) -> Array: ...
@@ -74,17 +72,17 @@ class Root(NamedTuple):
     found: Array
 
 
-class _Search(NamedTuple):
+class _RootIterate(NamedTuple):
     y: Array
     largest: Array  # the largest magnitude that each unknown has had
     length: Array  # Newton's damping factor, or the time step
     moved: Array  # the largest relative change of the last step
-    is_held: Array  # whether the time step was kept, since it served
+    is_held: Array  # whether a long time step was kept, since it shrank the correction quickly
     steps: Array
     found: Array
 
 
-class _Trial(NamedTuple):
+class _TrialStep(NamedTuple):
     """A step that has been tried."""
 
     y: Array
@@ -94,7 +92,7 @@ class _Trial(NamedTuple):
 
 
 def value_and_jacobian(function: Residual, y: Array) -> tuple[Array, Array]:
-    """Both from one forward pass. The slopes lie along a new last axis."""
+    """The value and the Jacobian from one forward pass. The derivatives lie along a new last axis."""
     directions = jnp.eye(len(y), dtype=y.dtype)
     return jax.vmap(lambda direction: jax.jvp(function, (y,), (direction,)), out_axes=(None, -1))(directions)
 
@@ -119,13 +117,13 @@ def fastest_rate(rates: Array) -> Array:
     return jnp.where(fastest > 0, fastest, 1)
 
 
-def residual_scale(equations: Equations, y: Array, jacobian: Array, sizes: Array) -> Array:
+def residual_scale(equations: SquareSystem, y: Array, jacobian: Array, sizes: Array) -> Array:
     """What each row's rounding error is relative to: its terms, and its response to unknowns of these `sizes`."""
     return equations.term_sizes(y) + apply(jnp.where(jnp.isfinite(jacobian), abs(jacobian), 0), sizes)
 
 
 def find_root(
-    equations: Equations,
+    equations: SquareSystem,
     start: Array,
     *,
     pseudo_transient: ArrayLike = False,
@@ -141,7 +139,7 @@ def find_root(
     residual, differential = equations.residual, equations.differential
     transient = jnp.asarray(pseudo_transient)
 
-    def step(search: _Search) -> _Search:
+    def step(search: _RootIterate) -> _RootIterate:
         y = search.y
         f, jacobian = value_and_jacobian(residual, y)
         deflated = per_capita & ~transient & (y > 0)
@@ -156,12 +154,12 @@ def find_root(
         predicted = jnp.where(transient, shift * (ahead - y), (1 - damping) * f)  # by the linearised equations
         defect = residual(ahead) * jnp.where(deflated, y / ahead, 1) - predicted
         weights = positive_sizes(jnp.maximum(sizes, abs(ahead)))
-        trial = _Trial(ahead, allowed, *_monotonicity_test(correction, apply(inverse, defect), damping, weights))
+        trial = _TrialStep(ahead, allowed, *_monotonicity_test(correction, apply(inverse, defect), damping, weights))
         # A time step so long that the determinant changes sign would run against the flow.
         accepted = trial.allowed & trial.contracts & (~transient | (sign > 0))
 
-        # On a line of zeros, rounding moves the point in proportion to the time step. So a long one that serves is
-        # kept, and the search ends when only that drift is left.
+        # On a line of zeros, rounding moves the point in proportion to the time step. So a long time step that shrinks
+        # the correction quickly is not lengthened, and the search ends when only that drift is left.
         serves = transient & (search.length > _LONG_TIME_STEP) & (trial.moved < _QUICK_DECAY * search.moved)
         drifts = search.is_held & ~serves & (trial.moved < jnp.minimum(_DRIFT * search.length, _STALLED))
         converged = _has_converged(trial, transient, search.length) | (drifts & trial.allowed)
@@ -170,9 +168,9 @@ def find_root(
         length = jnp.where(serves & accepted, search.length, length)
         y = jnp.where(accepted | converged, trial.y, y)
         steps = jnp.where(~found & exhausted, _MOST_STEPS, search.steps + 1)
-        return _Search(y, jnp.maximum(search.largest, abs(y)), length, trial.moved, serves, steps, found)
+        return _RootIterate(y, jnp.maximum(search.largest, abs(y)), length, trial.moved, serves, steps, found)
 
-    first = _Search(
+    first = _RootIterate(
         y=start,
         largest=abs(start),
         length=jnp.where(transient, _FIRST_TIME_STEP, 1.0),
@@ -213,14 +211,14 @@ def _is_rounding(f: Array, scale: Array) -> Array:
     return jnp.all(abs(f) <= ROUNDING * scale) & jnp.all(jnp.isfinite(f))
 
 
-def _has_converged(trial: _Trial, transient: Array, length: Array) -> Array:
+def _has_converged(trial: _TrialStep, transient: Array, length: Array) -> Array:
     """Whether a Newton correction is negligible."""
     is_small = (~transient | (length > _NEWTON_TIME_STEP)) & trial.allowed & (trial.moved < _CONVERGED)
     # Where terms cancel inside a function, as in log(1 + y), rounding stops the progress sooner.
     return is_small | (~transient & trial.allowed & ~trial.contracts & (trial.moved < _STALLED))
 
 
-def _control_step(search: _Search, trial: _Trial, accepted: Array, transient: Array) -> tuple[Array, Array]:
+def _control_step(search: _RootIterate, trial: _TrialStep, accepted: Array, transient: Array) -> tuple[Array, Array]:
     """The next damping factor or time step, and whether to give up."""
     longer_time = search.length * jnp.where(trial.moved < _SMALL_MOVE, _FAST_GROWTH, _GROWTH)
     longer = jnp.where(transient, longer_time, jnp.minimum(_GROWTH * search.length, 1))
@@ -229,8 +227,8 @@ def _control_step(search: _Search, trial: _Trial, accepted: Array, transient: Ar
     return length, jnp.where(transient, length < _SHORTEST_TIME_STEP, newton_is_stuck)
 
 
-def is_simple(equations: Equations, root: Array, typical: Array) -> Array:
-    """Whether the Jacobian is regular over all that rounding leaves open: false at a fold or on a line of zeros.
+def is_simple(equations: SquareSystem, root: Array, typical: Array) -> Array:
+    """Whether the Jacobian is regular throughout the root's rounding error: false at a fold or on a line of zeros.
 
     An unknown that is far smaller than `typical` may be zero, and need not be known to any of its digits.
     """
@@ -244,27 +242,27 @@ def is_simple(equations: Equations, root: Array, typical: Array) -> Array:
     return jnp.all((bounds < _LARGEST_ERROR) & (abs(curvature) <= _KANTOROVICH * jnp.max(bounds) * sizes))
 
 
-def error_bounds(equations: Equations, root: Array) -> Array:
-    """How far rounding leaves each unknown open, to first order."""
+def error_bounds(equations: SquareSystem, root: Array) -> Array:
+    """A first-order bound on the error that rounding leaves in each unknown."""
     _, inverse, noise = _linearised(equations, root)
     return apply(abs(inverse), noise)
 
 
-def _linearised(equations: Equations, root: Array) -> tuple[Array, Array, Array]:
+def _linearised(equations: SquareSystem, root: Array) -> tuple[Array, Array, Array]:
     """The Jacobian, its inverse, and how far from 0 each row may be."""
     f, jacobian = value_and_jacobian(equations.residual, root)
     noise = abs(f) + ROUNDING * residual_scale(equations, root, jacobian, abs(root))
     return jacobian, invert(jacobian, positive_sizes(root))[0], noise
 
 
-def vanishes(equations: Equations, y: Array, typical: Array) -> Array:
-    """Which rows are zero beside their terms, to the digits that a user would type."""
+def vanishes(equations: SquareSystem, y: Array, typical: Array) -> Array:
+    """Which rows are zero relative to their terms, to the digits that a user would type."""
     perturbed = abs(y) + _TYPED_DIGITS * abs(typical)
     scale = jnp.fmax(equations.term_sizes(y), equations.term_sizes(perturbed))
     return abs(equations.residual(y)) <= _TYPED_DIGITS * scale
 
 
-def cancels(equations: Equations, y: Array) -> Array:
+def cancels(equations: SquareSystem, y: Array) -> Array:
     """Which rows are zero because their terms cancel, and not merely because all of them are small."""
     f, jacobian = value_and_jacobian(equations.residual, y)
     return abs(f) <= _CANCELLED * residual_scale(equations, y, jacobian, abs(y))

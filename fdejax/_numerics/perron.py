@@ -59,10 +59,10 @@ def bounding_weights(matrix: Array) -> Array:
 
 
 def updated_weights(weights: Array, image: Array) -> Array:
-    """Keep up with a matrix that changes: one damped step of the power method, given `image` = M `weights`."""
+    """The weights after one damped power step, to track a matrix M that changes. `image` is M `weights`."""
     return normalised_weights(image / jnp.max(image / weights) + _DAMPING * weights)
 
 
 def normalised_weights(weights: Array) -> Array:
-    """Scaled so that the largest is 1, and none is 0."""
+    """The weights scaled so that the largest is 1, and raised slightly so that none is 0."""
     return weights / weights.max() + _LEAST_WEIGHT

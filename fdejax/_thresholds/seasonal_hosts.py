@@ -91,7 +91,7 @@ class _Balance:
 
 @dataclass(frozen=True)
 class _Pulled:
-    """The balance as `Equations` for a search."""
+    """The balance as a `SquareSystem` for a search."""
 
     balance: _Balance
     anchor: Array
