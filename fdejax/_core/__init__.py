@@ -1,1 +1,1 @@
-"""Statuses, errors and result types."""
+"""Statuses, errors, result types, and small helpers that need no other package."""

@@ -1,4 +1,4 @@
-"""Which backend each time loop was compiled for, and why. It goes to the logger `fdejax`, and to whoever listens."""
+"""Records which backend each time loop was compiled for, and why, for the logger `fdejax` and for `noting_backends`."""
 
 import contextlib
 import logging
@@ -14,7 +14,7 @@ _warned_of: dict[str, object] = {}
 
 
 def note_backend(description: object) -> None:
-    """Only the `str` of a description counts. It may change later, when a kernel fails its trial."""
+    """Record a backend. Only `str(description)` counts; it changes if a generated kernel later fails its trial."""
     _logger.info("A time loop is compiled for %s", description)
     heard = _heard.get()
     if heard is not None and description not in heard:
@@ -26,7 +26,7 @@ def described(backends: Iterable[object]) -> str:
 
 
 def warn_of_fallback(cause: str) -> None:
-    """Once in a process for each cause, whichever thread meets it first."""
+    """Warn that simulations fall back to XLA, once in a process for each cause, whichever thread meets it first."""
     if _warned_of.setdefault(cause, mark := object()) is mark:
         warnings.warn(
             f"Simulations run on XLA, which gives the right results more slowly, because {cause}. "
@@ -36,18 +36,18 @@ def warn_of_fallback(cause: str) -> None:
 
 
 def note_generated_kernel(register: Callable[[], object] | None) -> None:
-    """What another process must call before it can run this program. None means that the program must not be kept."""
+    """Record what another process must call before it can run this program. None forbids caching the program."""
     if (kernels := _kernels.get()) is not None:
         kernels.append(register)
 
 
 def noting_backends() -> contextlib.AbstractContextManager[list[object]]:
-    """The distinct backends that this thread notes within the block, which is to lower a program."""
+    """Collect the distinct backends that this thread notes within the block, as it lowers a program."""
     return _listening(_heard)
 
 
 def noting_kernels() -> contextlib.AbstractContextManager[list[Any]]:
-    """The same for `note_generated_kernel`."""
+    """Collect what this thread passes to `note_generated_kernel` within the block."""
     return _listening(_kernels)
 
 

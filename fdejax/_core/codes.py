@@ -113,7 +113,7 @@ class Regime(IntEnum):
 
     - `UNKNOWN`: see the point's status.
     - `DISEASE_FREE`: there is no endemic state, and the disease-free one is stable.
-    - `STABLE`, `UNSTABLE`: the equilibrium described is so.
+    - `STABLE`, `UNSTABLE`: the equilibrium that the map describes is stable, or unstable.
     - `BISTABLE`: the disease-free state and an endemic one are both stable.
 
     >>> import fdejax as fx

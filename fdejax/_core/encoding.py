@@ -23,7 +23,8 @@ def decode(content: bytes) -> Decoded | None:
     The detector scores text as prose, which tables and equations are not. So no score rejects a reading, and
     valid UTF-8 wins whatever it scores.
     """
-    candidates = _WIDE if content.count(0) > len(content) / 8 else _NARROW  # a wide digit is half zeros, or more
+    # In UTF-16 and UTF-32, at least half of a digit's bytes are zero.
+    candidates = _WIDE if content.count(0) > len(content) / 8 else _NARROW
     found = charset_normalizer.from_bytes(content, cp_isolation=candidates, threshold=math.inf)
     best = min(found, key=lambda match: match.encoding == "cp1252", default=None)
     return None if best is None else Decoded(str(best).lstrip("\ufeff"), best.encoding != "cp1252")

@@ -40,7 +40,7 @@ class FdejaxError(ValueError):
 
 
 def warn(message: str) -> None:
-    """A warning that points at the caller's own line, however deep in this package it arose."""
+    """Issue a warning that points at the user's own line, however deep in this package it arose."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "fdejax":
         frame, level = frame.f_back, level + 1
@@ -87,7 +87,7 @@ def whole_number(value: Any, what: str, least: int, most: int = 1 << 63) -> int:
 
 
 def rising_bounds(pair: Any, name: str, *, may_be_infinite: bool = False) -> tuple[float, float]:
-    """A parameter's (low, high)."""
+    """A parameter's bounds as floats (low, high) with low < high, or an error about `name`."""
     if isinstance(pair, str | Mapping) or not np.iterable(pair) or len(pair := list(pair)) != 2:
         raise FdejaxError(f"The bounds of {name} must be a pair (low, high), not {pair!r:.60}.")
     low, high = (

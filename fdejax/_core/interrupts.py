@@ -5,7 +5,7 @@ import ctypes
 import threading
 from collections.abc import Iterator
 
-# Every kernel looks at this now and then, and gives up while it is not zero.
+# Every generated kernel on a CPU polls this count, and stops if it is not zero.
 STOP_REQUESTS = ctypes.c_int(0)
 _counting = threading.Lock()
 

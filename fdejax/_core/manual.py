@@ -2,8 +2,8 @@
 
 import inspect
 
-# A package or module -> its page in docs/. The longest name that matches counts. One that is not listed, such as a
-# shared check of a number, takes the page of its caller.
+# A package or module -> its page in docs/. The longest name that matches counts. A module that is not listed, such as
+# one with shared checks of numbers, takes the page of its caller.
 PAGES = {
     "_cli": "command-line.md",
     "_cli.check": "backends.md#checking-a-machine",
@@ -43,7 +43,7 @@ PAGES = {
     "_symbolic": "formulas.md",
     "_thresholds": "equilibria.md",
 }
-# These raise on behalf of their callers, as does the method `fail` of an expression.
+# These modules raise on behalf of their callers, as does the method `fail` of an expression.
 PASSED_OVER = ("_model.parameters", "_model.plan", "_model.clock")
 
 

@@ -1,4 +1,4 @@
-"""How much memory is free. Work that cannot fit is refused at once, since the system would sooner kill the process."""
+"""How much memory is free. Work that cannot fit is refused at once, before the system kills the process."""
 
 from pathlib import Path
 from typing import Any
@@ -27,10 +27,10 @@ def require_memory(needed: int, what: str, advice: str = "Ask for fewer.") -> No
 
 
 def range_as_array(values: Any, what: str) -> Any:
-    """NumPy would first make a Python object of each entry of a `range`. Any other value is returned as it is."""
+    """A `range` as an array, without making a Python object of each entry. Any other value is returned as it is."""
     if not isinstance(values, range):
         return values
-    require_memory(3 * 8 * ((values.stop - values.start) // values.step), what)  # it is copied as it is checked
+    require_memory(3 * 8 * ((values.stop - values.start) // values.step), what)  # later checks copy the array
     return np.arange(values.start, values.stop, values.step)
 
 

@@ -1,4 +1,4 @@
-"""What every result of a point function is made of: a frozen pytree that prints readably."""
+"""The base class of every point function's result: a frozen pytree that prints readably."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
