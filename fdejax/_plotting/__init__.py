@@ -1,1 +1,1 @@
-"""Datasets in, figures out."""
+"""Draws fdejax's datasets as Matplotlib figures."""

@@ -1,4 +1,4 @@
-"""The figure and its panels, styled one by one so that Matplotlib's global settings stay the user's."""
+"""The figure and its panels. Each panel is styled directly, so that Matplotlib's global settings are untouched."""
 
 import functools
 import math
@@ -23,12 +23,12 @@ INK, GREY, BLANK = "#111111", "#777777", "#E4E4E4"
 
 
 def distinct_colours(count: int) -> Any:
-    """From the palette, or evenly spaced shades if it has too few."""
+    """`count` colours from the palette, or evenly spaced shades of viridis if the palette has too few."""
     return COLOURS[:count] if count <= len(COLOURS) else matplotlib.colormaps["viridis"](np.linspace(0, 0.92, count))
 
 
 class Canvas:
-    """Where a picture goes: the user's axes, or else a new figure."""
+    """The panels and the legend of one picture, on the user's axes or else on a new figure."""
 
     def __init__(self, ax: Axes | Iterable[Axes] | None) -> None:
         self._given = None if ax is None else list(np.ravel(np.array(ax, dtype=object)))
@@ -44,7 +44,7 @@ class Canvas:
         return figure
 
     def has_room(self, count: int) -> bool:
-        """Whether a layout of so many panels can be had."""
+        """Whether `count` panels can be drawn: always on a new figure, and else if the user gave as many axes."""
         return self._given is None or len(self._given) == count
 
     def panels(
@@ -71,7 +71,7 @@ class Canvas:
         return self._adopt(axes)
 
     def rows(self, widths: list[list[float]], heights: list[float], *, count: int) -> list[Axes]:
-        """The first `count` panels of rows that each divide the figure's width in their own ratios."""
+        """Lay out rows of panels, each row with its own ratios of widths, and return the first `count` panels."""
         if self._given is not None:
             return self.panels(count)
         figure = _new_figure(8.6, sum(heights) + 0.4)
@@ -88,7 +88,7 @@ class Canvas:
         return axes
 
     def explain(self, label: str, handle: Artist) -> None:
-        """Add an entry to the one legend, unless it is there."""
+        """Add an entry to the picture's legend, unless it has one with that label."""
         self._entries.setdefault(label, handle)
 
     def colour_bar(self, colours: ScalarMappable, label: str, axes: list[Axes], **options: Any) -> None:
@@ -97,7 +97,7 @@ class Canvas:
         parent.colorbar(colours, ax=axes if len(axes) > 1 else axes[0], label=label, aspect=28, pad=0.02, **options)
 
     def finish(self) -> Figure:
-        """Add the legend: under a figure of ours, and inside axes of the user's."""
+        """Add the legend, below a new figure or inside the first of the user's axes, and return the figure."""
         handles, labels = list(self._entries.values()), list(self._entries)
         if handles and self._given is None:
             self._legend_below(handles, labels)
@@ -107,7 +107,7 @@ class Canvas:
         return self.figure
 
     def _legend_below(self, handles: list[Artist], labels: list[str]) -> None:
-        """In as few rows as fit the figure's width."""
+        """Put the legend below the panels, in as few rows as fit the figure's width."""
         style: dict[str, Any] = {"frameon": False, "fontsize": 9, "handlelength": 1.6, "columnspacing": 1.3}
         for columns in sorted({math.ceil(len(labels) / rows) for rows in range(1, len(labels) + 1)}, reverse=True):
             legend = self.figure.legend(handles, labels, loc="outside lower center", ncols=columns, **style)
@@ -117,7 +117,7 @@ class Canvas:
 
 
 def _show_once(figure: Figure, **_: Any) -> None:
-    """A notebook draws a cell's value, and then every open figure. So a figure closes when it is drawn as a value."""
+    """Close a figure that a notebook shows as a cell's value, or it would be shown again with the open figures."""
     if "inline" in matplotlib.get_backend():
         plt.close(figure)
 
@@ -127,7 +127,7 @@ def _new_figure(width: float, height: float) -> Figure:
 
 
 def use_log_scale(ax: Axes, side: str, values: np.ndarray) -> None:
-    """A logarithmic side "x" or "y", with plain numbers for ticks where `values` span few decades."""
+    """Make the axis "x" or "y" logarithmic, with plain numbers for ticks if `values` span few decades."""
     ax.set(**{f"{side}scale": "log"})
     positive = values[np.isfinite(values) & (values > 0)]
     if positive.max() < 300 * positive.min():

@@ -7,15 +7,15 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from fdejax._plotting.canvas import GREY, Canvas
-from fdejax._plotting.families import Family
+from fdejax._plotting.families import CurveSet
 from fdejax._plotting.trajectories import draw_groups, time_series
 from fdejax._plotting.view import View
 
-_MOST_STATES = 4  # beyond, only the infected ones are drawn
+_MOST_STATES = 4  # with more states than this, only the infected ones are drawn
 
 
 def draw_controls(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
-    """A panel for each control and state, with the baseline dotted. A sweep with two `totals` adds their curve."""
+    """Draw each control and state, with its baseline dotted. A sweep with two totals adds their trade-off curve."""
     series = [name for name in time_series(view) if name.removesuffix("_baseline") not in set(view.data) - {name}]
     states = [name for name in series if f"{name}_baseline" in view.data]
     controls = [name for name in series if name not in states]
@@ -27,7 +27,7 @@ def draw_controls(canvas: Canvas, view: View, variables: Sequence[str] | None) -
     dims = view.dims(names[0], without=["time"])
     totals = [name for name in view.record("states").values() if name in view.data and view.dims(name) == dims]
     has_curve = len(dims) == 1 and len(totals) == 2 and variables is None and canvas.has_room(len(names) + 1)
-    axes, family = canvas.panels(len(names) + has_curve, size=(5.2, 3.3)), Family(canvas, view, dims)
+    axes, family = canvas.panels(len(names) + has_curve, size=(5.2, 3.3)), CurveSet(canvas, view, dims)
     for ax, name in zip(axes, names, strict=False):
         for index, member in enumerate(family.members):
             ax.plot(view.data["time"], member.values(name, "time"), **family.style(index))
@@ -45,7 +45,7 @@ def draw_controls(canvas: Canvas, view: View, variables: Sequence[str] | None) -
     return family.add_colour_bar()
 
 
-def _draw_trade_off(ax: Axes, view: View, family: Family, totals: Sequence[str]) -> None:
+def _draw_trade_off(ax: Axes, view: View, family: CurveSet, totals: Sequence[str]) -> None:
     ax.plot(*(view.data[name].values for name in totals), color=GREY, lw=0.9)
     for index, member in enumerate(family.members):
         ax.plot(*(member.data[name].item() for name in totals), **family.style(index, marker="o", markersize=4))

@@ -35,7 +35,7 @@ def draw_branches(canvas: Canvas, view: View, variables: Sequence[str] | None, a
 
 
 def draw_cycles(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
-    """The extremes of a state, and below them the period."""
+    """Draw a state's extremes along a branch of cycles, and the period in a panel below."""
     across = _across(view, None)
     states = [name for name in variables or [view.main_state] if name != "period"]
     names = [view.choose([f"{view.record('states').get(state, state)}_high"], [])[0][:-5] for state in states]
@@ -70,7 +70,7 @@ def draw_curves(canvas: Canvas, view: View) -> None:
 
 
 def overlay_curves(canvas: Canvas, ax: Axes, view: View, dims: Sequence[str]) -> None:
-    """A Hopf curve is dashed where it is subcritical, as the cycle born there is unstable."""
+    """Draw bifurcation curves on `ax`. A subcritical Hopf curve is dashed, as the cycle born there is unstable."""
     own = view.record("swept")
     names = [own.get(dim, dim) for dim in dims]
     if sorted(names) != sorted(own.values()):
@@ -100,11 +100,11 @@ def draw_crossings(canvas: Canvas, view: View) -> None:
 
 
 def draw_orbit_diagram(canvas: Canvas, view: View) -> None:
-    """The late maxima and minima along one parameter, with a panel for each of a few values of any other."""
+    """Draw the late maxima and minima along one parameter, with a panel for each of a few values of any other."""
     dims = sorted(view.dims("maxima", without=["extremum"]), key=lambda dim: -view.data.sizes[dim])
     panels = view.slices(dims[1:])
     for ax, panel in zip(canvas.panels(len(panels), size=(5.8, 3.8)), panels, strict=True):
-        # A dot, whose ink is half its size, is about as wide as a column, so that branches read as lines.
+        # A "." marker is drawn at half its size. Each is made about as wide as a column, so that branches look solid.
         x, size = panel.axis(dims[0]), float(np.clip(700 / panel.data.sizes[dims[0]], 1.5, 4))
         is_still = np.isnan(panel.values("maxima", dims[0], "extremum")).all(axis=1)
         for name, colour in (("maxima", INK), ("minima", BLUE)):
@@ -150,7 +150,7 @@ def _total(view: View, name: str) -> str:
 
 
 def _draw_by_stability(canvas: Canvas, ax: Axes, view: View, x: np.ndarray, y: np.ndarray, noun: str) -> None:
-    """A stretch has the style of those of its two ends whose stability is known, if they agree."""
+    """Draw a branch with each segment styled by the known stability at its ends, or as unstable if they differ."""
     verdicts = np.where(view.status("point") == Status.OK, 2 * view.values("stable", "point").astype(int) - 1, 0)
     stretches = np.where(np.isfinite(x[1:]), np.sign(verdicts[:-1] + verdicts[1:]), np.nan)
     stretches[verdicts[:-1] * verdicts[1:] < 0] = -1

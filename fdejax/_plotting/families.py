@@ -17,8 +17,8 @@ from fdejax._plotting.view import View
 _MOST_MEMBERS = 128
 
 
-class Family:
-    """The members of a sweep along `dims`: named in the legend if few, and else shaded by the first parameter."""
+class CurveSet:
+    """The curves of a sweep along `dims`: named in the legend if few, and else shaded by the first parameter."""
 
     def __init__(self, canvas: Canvas, view: View, dims: Sequence[str]) -> None:
         self._canvas, self._view, self._dims = canvas, view, dims
@@ -31,7 +31,7 @@ class Family:
             self._shades = ScalarMappable(scale, ListedColormap(colormaps["viridis"](np.linspace(0, 0.9, 256))))
 
     def style(self, index: int, **marker: Any) -> dict[str, Any]:
-        """How to draw a member, which is entered in the legend."""
+        """Return the line style of one curve, and add any legend entry that it needs."""
         member = self.members[index]
         style: dict[str, Any]
         if self._is_named:
@@ -50,7 +50,7 @@ class Family:
 
 
 def flag(canvas: Canvas, member: View, **marker: Any) -> dict[str, Any]:
-    """Dashes, or hollow markers, for a result whose status is not OK. Chaos is drawn as any other run is."""
+    """The style that flags a status other than OK: dashes, or hollow markers. A chaotic run is not flagged."""
     status = int(member.status())
     if status == Status.OK or ("reason" in member.data and (member.data["reason"] == Reason.CHAOS).all()):
         return {}

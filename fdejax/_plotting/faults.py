@@ -40,7 +40,7 @@ _VISIBLE_SHARE = 1 / 40  # of a panel's side: a patch narrower than this shows n
 
 @dataclass(frozen=True)
 class Fault:
-    """A set of points, and what is the matter with them."""
+    """The points that share one problem, with the label, hatch and marker that show it."""
 
     label: str
     where: np.ndarray
@@ -53,7 +53,7 @@ def status_name(status: int) -> str:
 
 
 def faults_of(status: np.ndarray, values: np.ndarray | None = None) -> list[Fault]:
-    """A fault for each status but OK, and for values that are rightly infinite or absent."""
+    """A `Fault` for each status other than OK, and for values that are infinite or NaN although their status is OK."""
     faults = [Fault(status_name(code), status == code, *pattern) for code, pattern in _PATTERNS.items()]
     if values is not None:
         is_ok = status == Status.OK
@@ -71,7 +71,7 @@ def mark_intervals(canvas: Canvas, ax: Axes, x: Axis, faults: list[Fault]) -> No
 
 
 def mark_cells(canvas: Canvas, ax: Axes, x: Axis, y: Axis, faults: list[Fault]) -> None:
-    """Hatch the cells that have a fault, and put a marker on those too few to show it."""
+    """Hatch the cells that have a fault, and add markers if no patch of them is large enough to show its hatching."""
     across, up = x.edges, y.edges
     for fault in faults:
         boxes = [
@@ -92,7 +92,7 @@ def mark_cells(canvas: Canvas, ax: Axes, x: Axis, y: Axis, faults: list[Fault]) 
 def mark_points(
     canvas: Canvas, ax: Axes, x: np.ndarray, y: np.ndarray, faults: list[Fault], *, counted: bool = True
 ) -> None:
-    """Mark the scattered points that have a fault. Those with no height go along the top edge."""
+    """Mark the scattered points that have a fault. A point whose y is not finite is marked on the top edge."""
     for fault in faults:
         placed, unplaced = fault.where & np.isfinite(y), x[fault.where & ~np.isfinite(y)]
         (marks,) = ax.plot(x[placed], y[placed], fault.marker, **_MARK)

@@ -1,4 +1,4 @@
-"""Any variable of any sweep: a table at one point, curves, a colour map, or a scatter over samples."""
+"""The general picture of a sweep's variable: a table at one point, curves, a colour map, or a scatter over samples."""
 
 from collections.abc import Callable, Sequence
 
@@ -26,7 +26,7 @@ Overlay = Callable[[Axes, View, Sequence[str]], None]  # adds to a panel, given 
 
 
 def main_fields(view: View, names: Sequence[str]) -> list[str]:
-    """Those of `names` that a result of this kind is about."""
+    """The main fields of this kind of result that are among `names`, or all of `names` if there is none."""
     return [name for name in _MAIN_FIELDS.get(view.kind, ()) if name in names] or list(names)
 
 
@@ -74,7 +74,7 @@ def draw_colour_maps(
     from_zero: bool = False,
     more_faults: Callable[[View], list[Fault]] = lambda _: [],
 ) -> None:
-    """One variable over a plane, on a colour scale that all panels share and that only trusted points set."""
+    """Draw one variable over a plane. All panels share one colour scale, set by the points whose status is OK."""
     values = np.array([panel.values(name, *dims) for panel in slices], dtype=float)
     statuses = np.array([panel.status(*dims, of=name) for panel in slices])
     finite = values[np.isfinite(values)]
@@ -126,7 +126,7 @@ def label_and_scale(ax: Axes, view: View, name: str) -> None:
 
 
 def _codes(view: View, name: str) -> list[str]:
-    """The words for a variable's integers, if it is an enum or a flag."""
+    """The name of each integer value of an enum or boolean variable. The list is empty for any other variable."""
     if "flag_meanings" in view.data[name].attrs:
         return [labels.code_name(word) for word in view.data[name].attrs["flag_meanings"].split()]
     return [f"not {view.label(name)}", view.label(name)] if view.data[name].dtype.kind == "b" else []
@@ -158,7 +158,7 @@ def _draw_curves(canvas: Canvas, ax: Axes, view: View, name: str, dims: Sequence
 
 
 def _draw_scatter(canvas: Canvas, view: View, names: Sequence[str]) -> None:
-    """Each variable against each sampled parameter."""
+    """Draw each variable against each sampled parameter."""
     dims = list(dict.fromkeys(dim for name in names for dim in view.dims(name)))
     parameters = list(dict.fromkeys(name for dim in dims for name in view.parameters_along(dim)))
     columns = len(parameters) if len(parameters) <= 5 else 4
@@ -176,7 +176,7 @@ def _draw_scatter(canvas: Canvas, view: View, names: Sequence[str]) -> None:
 
 
 def _draw_table(canvas: Canvas, view: View, names: Sequence[str]) -> None:
-    """A single point has no curve, so its numbers are set as text."""
+    """Print the values at a single point as a table, since there is no curve to draw."""
     (ax,) = canvas.panels(size=(3.4, 0.28 * len(names)))
     ax.set_axis_off()
     for row, name in enumerate(names):

@@ -14,12 +14,12 @@ from fdejax._plotting import labels
 from fdejax._plotting.canvas import BLUE, GREY, INK, SKY, VERMILION, Canvas
 from fdejax._plotting.view import MOST_PANELS, View
 
-_DROP_AT_95 = 1.9207294103470618  # that of χ², for a stored result that does not give its own
+_DROP_AT_95 = 1.9207294103470618  # half the 95% quantile of χ²₁, for a stored result with no `interval_drop`
 _PROFILES_IN_A_ROW = 4
 
 
 def draw_cases(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
-    """A panel for each column. A missing value leaves a gap."""
+    """Draw each column of case counts in its own panel. A missing value leaves a gap."""
     columns = [str(name) for name, array in view.data.items() if array.dims == ("time",)]
     counted = [name for name in columns if view.data[name].count()] or columns
     names = view.choose(variables, counted[: MOST_PANELS if canvas.has_room(min(len(counted), MOST_PANELS)) else 1])
@@ -34,7 +34,7 @@ def draw_cases(canvas: Canvas, view: View, variables: Sequence[str] | None) -> N
 
 
 def draw_fit(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
-    """A row of curve and residuals for each column, and then the profiles. `variables` picks columns."""
+    """Draw each column's fitted curve and residuals, and then the profile likelihoods. `variables` picks columns."""
     data = view.data.expand_dims([dim for dim in ("column", "parameter") if dim not in view.data.dims])
     known = [str(column) for column in data["column"].values]
     for column in variables or ():
@@ -86,7 +86,7 @@ def _draw_curve(canvas: Canvas, ax: Axes, data: xr.Dataset, column: str) -> None
     ax.fill_between(clock, data["band_low"], data["band_high"], color=SKY, alpha=0.35, lw=0)
     canvas.explain("data", ax.plot(clock_of(data), data["observed"], "o", color=INK, ms=2.8, mew=0)[0])
     canvas.explain("fit", ax.plot(clock, data["curve"], color=BLUE, lw=1.6)[0])
-    # A patch stands in, since Matplotlib 3.10 cannot put a subfigure's band in the whole figure's legend.
+    # The legend gets a patch, since Matplotlib 3.10 cannot put a subfigure's band in the whole figure's legend.
     canvas.explain("95% predictive band", Patch(color=SKY, alpha=0.35, lw=0))
     ax.set_ylabel(labels.plain(column))
     label_clock(ax, data)
@@ -106,12 +106,12 @@ def _draw_profile(canvas: Canvas, ax: Axes, name: str, values: np.ndarray, drop:
     canvas.explain("95% limit", ax.axhline(-limit, color=GREY, lw=0.9, ls="--"))
     ax.set(xlabel=labels.symbol(name), ylabel="Δ log-likelihood", ylim=(floor, np.nanmax([*drop, 0]) + 0.4))
 
-    # Far values, whose likelihood is out of sight, must not squeeze the peak.
+    # Values whose likelihood lies below the panel are left out of the x range, so that they do not squeeze the peak.
     near = np.flatnonzero(drop > floor)
     shown = values[max(near[0] - 1, 0) : near[-1] + 2] if near.size else values
     shown = shown[np.isfinite(shown)]
     if shown.size and shown[-1] > 20 * shown[0] > 0:
-        ax.set_xscale("log")  # a panel has room for whole decades only
+        ax.set_xscale("log")  # not `use_log_scale`, since so small a panel has room only for ticks at whole decades
     elif shown.size and np.ptp(shown) > 0:
         ax.set_xlim(shown[0] - 0.04 * np.ptp(shown), shown[-1] + 0.04 * np.ptp(shown))
         ax.locator_params(axis="x", nbins=4)

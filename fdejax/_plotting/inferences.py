@@ -1,4 +1,4 @@
-"""What follows from a fit: forecasts, summaries of draws, tests, and comparisons."""
+"""Pictures of the results that follow from a fit: forecasts, summaries of draws, tests, and comparisons."""
 
 import itertools
 import math
@@ -17,13 +17,13 @@ from fdejax._plotting.canvas import BLUE, COLOURS, GREY, INK, ORANGE, SKY, VERMI
 from fdejax._plotting.fits import clock_of, label_clock
 from fdejax._plotting.view import MOST_PANELS, View
 
-_DIAGNOSTICS = ("error", "optimality")  # of a single run: not what a summary is for
-_FEW = 6  # forecast times, which get a bar each
+_DIAGNOSTICS = ("error", "optimality")  # these describe a single run, so a summary draws them only on request
+_FEW = 6  # a forecast with at most this many times gets a bar at each, in place of a band
 _CLOSE_IN_AIC = 2  # the customary margin within which models are not told apart
 
 
 def draw_forecast(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
-    """For each column the data, the fit, and after them the forecast with its band."""
+    """Draw each column's data and fit, followed by the forecast with its band."""
     data, past = view.data if "time" in view.data.dims else view.data.expand_dims("time"), view.record("data")
     names = view.choose(variables, [name for name in past.get("columns", ()) if name in data] or list(map(str, data)))
     clock, times = clock_of(data), np.array(past.get("time", []))
@@ -46,7 +46,7 @@ def draw_forecast(canvas: Canvas, view: View, variables: Sequence[str] | None) -
 
 
 def draw_summary(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
-    """A panel for each field: a band along time, and otherwise a bar for each entry."""
+    """Draw each field's median and interval: as a band if it varies in time, and otherwise as a bar for each entry."""
     known = [name for name in view.listed("fields") if {name, f"{name}_low", f"{name}_high"} <= set(view.data)]
     shown = [name for name in known if name not in _DIAGNOSTICS and np.isfinite(view.data[name]).any()]
     shares = [str(name) for name in view.data if str(name).endswith("_share") and name not in known]
@@ -94,7 +94,7 @@ def _draw_bands(canvas: Canvas, ax: Axes, view: View, three: xr.DataArray) -> No
 
 
 def _draw_bars(ax: Axes, three: xr.DataArray) -> None:
-    """An infinite end runs to the edge."""
+    """Draw each median as a dot and its interval as a bar. An infinite bar runs to the edge of the panel."""
     middle, low, high = ends = three.values.reshape(3, -1)
     finite, places = ends[np.isfinite(ends)] if np.isfinite(ends).any() else np.zeros(1), _list_entries(ax, three[0])
     margin = 0.15 * (np.ptp(finite) or abs(finite[0]) or 1)
@@ -119,7 +119,7 @@ def _list_entries(ax: Axes, array: xr.DataArray) -> np.ndarray:
 
 
 def draw_test(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
-    """The p-value that each likelihood ratio would have, and the ratio that was found."""
+    """Draw the p-value as a function of the likelihood ratio, and mark the ratio that was found."""
     (ax,), attrs = canvas.panels(size=(4.8, 3.2)), view.data.attrs
     statistic, p_value, value = (view.data[name].item() for name in ("statistic", "p_value", "value"))
     ratios, is_one_sided = (
@@ -142,7 +142,7 @@ def draw_test(canvas: Canvas, view: View, variables: Sequence[str] | None) -> No
 
 
 def draw_comparison(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
-    """Each fit's excess of AIC, the best at the top."""
+    """Draw each fit's ΔAIC as a bar, with the best fit at the top."""
     data = (view.data if "fit" in view.data.dims else view.data.expand_dims("fit")).sortby("delta_aic")
     (ax,), places = canvas.panels(size=(5.2, 0.9 + 0.35 * data.sizes["fit"])), np.arange(data.sizes["fit"])
     bars = ax.barh(places, data["delta_aic"].values, height=0.6, color=BLUE)

@@ -4,24 +4,24 @@ from fdejax._model import display
 
 
 def plain(text: object) -> str:
-    """Text that Matplotlib will not read as mathematics."""
+    """Escape the text, so that Matplotlib does not read it as mathematics."""
     return str(text).replace("$", r"\$")
 
 
 def symbol(name: str) -> str:
-    """`tau1` as τ₁ and `beta_h` as β with a subscript."""
+    """The label for a name: `tau1` becomes τ₁, and `beta_h` becomes β with the subscript h."""
     latex = display.symbol(name)
     return plain(name) if latex.startswith(r"\mathrm") else f"${latex}$"
 
 
 def starred(name: str) -> str:
-    """The name of a critical or equilibrium value."""
+    """The label for a name with a star added, which marks a critical or equilibrium value."""
     label = symbol(name)
     return label[:-1] + "^{*}$" if label.startswith("$") else label + "*"
 
 
 def number(value: object, digits: int = 4) -> str:
-    """A coordinate's value, which may be a text label."""
+    """Format a coordinate's value, which may be a number, a boolean or a text label."""
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float | int):

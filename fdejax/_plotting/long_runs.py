@@ -16,7 +16,7 @@ _COLOURS = {Outcome.STEADY: BLUE, Outcome.OSCILLATING: VERMILION, Outcome.UNDECI
 
 
 def ranged_states(view: View, variables: Sequence[str] | None) -> list[str]:
-    """The states whose late range is to be drawn. There are none if the picture asked for is not of that sort."""
+    """The states whose late range is to be drawn, or none if the dataset or `variables` calls for another picture."""
     states = [state for state in view.record("states") if f"{state}_low" in view.data and f"{state}_high" in view.data]
     if not states or not view.data.dims or any(view.is_scattered(str(dim)) for dim in view.data.dims):
         return []

@@ -18,9 +18,9 @@ from scipy.signal import savgol_filter
 Nodes = tuple[np.ndarray, ...]  # indices into the grid
 Locator = Callable[[Nodes, Nodes], np.ndarray]  # how far along each edge its crossing is, in [0, 1]; NaN if unknown
 
-_WINDOWS = (129, 65, 33, 17, 9)  # long ones straighten shallow staircases, and short ones then restore the bends
+_WINDOWS = (129, 65, 33, 17, 9)  # long windows straighten shallow staircases; short ones then restore the bends
 _ROUNDS = 6
-_MARGIN = 0.01  # of a cell, between an outline and a node
+_MARGIN = 0.01  # the least distance between an outline and a node, as a share of a cell
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Outline:
 
 
 def outlines(regions: np.ndarray, region: int, locate: Locator) -> list[Outline]:
-    """The rings around the nodes where `regions == region`. Holes run the other way round."""
+    """The closed outlines of the nodes where `regions == region`. A hole's outline runs in the opposite direction."""
     generator = contourpy.contour_generator(z=(regions == region).T.astype(float), fill_type="OuterOffset")
     points, offsets = cast(tuple[list[np.ndarray], list[np.ndarray]], generator.filled(0.5, 1.5))
     return [
@@ -82,7 +82,7 @@ def _smooth(origins: np.ndarray, along: np.ndarray, *, is_closed: bool) -> np.nd
         for _ in range(_ROUNDS):
             vertices = origins + share[:, None] * along
             fitted = savgol_filter(vertices, window, 2, axis=0, mode=mode)
-            for side, trend in trends.items():  # a staircase that never turns back gives a curve that never does
+            for side, trend in trends.items():  # a monotonic staircase must give a monotonic curve
                 fitted[:, side] = isotonic_regression(fitted[:, side], increasing=trend > 0).x
             normal = np.gradient(fitted, axis=0)[:, ::-1] * (1, -1)
             normal /= np.maximum(np.hypot(*normal.T), 1e-12)[:, None]

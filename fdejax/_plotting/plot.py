@@ -1,4 +1,4 @@
-"""From a result to its natural picture."""
+"""`plot`: chooses the picture that suits a result, and draws it."""
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
@@ -35,7 +35,7 @@ from fdejax._plotting.trajectories import draw_phase, draw_trajectories, time_se
 from fdejax._plotting.view import View
 from fdejax._sweep.datasets import point_dataset
 
-_ROUNDING = 1e-7  # relative, so that a value in single precision still matches
+_ROUNDING = 1e-7  # a relative tolerance, so that a value in single precision still matches
 _OWN_PICTURES = {
     "sensitivity": draw_sensitivities,
     "global_sensitivity": draw_indices,
@@ -166,7 +166,7 @@ def _overlay(canvas: Canvas, boundary: View | None, ax: Axes, panel: View, dims:
     for dim in [str(dim) for dim in data.dims if dim not in dims]:
         value = panel.data[dim] if dim in panel.data.coords else panel.parameter(dim)
         along = data[dim].values
-        noise = _ROUNDING * np.nanmin(abs(np.diff(along)), initial=np.nanmax(abs(along)))  # as for 0 on a grid
+        noise = _ROUNDING * np.nanmin(abs(np.diff(along)), initial=np.nanmax(abs(along)))  # for values near 0
         wanted = np.atleast_1d([] if value is None else value.values)
         matches = [np.isclose(along, x, rtol=_ROUNDING, atol=noise) for x in wanted]
         if not matches or not all(match.any() for match in matches):

@@ -1,4 +1,4 @@
-"""On a map, which states are absent in each region, and where a search ended on another branch."""
+"""Marks on a map for the states that are absent in each region, and for searches that ended on another branch."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,7 +16,7 @@ from fdejax._plotting.view import Axis, View
 
 _BORDER = "#555555"
 _WORDS: dict[str, Any] = {"fontsize": 9, "bbox": {"facecolor": "white", "alpha": 0.7, "lw": 0, "pad": 2}}
-_SMALLEST_NAMED = 0.02  # the share of a map that leaves room for words
+_SMALLEST_NAMED = 0.02  # a region is labelled only if it covers this share of the map
 
 
 def presence_of(view: View, *dims: str) -> np.ndarray | None:
@@ -26,7 +26,7 @@ def presence_of(view: View, *dims: str) -> np.ndarray | None:
 
 
 def mark_presence(canvas: Canvas, ax: Axes, view: View, regimes: np.ndarray, x: Axis, y: Axis | None = None) -> None:
-    """Over a map of two parameters or, with no `y`, over the bands of one."""
+    """Mark the absent states on a map of two parameters or, with no `y`, on the bands of one parameter."""
     dims = [axis.dim for axis in (x, y) if axis is not None]
     if (present := presence_of(view, *dims)) is None:
         return
@@ -77,7 +77,7 @@ def mark_presence(canvas: Canvas, ax: Axes, view: View, regimes: np.ndarray, x: 
 
 
 def _regions(view: View, present: np.ndarray) -> Iterator[tuple[str, tuple[int, ...]]]:
-    """What each region lacks, and the node that lies deepest within it."""
+    """Yield for each large region a label that names its absent states, and the node furthest from its border."""
     flags = view.data["present"].attrs
     masks = dict(zip(flags["flag_meanings"].split(), np.atleast_1d(flags["flag_masks"]), strict=True))
     patterns = [pattern for pattern in np.unique(present) if pattern >= 0]

@@ -20,7 +20,7 @@ from fdejax._plotting.outlines import Nodes, Outline, outlines, zero_of
 from fdejax._plotting.presence import mark_presence, presence_of
 from fdejax._plotting.view import Axis, View
 
-# They differ in lightness as well as in hue, so they also print in grey.
+# These colours differ in lightness as well as in hue, so they can be told apart when printed in grey.
 _COLOURS = {
     Regime.UNKNOWN: BLANK,
     Regime.DISEASE_FREE: "#FBF6D5",
@@ -38,7 +38,7 @@ def has_regimes(view: View) -> bool:
 
 
 def draw_regimes(canvas: Canvas, view: View) -> None:
-    """A branch diagram over one parameter, a map over two, and panels of maps over more."""
+    """Draw a branch diagram over one parameter, a map over two, and panels of maps over more."""
     dims = view.dims("regime" if "regime" in view.data else "stable")
     if any(view.is_scattered(dim) for dim in dims):
         _draw_samples(canvas, view, dims)
@@ -58,17 +58,17 @@ def draw_regimes(canvas: Canvas, view: View) -> None:
 
 
 def overlay_borders(canvas: Canvas, ax: Axes, view: View, across: str, up: str) -> None:
-    """A map's lines alone, over another picture of the same plane."""
+    """Draw only a map's Hopf boundary and line R0 = 1, over another picture of the same plane."""
     halo = [patheffects.withStroke(linewidth=3.4, foreground="white")]
     _Plane(view, across, up).draw_borders(canvas, ax, path_effects=halo)
 
 
 def overlay_crossings(canvas: Canvas, ax: Axes, view: View, dim: str) -> None:
-    """A vertical line at each Hopf point and at R0 = 1, over a picture of one parameter."""
+    """Draw a vertical line at each Hopf point and at R0 = 1, over a picture of one parameter."""
     grid, x = _RegimeGrid(view, dim), view.axis(dim)
     if x.names:
         return
-    # A grid point that lies on the crossing has no regime, so the edge reaches over it to the next.
+    # A grid point exactly on a crossing has no regime, so its two neighbours are compared instead.
     index = np.arange(len(x.positions) - 1)
     span = np.where((grid.regimes[1:] == Regime.UNKNOWN) & (index < len(index) - 1), 2, 1)
     start, end = (index,), (index + span,)
@@ -87,7 +87,7 @@ def overlay_crossings(canvas: Canvas, ax: Axes, view: View, dim: str) -> None:
 
 
 class _RegimeGrid:
-    """What a map knows at each node."""
+    """The regime at each node of a map, with R0 - 1 and τ - τ*, whose zeros locate the borders."""
 
     def __init__(self, view: View, *dims: str) -> None:
         self.view, self.dims = view, dims
@@ -162,7 +162,7 @@ class _Plane(_RegimeGrid):
             canvas.explain("$R_0 = 1$", Line2D([], [], **_THRESHOLD))
 
     def _draw_critical_delay(self, canvas: Canvas, ax: Axes, style: dict[str, Any]) -> bool:
-        """τ* against the other parameter, where the delay is one of the two axes."""
+        """Draw τ* against the other parameter if the delay is one of the axes, and return whether it was drawn."""
         if (axes := _delay_and_other(self.view, *self.dims)) is None:
             return False
         delay, other = axes
@@ -175,7 +175,7 @@ class _Plane(_RegimeGrid):
 
 
 def _delay_and_other(view: View, *dims: str) -> tuple[Axis, Axis] | None:
-    """The two axes of a plane in which τ* is a curve, the delay's first."""
+    """The delay's axis and the other axis, or None if τ* is not a curve in this plane."""
     delay = view.record("swept").get(view.delay, "")
     others = [dim for dim in dims if dim != delay]
     if len(others) != 1 or "tau_star" not in view.data or view.dims("tau_star") != others:
@@ -184,7 +184,7 @@ def _delay_and_other(view: View, *dims: str) -> tuple[Axis, Axis] | None:
 
 
 def _with_curve_to_the_rim(view: View, *dims: str) -> View:
-    """A search that ends at the map's rim makes τ* infinite beyond it. Continue a curve that is about to leave."""
+    """Extrapolate τ* where it is about to leave the map: a search that ends at the map's edge reports ∞ beyond it."""
     if (axes := _delay_and_other(view, *dims)) is None:
         return view
     rim, known = axes[0].positions[-1], view.values("tau_star", axes[1].dim)
@@ -198,7 +198,7 @@ def _with_curve_to_the_rim(view: View, *dims: str) -> View:
 def _broken_at_jumps(
     positions: np.ndarray, values: np.ndarray, known_jumps: np.ndarray | bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A curve with a gap wherever it is infinite, or leaps to another branch."""
+    """Return the curve with a gap (NaN) wherever it is infinite, or jumps to another branch."""
     values = np.where(np.isfinite(values), values, np.nan)
     steps = np.abs(np.diff(values))
     beside = np.pad(steps, 1, constant_values=np.nan)
@@ -216,7 +216,7 @@ def _explain_regimes(canvas: Canvas, regimes: np.ndarray) -> list[Regime]:
 
 
 def _draw_branch(canvas: Canvas, view: View, x: Axis) -> None:
-    """The equilibrium along one parameter, over bands of its regime, and τ* below it if that varies."""
+    """Draw the equilibrium along one parameter, over bands coloured by regime, and τ* below it if τ* varies."""
     grid = _RegimeGrid(view, x.dim)
     state = view.record("states").get(view.main_state, "")
     shown = [name for name in (state if state in view.data else "unstable_roots",) if name in view.data]
@@ -251,7 +251,7 @@ def _draw_branch(canvas: Canvas, view: View, x: Axis) -> None:
 
 
 def _draw_samples(canvas: Canvas, view: View, dims: list[str]) -> None:
-    """Scattered points, in the plane of the first two parameters."""
+    """Draw scattered samples, coloured by regime, in the plane of the first two parameters."""
     across, up = list(dict.fromkeys(name for dim in dims for name in view.parameters_along(dim)))[:2]
     regimes, (ax,) = _RegimeGrid(view, *dims).regimes, canvas.panels()
     x, y = view.values(across, *dims), view.values(up, *dims)

@@ -1,7 +1,4 @@
-"""Local sensitivities: tornado charts, and curves over time.
-
-Global sensitivity indices, with their 95% intervals.
-"""
+"""Sensitivities as bars or as curves over time: local ones, and global indices with their 95% intervals."""
 
 import textwrap
 from collections.abc import Sequence
@@ -19,7 +16,6 @@ from fdejax._plotting.view import MOST_PANELS, View
 _PREFIXES = {"elasticity_": "elasticity of", "d_": "derivative of"}
 _SIDE_FIELDS = ("omega", "transversality", "lyapunov", "stable_at_zero", "error")  # drawn only when asked for
 _DASHES = ("-", "--", ":")
-
 _MEASURES = {
     "prcc": "partial rank correlation",
     "first_order": "first-order Sobol index",
@@ -29,7 +25,7 @@ _MEASURES = {
 
 
 def draw_sensitivities(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
-    """A panel for each field. A field's name means its elasticity, and `d_<field>` its derivative."""
+    """Draw a panel for each field. In `variables`, a field's name means its elasticity, and `d_<field>` its slope."""
     if "parameter" not in view.data.dims:
         view = View(view.data.expand_dims("parameter"))
     known = [str(name) for name in view.data if str(name).startswith(tuple(_PREFIXES))]
@@ -62,7 +58,7 @@ def draw_sensitivities(canvas: Canvas, view: View, variables: Sequence[str] | No
 
 
 def by_group(view: View, name: str, fields: int) -> list[View]:
-    """A view for each group of a field, or for an even selection if so many `fields` leave no room for all."""
+    """A view for each group of a field, or for evenly spaced groups if `fields` fields would need too many panels."""
     return view.slices([dim for dim in view.dims(name) if dim in view.groups], max(1, MOST_PANELS // fields))
 
 
@@ -73,7 +69,7 @@ def usual_fields(canvas: Canvas, fields: Sequence[str]) -> list[str]:
 
 
 def _tornado(ax: Axes, names: Sequence[str], values: np.ndarray) -> None:
-    """Signed bars, the longest on top, each with its value."""
+    """Draw a tornado chart: signed bars with the longest on top, each labelled with its value."""
     order = np.argsort(np.nan_to_num(np.abs(values), nan=-1), kind="stable")
     values = values[order]
     lengths = np.where(np.isfinite(values), values, 0)
@@ -90,7 +86,7 @@ def _tornado(ax: Axes, names: Sequence[str], values: np.ndarray) -> None:
 
 
 def draw_by_parameter(canvas: Canvas, ax: Axes, view: View, name: str) -> None:
-    """A curve over time for each parameter, with its interval if it has one."""
+    """Draw a curve over time for each parameter, with its interval if it has one."""
     curves, time = view.values(name, "parameter", "time"), view.axis("time")
     ax.axhline(0, color=GREY, lw=0.6)
     for index, (parameter, curve) in enumerate(zip(view.data["parameter"].values, curves, strict=True)):
@@ -102,7 +98,7 @@ def draw_by_parameter(canvas: Canvas, ax: Axes, view: View, name: str) -> None:
             ax.fill_between(time.positions, low, high, color=line.get_color(), alpha=0.18, lw=0)
     time.apply(ax, "x")
 
-    # An elasticity has a pole wherever its field passes through zero.
+    # An elasticity has a pole wherever its field passes through zero, and a pole must not set the scale.
     sizes = np.nan_to_num(np.abs(curves), posinf=0).max(axis=0)
     bound = 3 * np.quantile(sizes, 0.9)
     if name.startswith("elasticity_") and 0 < 3 * bound < sizes.max():
@@ -110,7 +106,7 @@ def draw_by_parameter(canvas: Canvas, ax: Axes, view: View, name: str) -> None:
 
 
 def draw_indices(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
-    """A panel for each field: bars with intervals, or curves with bands for a field that varies in time."""
+    """Draw each field's global indices: bars with intervals, or curves with bands if the field varies in time."""
     if "parameter" not in view.data.dims:
         view = View(view.data.expand_dims("parameter"))
     known = [field for field in view.listed("fields") if any(f"{m}_{field}" in view.data for m in _MEASURES)]
@@ -157,7 +153,7 @@ def _draw_bars(canvas: Canvas, ax: Axes, view: View, field: str, measures: Seque
 
 
 def _left_out(view: View, field: str) -> str:
-    """How many samples had no finite value of a field."""
+    """A title that counts the samples at which a field was not finite, or "" if there were none."""
     counts = {what: int(view.data.get(f"{what}_{field}", np.array(0)).max()) for what in ("infinite", "undefined")}
     found = " and ".join(f"{what} in {count:,}" for what, count in counts.items() if count)
     return found and textwrap.fill(f"{found} of {int(view.data.attrs['evaluations']):,} samples", 50)

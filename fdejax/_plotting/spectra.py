@@ -4,14 +4,14 @@ import numpy as np
 from matplotlib.patches import Patch
 
 from fdejax._plotting.canvas import GREY, VERMILION, Canvas
-from fdejax._plotting.families import Family
+from fdejax._plotting.families import CurveSet
 from fdejax._plotting.view import View
 
 
 def draw_roots(canvas: Canvas, view: View) -> None:
-    """The roots of one point, or their paths as parameters change, with the unstable half plane shaded."""
+    """Draw the roots at one point, or their paths as parameters change, with the unstable half plane shaded."""
     (ax,) = canvas.panels(size=(4.8, 4.0))
-    family = Family(canvas, view, view.dims("roots", without=["root"]))
+    family = CurveSet(canvas, view, view.dims("roots", without=["root"]))
     size = 6 if len(family.members) <= 8 else 3
     for index, member in enumerate(family.members):
         roots = np.atleast_1d(member.data["roots"].values)

@@ -1,7 +1,4 @@
-"""Solutions against time, and phase portraits.
-
-Solutions of a model with indexed states: a curve for each group, or a colour map where there are many.
-"""
+"""Solutions against time, and phase portraits. An indexed state gets a curve for each group, or one colour map."""
 
 import functools
 import re
@@ -19,14 +16,13 @@ from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError
 from fdejax._plotting import labels
 from fdejax._plotting.canvas import COLOURS, GREY, INK, Canvas, distinct_colours
-from fdejax._plotting.families import Family, flag
+from fdejax._plotting.families import CurveSet, flag
 from fdejax._plotting.view import View
 
 _MOST_COLUMNS = 4
 _START: dict[str, Any] = {"marker": "o", "markersize": 6, "markeredgecolor": "white", "linestyle": "", "zorder": 3}
 _DELAYED = re.compile(r"\s*(\w+)\s*\(\s*t\s*[-−]\s*([\w.]+)\s*\)\s*")
-
-_MOST_CURVES, _MOST_TICKS = 20, 10
+_MOST_CURVES, _MOST_TICKS = 20, 10  # with more groups than `_MOST_CURVES`, a colour map replaces the curves
 
 
 def time_series(view: View) -> list[str]:
@@ -34,7 +30,7 @@ def time_series(view: View) -> list[str]:
 
 
 def draw_trajectories(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
-    """One solution in one panel where its states are of like size. Otherwise a row for each state."""
+    """Draw the states against time: in one panel for a single solution with states of like size, else in one each."""
     names = view.choose(variables, time_series(view))
     if any(dim in view.groups for name in names for dim in view.dims(name)):
         return draw_groups(canvas, view, names)
@@ -51,7 +47,7 @@ def draw_trajectories(canvas: Canvas, view: View, variables: Sequence[str] | Non
         ax.set_title(view.setting(), fontsize=10)
         return
 
-    # A second parameter with a few values makes columns.
+    # A second parameter with only a few values gets a column of panels for each value.
     apart = [dim for dim in dims[1:] if view.data.sizes[dim] <= _MOST_COLUMNS][:1]
     if not canvas.has_room(len(names) * len(view.slices(apart))):
         apart = []
@@ -60,7 +56,7 @@ def draw_trajectories(canvas: Canvas, view: View, variables: Sequence[str] | Non
     size = (5.8, 3.4 if len(names) == 1 else 1.9) if is_stack and not apart else (5.2, 3.1)
     axes = canvas.panels(len(names) * len(columns), columns=len(columns) if is_stack else None, size=size)
     for column, panel in enumerate(columns):
-        family = Family(canvas, panel, [dim for dim in dims if dim not in apart])
+        family = CurveSet(canvas, panel, [dim for dim in dims if dim not in apart])
         for ax, name in zip(axes[column :: len(columns)], names, strict=True):
             for index, member in enumerate(family.members):
                 ax.plot(member.data["time"], member.values(name, "time"), **family.style(index))
@@ -72,7 +68,7 @@ def draw_trajectories(canvas: Canvas, view: View, variables: Sequence[str] | Non
 
 
 def draw_phase(canvas: Canvas, view: View, phase: bool | Sequence[str], equilibrium: Any) -> None:
-    """Two or three states against each other, with a dot at the start."""
+    """Draw two or three states against each other, with a dot at the start."""
     if not time_series(view):
         raise FdejaxError("A phase portrait needs solutions over time, from fx.solve or a sweep of it.")
     view = view if isinstance(phase, bool) else functools.reduce(_with_delayed, phase, view)
@@ -80,7 +76,7 @@ def draw_phase(canvas: Canvas, view: View, phase: bool | Sequence[str], equilibr
     if len(names) not in (2, 3) or not set(names) <= set(time_series(view)):
         raise FdejaxError("phase must name two or three states, as in phase=('S', 'I').")
     (ax,) = canvas.panels(size=(4.8, 4.2), solid=len(names) == 3)
-    family = Family(canvas, view, list(dict.fromkeys(d for name in names for d in view.dims(name, without=["time"]))))
+    family = CurveSet(canvas, view, list(dict.fromkeys(d for name in names for d in view.dims(name, without=["time"]))))
     for index, member in enumerate(family.members):
         path = np.array([member.values(name, "time") for name in names])
         style = family.style(index)
@@ -100,7 +96,7 @@ def draw_phase(canvas: Canvas, view: View, phase: bool | Sequence[str], equilibr
 
 
 def _with_delayed(view: View, name: str) -> View:
-    """With x(t - tau) as a variable, interpolated between the output times. The delay is a parameter or a number."""
+    """If `name` is like x(t - tau), add it to the view by interpolation. The delay is a parameter or a number."""
     if (found := _DELAYED.fullmatch(name)) is None:
         return view
     (state,), lag = view.choose([found[1]], []), view.parameter(found[2])
@@ -138,7 +134,7 @@ def _share_a_panel(canvas: Canvas, view: View, names: Sequence[str]) -> bool:
 
 
 def _bulk(values: np.ndarray) -> float:
-    """The size of all but the last moments of a blow-up."""
+    """The 90th percentile of the finite magnitudes, a size that ignores the last moments of a blow-up."""
     finite = np.abs(values[np.isfinite(values)])
     return float(np.quantile(finite, 0.9)) if finite.size else 0.0
 
@@ -164,7 +160,7 @@ def _limit_blow_up(ax: Axes, side: str, view: View, names: Sequence[str]) -> Non
 
 
 def draw_groups(canvas: Canvas, view: View, names: Sequence[str]) -> None:
-    """A panel for each state, and a column of them for each of a few points along any other dimension."""
+    """Draw a row of panels for each state, with a column for each of a few points along any other dimension."""
     dims = list(dict.fromkeys(dim for name in names for dim in view.dims(name, without=["time"])))
     group = max((dim for dim in dims if dim in view.groups), key=view.data.sizes.__getitem__)
     others = [dim for dim in dims if dim != group]
@@ -201,5 +197,5 @@ def _draw_map(canvas: Canvas, ax: Axes, view: View, name: str, group: str, *, is
     mesh = ax.pcolormesh(time.edges, groups.edges, values, rasterized=True)
     groups.apply(ax, "y")
     canvas.colour_bar(mesh, view.label(name), [ax])
-    if is_flagged:  # there is no curve to dash
+    if is_flagged:  # a colour map has no curve to dash, so its top edge is dashed
         ax.plot([0, 1], [1, 1], transform=ax.transAxes, color=INK, clip_on=False, **flag(canvas, view))

@@ -1,4 +1,4 @@
-"""A dataset as a picture sees it: its kind, its axes, the slices that become panels, and the words for them."""
+"""What the pictures read from a dataset: its kind, its axes, the slices that become panels, and their labels."""
 
 import itertools
 import json
@@ -35,7 +35,7 @@ _FIELDS = {
 
 @dataclass(frozen=True)
 class Axis:
-    """Where the entries of one dimension stand on the page."""
+    """The positions of one dimension's entries along an axis of a panel, and their labels."""
 
     dim: str
     label: str
@@ -64,7 +64,7 @@ class Axis:
         return borders if self.names else self.at(borders)
 
     def apply(self, ax: Axes, side: str) -> None:
-        """Label and scale the side "x" or "y"."""
+        """Set the label, scale and ticks of the axis "x" or "y"."""
         ax.set(**{f"{side}label": self.label})
         if self.is_log:
             use_log_scale(ax, side, self.positions)
@@ -72,7 +72,7 @@ class Axis:
             ax.set(**{f"{side}lim": (self.edges[0], self.edges[-1])})
         if self.names:
             slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if side == "x" else {}
-            every = -(-len(self.names) // _MOST_TICKS) if self.label else 1  # groups have an order to guess the rest by
+            every = -(-len(self.names) // _MOST_TICKS) if self.label else 1  # only groups (ordered) may skip ticks
             getattr(ax, f"set_{side}ticks")(self.positions[::every], self.names[::every], **slant)
 
 
@@ -84,9 +84,9 @@ class View:
 
     @classmethod
     def of(cls, data: xr.Dataset) -> "View":
-        """The dataset with ascending axes, and with none of length one."""
+        """A view of the dataset with its numeric axes ascending, and most axes of length one dropped."""
         if data.attrs.get("kind") in ("branches", "cycles", "bifurcation_curves", "crossings"):
-            return cls(data)  # their points have an order of their own, and there may be none
+            return cls(data)  # these kinds keep their points in their own order, and may have none
         if any(size == 0 for size in data.sizes.values()) or not data.data_vars:
             raise FdejaxError("There is nothing to draw: the dataset is empty.")
         data = data.squeeze(
@@ -109,11 +109,11 @@ class View:
         return str(self.data.attrs.get("kind", "custom"))
 
     def record(self, name: str) -> dict[str, Any]:
-        """An attribute that holds a JSON object."""
+        """The JSON object in the attribute `name`, or an empty dict if there is none."""
         return self._json(name, dict)
 
     def listed(self, name: str) -> list[Any]:
-        """An attribute that holds a JSON list."""
+        """The JSON list in the attribute `name`, or an empty list if there is none."""
         return self._json(name, list)
 
     def _json(self, name: str, kind: type) -> Any:
@@ -125,7 +125,7 @@ class View:
 
     @property
     def infected(self) -> list[str]:
-        """The infected states. A function that gives the infections does not name them, so then any may be one."""
+        """The infected states, or all states if the infections are given by a function, which names none."""
         infections = self.record("model").get("infections", {})
         return list(names_in(infections) if isinstance(infections, dict) else self.record("states"))
 
@@ -172,7 +172,7 @@ class View:
         return [str(dim) for dim in self.data[variable].dims if dim not in without]
 
     def label(self, name: str) -> str:
-        """What to print for a variable or a coordinate."""
+        """The label of a variable or a coordinate."""
         for users_name, stored in (*self.record("swept").items(), *self.record("states").items()):
             if stored == name:
                 return labels.symbol(users_name)
@@ -199,12 +199,12 @@ class View:
         return Axis(dim, label, np.arange(len(values), dtype=float), tuple(labels.plain(value) for value in values))
 
     def values(self, variable: str | xr.DataArray, *dims: str) -> np.ndarray:
-        """An array over exactly these dimensions, repeated along those that it lacks."""
+        """A variable's values over exactly these dimensions, repeated along any that it lacks."""
         array = self.data[variable] if isinstance(variable, str) else variable
         return np.asarray(array.variable.set_dims({dim: self.data.sizes[dim] for dim in dims}).values)
 
     def status(self, *dims: str, of: str = "") -> np.ndarray:
-        """The statuses of a variable over these dimensions. Along any other, a point is OK if it is so anywhere."""
+        """The statuses of the variable `of` over `dims`. Along any other dimension, one OK entry makes a point OK."""
         name = "tau_star_status" if of in _CROSSING_FIELDS and "tau_star_status" in self.data else "status"
         status = self.data[name] if name in self.data else xr.DataArray(int(Status.OK))
         return self.values(status.min([dim for dim in status.dims if dim not in dims]), *dims)
@@ -223,7 +223,7 @@ class View:
         return chosen
 
     def setting(self, dims: Sequence[str] | None = None) -> str:
-        """Where this slice lies, as "α = 0.9, τ = 12": along `dims`, or along all that has been selected."""
+        """A title such as "α = 0.9, τ = 12": this slice's coordinates along `dims`, or else all those selected."""
         scalars = [str(name) for name, coordinate in self.data.coords.items() if coordinate.ndim == 0]
         if dims is None:
             named = [name for name in scalars if self.data[name].dtype.kind in "OUST" and name != "parameter"]
@@ -248,7 +248,7 @@ class View:
         return [View(data.isel(dict(zip(dims, pick, strict=True)))) for pick in itertools.product(*picks)]
 
     def plane(self, dims: Sequence[str]) -> tuple[list[str], list["View"]]:
-        """The two longest dimensions in their order, and a slice for each panel along the others. Groups yield."""
+        """The two longest of `dims` in their order, with groups chosen last, and a slice per panel along the rest."""
         longest = sorted(dims, key=lambda dim: (dim in self.groups, -self.data.sizes[dim]))[:2]
         thinned = {d: _spread(self.data.sizes[d], MOST_CELLS) for d in longest if self.data.sizes[d] > MOST_CELLS}
         slices = View(self.data.isel(thinned)).slices([dim for dim in dims if dim not in longest])
