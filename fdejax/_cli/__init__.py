@@ -1,1 +1,1 @@
-"""Arguments and study files in, files out."""
+"""The `fdejax` command, which reads arguments and study files, and writes reports and result files."""

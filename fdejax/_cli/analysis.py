@@ -47,7 +47,7 @@ def analyze(
     up_to: float | None,
     time: float | None,
 ) -> Findings:
-    """R0, every equilibrium with its stability, and what each delay does to the one in that `row`, or the main one."""
+    """Find R0, every equilibrium with its stability, and each delay's effect on equilibrium `row`, or the main one."""
     model = model_of(name_or_path)
     values = with_overrides(model, params)
     check_values(model._system, values)
@@ -80,14 +80,14 @@ def analyze(
         "delays": [],
     }
     if main is not None:
-        # A name finds the equilibrium afresh at each delay, however far it moves.
+        # Given by name, the equilibrium is searched for afresh at each delay, however far it moves.
         at: At = states[main] if row is not None else named
         findings["delays"] = [_vary(model, values, name, up_to, frozen | {"at": at}) for name in delays]
     return findings
 
 
 def equilibria_to_show(model: fx.Model, params: Mapping[str, Any], time: float | None = None) -> list[Findings]:
-    """All of them, or only the default one where there is no end to them."""
+    """All the equilibria, or only the default one if they are too many to list."""
     try:
         return fx.equilibria(model, params, time=time)
     except EndlessList:
@@ -120,7 +120,7 @@ def _row_of(found: fx.Equilibrium, equilibria: list[Findings]) -> int | None:
     if found.status != fx.Status.OK or not equilibria:
         return None
     state = join([np.asarray(value) for value in found.state.values()], np)
-    is_finite = np.isfinite(state)  # deaths may grow for ever
+    is_finite = np.isfinite(state)  # a state that only accumulates, such as deaths, may be infinite
     distances = [abs(np.array([*entry["state"].values()])[is_finite] - state[is_finite]).sum() for entry in equilibria]
     return int(np.argmin(distances))
 
@@ -163,7 +163,7 @@ def _vary(model: fx.Model, values: Findings, delay: str, up_to: float | None, op
     return findings
 
 
-# `stability` and `hopf` give the same numbers as these two, but would compile a search for each equilibrium again.
+# The public `stability` and `hopf` give the same numbers as these two, but would compile again for each equilibrium.
 @point_program(static=3)
 def _stability_near(route: Route, system: System, choice: Choice, p: Parameters, state: np.ndarray) -> Stability:
     return stability_at(route, system, choice, p, refine_steady_state(system, choice, p, jnp.asarray(state)))
@@ -176,6 +176,6 @@ def _lyapunov(system: System, choice: Choice, p: Parameters, omega: Array) -> Ar
 
 
 def _round_up(value: float) -> float:
-    """The next number with one significant digit."""
+    """Round up to one significant digit."""
     unit = 10.0 ** math.floor(math.log10(value))
     return float(f"{math.ceil(value / unit) * unit:.1g}")

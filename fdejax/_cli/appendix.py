@@ -1,4 +1,4 @@
-"""`fdejax analyze --latex`: the formulas, with the findings as their table of numbers."""
+"""`fdejax analyze --latex`: writes a model's formulas as a LaTeX document, with the findings in a table."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,4 @@
-"""`fdejax check`: what takes the time steps on each device of this machine, how fast, and whether it is right.
+"""`fdejax check`: which backend runs simulations on each device of this machine, how fast, and whether it is right.
 
 The answers are compared with those of XLA on the CPU, which needs no compiler of ours and no GPU.
 """
@@ -23,13 +23,13 @@ from fdejax._simulate.backends.loop import CompilerError
 from fdejax._sweep.execution.machine import cores
 
 _STEP, _STEPS, _STEPS_ALONE = 0.1, 2000, 200_000
-_COMPARED = 32  # points of each job
+_COMPARED = 32  # how many points of each job are compared with XLA on the CPU
 _CPU_POINTS, _GPU_POINTS = 4096, 1 << 16
-_TOLERANCES = {"float64": 1e-9, "float32": 1e-4}  # of the largest value
+_TOLERANCES = {"float64": 1e-9, "float32": 1e-4}  # relative to the largest value
 
 
 def staged(states: int) -> fx.Model:
-    """A host whose infection passes through `states` - 1 stages, each of which infects after a delay."""
+    """An epidemic model whose infection passes through `states` - 1 stages, each of which infects after a delay."""
     stages = [f"I{k}" for k in range(1, states)]
     flows = [f"beta*exp(-m*I1)*S*({' + '.join(f'{x}(t-tau)' for x in stages)})/{len(stages)}"]
     flows += [f"g*{x}" for x in stages]
@@ -44,7 +44,7 @@ def _gradient(model: fx.Model, p: Any, **options: Any) -> Any:
     return {"slopes": jax.numpy.stack([slope * moving[name] for name, slope in slopes.items()])}
 
 
-class Job(NamedTuple):
+class Workload(NamedTuple):
     name: str
     function: Callable[..., Any]
     states: int
@@ -62,16 +62,16 @@ class Job(NamedTuple):
         return times | {"step": _STEP, "rtol": np.inf, "dtype": self.dtype}
 
 
-# Between them they take every layout: on a CPU, one lane and vectors of either precision; on a GPU, one warp for a
-# lane or several, with its numbers in registers, in shared memory and in the GPU's main memory.
+# These jobs cover every layout of the generated kernel: on a CPU, one lane and vectors of either precision; on a GPU,
+# one warp or several for a lane, with its numbers in registers, in shared memory and in the GPU's main memory.
 JOBS = (
-    Job("one trajectory", fx.solve, 3, is_alone=True),
-    Job("a sweep", fx.solve, 3),
-    Job("a sweep in float32", fx.solve, 3, dtype="float32"),
-    Job("long runs", fx.long_run, 3, ("S_low", "I1_high")),
-    Job("gradients", _gradient, 3, ("slopes",)),
-    Job("12 states", fx.solve, 12),
-    Job("24 states", fx.solve, 24),
+    Workload("one trajectory", fx.solve, 3, is_alone=True),
+    Workload("a sweep", fx.solve, 3),
+    Workload("a sweep in float32", fx.solve, 3, dtype="float32"),
+    Workload("long runs", fx.long_run, 3, ("S_low", "I1_high")),
+    Workload("gradients", _gradient, 3, ("slopes",)),
+    Workload("12 states", fx.solve, 12),
+    Workload("24 states", fx.solve, 24),
 )
 
 
@@ -112,7 +112,7 @@ def _versions() -> Iterator[tuple[str, str]]:
 
 
 def _check_device(device: Any) -> int:
-    """The number of jobs that fail on it."""
+    """Run every job on the device, print a row for each, and return how many failed."""
     is_cpu = device.platform == "cpu"
     with jax.default_device(device):
         expected = fx.which_backend(fx.solve, staged(3), **JOBS[0].options())
@@ -130,8 +130,8 @@ def _check_device(device: Any) -> int:
     return faults
 
 
-def _tried(job: Job, device: Any, count: int, expected: str) -> tuple[str, str]:
-    """The job's figures, and what went wrong, if anything did."""
+def _tried(job: Workload, device: Any, count: int, expected: str) -> tuple[str, str]:
+    """Run one job, and return its row of figures and what went wrong, which is "" if nothing did."""
     model, count = staged(job.states), 1 if job.is_alone else count
     # The delays run from none, through less than a step, to fifty steps. Each order meets delays of all lengths.
     place = (np.arange(count) + job.is_alone * 0.7) / count

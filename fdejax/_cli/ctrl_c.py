@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import NoReturn
 
 INTERRUPTED = 130
-_GRACE = 2.0  # seconds for the main thread to tidy up. It may be within a call that never returns to Python
+_GRACE = 2.0  # seconds for the main thread to tidy up, since it may be in a call that never returns to Python
 
 _pressed, _is_saving = threading.Event(), threading.Event()
 _may_end = threading.Lock()
@@ -24,7 +24,7 @@ def report_interruption() -> int:
 
 @contextlib.contextmanager
 def ending_at_ctrl_c() -> Iterator[None]:
-    """After Ctrl-C, the process ends when the block does, or soon in any case."""
+    """After Ctrl-C, end the process when the block exits, or after `_GRACE` seconds if the block has not."""
     if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:  # a shell's background job ignores it
         yield
         return
@@ -36,7 +36,7 @@ def ending_at_ctrl_c() -> Iterator[None]:
     try:
         yield
     finally:
-        if _pressed.is_set():  # whatever error a library has made of it
+        if _pressed.is_set():  # even if a library has turned the interrupt into another error
             _end()
         signal.set_wakeup_fd(earlier_bell)
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -45,7 +45,7 @@ def ending_at_ctrl_c() -> Iterator[None]:
 
 @contextlib.contextmanager
 def finishing_first() -> Iterator[None]:
-    """Ctrl-C waits for the block, which saves finished work. A second Ctrl-C does not."""
+    """Hold back Ctrl-C until the block, which saves finished work, is done. A second Ctrl-C interrupts it."""
     with _may_end:
         _is_saving.set()
         try:
@@ -64,7 +64,7 @@ def _interrupt(*_: object) -> None:
 
 
 def _watch(heard: socket.socket) -> None:
-    """The system writes each signal's number to the socket, even while no Python runs in the main thread."""
+    """End the process soon after SIGINT. The socket gets each signal's number even while the main thread is in XLA."""
     with heard:
         while numbers := heard.recv(64):
             if signal.SIGINT in numbers:

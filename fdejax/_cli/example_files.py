@@ -1,4 +1,4 @@
-"""The example study files, for those who have no checkout."""
+"""`fdejax examples`: copies the example study files, for users who have no checkout."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""The `fdejax` command: its arguments, and how it ends."""
+"""The `fdejax` command: its arguments, error messages and exit codes."""
 
 import argparse
 import contextlib
@@ -31,7 +31,7 @@ _PAGES = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit code. Without `argv` it is the process's own, and Ctrl-C ends that."""
+    """Run one command and return its exit code. With no `argv`, use `sys.argv`, and let Ctrl-C end the process."""
     if argv is None:
         with ending_at_ctrl_c():
             return _exit_code(sys.argv[1:])
@@ -121,7 +121,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"fdejax: warning: {message}", file=sys.stderr)
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def __init__(self, pages: Sequence[str], **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)  # or a new flag could break a script's abbreviation
         self._pages = pages
@@ -135,7 +135,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _parse(words: Sequence[str]) -> argparse.Namespace:
     description = "Stability, simulation and fitting of fractional delay equations."
-    parser = _Parser(["command-line.md", "index.md"], prog="fdejax", description=description)
+    parser = _CommandParser(["command-line.md", "index.md"], prog="fdejax", description=description)
     parser.add_argument("--version", action="version", version=f"fdejax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{" + ",".join(_COMMANDS) + "}")
 
@@ -168,7 +168,7 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
     examples = command("examples", "copy the example study files, leaving existing files alone")
     examples.add_argument("folder", nargs="?", type=_path, default="sweeps", metavar="DIR", help="(default: sweeps)")
 
-    # What was compiled or found earlier would say nothing of the machine as it is now.
+    # The check skips the cache, since cached programs and findings say nothing of the machine's present state.
     command("check", "say what runs the simulations on this machine, and try it against the CPU").set_defaults(
         no_cache=True
     )
@@ -187,7 +187,7 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
 
 
 def _settings_last(words: Sequence[str]) -> list[str]:
-    """`--set` takes many values, so in `--set a=1 MODEL` it would take the model too. Give it only the settings."""
+    """Move `--set` and its settings to the end, since in `--set a=1 MODEL` it would take the model as a value too."""
     others: list[str] = []
     settings: list[str] = []
     is_setting = False

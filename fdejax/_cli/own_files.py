@@ -1,7 +1,7 @@
-"""The command replaces a file only if it wrote it and nobody has changed it since, and only by a whole one.
+"""Safe writing: the command replaces only files that it wrote and nobody has changed, and never leaves half a file.
 
-A file shows that by its seal, a line with a hash of all the rest. LaTeX takes it for a comment, and HDF5 reads no
-further than its own end.
+Such a file is known by its seal, a line that holds a hash of the rest of the file. LaTeX reads the seal as a comment,
+and HDF5 ignores it, since it lies past the end of the data.
 """
 
 import hashlib
@@ -44,13 +44,13 @@ def require_free(path: Path, advice: str, is_ours: Callable[[Path], bool] = is_s
 
 
 def save(path: Path, contents: bytes, is_ours: Callable[[Path], bool] = is_sealed) -> Path:
-    """Write the file, and say where. If another has taken its name during the work, it gets a numbered one."""
+    """Write the file and return its path, which is numbered if another file has taken the name during the work."""
     names = (path.with_stem(f"{path.stem}.{number}") if number else path for number in itertools.count())
     path = next(name for name in names if is_free(name, is_ours))
     if _is_stream(path):
         path.write_bytes(contents)
         return path
-    target = path.resolve()  # a link stays a link
+    target = path.resolve()  # write through a symbolic link, rather than replace it
     draft = target.with_name(f".{target.name}.{os.getpid()}.part")
     try:
         draft.write_bytes(contents)

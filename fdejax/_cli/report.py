@@ -8,7 +8,7 @@ from typing import Any
 
 from fdejax._cli.analysis import Findings
 
-_MOST_COLUMNS = 12  # of states. With more, each equilibrium is a column
+_MOST_COLUMNS = 12  # with more states than this, the table is transposed, so that each equilibrium is a column
 _CRITICALITY = {
     "supercritical": "supercritical: a small cycle grows from the equilibrium",
     "subcritical": "subcritical: the small cycle nearby is unstable",

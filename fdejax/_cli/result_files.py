@@ -15,7 +15,7 @@ from fdejax._core.version import __version__
 
 _DOTS_PER_INCH = 200
 _PNG_STAMP = re.compile(rb"Software\0fdejax (\d+\.\d+\.\d)")  # the text that `write_picture` puts before the pixels
-_WITHOUT_SEALS = ("0.1.0", "0.2.0")  # releases
+_WITHOUT_SEALS = ("0.1.0", "0.2.0")  # the releases that wrote no seal in their data files
 
 
 @dataclass(frozen=True)
@@ -25,14 +25,14 @@ class ResultFiles:
 
     @classmethod
     def claim(cls, folder: Path, name: str) -> "ResultFiles":
-        """The paths for a study, unless something that the command did not write is in the way."""
+        """The paths of a study's files. It is an error if a file that the command did not write is in the way."""
         files = cls(folder / f"{name}.nc", folder / f"{name}.png")
         for path, is_ours in (files.data, _is_our_data), (files.picture, _is_our_picture):
             require_free(path, "Move it, or choose another folder with --out.", is_ours)
         return files
 
     def write_data(self, dataset: xr.Dataset | None) -> None:
-        """With no dataset, the result is in a store alone. An earlier file would pass for it, and so is removed."""
+        """Write the NetCDF file. With None the result is only in a store, so an earlier run's file is removed."""
         if dataset is not None:
             # HDF5 crashes the process if a write fails, so it writes to memory, and Python to the disk.
             memory = io.BytesIO()
@@ -50,7 +50,7 @@ class ResultFiles:
 
 
 def _is_our_data(path: Path) -> bool:
-    """Attributes alone do not say, since a dataset that a user has saved from Python has them too."""
+    """Whether the command wrote this file. Attributes cannot tell, since a dataset saved from Python has them too."""
     try:
         with xr.open_dataset(path, engine="h5netcdf", decode_cf=False, phony_dims="sort") as dataset:
             version = dataset.attrs.get("fdejax_version")
@@ -66,7 +66,7 @@ def _is_our_picture(path: Path) -> bool:
 
 
 def _drawn_by(path: Path) -> str | None:
-    """The release whose command drew the picture."""
+    """The release of fdejax whose command drew the picture, or None if the file has no such stamp."""
     if not path.is_file():
         return None
     with open(path, "rb") as file:

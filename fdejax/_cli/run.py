@@ -1,6 +1,6 @@
-"""`fdejax run`: from study files to NetCDF files and pictures.
+"""`fdejax run`: runs study files, and writes each result as a NetCDF file and a picture.
 
-What a fit study goes on to: [test], [compare], [forecast] and [summarize]. Each result gets files of its own.
+A fit may have sequels: [test], [compare], [forecast] and [summarize]. Each of their results gets files of its own.
 """
 
 import contextlib
@@ -64,7 +64,7 @@ def run_studies(
             try:
                 _run(study, counts, files, engine)
             except FdejaxError as error:
-                message = re.sub(r'\bstore="(.*?)"', r"--store \1", str(error))  # the flag for the library's keyword
+                message = re.sub(r'\bstore="(.*?)"', r"--store \1", str(error))  # name the flag, not the keyword
                 raise FdejaxError(f"{study.path}: {message}") from None
 
 
@@ -169,7 +169,7 @@ def _picture(study: Study, dataset: xr.Dataset) -> Figure:
 
 
 def _summary(dataset: xr.Dataset) -> list[str]:
-    """The special points, a table of sensitivities, or how many points have each status, regime and outcome."""
+    """The lines to print of a result: its special points, crossings or sensitivities, or the counts of its codes."""
     if "event_kind" in dataset:
         places = [name for name in json.loads(dataset.attrs["swept"]).values() if f"event_{name}" in dataset]
         columns = [f"event_{name}" for name in places or ["value"]]
@@ -208,13 +208,13 @@ def _is_interval_end(name: str, names: Sequence[str]) -> bool:
 
 
 def sequel_names(study: Study) -> list[str]:
-    """What follows the study's own name in the names of the files."""
+    """The suffix that each sequel of a fit adds to the study's name, to name its files."""
     tests = ["_".join(["test", *re.findall(r"\w+", name)]) for name in study.sequels.get("test", ())]
     return [*tests, *(key for key in ("compare", "forecast", "summarize") if key in study.sequels)]
 
 
 def run_sequels(study: Study, fit: Any, cases: xr.Dataset) -> Iterator[tuple[xr.Dataset, str]]:
-    """Each result, in the order of `sequel_names`, with what to print of it."""
+    """Yield each sequel's dataset and the text to print for it, in the order of `sequel_names`."""
     sequels = study.sequels
     for name, keywords in sequels.get("test", {}).items():
         test = fit.test(name, **keywords)

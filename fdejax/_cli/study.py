@@ -25,7 +25,7 @@ from fdejax._model.files import (
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named, with_overrides
 
-MAX_COUNT = 10**8  # values in one range
+MAX_COUNT = 10**8  # the most values in one range
 
 TomlTable = dict[str, Any]
 
@@ -45,7 +45,7 @@ _FUNCTIONS = (
     *("solve", "peak", "long_run", "extrema", "lyapunov_exponents", "optimal_control"),
     *("equilibrium", "r0", "invasion_number", "critical_delay", "stability", "roots", "hopf"),
 )
-_NOT_OPTIONS = ("self", "f", "model", "params", "store", "client", "observe", "free", "ranges", "ax")  # given otherwise
+_NOT_OPTIONS = ("self", "f", "model", "params", "store", "client", "observe", "free", "ranges", "ax")  # set elsewhere
 _RANGE_KEYS = ("from", "to", "count", "log")
 
 
@@ -63,7 +63,7 @@ class Study:
     options: TomlTable
     data: TomlTable  # the keywords of `read_cases`, with `source`
     plot: TomlTable
-    sequels: TomlTable  # of a fit: the arguments of what it goes on to
+    sequels: TomlTable  # the arguments of a fit's [test], [compare], [forecast] and [summarize]
 
     @property
     def verb(self) -> Callable[..., Any]:
@@ -71,7 +71,7 @@ class Study:
 
 
 def read_study(path: Path, params: Mapping[str, float] | None = None) -> Study:
-    """The study in a file, with `params` in place of its own."""
+    """Read and check a study file. `params` overrides the parameters that the file sets."""
     table = read_toml(path, "study file")
     try:
         return _study(path, table, params or {})
@@ -108,7 +108,7 @@ def _study(path: Path, table: TomlTable, overrides: Mapping[str, float]) -> Stud
     for name in [name for name in params if name in (over or ())]:
         if "scenarios" not in table or name in [parameter_named(model, given) for given in overrides]:
             raise FdejaxError(f"The study varies {name}, so it cannot also be set.")
-        del params[name]  # it has filled in for the scenarios that leave it out
+        del params[name]  # its value has already been used for the scenarios that leave it out
     plot = _options(_table(table, "plot"), "[plot]", fx.plot)
     boundary = plot.get("boundary", False)
     if boundary is not False and ((boundary is not True and boundary != "curves") or "over" not in table):
@@ -161,7 +161,7 @@ def _test(given: Any, name: str) -> TomlTable:
 
 
 def _rival(own: TomlTable, model: Model, params: TomlTable, options: TomlTable, folder: Path) -> TomlTable:
-    """The arguments of the study's own fit, but for what the rival changes. What it holds is no longer free."""
+    """The arguments of a rival fit: the study's own, with the rival's changes. A parameter that it sets is fixed."""
     _refuse_unknown(own, ("model", "params", "observe", "free", "options"), "[compare] key")
     model = _model(own, folder) if "model" in own else model
     held = _params(own, model, folder)
@@ -187,7 +187,7 @@ def _refuse_unknown(table: TomlTable, known: Collection[str], what: str) -> None
 
 
 def _refuse_misplaced(table: TomlTable) -> None:
-    """In TOML, a line added at the end of a file belongs to the last table."""
+    """Refuse a top-level key inside a table, where TOML puts any line that is added at the end of a file."""
     for name, inner in table.items():
         for key in (
             ("kind", "model", "function", "title")
@@ -234,7 +234,7 @@ def _model(table: TomlTable, folder: Path) -> Model:
 def _options(
     given: TomlTable, where: str, *functions: Callable[..., Any] | None, with_positional: bool = False
 ) -> TomlTable:
-    """Keywords that one of the functions takes, with every required one present."""
+    """Check that one of the functions takes each given keyword and that no required one is missing, and return them."""
     kinds = [inspect.Parameter.KEYWORD_ONLY, *[inspect.Parameter.POSITIONAL_OR_KEYWORD] * with_positional]
     keywords = {
         name: parameter
@@ -296,7 +296,7 @@ def _by_parameter(table: TomlTable, model: Model, read: Callable[[Any, str], Any
 
 
 def _values(given: Any, name: str) -> np.ndarray:
-    """A list of numbers, or a range."""
+    """The values of a list of numbers, or of a range such as { from = 0, to = 40, count = 100 }."""
     if isinstance(given, list) and given:
         return np.array([real_number(value, f"Each value of {name}") for value in given])
     if isinstance(given, dict):
