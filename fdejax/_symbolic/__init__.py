@@ -1,1 +1,1 @@
-"""The formulas that a paper prints, on SymPy. Only this package imports it."""
+"""Derives with SymPy the formulas that a paper prints. No other package imports SymPy."""

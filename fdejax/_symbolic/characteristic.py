@@ -5,7 +5,7 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr, Matrix
 
-from fdejax._symbolic.equations import Equations
+from fdejax._symbolic.equations import SympyModel
 from fdejax._symbolic.forms import Masks, determinant, masked_sums, shortest, tidy
 
 
@@ -19,7 +19,7 @@ class Characteristic(NamedTuple):
         return sympy.Add(*(z * sympy.Add(*(x * c for x, c in own.items())) for z, own in self.terms.items()))
 
 
-def characteristic(equations: Equations, jacobians: list[Matrix]) -> Characteristic:
+def characteristic(equations: SympyModel, jacobians: list[Matrix]) -> Characteristic:
     system, masks = equations.system, Masks()
     derivatives = [equations.derivative(i) for i in range(len(system.states))]
     transfers = [sympy.S.One, *map(equations.transfer, system.delay_kinds)]
@@ -32,7 +32,7 @@ def characteristic(equations: Equations, jacobians: list[Matrix]) -> Characteris
     monomials = sympy.Poly(determinant(matrix), *lags.values(), *powers.values()).terms()
     for exponents, masked in sorted(monomials, key=lambda term: sum(term[0][: len(lags)])):
         coefficient = shortest(masks.take_off(tidy(masked)))
-        # Masks may hide that the delayed matrix has a low rank, and that a product of delays cancels.
+        # Masking can hide a delayed matrix's low rank, so a product of delays is tested for 0 again, unmasked.
         if coefficient != 0 and (sum(exponents[: len(lags)]) < 2 or tidy(coefficient) != 0):
             parts = [x**k for x, k in zip((*lags, *powers), exponents, strict=True)]
             own = terms.setdefault(sympy.Mul(*parts[: len(lags)]), {})

@@ -24,28 +24,28 @@ from fdejax._model.stacked import at_rest, stacked_rates
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._symbolic.deadline import NoFormula
-from fdejax._symbolic.equations import Equations
+from fdejax._symbolic.equations import SympyModel
 
 Point = Mapping[Expr, Any]
 
 TIME, S = 0.37, 0.31 + 0.47j  # arbitrary values of t and s
-AGREE = 1e-7  # relative. The numerical results are good to some 1e-12, and to 1e-8 with a stage in which nobody dies
+AGREE = 1e-7  # relative. Numerical results are good to about 1e-12, or to 1e-8 with a stage in which nobody dies
 _DRAWS, _WANTED, _FEWEST = 60, 4, 3
-_ABSENT = 1e-13  # of the largest state
+_ABSENT = 1e-13  # a state below this share of the largest one is taken to be 0
 
 
 class Sample(NamedTuple):
     p: Parameters
     state: np.ndarray
-    point: Point  # both, by symbol
+    point: Point  # the parameters and the state, keyed by their symbols
 
 
 class Checker:
-    def __init__(self, model: Model, equations: Equations) -> None:
+    def __init__(self, model: Model, equations: SympyModel) -> None:
         self.model, self.equations, self.system = model, equations, model._system
 
     def at_equilibria(self, at: At) -> list[Sample]:
-        """The first has the defaults, unless one is 0. All lack the same states as the first found does."""
+        """Equilibria at the defaults (unless one is 0) and near them, all with the same absent states as the first."""
         found = list[Sample]()
         for p in self._draws():
             if sample := self._at_equilibrium(at, p):
@@ -71,7 +71,7 @@ class Checker:
         return list(map(np.asarray, _next_generation(self.system, sample.p, sample.state)))
 
     def linear_part(self, sample: Sample) -> list[np.ndarray]:
-        """The Jacobians now and at each delay, and the characteristic matrix at `S`."""
+        """The Jacobians in the present states and at each delay, and the characteristic matrix at s = `S`."""
         return list(map(np.asarray, _linear_part(self.system, sample.p, sample.state)))
 
     @property
@@ -91,7 +91,7 @@ class Checker:
         return Sample(p, state, numbers)
 
     def _draws(self) -> Iterator[Parameters]:
-        """The defaults, and then values further and further away. A parameter that is 0 is switched on."""
+        """Yield the defaults unless one is 0, then random values ever further away. A default of 0 is taken as 0.01."""
         random, defaults = np.random.default_rng(0), self.model.parameters
         orders = frozenset().union(*(formula.parameters for formula in self.system.order_formulas))
         if all(defaults.values()):
@@ -103,7 +103,7 @@ class Checker:
 
 
 def value(formula: Any, point: Point) -> np.ndarray:
-    """NaN where it is not defined."""
+    """The complex value at `point` of a formula, or of a matrix or list of them, with NaN where it is not defined."""
     entries = formula.tolist() if isinstance(formula, sympy.MatrixBase) else formula
     if isinstance(entries, list):
         return np.array([value(entry, point) for entry in entries])
@@ -112,7 +112,7 @@ def value(formula: Any, point: Point) -> np.ndarray:
 
 
 def agrees(formula: Any, point: Point, truth: Any, size: Any = None) -> bool:
-    """Each entry to a share of `size`, which is by default the largest entry."""
+    """Whether each entry is within `AGREE * size` of `truth`. By default `size` is the largest entry of `truth`."""
     return bool(np.all(abs(value(formula, point) - truth) <= AGREE * (np.max(np.abs(truth)) if size is None else size)))
 
 

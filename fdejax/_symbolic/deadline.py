@@ -11,12 +11,12 @@ class NoFormula(Exception):
 
 
 class _TimeIsUp(BaseException):
-    """Like Ctrl-C, it passes the handlers with which SymPy tries one method after another."""
+    """A BaseException, like Ctrl-C's, so that SymPy does not catch it as it tries one method after another."""
 
 
 @contextlib.contextmanager
 def deadline(seconds: float) -> Iterator[None]:
-    """Unlike a signal, this works in any thread and on any system."""
+    """Raise `NoFormula` after `seconds` in the block. Unlike a signal, this works in any thread, on any system."""
     thread, claim = ctypes.c_ulong(threading.get_ident()), threading.Lock()
 
     def interrupt() -> None:

@@ -36,8 +36,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-class Equations:
-    """`rows` holds the states now and then at each delay, as `stacked_rates` does."""
+class SympyModel:
+    """A model in SymPy. `rows` holds the symbols of the present states, then of each delay's, as in `stacked_rates`."""
 
     def __init__(self, model: Model) -> None:
         self.system = system = model._system
@@ -82,7 +82,7 @@ class Equations:
         return expression.xreplace(self._at_rest)
 
     def slopes(self, flows: Sequence[Expr], form: Callable[[Expr], Expr]) -> list[sympy.Matrix]:
-        """Their Jacobians at rest, now and at each delay. Each term is put in that `form` alone, as people do."""
+        """The flows' Jacobians at rest, in the present states and at each delay. `form` rewrites each term alone."""
 
         def slope(flow: Expr, state: Expr) -> Expr:
             return sympy.Add(*(form(self.at_rest(term.diff(state))) for term in sympy.Add.make_args(flow)))
@@ -90,14 +90,14 @@ class Equations:
         return [sympy.Matrix([[slope(flow, state) for state in row] for flow in flows]) for row in self.rows]
 
     def transfer(self, delay: Delay) -> Expr:
-        """What a delay multiplies exp(st) by."""
+        """The delay's transfer function: the factor by which it multiplies exp(st)."""
         if not isinstance(delay, GammaDelay):
             return sympy.exp(-self.s * self.of(delay.length))
         length, mean, shape = map(self.of, (delay.length, delay.mean, delay.shape))
         return sympy.exp(-self.s * (length - mean)) * (1 + self.s * mean / shape) ** -shape
 
     def derivative(self, state: int) -> Expr:
-        """What a state's derivative multiplies exp(st) by."""
+        """The factor by which a state's derivative multiplies exp(st), such as s^α."""
         order, kind = self.of(self.system.order_formulas[state]), self.system.operator
         if kind.normalization is None:
             return self.s**order
@@ -106,7 +106,7 @@ class Equations:
 
 
 def exact(number: float) -> Expr:
-    """The fraction that was typed as a decimal."""
+    """The exact fraction for a decimal as it was typed, such as 1/10 for 0.1."""
     return sympy.Rational(*Fraction(repr(float(number))).as_integer_ratio())
 
 

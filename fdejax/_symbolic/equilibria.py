@@ -16,17 +16,17 @@ from sympy import Expr
 from fdejax._equilibria.conservation import active_states, conserved_totals, total_pivots
 from fdejax._symbolic.checks import AGREE, Point, Sample, agrees, require, value
 from fdejax._symbolic.deadline import NoFormula
-from fdejax._symbolic.equations import Equations
+from fdejax._symbolic.equations import SympyModel
 from fdejax._symbolic.forms import Masks, factors, oriented, size, tidy
 
 
 class Solved(NamedTuple):
-    """All states but at most one, in terms of the parameters and that one. It is a root of `coefficients`."""
+    """An equilibrium in terms of the parameters and of at most one state, `unknown`, which solves `equation`."""
 
     relations: dict[Expr, Expr]
     unknown: Expr | None = None
-    equation: Expr | None = None  # that is 0
-    coefficients: tuple[Expr, ...] = ()  # if that is a polynomial, from the highest power down
+    equation: Expr | None = None  # an expression that is 0 at the equilibrium
+    coefficients: tuple[Expr, ...] = ()  # of `equation`, from the highest power down, if it is a polynomial
     root: Expr | None = None
 
     def closed_form(self) -> dict[Expr, Expr]:
@@ -40,9 +40,9 @@ class Solved(NamedTuple):
 
 
 def solved(
-    equations: Equations, samples: list[Sample], given: Mapping[Expr, Expr], start: np.ndarray | None = None
+    equations: SympyModel, samples: list[Sample], given: Mapping[Expr, Expr], start: np.ndarray | None = None
 ) -> Solved:
-    """A disease-free state has the `start` that its search took at the last sample, which places it on any line."""
+    """Solve for the samples' equilibrium. On a line of disease-free states, the last search's `start` picks one."""
     system, guide = equations.system, samples[-1]
     rows = [equations.at_rest(rate) for rate in equations.rates()]
     gaps = [equations.of(f) - state for f, state in zip(system.initial_formulas, equations.states, strict=True)]
@@ -68,7 +68,7 @@ def solved(
 
 
 def _kept_without_infection(
-    equations: Equations, known: Mapping[Expr, Expr], start: np.ndarray, guide: Point
+    equations: SympyModel, known: Mapping[Expr, Expr], start: np.ndarray, guide: Point
 ) -> list[Expr]:
     """An equation for each total of the hosts that only infection changes, such as S where there are no births."""
     system = equations.system
@@ -80,8 +80,8 @@ def _kept_without_infection(
     return [sum(w * (starts[i] - equations.states[i]) for w, i in zip(c, hosts, strict=True)) for c in totals]
 
 
-def _starts_without_infection(equations: Equations, start: np.ndarray, guide: Point) -> list[Expr]:
-    """In a closed population, the infected rejoin in proportion those states that the numerical `start` has raised."""
+def _starts_without_infection(equations: SympyModel, start: np.ndarray, guide: Point) -> list[Expr]:
+    """The formulas for `start`. In a closed population the infected are shared among the states that it has raised."""
     system = equations.system
     initial = [equations.of(formula) for formula in system.initial_formulas]
     starts = list(initial)
@@ -95,7 +95,7 @@ def _starts_without_infection(equations: Equations, start: np.ndarray, guide: Po
 
 
 def _added_up(rows: list[Expr]) -> list[Expr]:
-    """Adding two equations often cancels the flow between them."""
+    """Replace each equation by its sum with another where that is shorter, as when the flow between them cancels."""
     for i, j in itertools.permutations(range(len(rows)), 2):
         rows[i] = min(rows[i], rows[i] + rows[j], key=size)
     return rows
@@ -139,7 +139,7 @@ def _with_last_equation(relations: dict[Expr, Expr], unknown: Expr, equation: Ex
         not coefficients
         and len(holders := {x for x in equation.atoms(sympy.Pow, sympy.Function) if x.has(unknown)}) == 1
     ):
-        # The unknown stands in one power or function, which may have an inverse.
+        # The unknown occurs inside a single power or function, which SymPy may be able to invert.
         masked, positive = equation.xreplace({holders.pop(): sympy.Dummy()}), sympy.Dummy(positive=True)
         with contextlib.suppress(NotImplementedError):
             roots = [] if masked.has(unknown) else sympy.solve(equation.xreplace({unknown: positive}), positive)
@@ -161,7 +161,7 @@ def _residual(total: Expr, point: Point) -> float:
 
 
 def _coefficients(row: Expr, state: Expr) -> list[Expr]:
-    """Empty unless it is a polynomial in that state."""
+    """The coefficients of `row` as a polynomial in `state`, highest power first, or [] if it is not a polynomial."""
     masks = Masks()
     coefficients = [masks.take_off(x) for x in sympy.Poly(masks.put_on(row), state).all_coeffs()]
     return [] if any(x.has(state) for x in coefficients) else coefficients

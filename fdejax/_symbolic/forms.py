@@ -1,6 +1,6 @@
-"""The form of an expression that a person would print: factored, with common factors drawn out, and R0 named.
+"""Rewrites an expression as a person would print it: factored, with common factors drawn out, and R0 named.
 
-Factors of a rational function, by FLINT. With ten symbols SymPy's own take seconds where these take milliseconds.
+FLINT factors the rational functions. With ten symbols it takes milliseconds, where SymPy takes seconds.
 """
 
 import functools
@@ -16,14 +16,13 @@ from fdejax._symbolic.deadline import NoFormula
 
 _MOST_FACTORED_TERMS = 5000  # a time limit cannot interrupt FLINT, so its work is kept small
 _HIGHEST_DEGREE = 200
-
-_MOST_TERMS = 200  # of a sum in which common factors are looked for
-_SHORT = 80  # symbols. A longer formula has structure that multiplying out would only lose
+_MOST_TERMS = 200  # common factors are looked for only in sums with at most this many terms
+_SHORT = 80  # only a formula with fewer symbols is multiplied out, since a longer one would lose its structure
 
 
 @functools.lru_cache(maxsize=1 << 14)
 def factored(expression: Expr) -> Expr:
-    """In lowest terms. It may hold only sums, products and whole powers of symbols and fractions."""
+    """Factor into lowest terms an expression made only of sums, products and whole powers of symbols and fractions."""
     symbols = sorted(expression.free_symbols, key=sympy.default_sort_key)
     if not symbols or expression.is_Symbol:
         return expression
@@ -73,7 +72,7 @@ def _number(fraction: Any) -> Expr:
 
 
 class Masks:
-    """Stand-ins for what is not rational. Without them SymPy would turn exp(-x) into 1/exp(x), and expand roots."""
+    """Dummy symbols that stand for non-rational parts, or SymPy would turn exp(-x) into 1/exp(x), and expand roots."""
 
     def __init__(self) -> None:
         self._stand_ins: dict[Expr, Expr] = {}
@@ -98,7 +97,7 @@ class Masks:
 
 @functools.lru_cache(maxsize=4096)
 def _stand_in(part: Expr) -> Expr:
-    """The same each time, so that SymPy's own cache serves."""
+    """The dummy symbol for a part. It is the same at each call, so that SymPy's cache can reuse earlier results."""
     return sympy.Dummy()
 
 
@@ -108,7 +107,7 @@ def size(expression: Expr) -> int:
 
 
 def factors(expression: Expr) -> list[Expr]:
-    """The distinct factors of its numerator, other than numbers."""
+    """The distinct factors of the expression's numerator, other than numbers."""
     masks = Masks()
     powers = [part.as_base_exp() for part in sympy.Mul.make_args(factored(masks.put_on(expression)))]
     return [masks.take_off(base) for base, exponent in powers if exponent > 0 and not base.is_Rational]
@@ -123,7 +122,7 @@ def tidy(expression: Expr) -> Expr:
 
 
 def shortest(expression: Expr) -> Expr:
-    """As it stands, unless another form is shorter."""
+    """The shortest of the expression as it stands, its factored form and its expanded form."""
     masks = Masks()
     masked = masks.put_on(expression)
     others = [tidy(expression), masks.take_off(sympy.expand(masked))] if size(masked) < _SHORT else []
@@ -131,7 +130,7 @@ def shortest(expression: Expr) -> Expr:
 
 
 def oriented(expression: Expr, point: Mapping[Expr, Any]) -> Expr:
-    """With each sum in a product written so that it is positive at that point: 1 - p, and not -(p - 1)."""
+    """Rewrite each sum in a product so that it is positive at `point`: 1 - p, and not -(p - 1)."""
     if expression.is_Add:
         return sympy.Add(*(oriented(term, point) for term in expression.args))
     if not expression.is_Mul and not expression.is_Pow:
@@ -146,7 +145,7 @@ def oriented(expression: Expr, point: Mapping[Expr, Any]) -> Expr:
 
 
 def in_terms_of(name: Expr, r0: Expr, expression: Expr) -> Expr:
-    """A tidy expression, with R0 = n/d named where that is no longer: n - d is d (R0 - 1), and x d/n is x/R0."""
+    """Write R0 = n/d by `name` in an expression where that is as short: n - d is d (R0 - 1), and x d/n is x/R0."""
     if r0.is_Mul or r0.is_Pow:
         roots = [part for part in sympy.Mul.make_args(r0) if part.is_Pow and not part.exp.is_Integer]
         name, r0 = (name**2, r0**2) if roots else (name, r0)
@@ -167,7 +166,7 @@ def in_terms_of(name: Expr, r0: Expr, expression: Expr) -> Expr:
 
 
 def masked_sums(entry: Expr, masks: Masks) -> Expr:
-    """A product of symbols, which keeps a sum such as μ + γ whole through a determinant. Quotients become products."""
+    """Mask an entry's sums and divisors as symbols, so that a determinant keeps a sum such as μ + γ whole."""
     parts = []
     for part in sympy.Mul.make_args(sympy.factor_terms(entry) if entry.is_Add else entry):
         base, exponent = (part.base, part.exp) if part.is_Pow and part.exp.is_Integer else (part, 1)
@@ -185,7 +184,7 @@ def determinant(matrix: Matrix) -> Expr:
 
 
 def _printed(product: Expr) -> Expr:
-    """Its sums gathered, and a leading minus sign taken into one that has a negative term."""
+    """Gather each sum in a product, and move a leading minus sign into a sum that has a negative term."""
     parts = sympy.Mul.make_args(_each_sum(product, _gathered))
     mixed = [part for part in parts if part.is_Add and any(term.could_extract_minus_sign() for term in part.args)]
     if mixed and parts[0].is_Rational and parts[0] < 0:
@@ -200,7 +199,7 @@ def _each_sum(product: Expr, change: Callable[[Expr], Expr]) -> Expr:
 
 @functools.lru_cache(maxsize=4096)
 def _gathered(total: Expr) -> Expr:
-    """An expanded sum, split into the terms with and without the symbol that leaves it shortest, each factored."""
+    """Split an expanded sum into its terms with and without one symbol, and factor both. The shortest split wins."""
     terms = sympy.Add.make_args(total)
     if not 2 < len(terms) <= _MOST_TERMS:
         return total

@@ -20,18 +20,18 @@ from fdejax._symbolic import latex, next_generation
 from fdejax._symbolic.characteristic import Characteristic, characteristic
 from fdejax._symbolic.checks import AGREE, Checker, Sample, agrees, require, value
 from fdejax._symbolic.deadline import NoFormula, deadline
-from fdejax._symbolic.equations import Equations
+from fdejax._symbolic.equations import SympyModel
 from fdejax._symbolic.equilibria import Solved, solved
 from fdejax._symbolic.forms import in_terms_of, oriented, shortest, size
 
 T = TypeVar("T")
-_LONGEST = 3000  # symbols in one formula: several pages
+_LONGEST = 3000  # the most symbols in one formula, which would fill several pages
 _NAMES = ("disease_free", "F", "V", "r0", "endemic", "compact_endemic", "endemic_polynomial", "jacobian")
 _NAMES_OF_SPECTRUM = ("delayed_jacobians", "characteristic", "P", "Q")
 
 
 def _once(work: Callable[["Formulas"], T]) -> Callable[["Formulas"], T]:
-    """Remember a result, or why there is none."""
+    """Cache a method's result, or the `NoFormula` that it raised."""
 
     @functools.wraps(work)
     def call(self: "Formulas") -> T:
@@ -48,7 +48,7 @@ def _once(work: Callable[["Formulas"], T]) -> Callable[["Formulas"], T]:
 
 
 class _OrNone(property, Generic[T]):
-    """A formula, or `None` with a reason."""
+    """A property that gives a formula, or else records why there is none and gives `None`."""
 
     def __init__(self, work: Callable[["Formulas"], T]) -> None:
         self.work, self.__doc__ = work, work.__doc__
@@ -67,24 +67,24 @@ class Formulas:
     __module__ = "fdejax"
 
     def __init__(self, model: Model, time_limit: float) -> None:
-        self.model, self._limit, self._equations = model, time_limit, Equations(model)
+        self.model, self._limit, self._equations = model, time_limit, SympyModel(model)
         self._checker, self._known, self._reasons = Checker(model, self._equations), dict[Any, Any](), dict[str, str]()
 
     @property
     def symbols(self) -> Mapping[str, Expr]:
-        """The parameters, the states, `s`, `R0` and any `t`, by name. If the model has an `s`, ours is `s_`."""
+        """The parameters, states, `s`, `R0` and any `t`, by name. The Laplace variable is `s_` if `s` is taken."""
         own = self._equations
         symbols = [*own.parameters.values(), *own.states, own.s, own.r0, *[own.t] * own.system.depends_on_time]
         return MappingProxyType({symbol.name: symbol for symbol in symbols})
 
     @property
     def reasons(self) -> Mapping[str, str]:
-        """Why each formula that is `None` is so. This works them all out."""
+        """The reason for each formula that is `None`. Reading this derives every formula."""
         return {name: self._reasons[name] for name in (*_NAMES, *_NAMES_OF_SPECTRUM) if getattr(self, name) is None}
 
     @_OrNone
     def disease_free(self) -> dict[str, Expr]:
-        """Each state, but those that only accumulate."""
+        """The disease-free value of each state, except the states that only accumulate."""
         return _by_name(self._disease_free().closed_form())
 
     @_OrNone
@@ -94,24 +94,24 @@ class Formulas:
 
     @_OrNone
     def compact_endemic(self) -> dict[str, Expr]:
-        """The same as a paper prints it: in terms of `R0` and, if one state is a root of an equation, of that state."""
+        """`endemic` as a paper prints it: in terms of `R0` and of the state, if any, that is a root of an equation."""
         return _by_name(self._compact().relations)
 
     @_OrNone
     def endemic_polynomial(self) -> sympy.Poly:
-        """In that state, if it is of degree 2 or more."""
+        """The polynomial of which one state of the endemic equilibrium is a root, if its degree is 2 or more."""
         if not (found := self._endemic()).coefficients:
             raise NoFormula("no state of the equilibrium is a root of a polynomial of degree 2 or more")
         return sympy.Poly(list(found.coefficients), found.unknown, domain=sympy.EXRAW)
 
     @_OrNone
     def F(self) -> Matrix:
-        """The slopes of the new infections at the disease-free state."""
+        """The Jacobian of the new infections at the disease-free state."""
         return self._matrices()[0]
 
     @_OrNone
     def V(self) -> Matrix:
-        """The slopes of all other flows out of the infected states, less those into them, at the same state."""
+        """The Jacobian of the other outflows of the infected states, less their inflows, at the disease-free state."""
         return self._matrices()[1]
 
     @_OrNone
@@ -121,12 +121,12 @@ class Formulas:
 
     @_OrNone
     def jacobian(self) -> Matrix:
-        """In the present states, at any equilibrium."""
+        """The Jacobian in the present states, at any equilibrium."""
         return self._jacobians()[0]
 
     @_OrNone
     def delayed_jacobians(self) -> dict[str, Matrix]:
-        """In the states at each delay. A gamma delay is named by its transfer function if another has its name."""
+        """The Jacobian at each delay, by name. A gamma delay whose name is taken is named by its transfer function."""
         system, found = self._equations.system, dict[str, Matrix]()
         for name, delay, matrix in zip(system.delay_names, system.delay_kinds, self._jacobians()[1:], strict=True):
             found[str(self._equations.transfer(delay)) if name in found else name] = matrix
@@ -139,12 +139,12 @@ class Formulas:
 
     @_OrNone
     def P(self) -> list[Expr]:
-        """If that is P + Q exp(-sτ), the coefficients of P in s^α, from the n-th power down."""
+        """If `characteristic` is P + Q exp(-sτ), the coefficients of P in s^α, from the n-th power down."""
         return _with_one_delay(self._characteristic().P)
 
     @_OrNone
     def Q(self) -> list[Expr]:
-        """Those of Q, from the power n - 1 down."""
+        """If `characteristic` is P + Q exp(-sτ), the coefficients of Q in s^α, from the power n - 1 down."""
         return _with_one_delay(self._characteristic().Q)
 
     def to_latex(self) -> str:
@@ -253,7 +253,7 @@ class Formulas:
 
     @_once
     def _linear_parts(self) -> list[tuple[Any, ...]]:
-        """At the equilibria, and at random states. Those may lie where the equations are not defined."""
+        """The numerical linear parts at the equilibria and at random states, except where they are not finite."""
         samples = self._checker.anywhere()
         with contextlib.suppress(NoFormula):
             samples += self._checker.at_equilibria(None)
@@ -292,7 +292,7 @@ def _with_one_delay(coefficients: list[Expr] | None) -> list[Expr]:
 
 
 def _require_at_defaults(found: Solved, sample: Sample | None) -> None:
-    """The samples switch on each parameter that is 0. Where the formula is 0/0 there, it stands for its limit."""
+    """Check the formulas at the defaults, since the samples have no parameter at 0. A 0/0 stands for its limit."""
     for state, formula in found.relations.items() if sample else ():
         assert sample is not None
         if abs(value(formula - state, sample.point)) > AGREE * abs(sample.state).max():
@@ -309,8 +309,8 @@ def derive(model: Model, *, time_limit: float = 10) -> Formulas:
 
     Each is worked out when it is first asked for, and is checked against the numerical result at several sets of
     parameters around the defaults. What has no closed form, or takes SymPy more than `time_limit` seconds, is `None`,
-    and `reasons` says why. R0 is that of van den Driessche and Watmough (2002). Parameters whose defaults are positive
-    are taken to be so. In equations that depend on `t`, it is frozen.
+    and `reasons` says why. R0 is that of van den Driessche and Watmough (2002). A parameter whose default is positive
+    is assumed to be positive. In equations that depend on `t`, time is frozen.
 
     >>> import fdejax as fx
     >>> found = fx.derive(fx.load_model("sirs"))

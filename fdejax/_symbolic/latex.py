@@ -1,4 +1,4 @@
-"""Formulas as LaTeX: a document that compiles as it stands, and the same for a notebook."""
+"""Formulas as LaTeX: a document that compiles as it stands, or Markdown for a notebook."""
 
 import re
 import unicodedata
@@ -13,7 +13,7 @@ from fdejax._model import display
 from fdejax._model.language.names import GREEK
 from fdejax._model.model import Model
 from fdejax._symbolic.characteristic import Characteristic
-from fdejax._symbolic.equations import Equations
+from fdejax._symbolic.equations import SympyModel
 from fdejax._symbolic.equilibria import Solved
 from fdejax._symbolic.forms import size
 
@@ -37,8 +37,8 @@ class Section(NamedTuple):
     remark: str = ""
 
 
-class _Printer(LatexPrinter):
-    """Names are set as in the model's own equations, and a long fraction is set so that it can break."""
+class _FormulaPrinter(LatexPrinter):
+    """Prints names as the model's own equations do, and a long fraction in a form that can break across lines."""
 
     def __init__(self, names: Mapping[Expr, str]) -> None:
         super().__init__({"mat_str": "pmatrix", "mat_delim": ""})
@@ -64,17 +64,17 @@ class _Printer(LatexPrinter):
 
 
 class Writer:
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: SympyModel) -> None:
         self.equations = equations
 
     def stated(self, left: Any, right: Any, mark: str = "*") -> str:
-        """With a mark on each state, for its value at the equilibrium."""
+        """The LaTeX of "left = right", with `mark` on each state to show that it is an equilibrium value."""
         own = self.equations
         names = {state: f"{{{display.symbol(state.name)}^{{{mark}}}}}" for state in own.states}
         names |= {own.r0: r"\mathcal{R}_0", own.s: "s" if own.s.name == "s" else r"\hat{s}"}
-        sides = (side if isinstance(side, str) else _Printer(names).doprint(side) for side in (left, right))
+        sides = (side if isinstance(side, str) else _FormulaPrinter(names).doprint(side) for side in (left, right))
         text = " = ".join(sides)
-        # A bracket that grows by itself cannot break across lines.
+        # A \left( ... \right) pair cannot break across lines, so brackets of a fixed size replace it.
         if r"\begin" not in text and (r"\frac" not in text or len(text) > _LONG_SOURCE):
             text = text.replace(r"\left(", r"\bigl(").replace(r"\right)", r"\bigr)")
         return text
@@ -91,7 +91,7 @@ class Writer:
         return rows
 
     def matrices(self, matrices: Mapping[str, Matrix]) -> list[str]:
-        """One that is too wide is listed by its entries that are not 0."""
+        """The LaTeX of each matrix. A matrix too wide for the page is listed by its nonzero entries."""
         rows = []
         for name, matrix in matrices.items():
             if matrix.cols <= 10 and sum(2 + max(map(size, matrix[:, j])) for j in range(matrix.cols)) <= _LINE + 8:
@@ -133,7 +133,7 @@ class Writer:
         return " + ".join(f"{name} {'' if x == 1 and name else self._text(x, mark)}" for x, name in names.items())
 
     def _named(self, letter: str, count: int, first: int = 0) -> list[str]:
-        """Names for coefficients, with a hat if the model has one such."""
+        """Names for `count` coefficients, with a hat if one of the model's names is that letter with a subscript."""
         taken = map(display.symbol, (*self.equations.parameters, *self.equations.system.states))
         letter = rf"\hat {letter}" if any(name.startswith(letter[0] + "_") for name in taken) else letter
         return [f"{letter}_{{{first + k}}}" for k in range(count)]
@@ -145,7 +145,7 @@ def markdown(sections: Sequence[Section]) -> str:
 
 
 def document(model: Model, sections: Sequence[Section], params: Mapping[str, Any], results: Mapping[str, Any]) -> str:
-    """`results` has rows for the table of numbers: each label is mathematics, and each value a number or text."""
+    """The whole LaTeX document. `results` adds rows to its table: a label in mathematics, and a number or text."""
     rows = [row.replace("&=", "=", 1) for row in display.equation_rows(model._definition)]
     lines = [_PREAMBLE, rf"\section*{{{escaped(model.name or 'The model')}}}"]
     for section in [Section("Equations", rows), *sections]:
@@ -160,7 +160,7 @@ def document(model: Model, sections: Sequence[Section], params: Mapping[str, Any
 
 
 def escaped(text: str) -> str:
-    """Text as plain LaTeX can set it: a Greek letter as mathematics, and others outside ASCII without their accents."""
+    """Escape text for plain LaTeX: Greek letters become mathematics, and other letters lose their accents."""
     letters = (letter for letter in unicodedata.normalize("NFKD", text) if not unicodedata.combining(letter))
     return "".join(
         _SPECIAL.get(x, " " if x.isspace() else x if " " < x <= "~" else f"[U+{ord(x):04X}]") for x in letters

@@ -9,16 +9,16 @@ from sympy import Expr, Matrix
 from fdejax._equilibria.infection_flows import copied_entries
 from fdejax._symbolic.checks import TIME, Point, value
 from fdejax._symbolic.deadline import NoFormula
-from fdejax._symbolic.equations import Equations
+from fdejax._symbolic.equations import SympyModel
 from fdejax._symbolic.forms import Masks, determinant, factors, masked_sums, shortest, tidy
 
 
-def copies(equations: Equations) -> np.ndarray:
+def copies(equations: SympyModel) -> np.ndarray:
     """Which slopes are delayed copies of a flow of new infections, and so belong to F and not to V."""
     return copied_entries(equations.system, TIME if equations.system.depends_on_time else 0.0)
 
 
-def matrices(equations: Equations, disease_free: Mapping[Expr, Expr], is_copy: np.ndarray) -> tuple[Matrix, Matrix]:
+def matrices(equations: SympyModel, disease_free: Mapping[Expr, Expr], is_copy: np.ndarray) -> tuple[Matrix, Matrix]:
     system, rates = equations.system, equations.rates()
     infected, infections = list(system.infected), [equations.of(f) for f in system.infection_sources]
     new, others = (
@@ -30,7 +30,7 @@ def matrices(equations: Equations, disease_free: Mapping[Expr, Expr], is_copy: n
 
 
 def spectral_radius(F: Matrix, V: Matrix, guide: Point) -> Expr:
-    """Of F V⁻¹: the largest, over the factors of det(x V - F), of each one's largest root."""
+    """The spectral radius of F V⁻¹: the maximum, over the factors of det(x V - F), of each factor's largest root."""
     # A state that infects nobody and leads to no other, such as quarantine, adds only a factor with no x.
     own = list(range(F.rows))
     while idle := [j for j in own if all(F[i, j] == 0 and (i == j or V[i, j] == 0) for i in own)]:
