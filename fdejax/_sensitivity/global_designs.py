@@ -30,7 +30,7 @@ class Uniform:
 
 
 def read_ranges(model: Model, ranges: Any) -> dict[str, Any]:
-    """Parameter -> its distribution, which has a `ppf` or, in the newer style of SciPy, an `icdf`."""
+    """Map each parameter to its distribution, which has a `ppf` or, in the newer style of SciPy, an `icdf`."""
     if not isinstance(ranges, Mapping) or not ranges:
         raise FdejaxError(f"`ranges` must map parameters to (low, high), as in {{'tau': (1, 9)}}, not {ranges!r:.60}.")
     distributions = {parameter_named(model, name): _distribution(name, given) for name, given in ranges.items()}
@@ -75,7 +75,7 @@ def design(method: str, distributions: Mapping[str, Any], samples: int, seed: in
 
 
 def with_slopes(planner: Planner, name: str) -> Planner:
-    """Give each real field a last axis: its value, then its derivative in each swept parameter."""
+    """Wrap a planner so that each real field gets a last axis: its value, then its slope in each swept parameter."""
 
     def plan(request: Request, /, **options: Any) -> Plan:
         plain = planner(request, **options)
@@ -95,7 +95,7 @@ def with_slopes(planner: Planner, name: str) -> Planner:
 @dataclass(frozen=True)
 class _SlopesKernel:
     kernel: Kernel
-    name: str  # of a bare result
+    name: str  # the field's name, if the batch function returns a bare array
     moving: tuple[str, ...]
 
     def __call__(self, swept: Parameters, fixed: Parameters, inputs: Any, /) -> Any:

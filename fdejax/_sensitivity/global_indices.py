@@ -10,7 +10,7 @@ from scipy import stats
 Estimates = dict[str, np.ndarray]  # "{}" in a key stands for the field's name
 
 _Z = stats.norm.ppf(0.975)
-_WAVES, _SURELY = 8, 5  # in the search for jumps: the sines that are tried, and the standard errors that are not chance
+_WAVES, _SURELY = 8, 5  # the test for jumps: how many sines it tries, and how many standard errors count as a jump
 _ROUNDING = 1e-11  # an output that varies by less than this, relative to its size, is constant
 
 
@@ -48,12 +48,12 @@ def _centred_ranks(values: np.ndarray) -> np.ndarray:
 
 
 def _partial_correlations(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """One regression gives them all: r² is the share of the remaining variance that a parameter explains."""
+    """Partial correlations from one regression: r² is the share of remaining variance that a parameter explains."""
     inverse = np.linalg.pinv(x.T @ x)
     slopes = inverse @ (x.T @ y)
     explained = slopes**2 / np.diag(inverse)[:, None]
     remaining = explained + ((y - x @ slopes) ** 2).sum(axis=0)
-    has_remainder = remaining > _ROUNDING**2 * (y**2).sum(axis=0)  # none, where other parameters fix the ranks
+    has_remainder = remaining > _ROUNDING**2 * (y**2).sum(axis=0)  # false where the other parameters fix the ranks
     return np.sign(slopes) * np.sqrt(np.divide(explained, remaining, out=np.zeros_like(slopes), where=has_remainder))
 
 
@@ -100,7 +100,7 @@ def derivative_measures(values: np.ndarray, slopes: np.ndarray, widths: np.ndarr
 
 
 def _are_jumping(values: np.ndarray, slopes: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """By parts, E[y' φ + y φ'] = 0 for a continuous y and any φ that is zero at both ends. A jump spoils that."""
+    """Which outputs jump along each parameter. By parts, E[y' φ + y φ'] = 0 for continuous y and φ = 0 at both ends."""
     jumps = np.zeros((len(slopes), values.shape[1]), bool)
     for frequency in np.pi * np.arange(1, _WAVES + 1):
         phases = frequency * shares[..., None]
@@ -110,7 +110,7 @@ def _are_jumping(values: np.ndarray, slopes: np.ndarray, shares: np.ndarray) -> 
 
 
 def _with_interval(key: str, ratio: np.ndarray, above: np.ndarray, below: np.ndarray) -> Estimates:
-    """The delta method for mean(above) / mean(below): what a bootstrap tends to, at the cost of one pass."""
+    """Add to mean(above) / mean(below) its interval by the delta method, which a bootstrap tends to at more cost."""
     influence = (above - ratio[:, None] * below) / below.mean(axis=0)
     half_width = _Z * np.sqrt((influence**2).mean(axis=1) / (len(below) - 1))
     return {key: ratio, f"{key}_low": ratio - half_width, f"{key}_high": ratio + half_width}

@@ -1,4 +1,4 @@
-"""Which parameters an answer depends on, over their whole ranges."""
+"""`global_sensitivity`: how much a result depends on each parameter, over the parameters' whole ranges."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -22,8 +22,8 @@ from fdejax._sweep.sweep import run_planned
 
 _METHODS = ("prcc", "sobol", "dgsm")
 _SAMPLES, _MOST_SAMPLES = 1024, 1 << 24
-_COPIES = 5  # of the points or of the results, that are in memory at once as the indices are worked out
-# With these a value exists, and was not found. The rest are then a biased sample, by about the share that is lost.
+_COPIES = 5  # how many copies of the points, or of the results, are in memory while the indices are worked out
+# These statuses mean that a value exists but was not found, which biases the other points by about the share lost.
 _FAILURES, _MOST_FAILED = (Status.UNCERTAIN, Status.INACCURATE), 0.01
 
 
@@ -115,7 +115,7 @@ def global_sensitivity(
         function=kind,
         method=method,
         samples=count,
-        seed=int(seed) if seed < 1 << 63 else str(seed),  # NetCDF has no longer integers
+        seed=int(seed) if seed < 1 << 63 else str(seed),  # NetCDF's integers have at most 64 bits
         ranges=to_json({name: describe(law) for name, law in distributions.items()}),
         swept=to_json({}),
         warnings=to_json(notes),
@@ -189,7 +189,7 @@ def _real_fields(runs: xr.Dataset, *, integers: bool) -> dict[str, tuple[xr.Data
             continue
         values = variable.astype(float)
         if variable.dtype.kind != "f" and _has_status(runs) and runs["status"].ndim <= variable.ndim:
-            # A count has no NaN of its own.
+            # An integer or a boolean cannot be NaN, so its status says where it is undefined.
             values = values.where(runs["status"] == Status.OK)
         fields[str(name)] = variable, values.values
     if not fields:
@@ -199,7 +199,7 @@ def _real_fields(runs: xr.Dataset, *, integers: bool) -> dict[str, tuple[xr.Data
 
 
 def _failures(runs: xr.Dataset, field: str, shape: tuple[int, ...]) -> np.ndarray:
-    """The points at which the field's own result has a status that does not vouch for its numbers."""
+    """Which points have a status in `_FAILURES`, in the result that the field belongs to."""
     has_failed = np.zeros(shape, bool)
     for name, status in runs.data_vars.items():
         result, is_status = str(name).removesuffix("status"), str(name).endswith("status")

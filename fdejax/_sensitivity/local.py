@@ -19,7 +19,7 @@ from fdejax._sweep.datasets import free_names, point_dataset, to_json
 from fdejax._sweep.fields import Field, flatten
 from fdejax._sweep.functions import check_options, kind_of, name_of, unwrap
 
-_DIAGNOSTICS = ("error", "unstable_roots")  # of the point functions: floats only so that they can be NaN
+_DIAGNOSTICS = ("error", "unstable_roots")  # these built-in fields are floats only so that they can be NaN
 
 
 @entry_point
