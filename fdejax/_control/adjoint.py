@@ -1,4 +1,4 @@
-"""A run whose controls are laid down at each node, and its discrete adjoint: the same loop, run backwards.
+"""A run whose controls are prescribed at each node, and its discrete adjoint: the same loop, run backwards.
 
 The forward run writes what each step starts from to a tape. The backward step reads that, and applies the transpose of
 the step's derivative, which autodiff gives. The memory and the delays are linear, so each is its own transpose: the
@@ -25,9 +25,9 @@ from fdejax._simulate.simulate import Recording, Scheme, simulate
 
 
 def driven_run(scheme: Scheme, p: Parameters, step: Array, driven: range, values: Array, lower_rule: int) -> Recording:
-    """The states `driven` take the `values` (node, state). Its table holds every node, and has a reverse derivative.
+    """A run in which the states `driven` take the `values` (node, state). Its table holds every node.
 
-    That is in `values`, and in the parameters that give their first row as the initial value.
+    The table has a reverse derivative in `values`, and in the parameters that give their first row as initial values.
     """
     mesh, recorder = Mesh(step, np.int32(len(values) - 1)), _EveryNode(len(values))
     run = functools.partial(_run_driven, scheme, driven, values - values[:1])
@@ -47,22 +47,22 @@ class _EveryNode:
 
 
 class _Start(NamedTuple):
-    """All that a run's start owes to the controls at time 0."""
+    """The parts of a run's start that depend on the controls at time 0."""
 
     state: Any
     initial: Array
-    fed: Array  # to the modes, in units of their starting amounts
+    fed: Array  # the modes' first feed, which multiplies their `starting` amounts
     ring_rows: tuple[Array, ...]
 
 
 @dataclass(frozen=True)
-class _Course:
-    """What is compiled into both directions. The `loop` has no modes for the `driven` states, which have no rates."""
+class _DrivenLoop:
+    """The static data of both directions. The `loop` has no modes for the `driven` states, which have no rates."""
 
     loop: Loop
     driven: range
     starting: tuple[float, ...]  # the modes' amounts for a unit feed
-    reads: int  # of the ring, in each step
+    reads: int  # how often a step reads the ring
 
     def without_driven(self, values: Array) -> Array:
         return jnp.concatenate([values[..., : self.driven.start], values[..., self.driven.stop :]], axis=-1)
@@ -70,7 +70,7 @@ class _Course:
     def advance(
         self, constants: Any, state: Any, notes: Any, node: Array, total: Array, rise: Array, rings: Any
     ) -> Any:
-        """A control's rise since time 0 takes the place of its memory's sum."""
+        """One step, in which a control's change since time 0, its `rise`, takes the place of its memory's sum."""
         sums = jnp.concatenate([total[: self.driven.start], rise, total[self.driven.start :]])
         advance = self.loop.step(constants, state, notes, node, (sums,), rings)
         return advance._replace(feeds=(self.without_driven(advance.feeds[0]),))
@@ -80,13 +80,13 @@ def _run_driven(scheme: Scheme, driven: range, rise: Array, loop: Loop, operands
     (bank,), starting = loop.banks, tuple(scheme.system.operator.starting_amounts(scheme.modes).tolist())
     columns = bank.weight_columns[: driven.start] + bank.weight_columns[driven.stop :]
     loop = dataclasses.replace(loop, banks=(Bank(bank.decay_rates, columns),))
-    course = _Course(loop, driven, starting, len(operands.constants.stepper.past.readers))
+    course = _DrivenLoop(loop, driven, starting, len(operands.constants.stepper.past.readers))
     fed = course.without_driven(operands.amounts[0][0]) / starting[0]
     start = _Start(operands.state, operands.constants.stepper.run.initial, fed, operands.ring_rows)
     return _forward(course, start, rise, lax.stop_gradient(jax.tree.map(jnp.asarray, operands)))
 
 
-def _run_forward(course: _Course, start: _Start, rise: Array, operands: Operands, *, is_taped: bool) -> Outputs:
+def _run_forward(course: _DrivenLoop, start: _Start, rise: Array, operands: Operands, *, is_taped: bool) -> Outputs:
     blanks = (start.initial, *[_packed((start.state, start.fed))] * is_taped)
     amounts = np.array(course.starting)[:, None] * start.fed[None]
     operands = operands._replace(constants=(operands.constants, rise), amounts=(amounts,), table_rows=blanks)
@@ -94,22 +94,22 @@ def _run_forward(course: _Course, start: _Start, rise: Array, operands: Operands
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _forward(course: _Course, start: _Start, rise: Array, operands: Operands) -> Outputs:
+def _forward(course: _DrivenLoop, start: _Start, rise: Array, operands: Operands) -> Outputs:
     return _run_forward(course, start, rise, operands, is_taped=False)
 
 
-def _forward_with_tape(course: _Course, start: _Start, rise: Array, operands: Operands) -> tuple[Outputs, Any]:
+def _forward_with_tape(course: _DrivenLoop, start: _Start, rise: Array, operands: Operands) -> tuple[Outputs, Any]:
     notes, (nodes, tape) = _run_forward(course, start, rise, operands, is_taped=True)
     return Outputs(notes, (nodes,)), (start, rise, operands, tape)
 
 
-def _backward(course: _Course, kept: Any, cotangents: Outputs) -> tuple[_Start, Array, None]:
+def _backward(course: _DrivenLoop, kept: Any, cotangents: Outputs) -> tuple[_Start, Array, None]:
     (start, rise, operands, tape), (seeds,), (weights,) = kept, cotangents.tables, kept[2].weights
     (bank,), zero = course.loop.banks, jax.tree.map(jnp.zeros_like, start)
-    # A second sum gives what the modes' starting amounts are owed, but for the newest feed.
+    # A second sum gives the cotangent of the first feed, but for the newest term, which `start_weight` adds.
     of_start = np.array(course.starting)[:, None] * weights
     decayed = np.exp(-np.array(bank.decay_rates))[:, None] * of_start
-    given = _Given(
+    given = _BackwardInputs(
         operands.constants, operands.notes, of_start.sum(axis=0)[np.array(bank.weight_columns)], rise, seeds, tape
     )
     loop = dataclasses.replace(course.loop, step=_BackwardStep(course), readouts=(Readout(0, 0), Readout(0, 1)))
@@ -133,7 +133,7 @@ _forward.defvjp(_forward_with_tape, _backward)
 
 @dataclass(frozen=True)
 class _ForwardStep:
-    course: _Course
+    course: _DrivenLoop
     is_taped: bool
 
     def __call__(self, constants: Any, state: Any, notes: Any, node: Array, sums: Any, rings: Any, /) -> Advance:
@@ -142,10 +142,10 @@ class _ForwardStep:
         return advance._replace(entries=(*advance.entries, *taped))
 
 
-class _Given(NamedTuple):
+class _BackwardInputs(NamedTuple):
     constants: Any
     notes: Any
-    start_weight: Array  # of each state's newest feed
+    start_weight: Array  # the weight of each state's newest feed in the cotangent of `_Start.fed`
     rise: Array
     seeds: Array  # the cotangent of each node's solution
     tape: Array
@@ -153,7 +153,7 @@ class _Given(NamedTuple):
 
 @dataclass
 class _Readings:
-    """Stands in for a ring, and notes which nodes were asked for. A step only hands them on, so any values will do."""
+    """A stand-in ring that notes which nodes are read. A step only passes them on, so any values will do."""
 
     rows: Array
     nodes: list[Array]
@@ -165,9 +165,9 @@ class _Readings:
 
 @dataclass(frozen=True)
 class _BackwardStep:
-    """Its notes are the cotangents of a `_Start`, and a row of its ring holds those of one step's readings."""
+    """One adjoint step. Its notes are a `_Start` of cotangents, and a ring row has those of one step's readings."""
 
-    course: _Course
+    course: _DrivenLoop
 
     def __call__(self, given: Any, _: Any, owed: Any, turn: Array, sums: Any, rings: tuple[Ring, ...], /) -> Advance:
         course, node = self.course, len(given.tape) - turn
@@ -182,7 +182,7 @@ class _BackwardStep:
 
         moving = state, given.constants.stepper.run.initial, total, _row(given.rise, node), unread
         _, transpose, asked = jax.vjp(step, *moving, has_aux=True)
-        # This node's row is read one lag later by each reader, and those steps have had their turn.
+        # Each reader reads this node's row one lag later, in a step that the backward run has already done.
         of_row = tuple(
             sum(
                 jnp.where(read < node, ring.read(turn - (node - read)).reshape(course.reads, -1)[k], 0)

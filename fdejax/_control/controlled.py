@@ -1,4 +1,4 @@
-"""A model whose controls have become states, with values that are laid down from outside.
+"""A model whose controls have become states, with values that are prescribed from outside.
 
 As states they are read like any other: a term that holds a control, taken at t - τ, holds the control of that time.
 """
@@ -23,12 +23,12 @@ class Control:
     name: str
     variable: int
     first: str  # the parameter that holds its value at time 0
-    earlier: str  # and the one that holds it before
+    earlier: str  # the parameter that holds its value before time 0
 
 
 @functools.lru_cache(maxsize=64)
 def with_controls(model: Model, names: tuple[str, ...]) -> tuple[Model, tuple[Control, ...]]:
-    """The controls are neighbours among the variables, in the order of `names`."""
+    """The model with the parameters `names` made into consecutive variables, in that order, and those controls."""
     old = model._definition
     for name in names:
         _refuse_if_structural(model._system, name)
@@ -72,7 +72,7 @@ def _refuse_if_structural(system: System, name: str) -> None:
 
 
 def _indices_of(model: Model, name: str) -> str:
-    """Such as "[i]" for an array, and nothing for a number."""
+    """The subscript of a parameter: "[i]" or the like for an array, and "" for a number."""
     dimensions, declared = model._system.arrays.get(name, ()), dict(model._definition.indices)
     if not dimensions:
         return ""

@@ -1,8 +1,8 @@
 """Minimisation over a box of many variables, as one JAX loop.
 
-Variables that a bound holds stay there, and the others take a quasi-Newton step, which is projected onto the box: the
+Variables at an active bound stay there, and the others take a quasi-Newton step, which is projected onto the box: the
 two-metric projection of Bertsekas (1982). The step is that of the limited-memory BFGS method of Liu and Nocedal (1989),
-with its pairs cut down to the free variables.
+with its correction pairs restricted to the free variables.
 """
 
 from collections.abc import Callable
@@ -14,18 +14,18 @@ from jax import Array, lax
 _PAIRS = 8
 _ARMIJO = 1e-4  # the customary share of the predicted fall that a step must achieve
 _FIRST_MOVE = 0.2  # of a variable's scale, while no curvature is known
-_MOST_MISSES = 30  # shortenings of one step: it is then lost in the cost's rounding
+_MOST_MISSES = 30  # shortenings of one step, after which its gain is lost in the cost's rounding
 
 
-class Probe(NamedTuple):
+class CostProbe(NamedTuple):
     cost: Array
     gradient: Array
     residual: Array  # of the optimality conditions
     noise: Array  # the cost's rounding error
 
 
-class Region(NamedTuple):
-    """All have the variables' shape."""
+class ScaledBox(NamedTuple):
+    """The bounds and the scaling of the variables. Each field broadcasts to their shape."""
 
     low: Array
     high: Array
@@ -35,42 +35,44 @@ class Region(NamedTuple):
 
 class Minimum(NamedTuple):
     point: Array
-    probe: Probe
+    probe: CostProbe
     evaluations: Array
 
     @classmethod
     def unprobed(cls, point: Array) -> "Minimum":
         unknown = jnp.full((), jnp.inf)
-        return cls(point, Probe(unknown, jnp.zeros_like(point), unknown, jnp.zeros(())), jnp.int32(0))
+        return cls(point, CostProbe(unknown, jnp.zeros_like(point), unknown, jnp.zeros(())), jnp.int32(0))
 
 
-class _Search(NamedTuple):
+class _DescentState(NamedTuple):
     found: Minimum
-    move: Array  # that is tried next
-    moves: Array  # the latest ones, in a ring
-    changes: Array  # of the gradient over each
+    move: Array  # the move to try next
+    moves: Array  # the latest accepted moves, in a ring
+    changes: Array  # the gradient's change over each of those moves
     taken: Array
     reach: Array  # the factor on the metric
     misses: Array
 
 
-def minimize(probe: Callable[[Array], Probe], start: Array, region: Region, tolerance: Array, most: Array) -> Minimum:
-    """Until the residual meets the `tolerance`, no step helps, or `probe` has been called `most` times."""
+def minimize(
+    probe: Callable[[Array], CostProbe], start: Array, region: ScaledBox, tolerance: Array, most: Array
+) -> Minimum:
+    """Descend until the residual meets the `tolerance`, no step helps, or `probe` has been called `most` times."""
 
-    def goes_on(search: _Search) -> Array:
+    def goes_on(search: _DescentState) -> Array:
         found = search.found
         is_open = (found.probe.residual > tolerance) & (search.misses < _MOST_MISSES) & jnp.isfinite(found.probe.cost)
         return (found.evaluations == 0) | (is_open & (found.evaluations < most))
 
-    def try_move(search: _Search) -> _Search:
+    def try_move(search: _DescentState) -> _DescentState:
         point, old, count = search.found
         trial = jnp.clip(point + search.move, region.low, region.high)
         new, predicted = probe(trial), jnp.vdot(old.gradient, trial - point)
         is_usable = jnp.isfinite(new.cost) & jnp.isfinite(new.gradient).all()
         has_fallen = new.cost < old.cost + _ARMIJO * jnp.minimum(predicted, 0)
-        # Near the optimum a fall is lost in rounding, while the gradient still shows the way.
+        # Near the optimum the cost's decrease is lost in rounding, so a smaller residual counts as progress.
         is_level = (new.cost <= old.cost + old.noise) & (new.residual < old.residual)
-        # The parabola through what is known of the line has its lowest point at this share.
+        # The parabola through both costs and the first slope has its minimum at this share of the move.
         share = jnp.clip(jnp.nan_to_num(predicted / (2 * (predicted - (new.cost - old.cost)))), 0.1, 0.5)
         return lax.cond(
             is_usable & (has_fallen | is_level),
@@ -81,11 +83,11 @@ def minimize(probe: Callable[[Array], Probe], start: Array, region: Region, tole
         )
 
     none, pairs = jnp.int32(0), jnp.zeros((_PAIRS, *start.shape))
-    first = _Search(Minimum.unprobed(start), jnp.zeros_like(start), pairs, pairs, none, jnp.zeros(()), none)
+    first = _DescentState(Minimum.unprobed(start), jnp.zeros_like(start), pairs, pairs, none, jnp.zeros(()), none)
     return lax.while_loop(goes_on, try_move, first).found
 
 
-def _moved(search: _Search, found: Minimum, region: Region) -> _Search:
+def _moved(search: _DescentState, found: Minimum, region: ScaledBox) -> _DescentState:
     """The search at a new point, with its next move."""
     point, gradient = found.point, found.probe.gradient
     is_free = ~(((point <= region.low) & (gradient > 0)) | ((point >= region.high) & (gradient < 0)))
@@ -102,7 +104,7 @@ def _moved(search: _Search, found: Minimum, region: Region) -> _Search:
     )
     reach = jnp.minimum(reach, 1e12 * blind)
     direction = _inverse_hessian_times(gradient, moves, changes, slot, is_free, reach * metric)
-    return _Search(found, -direction, moves, changes, search.taken + 1, reach, jnp.int32(0))
+    return _DescentState(found, -direction, moves, changes, search.taken + 1, reach, jnp.int32(0))
 
 
 def _inverse_hessian_times(

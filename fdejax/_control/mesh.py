@@ -1,6 +1,6 @@
-"""The steps and the method of a search for a control, when the user gives no step.
+"""The fixed step and the method of a search for a control, when the user gives no step.
 
-A fixed step that meets a tolerance, for the search for a control, which needs the same nodes throughout.
+The search needs the same nodes throughout, so trial runs find one step that meets the tolerance.
 """
 
 import contextlib
@@ -23,18 +23,18 @@ from fdejax._simulate.options import Stepping, count_steps
 from fdejax._simulate.runs import run_one_point
 from fdejax._simulate.solve import plan_solve
 
-MOST_STEPS = 1 << 15  # beyond, a search takes minutes. The status says if they were too few
+MOST_STEPS = 1 << 15  # with more, a search takes minutes. The status says if these were too few
 _MOST_CROSSED = 3  # swept parameters. With more, only the lowest and the highest corner are tried
 _ORDER = 1.5  # of the error in the step, roughly
 
 _FEWEST_STEPS, _MOST_STEPS = 2**10, 2**20
 _PROBES = 61  # a prime, so that the times fall off the grid as a user's may
-_MARGIN = 5  # for the other parameters that the search will try
+_MARGIN = 5  # the trial runs' tolerance is this much tighter, since the search will try other values
 _SHORTER, _SHORTENINGS = 8, 3
 
 
 def first_stepping(request: Request, stepping: Stepping) -> Stepping:
-    """One that suits the model with its controls at their own values, at the corners of a sweep's range."""
+    """A stepping that suits the model with its controls at their default values, at each corner of a sweep."""
     rtol = stepping.rtol if stepping.rtol < np.inf else DEFAULT_RTOL
     models = list(corners(request)) or [request.model]
     step = min(sufficient_step(model, stepping.until, stepping.method, stepping.backend, rtol) for model in models)
@@ -43,7 +43,7 @@ def first_stepping(request: Request, stepping: Stepping) -> Stepping:
 
 
 def finer_stepping(stepping: Stepping, error: float, most: int) -> Stepping:
-    """After a search whose best control had this `error`. At the `most` steps it may be the same."""
+    """The stepping to try after the best control had this `error`. At the `most` steps it may be unchanged."""
     assert stepping.step is not None
     steps, excess = count_steps(stepping.until, stepping.step), error / stepping.rtol
     if not error < 1 and (stable := _stable(stepping)) != stepping:
@@ -53,7 +53,7 @@ def finer_stepping(stepping: Stepping, error: float, most: int) -> Stepping:
 
 
 def _stable(stepping: Stepping) -> Stepping:
-    """No kernel is generated for the implicit method."""
+    """Switch to the implicit method, unless a generated kernel is demanded: that method has none."""
     return stepping if stepping.backend == "generated" else dataclasses.replace(stepping, method="implicit")
 
 
@@ -70,7 +70,7 @@ def corners(request: Request) -> Iterator[Model]:
 
 @remembered
 def sufficient_step(model: Model, until: float, method: str, backend: str, rtol: float) -> float:
-    """At the model's own parameters, with room to spare. It is halved until it agrees with an adaptive run."""
+    """A step that agrees with an adaptive run at the model's own parameters, with a margin. It is found by halving."""
     return until / outside_any_trace(lambda: _sufficient_steps(model, until, method, backend, rtol, _SHORTENINGS))
 
 

@@ -91,7 +91,7 @@ def plan_control(
 
 @functools.wraps(plan_control)
 def _plan_sweep(request: Request, **options: Any) -> Plan:
-    """All the points share their times. So with no step, the best control is first found at each corner."""
+    """A sweep's points share one mesh. With no step given, the best control at each corner decides how fine."""
     plan: Any = plan_control(request, **options)
     if options.get("step") is not None or not request.swept:
         return plan
@@ -178,7 +178,7 @@ def _refined(
 
 
 def _needs_more_steps(best: OptimalControl, rtol: float) -> bool:
-    """A traced result cannot say, and its shape is fixed."""
+    """False for a traced result, whose error is unknown and whose shape is already fixed."""
     if isinstance(best.status, jax.core.Tracer):
         return False
     return int(best.status) in (Status.INACCURATE, Status.DIVERGED) or float(best.error) > rtol

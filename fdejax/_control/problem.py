@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 
 from fdejax._control.adjoint import driven_run
 from fdejax._control.controlled import Control
-from fdejax._control.descent import Probe, Region
+from fdejax._control.descent import CostProbe, ScaledBox
 from fdejax._core.codes import status_for
 from fdejax._model.language.formula import Formula
 from fdejax._model.outputs import Outputs
@@ -19,8 +19,8 @@ from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.jumps import history_of
 from fdejax._simulate.simulate import Scheme
 
-_NUDGE = 1e-3  # of each state's size. A cost that vanishes at its optimum is measured by what such a change makes
-_LEAST_REACH = 1e-3  # for a control that is 0 throughout, of its range or of 1
+_NUDGE = 1e-3  # of each state's size. The cost's change under it gives a scale to a cost that is 0 at its optimum
+_LEAST_REACH = 1e-3  # of a control's range, or of 1 if that is less: the size given to a control that is near 0
 _ROUNDING = 1e-14  # of the cost's size
 
 
@@ -34,7 +34,7 @@ class Evaluated(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """All that is compiled in. Control values have the shape (control, node), and an array's entries count each."""
+    """The static data of a problem. Control values are (control, node), with a row for each entry of an array."""
 
     scheme: Scheme
     controls: tuple[Control, ...]
@@ -56,7 +56,7 @@ class Problem:
         totals = _along(self.totals, p, until, nodes) @ trapezoid_weights(jnp.ones(()), until, steps)
         return Evaluated(parts.sum(), nodes, totals, size, status)
 
-    def probe(self, p: Parameters, until: Array, weights: Array, region: Region, values: Array) -> Probe:
+    def probe(self, p: Parameters, until: Array, weights: Array, region: ScaledBox, values: Array) -> CostProbe:
         """The cost, its gradient, and how far the values are from Pontryagin's condition.
 
         A gradient has two parts, the cost's own slope in a control and what the control costs through the states.
@@ -78,7 +78,7 @@ class Problem:
         measure = jnp.sum((abs(direct) + abs(indirect)) * reach)
         measure += self._change_when_nudged(p, until, weights, nodes, parts)
         gain = jnp.sum(abs(gradient) * room)
-        return Probe(total, gradient, jnp.where(gain == 0, 0, gain / measure), _ROUNDING * abs(parts).sum())
+        return CostProbe(total, gradient, jnp.where(gain == 0, 0, gain / measure), _ROUNDING * abs(parts).sum())
 
     def weights(self, p: Parameters, until: Array, steps: int) -> Array:
         return trapezoid_weights(jnp.asarray(self.cost_order(p), float), until, steps)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fdejax._control.descent import Minimum, Region, minimize
+from fdejax._control.descent import Minimum, ScaledBox, minimize
 from fdejax._control.problem import Evaluated, Problem
 from fdejax._core.codes import Status, first_fault
 from fdejax._core.errors import FdejaxError
@@ -21,7 +21,7 @@ from fdejax._numerics.blocks import join
 from fdejax._numerics.derivatives import Parameters
 
 HIGHEST_COST_ORDER = 2
-_ROUGH_TOLERANCE, _ROUGH_EVALUATIONS = 1e-2, 40  # for each start: enough to tell which optimum it is bound for
+_ROUGH_TOLERANCE, _ROUGH_EVALUATIONS = 1e-2, 40  # for each start: enough to tell which optimum it is heading for
 _MOST_EVALUATIONS = 3000
 _MARGIN = 0.1  # of the tolerance, which the descent aims for
 
@@ -53,7 +53,7 @@ class OptimalControl(Result):
 
 
 class Settings(NamedTuple):
-    """What may change without a new program."""
+    """The numbers of a search that may change without recompiling."""
 
     until: Any
     low: Any  # (control,)
@@ -70,7 +70,7 @@ class ControlKernel:
     is_epidemic: bool
 
     def __call__(self, swept: Parameters, fixed: Parameters, settings: Settings, /) -> OptimalControl:
-        """Each point takes its own number of turns, and reads its own tape, so they run one after another."""
+        """The points run one after another, since each takes its own number of iterations and reads its own tape."""
         return lax.map(lambda own: refusing_derivatives(self.at_point)(fixed | own, settings), swept)
 
     def at_point(self, parameters: Parameters, settings: Settings) -> OptimalControl:
@@ -125,17 +125,17 @@ class ControlKernel:
         return {name: values[name] for name in self.problem.scheme.system.parameters}, given
 
     def descend(self, p: Parameters, given: Array, settings: Settings) -> Minimum:
-        """A short descent from each of several constant controls, and then the whole way from the best."""
+        """A short descent from each of several constant controls, and then a full descent from the best result."""
         problem, shape = self.problem, (len(given), self.steps + 1)
         weights, low, high = problem.weights(p, settings.until, self.steps), settings.low, settings.high
         guess, width = jnp.clip(given, low, high), high - low
         scale = jnp.where(jnp.isfinite(width), width, jnp.maximum(abs(guess), 1))[:, None]
-        region = Region(low[:, None], high[:, None], scale, scale**2 / weights[None])
+        region = ScaledBox(low[:, None], high[:, None], scale, scale**2 / weights[None])
         probe = functools.partial(problem.probe, p, settings.until, weights, region)
         rough = self.starts if self.starts > 1 else 0
 
         def stage(number: Array, best: Minimum) -> Minimum:
-            # The starts are spread evenly over the range, from the given value on and round.
+            # The starts are spread evenly over the range, beginning at the given value and wrapping round.
             shifted = guess + scale[:, 0] * number / self.starts
             constant = jnp.where(shifted > high, shifted - scale[:, 0], shifted)
             is_last = number == rough
@@ -148,7 +148,7 @@ class ControlKernel:
         return lax.fori_loop(0, rough + 1, stage, Minimum.unprobed(jnp.broadcast_to(guess[:, None], shape)))
 
     def _error(self, best: Evaluated, finer: Evaluated) -> Array:
-        """The same control at half the step. At an optimum, choosing it again would change the cost by far less."""
+        """The step's error, from the same control at half the step. Optimising again would change the cost far less."""
         floored = self.problem.scheme.system.variables.floored(abs(finer.nodes).max(axis=1))
         gaps = jnp.append(abs(finer.nodes[:, ::2] - best.nodes).max(axis=1), abs(finer.cost - best.cost))
         sizes = jnp.append(floored, finer.size)
@@ -176,6 +176,6 @@ def refusing_derivatives(search: Callable[[Parameters, Settings], OptimalControl
 
 
 def _halved(values: Array) -> Array:
-    """With the middle of each step too."""
+    """The control values on a mesh of half the step, by linear interpolation."""
     pairs = jnp.stack([values[:, :-1], (values[:, :-1] + values[:, 1:]) / 2], axis=-1)
     return jnp.concatenate([pairs.reshape(len(values), -1), values[:, -1:]], axis=1)
