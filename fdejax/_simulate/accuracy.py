@@ -24,14 +24,14 @@ DEFAULT_RTOL = 1e-3
 # Tolerances of a step: the range of the first, and the least that rounding allows.
 _LOOSEST_FIRST, _TIGHTEST_FIRST, _TIGHTEST = 1e-2, 2e-11, 1e-13
 _TIGHTENING, _MOST_TIGHTENING = 1 / 40, 1e-4  # with less, two runs would too often agree by chance
-_NUDGE = 1e-14  # of every other run, which is less than a step can tell from rounding
+_NUDGE = 1e-14  # the relative perturbation in every other run. A step cannot tell it from rounding
 _TIGHTEST_FOR_SLOPES = 1e-8
 _MOST_DELICATE_RUNS = 5
-_CHAOTIC = 1e-4  # a larger error at the tightest tolerance has grown from rounding, and is not rounding itself
+_CHAOTIC = 1e-4  # a larger error at the tightest tolerance is rounding that chaos has amplified
 
 
 class Rung(NamedTuple):
-    """How one adaptive run is made. The fields are as in a `Setting`."""
+    """The settings of one adaptive run. The first three fields are as in a `Setting`."""
 
     tolerance: Array
     is_guarded: Array
@@ -48,11 +48,11 @@ class Delicate(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """One run, as a result that has a `reason`, and as the numbers that two runs are compared by."""
+    """One run's result, which has a `reason`, and the numbers by which two runs are compared."""
 
     result: Any
     values: Array  # (quantity, sample). NaN is not compared
-    sizes: Array  # (quantity, 1), which their errors count against
+    sizes: Array  # (quantity, 1): the errors are relative to these
     delicate: Mapping[str, Delicate] = {}
 
 
@@ -76,16 +76,16 @@ class _Ladder(NamedTuple):
 
 
 def tolerance_for(rtol: Array) -> Array:
-    """That of the steps in the second run, which most points return."""
+    """The steps' tolerance in the second run, which is the run that most points return."""
     return jnp.clip(rtol, _TIGHTEST_FIRST, _LOOSEST_FIRST) * _TIGHTENING
 
 
 def settle(run: AdaptiveRun, rtol: Array, pace: Array, given: Summary | None = None) -> tuple[Verdict, Array]:
-    """The best adaptive run, and its tolerance. They stop early if one agrees with the run that is `given`."""
+    """The best adaptive run, and its tolerance. The runs stop early if one agrees with the `given` fixed-step run."""
 
     def climb(ladder: _Ladder) -> _Ladder:
         old, tolerance, is_first = ladder.verdict, ladder.next_tolerance, ladder.runs == 0
-        # If the first run has seen an instability through, the second will differ from it wherever that matters.
+        # The second run is unguarded: if the first has followed an instability, they differ wherever that matters.
         new = run(Rung(tolerance, ladder.runs != 1, jnp.where(ladder.runs % 2 == 0, _NUDGE, 0), ~ladder.is_done))
         reason = new.result.reason
         gap, slope_gap = (jnp.where(is_first, jnp.inf, x) for x in gaps(old.summary, new, pace))
@@ -122,7 +122,7 @@ def settle(run: AdaptiveRun, rtol: Array, pace: Array, given: Summary | None = N
 
 
 def checked(given: Summary, reference: Verdict, tolerance: Array, rtol: Array, pace: Array) -> Verdict:
-    """A run at a fixed step. Its derivative in a delay is of half its order, so that gets the root of `rtol`."""
+    """Judge a fixed-step run. A derivative in a delay converges at half the order, so derivatives get √`rtol`."""
     gap, slope_gap = gaps(given, reference.summary, pace)
     error, own, theirs = gap + tolerance, given.result.reason, reference.summary.result.reason
     is_at_fault = is_sound(reference.reason) | (reference.error < gap / 8) | (own == Reason.LONG_STEP)
@@ -141,7 +141,7 @@ def checked(given: Summary, reference: Verdict, tolerance: Array, rtol: Array, p
 
 
 def with_lower_rule(verdict: Verdict, other: Summary, of_kernels: Array, rtol: Array, pace: Array) -> Verdict:
-    """The `other` run took the lower rule for each integral. Both may miss what the error `of_kernels` shows."""
+    """Add the integrals' error: the gap to the `other` run, by the lower rule, or `of_kernels`, which both may miss."""
     gap = jnp.maximum(gaps(other, verdict.summary, pace)[0], of_kernels)
     is_sharp = is_sound(verdict.reason) & (gap > rtol)
     reason = first_fault((is_sharp, Reason.SHARP_KERNEL), (True, verdict.reason))
@@ -178,7 +178,7 @@ def _delicate_agreement(
 
 
 def result_of(verdict: Verdict, *, reports_error: bool) -> Any:
-    """With its status, and with no number that nothing vouches for."""
+    """The result with its status, and with NaN for each value or derivative that cannot be trusted."""
     result, reason = verdict.summary.result, verdict.reason
     is_void = jnp.isin(reason, jnp.array(_VOID, jnp.int8))
 

@@ -21,7 +21,7 @@ from jax import Array
 from fdejax._simulate.backends.loop import Advance, Entry, Loop, Operands, Ring, Step
 from fdejax._simulate.trapezoid import NodeState
 
-BLOCKS = 16  # of the watched part of a run, whose scatter gives the standard error
+BLOCKS = 16  # parts into which the watched share of a run is cut. Their scatter gives the standard error
 SHORTEST_INTERVAL = 32  # steps between rescalings. A rate that the step resolves changes a length by under e^16 in it
 _DEPENDENT = 1e-14  # of a squared length: a part this small is lost in the rounding of the inner products
 _MOST_GENERATED_MODES = 2000  # each is a variable of the generated kernel, and more take too long to compile
@@ -32,7 +32,7 @@ class Growth(NamedTuple):
 
     node: Array  # 0 in a row that was never written
     is_lost: Array  # whether the disturbances have been too nearly dependent to tell apart
-    logs: Array  # of all that each has been divided by
+    logs: Array  # the logarithm of the product of all that each disturbance has been divided by
 
     @classmethod
     def of(cls, table: Array) -> "Growth":
@@ -48,11 +48,11 @@ class _Schedule(NamedTuple):
 
 
 class _Disturbances(NamedTuple):
-    """The disturbances lie along the first axis."""
+    """The state of all the disturbances, which lie along the first axis."""
 
     state: NodeState
-    modes: tuple[Array, ...]  # weighted, so that at order 1, where they have no say, they stay 0 and cannot overflow
-    products: Array  # of each pair, summed since the last rescaling
+    modes: tuple[Array, ...]  # weighted, so that at order 1, where their weight is 0, they cannot overflow
+    products: Array  # the inner product of each pair, summed since the last rescaling
     mixing: Array  # the lower triangular matrix of the last rescaling
     mixed_at: Array
     logs: Array
@@ -125,7 +125,7 @@ class _DisturbedStep:
 
 @dataclass(frozen=True)
 class _DisturbedRing:
-    """Reads as the run's own ring. Its derivative in `shares` is what each disturbance was at that node."""
+    """A ring that reads as the run's own. Its derivative in `shares` is what each disturbance was at that node."""
 
     plain: Ring
     own: Ring

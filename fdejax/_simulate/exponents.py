@@ -20,7 +20,7 @@ from fdejax._simulate.disturbances import BLOCKS, SHORTEST_INTERVAL, Growth
 from fdejax._simulate.options import choose_stepping, late_part
 from fdejax._simulate.recorders.base import Run
 from fdejax._simulate.recorders.piece_growth import GrowthOfPieces
-from fdejax._simulate.recorders.piece_turns import Stretch
+from fdejax._simulate.recorders.piece_turns import RunPart
 from fdejax._simulate.runs import at_one_point, plan_runs
 from fdejax._simulate.simulate import Recording
 
@@ -45,7 +45,7 @@ class LyapunovExponents(Result):
 
 @dataclass(frozen=True)
 class _KeepNothing:
-    """The disturbances write the table."""
+    """A recorder that keeps nothing, since the disturbances write the table."""
 
     in_lockstep: ClassVar[bool] = False
 
@@ -72,7 +72,7 @@ class _GrowthSummariser:
         assert table is not None
         return self._summary(table, run.mesh.step, run.mesh.step, run.p, reason)
 
-    def of_pieces(self, pieces: Pieces, stretch: Stretch) -> Summary:
+    def of_pieces(self, pieces: Pieces, stretch: RunPart) -> Summary:
         assert pieces.table is not None
         return self._summary(pieces.table, 1.0, 0.0, pieces.p, pieces.course.reason)
 
@@ -87,7 +87,7 @@ class _GrowthSummariser:
         error = jnp.sqrt((scatter**2).sum(axis=0) * blocks / (blocks - 1)) / whole
         is_too_fast = (abs(exponents) * step > _FASTEST).any()
 
-        # With a memory nothing dies faster than a power of t, and a power can pass for this much of an exponent.
+        # With a memory nothing decays faster than a power of t, which can look like an exponent as large as `power`.
         orders = jnp.array(self.system.orders(p), float)
         orders = (self.system.operator.integral_form(orders, p) or [orders])[0]
         has_memory = (orders != jnp.round(orders)).any()

@@ -20,14 +20,14 @@ from fdejax._simulate.accuracy import Summary, is_sound
 from fdejax._simulate.collocation.run import Pieces
 from fdejax._simulate.options import choose_stepping, late_part, sizes_for_ranges
 from fdejax._simulate.recorders.extrema import KeepTurns, latest_turns
-from fdejax._simulate.recorders.piece_turns import Stretch, TurnsOfPieces
+from fdejax._simulate.recorders.piece_turns import RunPart, TurnsOfPieces
 from fdejax._simulate.recorders.window import CRESTS
 from fdejax._simulate.runs import at_one_point, plan_runs
 from fdejax._simulate.simulate import Recording
 
 _FEWEST_STEPS = 8
 _LARGEST_COUNT = 100_000  # a limit on the memory
-_AT_REST = 1e4  # units in the last place: a quantity that moves less has only its rounding to turn it
+_AT_REST = 1e4  # units in the last place: a quantity that moves less is at rest, and its turns are rounding
 
 
 class Extrema(Result):
@@ -63,7 +63,7 @@ class _ExtremaSummariser:
         latest = functools.partial(latest_turns, turns, table)
         return self._summary(jnp.stack([turns.low, turns.high]), latest, run.p, run.initial, reason)
 
-    def of_pieces(self, pieces: Pieces, stretch: Stretch) -> Summary:
+    def of_pieces(self, pieces: Pieces, stretch: RunPart) -> Summary:
         extent = pieces.notes
         assert pieces.table is not None
         newest_first = self.piece_recorder.latest(extent, pieces.table)[:, :, 0, 0].T

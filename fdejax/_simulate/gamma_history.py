@@ -1,4 +1,4 @@
-"""What the history has left in each gamma filter by time 0."""
+"""The state of each gamma delay's filter at time 0, which the history determines."""
 
 from collections.abc import Callable
 
@@ -34,7 +34,7 @@ def history_varies(system: System, index: int) -> bool:
 
 
 def history_reach(system: System, index: int, p: Parameters) -> Array:
-    """A time over which the kernel's tail falls by a factor of e or more."""
+    """A time over which the delay kernel's tail falls by a factor of e or more."""
     return system.averages[index].mean(p) * (1 + _TAIL / system.averages[index].shape(p))
 
 
@@ -43,7 +43,7 @@ def history_at_start(
 ) -> tuple[Levels, Array]:
     """A fixed-step filter's levels and its signal just before time 0.
 
-    It is run through the history, in steps that are the run's own near time 0, and longer further back.
+    The filter is run through the history, in steps that are the run's own near time 0, and longer further back.
     """
     average, signal = system.averages[index], history_signal(system, index, p)
     own = average.filter(p, step, stages, accuracy)

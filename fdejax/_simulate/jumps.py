@@ -1,7 +1,7 @@
 """Rates that jump in time: at a switch, or where a delay carries in the end of the history.
 
 Sampling such a rate at the nodes would give first order, and a zero derivative in the time of the jump. So the two
-steps around a node are cut at each jump, and the pieces are averaged under the node's hat function. That keeps the
+steps around a node are cut at each jump, and the segments are averaged under the node's hat function. That keeps the
 area and the centre of the jump, and moves smoothly with it.
 """
 
@@ -23,13 +23,13 @@ from fdejax._model.variables import Blocks
 from fdejax._numerics.blocks import size_of, split
 from fdejax._numerics.derivatives import Parameters
 
-_MARGIN = 0.05  # of a step: how far inside a piece it is sampled, since a curved switch is only located nearly
-# Of the two steps around one node. Each piece is a copy of all the rates, so with no limit their cost would grow like
-# the square of the switches. Any further jumps within those steps are only sampled.
+_MARGIN = 0.05  # of a step: how far inside a segment it is sampled, since a curved switch is only located roughly
+# The cuts in the two steps around a node are limited: each segment is a copy of all the rates, so the cost would grow
+# like the square of the switches. Any further jumps within those steps are only sampled.
 _MOST_CUTS = 6
 
 
-class Piece(NamedTuple):
+class HatSegment(NamedTuple):
     time: Array
     share_so_far: Array | float  # under the half of the hat that lies before the node
     share: Array | float  # under the whole hat
@@ -44,7 +44,7 @@ class Filtered(NamedTuple):
 
 class AveragedRates(NamedTuple):
     so_far: list[Array]  # up to the node, for the solution there
-    around: list[Array]  # for all that follows
+    around: list[Array]  # under the node's whole hat, for all later nodes
     signals: list[Array]  # of the gamma delays, around the node
 
 
@@ -74,7 +74,7 @@ def past_after_history(system: System, t: Array, step: Array, stored: Past, init
         for variable in () if isinstance(delay, VaryingDelay) else _with_own_history(system, k):
             value, ahead = past[k][variable], (delay.length(p) - t) / step
             if isinstance(delay, IntegralNode):
-                # A piece for each of an integral's nodes would cost too much, so the two values share the hat.
+                # A segment for each of an integral's nodes would cost too much, so the two values share the hat.
                 first = _hat_area(-jnp.minimum(t / step, 1))
                 share = (_hat_area(jnp.clip(ahead, -1, 1)) - first) / (0.5 - first)
                 history = history_of(system, variable)(p, step * jnp.minimum(-ahead, 0))
@@ -94,13 +94,13 @@ def _with_own_history(system: System, delay: int) -> list[int]:
 
 
 def history_of(system: System, variable: int) -> Formula:
-    """Its value before time 0. Where none is given, that is its initial value, from before any jump at 0."""
+    """A variable's value before time 0. If none is given, that is its initial value, from before any jump at 0."""
     return system.history_formulas.get(variable, system.initial_formulas[variable])
 
 
 @functools.lru_cache(maxsize=64)
 def structure_with_history(system: System) -> Structure:
-    """That of all that a step evaluates: the rates, the gamma delays' signals, and the delays that vary."""
+    """The structure of all that a step evaluates: the rates, the gamma delays' signals, and the delays that vary."""
 
     def evaluated(t: Array, y: Blocks, stored: Past, p: Parameters) -> list[Array]:
         past, lengths = _past_with_history(system, t, y, stored, p), [f(p, t, y) for f in system.varying_lengths]
@@ -110,7 +110,7 @@ def structure_with_history(system: System) -> Structure:
 
 
 def separate_switches(system: System, p: Parameters, step: Array) -> Parameters:
-    """Move the parameters of switches apart in their last digits, so that each of two at one time has its own piece."""
+    """Move the switches' parameters apart in their last digits, so that two at one time have a segment between them."""
     names = structure_with_history(system).switch_parameters
     shapes = [system.parameter_shapes[name] for name in names]
     if size_of(shapes) < 2:
@@ -131,14 +131,14 @@ def switch_offsets(structure: Structure, t: Array, step: Array, p: Parameters) -
 
 def pieces_around(
     system: System, t: Array, step: Array, end: Array, p: Parameters, *, is_first: bool = False
-) -> list[Piece]:
-    """The stretches between jumps, from one step before the node at `t` (unless it `is_first`) to one step after.
+) -> list[HatSegment]:
+    """The segments between jumps, from one step before the node at `t` (unless it `is_first`) to one step after.
 
-    Nothing after the time `end` is read, and a jump there is none.
+    Nothing after the time `end` is read, and a jump at or after it is ignored.
     """
     structure = structure_with_history(system)
     if not structure.switch_count:
-        return [Piece(jnp.minimum(t, end), 1.0, 1.0)]
+        return [HatSegment(jnp.minimum(t, end), 1.0, 1.0)]
     start = 0.0 if is_first else -1.0
     cuts = [jnp.where((cut < start) | (cut * step > end - t), 1, cut) for cut in switch_offsets(structure, t, step, p)]
     edges: list[Array | float] = [start, *_earliest(cuts), 1.0]
@@ -148,20 +148,20 @@ def pieces_around(
         offset = jnp.where(low < 1, jnp.minimum(jnp.maximum(0, low + margin), high - margin), _MARGIN * is_first)
         so_far = 2 * (_hat_area(jnp.minimum(high, 0)) - _hat_area(jnp.minimum(low, 0)))
         share = (_hat_area(high) - _hat_area(low)) * (2 if is_first else 1)
-        pieces.append(Piece(jnp.minimum(t + offset * step, end), so_far, share))
+        pieces.append(HatSegment(jnp.minimum(t + offset * step, end), so_far, share))
     return pieces
 
 
 def averaged_rates(
     system: System,
-    pieces: Sequence[Piece],
+    pieces: Sequence[HatSegment],
     y: Blocks,
     stored_at: Callable[[Array], Past],
     p: Parameters,
     filtered: Sequence[Filtered],
     by_lower_rule: Array,
 ) -> AveragedRates:
-    """The rates of one node. `stored_at` reads its past with the delays as long as they are at a piece's time."""
+    """The rates of one node. `stored_at` reads its past with the delays' lengths at a segment's time."""
     dtype = y[0].dtype
     typed = {name: value.astype(dtype) for name, value in p.items()}
     times = [piece.time.astype(dtype) for piece in pieces]
@@ -190,7 +190,7 @@ def _hat_area(offset: Array | float) -> Array:
 
 
 def _earliest(values: Sequence[Array]) -> list[Array]:
-    """The first few, in order, by an insertion network, which unlike a sort is elementwise."""
+    """The `_MOST_CUTS` smallest values in order, by an insertion network, which unlike a sort is elementwise."""
     ordered: list[Array] = []
     for value in values:
         for index, other in enumerate(ordered):

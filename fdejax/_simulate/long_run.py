@@ -1,6 +1,6 @@
-"""What a run settles on.
+"""`long_run`: what a run settles on.
 
-Whether a disturbance would grow where a run ends, as it does in the trough between two waves.
+A run may seem steady in the trough between two waves, so a linearisation at its end checks for growing disturbances.
 """
 
 import functools
@@ -25,7 +25,7 @@ from fdejax._numerics.newton import positive_sizes
 from fdejax._simulate.accuracy import Delicate, Summary, is_sound
 from fdejax._simulate.collocation.run import Pieces
 from fdejax._simulate.options import choose_stepping, late_part, sizes_for_ranges
-from fdejax._simulate.recorders.piece_turns import Stretch, TurnsOfPieces
+from fdejax._simulate.recorders.piece_turns import RunPart, TurnsOfPieces
 from fdejax._simulate.recorders.window import CRESTS, KeepWindow, Window, judge, last_crests
 from fdejax._simulate.runs import at_one_point, plan_runs
 from fdejax._simulate.simulate import Recording
@@ -36,7 +36,7 @@ _VANISHED = 1e-3  # of a state's largest value
 _FEWEST_FOLDS = 2  # growth by fewer factors of e in the length of the run may be the approach to a neutral state
 
 _NUDGE = 1e-7  # of a state, for a difference quotient: near the square root of rounding
-# The rest are empirical.
+# The next three are empirical.
 _LEAST_SIZE = 1e-2  # of a state's largest value, for one that has nearly vanished
 _POWER_STEPS = 6
 _REAL_SAMPLES = 8
@@ -54,7 +54,7 @@ class LongRun(Result):
     reason: Array
 
 
-class _Ending(NamedTuple):
+class _FinalState(NamedTuple):
     p: Parameters
     time: Array
     initial: Array
@@ -72,20 +72,20 @@ class _LongRunSummariser:
     def of_nodes(self, recording: Recording, first: Array) -> Summary:
         run, window, table, size, reason = recording
         assert table is not None
-        stretch = Stretch(first, (first + run.mesh.steps) // 2, run.mesh.steps)
-        ending = _Ending(run.p, run.mesh.end(float), run.initial, window.recent[-1], size)
+        stretch = RunPart(first, (first + run.mesh.steps) // 2, run.mesh.steps)
+        ending = _FinalState(run.p, run.mesh.end(float), run.initial, window.recent[-1], size)
         return self._summary(window, last_crests(window, table), stretch, run.mesh.step, ending, reason)
 
-    def of_pieces(self, pieces: Pieces, stretch: Stretch) -> Summary:
+    def of_pieces(self, pieces: Pieces, stretch: RunPart) -> Summary:
         extent, course = pieces.notes, pieces.course
         assert pieces.table is not None
         window = Window((course.last,) * 3, extent.low, extent.high, extent.total, extent.counts[0], None)
-        ending = _Ending(pieces.p, pieces.until, pieces.initial, course.last, course.size)
+        ending = _FinalState(pieces.p, pieces.until, pieces.initial, course.last, course.size)
         crests = _timed_by_their_rise(*self.piece_recorder.latest(extent, pieces.table))
         return self._summary(window, crests, stretch, 1.0, ending, course.reason)
 
     def _summary(
-        self, window: Window, crests: Array, stretch: Stretch, unit: Array | float, ending: _Ending, reason: Array
+        self, window: Window, crests: Array, stretch: RunPart, unit: Array | float, ending: _FinalState, reason: Array
     ) -> Summary:
         """The window and the crests measure time in that `unit`."""
         variables = self.system.variables
@@ -103,20 +103,20 @@ class _LongRunSummariser:
         result = LongRun(low, high, mean, period, outcome, reason, reason)
         return Summary(result, summaries[:2].T, sizes[:, None], delicate)
 
-    def _will_return(self, ending: _Ending) -> Array:
-        """Whether a state has all but vanished, at a place from which it grows back."""
+    def _will_return(self, ending: _FinalState) -> Array:
+        """Whether a state has nearly vanished, at a point from which a disturbance would grow."""
         has_vanished = (abs(ending.last) < _VANISHED * ending.size).any()
         return has_vanished & grows_steadily(linearise_at_the_end(self.system, *ending), _FEWEST_FOLDS / ending.time)
 
     def _counted(self) -> Array:
-        """A state that no rate reads, such as a count of deaths, may grow for ever while the rest settles."""
+        """The states that decide the outcome. One that no rate reads, such as a count of deaths, may grow for ever."""
         states = np.arange(len(self.system.states))
         is_read = ~np.isin(states, self.system.variables.states_of(self.system.unread_variables))
         return jnp.asarray(is_read | ~is_read.any())
 
 
 def _timed_by_their_rise(crests: Array, troughs: Array) -> Array:
-    """The time of a flat crest is ill-defined, but the mean time of the rise to it, ∫t dy / ∫dy, is not.
+    """The crests, timed by the mean time of the rise to each, ∫t dy / ∫dy, since a flat crest has no sharp time.
 
     Each total is moved back to that time as if the crest were level, which cancels between two crests that are alike.
     """
@@ -207,7 +207,7 @@ class FinalJacobians(NamedTuple):
         """The logarithm of the |s| beyond which s^α outweighs the Jacobians."""
         magnitudes, weights = abs(self.jacobians).sum(axis=0), self.sizes
         for _ in range(_POWER_STEPS):
-            # Any positive weights give a bound. These near the Perron vector, which gives the least.
+            # Any positive weights give a bound. These approach the Perron vector, which gives the least.
             raised = apply(magnitudes, weights)
             weights = weights / weights.max() + raised / jnp.maximum(raised.max(), 1e-300)
         return self.symbols.log_exceeding(apply(magnitudes, weights) / weights)

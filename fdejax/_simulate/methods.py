@@ -24,7 +24,7 @@ _NEWTON_STEPS = 60  # a good start takes under 5. Halving back into the domain g
 
 @dataclass(frozen=True)
 class Method:
-    """`advance(f, known, gain, last y, extrapolated f)` gives y.
+    """A way to take a fixed step. `advance(f, known, gain, last y, extrapolated f)` gives y.
 
     `first_rates(f at node 1, y₀, f₀, h^α / Γ(α + 1))` gives the rates that the memory starts from.
     """
@@ -71,7 +71,7 @@ def _solve_by_newton(
         inverse, sign = invert(jacobian, sizes)
         correction = apply(inverse, value).astype(y.dtype)
         is_small = jnp.all(abs(correction) <= tolerance * (abs(y) + floor + 1e-6 * jnp.max(floor)))
-        # A correction may leave the rates' domain, as by taking a state under a root below zero. Half is taken back.
+        # A correction may leave the rates' domain, as when a square root's argument turns negative. It is then halved.
         is_inside = jnp.isfinite(value).all()
         moved = jnp.where(is_inside, y - correction, (y + search.inside) / 2)
         is_over = is_small | ~jnp.isfinite(moved).all() | (~is_inside & (search.turns == 0))
@@ -100,14 +100,14 @@ def _value_and_slopes(
     is_needed = jnp.isfinite(value).all() & ~jnp.isfinite(jacobian).all()
     if not is_repeated:
         return value, lax.cond(is_needed, mended, lambda state: state, (is_needed, jacobian))[1]
-    # A loop of one turn at most. Unlike a `cond`, it costs a batch nothing where no lane needs it, but has no adjoint.
+    # This loop runs once at most. Unlike a `cond`, it costs nothing if no lane needs it, but it has no adjoint.
     return value, lax.while_loop(lambda state: state[0], mended, (is_needed, jacobian))[1]
 
 
 def _damped_first_rates(f: VectorField, initial: Array, rates: Array, gain: Array) -> Array:
     """The first rates, with their stiff part replaced by that of an implicit Euler step.
 
-    The trapezoid rule would carry a transient that is much shorter than the step along as a ringing. The change is
+    The trapezoid rule would turn a transient much shorter than the step into a lasting oscillation. The change is
     of higher order in what the step resolves.
     """
     y = _solve_by_newton(f, initial, gain, initial, rates)
@@ -123,7 +123,7 @@ METHODS = {
 
 
 def method_for(name: str, *, has_corners: bool) -> Method:
-    """Only rates with corners can have a slope that is not finite, and guarding against one doubles a step's cost."""
+    """The method `name`. Its guard against infinite slopes doubles a step's cost, so only rates with corners get it."""
     method = METHODS[name]
     if has_corners or method.advance is not _solve_by_newton:
         return method

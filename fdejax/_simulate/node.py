@@ -1,4 +1,4 @@
-"""One node of one lane, given all that earlier nodes add to its memory and to its delayed values."""
+"""Solving for one node of one lane, given all that earlier nodes add to its memory and to its delayed values."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -50,7 +50,7 @@ class NodeSolver:
     by_lower_rule: Array  # 1 in the run that checks the integrals, and otherwise 0
 
     def at_start(self, filtered: list[Filtered], direct: Array | None) -> NodeValues:
-        """Node 0. With a `direct` weight of the rates, that is just after the jump to y = y(0) + direct f(y)."""
+        """The values at node 0. With a `direct` weight of the rates, they follow the jump to y = y(0) + direct f(y)."""
         system, step, p = self.system, self.step, self.p
         pieces = pieces_around(system, 0 * step, step, self.end, p, is_first=True)
 
@@ -66,7 +66,7 @@ class NodeSolver:
         return NodeValues(y, y, join(found.around), found.signals)
 
     def first_rates(self, rates: Array, past: KnownPast, euler: Array) -> Array:
-        """Those that the memory starts from, given the `rates` at 0, the `past` of node 1, and h^α / Γ(α + 1)."""
+        """The rates that the memory starts from, given the `rates` at 0, the `past` of node 1, and h^α / Γ(α + 1)."""
         if self.system.operator.jumps:  # the jump has taken up any stiff transient
             return rates
         field = self._field(past, self.step)

@@ -1,7 +1,4 @@
-"""The options of a run, checked.
-
-The option `last`, which names the share of a run that is looked at, and how nearly two runs can agree there.
-"""
+"""The options of a run, checked, and how well two runs can agree in the `last` share, which is the one looked at."""
 
 import math
 from collections.abc import Callable
@@ -19,7 +16,7 @@ from fdejax._simulate.accuracy import DEFAULT_RTOL
 from fdejax._simulate.backends.choice import check_backend
 from fdejax._simulate.methods import METHODS
 from fdejax._simulate.recorders.base import Mesh
-from fdejax._simulate.recorders.piece_turns import Stretch
+from fdejax._simulate.recorders.piece_turns import RunPart
 
 MAX_STEPS = 10**8
 ADAPTIVE = "collocation"
@@ -60,7 +57,7 @@ def count_steps(until: float, step: float) -> int:
 def choose_stepping(
     model: Model, until: Any, step: Any, method: Any, backend: Any, dtype: Any, rtol: Any, *, end_on_node: bool = True
 ) -> Stepping:
-    """With `end_on_node`, a step that does not divide the horizon is shortened until it does."""
+    """Check the stepping options. With `end_on_node`, a step is shortened until it divides the horizon."""
     refuse_tracers(until=until, step=step, rtol=rtol)
     until, dtype, backend = positive_number(until, "until"), _check_dtype(dtype), check_backend(backend)
     if not (isinstance(method, str) and method in (ADAPTIVE, *METHODS)):
@@ -83,8 +80,8 @@ def _check_dtype(dtype: Any) -> str:
     return str(name)
 
 
-def late_part(stepping: Stepping, last: Any, fewest_steps: int) -> tuple[Callable[[Mesh], np.int32], Stretch]:
-    """The node at which the `last` share of a run begins, and that share in time. A fixed step puts it on its nodes."""
+def late_part(stepping: Stepping, last: Any, fewest_steps: int) -> tuple[Callable[[Mesh], np.int32], RunPart]:
+    """The node at which the `last` share of a run begins, and that share's times, rounded to any fixed step."""
     refuse_tracers(last=last)
     if positive_number(last, "last") > 1:
         raise FdejaxError(f"last is the share of the run that is looked at, so it is at most 1, not {last:g}.")
@@ -97,13 +94,13 @@ def late_part(stepping: Stepping, last: Any, fewest_steps: int) -> tuple[Callabl
             )
         node = steps - watched
         first, halfway = node / steps, (node + steps) // 2 / steps
-    return lambda _: np.int32(node), Stretch(*stepping.until * np.array([first, halfway, 1.0]))
+    return lambda _: np.int32(node), RunPart(*stepping.until * np.array([first, halfway, 1.0]))
 
 
 def sizes_for_ranges(crests: Array, extent: Array, size: Array) -> Array:
     """The sizes against which two runs' ranges are compared. `crests` is (crest, quantity), and NaN where unseen.
 
-    In chaos two steps give two stretches of one orbit, and their ranges differ by chance however short the steps are.
+    In chaos two runs give two stretches of one orbit, and their ranges differ by chance however short the steps are.
     So where crests rise and fall with no period, the sizes grow until that much counts as agreement.
     """
     tolerance, is_irregular = _REPEATS * extent, extent > _FLAT * size

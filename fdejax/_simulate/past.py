@@ -20,7 +20,7 @@ from fdejax._simulate.node import KnownPast, NodeSolver, NodeValues
 from fdejax._simulate.recorders.base import Mesh
 
 
-class Held(NamedTuple):
+class PastState(NamedTuple):
     """What the readers and the filters carry to the next node."""
 
     by_readers: dict[int, Any]
@@ -28,7 +28,7 @@ class Held(NamedTuple):
 
 
 class PastAccess(NamedTuple):
-    """A pytree of what stays fixed in a run. Its methods' `recall` gives a node's row of `ring_states`."""
+    """A run's readers and filters, as a pytree. In its methods, `recall` gives a node's row of `ring_states`."""
 
     readers: dict[int, PastReader]  # for each delay at which a state is read
     filters: list[GammaFilter]
@@ -53,8 +53,8 @@ class PastAccess(NamedTuple):
 
     def start(
         self, solver: NodeSolver, direct: Array | None, stages: int, accuracy: Quadrature
-    ) -> tuple[NodeValues, Held]:
-        """Node 0, and what is held for node 1. If there is a `direct` weight, the state jumps."""
+    ) -> tuple[NodeValues, PastState]:
+        """The values at node 0, and what is carried to node 1. If there is a `direct` weight, the state jumps."""
         system, p = solver.system, solver.p
         left = [history_at_start(system, k, p, solver.step, stages, accuracy) for k in range(len(self.filters))]
         pairs = list(zip(self.filters, left, strict=True))
@@ -68,9 +68,9 @@ class PastAccess(NamedTuple):
             for (each, (levels, old)), new in zip(pairs, first.signals, strict=True)
         ]
         by_readers = {k: reader.start(pick(first.y, system.delayed_states[k])) for k, reader in self.readers.items()}
-        return first, Held(by_readers, coasted)
+        return first, PastState(by_readers, coasted)
 
-    def seen_from(self, system: System, held: Held, node: Array, recall: Recall) -> KnownPast:
+    def seen_from(self, system: System, held: PastState, node: Array, recall: Recall) -> KnownPast:
         def read(k: int, y: Array, length: Array) -> Array:
             return self.readers[k].read(held.by_readers[k], node, y, _for_delay(system, k, recall), length)
 
@@ -80,8 +80,8 @@ class PastAccess(NamedTuple):
         )
 
     def advance(
-        self, system: System, held: Held, node: Array, y: Array, signals: Sequence[Array], recall: Recall
-    ) -> Held:
+        self, system: System, held: PastState, node: Array, y: Array, signals: Sequence[Array], recall: Recall
+    ) -> PastState:
         by_readers = {
             k: reader.advance(
                 held.by_readers[k], node, pick(y, system.delayed_states[k]), _for_delay(system, k, recall)
@@ -89,7 +89,7 @@ class PastAccess(NamedTuple):
             for k, reader in self.readers.items()
         }
         fed = zip(self.filters, held.coasted, signals, strict=True)
-        return Held(by_readers, [each.coast(each.settle(levels, signal), signal) for each, levels, signal in fed])
+        return PastState(by_readers, [each.coast(each.settle(levels, signal), signal) for each, levels, signal in fed])
 
 
 def ring_states(system: System) -> tuple[int, ...]:

@@ -23,7 +23,7 @@ from fdejax._simulate.methods import METHODS
 from fdejax._simulate.options import choose_stepping
 from fdejax._simulate.recorders.base import Run
 from fdejax._simulate.recorders.extrema import BEHIND, KeepHighest, parabola, turning_point
-from fdejax._simulate.recorders.piece_turns import Stretch, TurnsOfPieces
+from fdejax._simulate.recorders.piece_turns import RunPart, TurnsOfPieces
 from fdejax._simulate.runs import at_one_point, plan_runs
 from fdejax._simulate.simulate import Recording
 
@@ -54,7 +54,7 @@ class _PeakSummariser:
     def piece_recorder(self) -> TurnsOfPieces:
         return TurnsOfPieces(self.quantity, rows=0)
 
-    def of_pieces(self, pieces: Pieces, stretch: Stretch) -> Summary:
+    def of_pieces(self, pieces: Pieces, stretch: RunPart) -> Summary:
         extent = pieces.notes
         return _summary(
             extent.high.max(), extent.highest_at[0], extent.is_defined, pieces.course.reason, extent.rise[0]
@@ -86,7 +86,7 @@ class _PeakSummariser:
     def _beside_a_jump(
         self, run: Run, columns: Array, node: Array, own: Structure, offset: Array, value: Array
     ) -> tuple[Array, Array]:
-        """No curve may be drawn across a jump of the quantity itself. The states do not jump, and give both limits."""
+        """The peak beside a jump of the quantity itself, which no curve may span. The states give both limits."""
         reach = 1 + _ASIDE  # a jump that is on the next node counts
         cuts = _switches_near(own, run, node, reach)
         is_near = functools.reduce(jnp.logical_or, [cut < reach for cut in cuts])
@@ -144,7 +144,7 @@ def _plan_peak(
     quantity = observable(request.model, of, "the quantity whose peak is wanted")
     stepping = choose_stepping(request.model, until, step, method, backend, dtype, rtol)
     summariser = _PeakSummariser(request.model._system, quantity, METHODS[stepping.method].iterates)
-    return plan_runs(request, stepping, summariser, lambda mesh: None, Stretch(*stepping.until * np.array([0.0, 1, 1])))
+    return plan_runs(request, stepping, summariser, lambda mesh: None, RunPart(*stepping.until * np.array([0.0, 1, 1])))
 
 
 @planned_by(_plan_peak)

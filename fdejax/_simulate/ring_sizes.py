@@ -9,11 +9,11 @@ from fdejax._model.language.formula import Formula
 from fdejax._model.system import System
 
 _SMALLEST_CAPACITY = 1024  # nodes, so that most delays share one compiled program
-_CHAINS = (4, 8, 16, 32)  # likewise
+_CHAINS = (4, 8, 16, 32)  # stages, so that most gamma delays share one compiled program
 
 
 def ring_capacity(delay: float, step: float, steps: int) -> int:
-    """The size that is compiled in. It has few values, so that a new delay seldom needs a new program."""
+    """The ring's size, which is compiled in. It has few values, so that a new delay seldom needs a new program."""
     capacity = _SMALLEST_CAPACITY
     while capacity <= min(delay / float(step), int(steps)):
         capacity *= 4
@@ -36,7 +36,7 @@ def chain_length(system: System, values: Mapping[str, float | np.ndarray]) -> in
 
 
 def _largest(system: System, formulas: Iterable[Formula], values: Mapping[str, float | np.ndarray]) -> float:
-    """Infinite if one depends on a parameter that is missing."""
+    """The largest value of the `formulas`, or infinity if one depends on a parameter that `values` lacks."""
     longest = 0.0
     for formula in formulas:
         names = sorted(formula.parameters - system.arrays.keys())

@@ -1,6 +1,6 @@
-"""From options to a sweep's kernel: adaptive runs, or one at a fixed step that they check.
+"""From options to a sweep's batch function: adaptive runs, or one at a fixed step that they check.
 
-A planned run as a function of one point, with derivatives in both modes.
+The same plan also runs at a single point, with derivatives in both modes.
 """
 
 import dataclasses
@@ -41,14 +41,14 @@ from fdejax._simulate.simulate import Recording, Scheme, simulate
 
 # A generated kernel writes out every group, which XLA does not. Measured by the benchmark `groups`.
 _ALWAYS_GENERATED, _MOST_GENERATED, _STEPS_THAT_PAY = 16, 128, 4_000_000
-_ALWAYS_ADAPTIVE, _MOST_ADAPTIVE, _POINTS_THAT_PAY = 12, 32, 256  # the same for an adaptive run
-# A batch on a core: long enough to hide the cost of a call from Python, and short enough to share out and to stop.
+_ALWAYS_ADAPTIVE, _MOST_ADAPTIVE, _POINTS_THAT_PAY = 12, 32, 256  # the corresponding limits for an adaptive run
+# A batch on a core is long enough to hide the cost of a call from Python, and short enough to share out and to stop.
 _CPU_BATCH_STEPS, _FEWEST_CPU_LANES, _MOST_CPU_LANES = 1 << 22, 16, 256
 _ADAPTIVE_BYTES = 1 << 20  # of a lane on a GPU, nearly all for the polynomials that its delays read
 
 
 class Summariser(Protocol):
-    """What is wanted of one trajectory, from a fixed step's nodes or an adaptive run's pieces. It is hashable."""
+    """Makes the result of one trajectory, from a fixed step's nodes or an adaptive run's pieces. It is hashable."""
 
     reports_error: ClassVar[bool]  # whether its result's `error` is to be the run's
 
@@ -130,7 +130,7 @@ def _alone(tolerance: Array, is_wanted: Array) -> Rung:
 
 
 def _obstacle(stepping: Stepping, system: System, steps: int) -> str:
-    """Why no kernel is to be generated for so many fixed steps in all, if that is known without tracing."""
+    """Why a total of `steps` fixed steps gets no generated kernel, if that is known without tracing; otherwise ""."""
     if METHODS[stepping.method].iterates:
         return f"the {stepping.method} method iterates within a step"
     count = len(system.states)
@@ -144,7 +144,7 @@ def _too_large(count: int) -> str:
 
 
 def scheme_for(system: System, values: Mapping[str, Any], stepping: Stepping, finest: float, runs: int) -> Scheme:
-    """With room for steps as short as `finest` at any of the parameters' `values`. There will be so many `runs`."""
+    """The scheme for this many `runs`, with room for steps as short as `finest` at any of the parameters' `values`."""
     steps = count_steps(stepping.until, finest)
     modes, obstacle = Modes.serving(steps, stepping.rtol), _obstacle(stepping, system, runs * steps)
     delay, stages = longest_delay(system, values), chain_length(system, values)
@@ -159,7 +159,7 @@ def _collocation_for(
 ) -> Collocation:
     unknowns = copies * (len(system.states) + len(system.averages))
     is_large = unknowns > (_MOST_ADAPTIVE if points >= _POINTS_THAT_PAY else _ALWAYS_ADAPTIVE)
-    # A given step may still have its kernel, so the runs that check it do not insist on one.
+    # The fixed-step run may get its generated kernel even if the adaptive runs that check it cannot.
     backend = "auto" if stepping.step is not None and stepping.backend == "generated" else stepping.backend
     obstacle = _too_large(unknowns) * (is_large and backend == "auto")
     spacing = Modes.serving(1, stepping.rtol).quadrature.spacing if system.averages else 0.0
@@ -220,7 +220,7 @@ def run_one_point(kernel: RunKernel, parameters: Parameters, inputs: Any) -> Any
 
 
 def warn_of_unlocated_jumps(kernel: RunKernel, names: list[str]) -> None:
-    """A fixed step only samples these. If it is checked, derivatives that they spoil are NaN."""
+    """Warn of jumps that a fixed step only samples. A checked run needs no warning: its spoilt derivatives are NaN."""
     if kernel.collocation is not None:
         return
     structure = structure_with_history(kernel.system)

@@ -20,12 +20,12 @@ from fdejax._simulate.past import ring_states
 from fdejax._simulate.recorders.base import Mesh, Recorder, Run
 from fdejax._simulate.trapezoid import Constants, NodeState, Trapezoid
 
-_UNSTABLE_DEFECT = 0.1  # of a state's size: an explicit step that is unstable leaves this much, and a stable one never
+_UNSTABLE_DEFECT = 0.1  # of a state's size: only an unstable explicit step leaves so large a defect
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """All that is compiled into a run."""
+    """The static data of a fixed-step run, which are compiled into its program."""
 
     system: System
     method: str
@@ -34,8 +34,8 @@ class Scheme:
     ring_capacity: int
     stages: int  # room in the chain of a gamma delay
     backend: str
-    obstacle: str  # as for a `Loop`
-    disturbances: int = 0  # that travel beside the run, from the node that is the recorder's input
+    obstacle: str  # why there can be no generated kernel, or ""
+    disturbances: int = 0  # how many are integrated beside the run. The recorder's input is the first node watched
 
 
 class Recording(NamedTuple):

@@ -1,7 +1,4 @@
-"""Trajectories.
-
-The report of `solve`: the states at the output times, and any expressions in their present and past values.
-"""
+"""`solve`: the states at the output times, and any expressions in their present and past values."""
 
 import dataclasses
 import functools
@@ -45,7 +42,7 @@ from fdejax._simulate.simulate import Recording
 # expression's counts against its own size, or against what this share of the states' sizes changes it by. Otherwise
 # one that cancels, as S + I + R - N does, would be all error.
 _LEAST_SIZE = 1e-6
-_LEAST_IN_A_BAND = 1e-3  # the same after sliding, where a state that should be 0 is only within a band of it
+_LEAST_IN_A_BAND = 1e-3  # replaces `_LEAST_SIZE` after sliding, where a state that should be 0 is only within a band
 
 
 class Solution(Result):
@@ -114,7 +111,7 @@ class Trajectory:
         return Summary(Solution(ts, ys, jnp.zeros(()), reason, reason), values, sizes)
 
     def _with_history(self, p: Parameters, ts: Array, past: Array, delay: int) -> Array:
-        """Before time 0 a recorder has the value that the run starts from, which after a jump there is no history."""
+        """`past` with the history before time 0. A recorder has the starting value there, which a jump may change."""
         system, length = self.system, self.outputs.delays[delay](p)
         is_history = ts < length
         for variable in range(len(system.initial_formulas)) if system.operator.jumps else system.history_formulas:
@@ -146,7 +143,7 @@ def plan_solve(
     summariser = Trajectory(request.model._system, outputs_of(request.model, {} if outputs is None else outputs))
     summariser.outputs.check_delays(request.fixed, "outputs")
     until = times[-1] or (1e-9 if step is None else positive_number(step, "step"))
-    # A node past the last time would let in whatever the rates do there, unless what came before determines that.
+    # The run must end on a node if the rates may change abruptly after the last time, or that change would leak in.
     structure = structure_with_history(request.model._system)
     may_change = structure.depends_on_time or structure.compares_states or structure.has_corners
     may_change |= bool(request.model._system.varying_lengths)

@@ -20,7 +20,7 @@ from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.jumps import separate_switches
 from fdejax._simulate.methods import METHODS, method_for
 from fdejax._simulate.node import NodeSolver
-from fdejax._simulate.past import Held, PastAccess, ring_states
+from fdejax._simulate.past import PastAccess, PastState, ring_states
 from fdejax._simulate.recorders.base import Mesh, Run
 
 
@@ -28,7 +28,7 @@ class Constants(NamedTuple):
     """What stays fixed in one run."""
 
     run: Run
-    p: Parameters  # with its switches moved apart
+    p: Parameters  # with the times of coinciding switches moved apart
     weights: Weights  # for each distinct order
     past: PastAccess
     by_lower_rule: Array  # 1 in the run that checks the model's integrals, and otherwise 0
@@ -39,7 +39,7 @@ class Constants(NamedTuple):
 
 
 class NodeState(NamedTuple):
-    """What one node hands to the next. All of it is real, so a small disturbance of a run is another of these."""
+    """What one node hands to the next. Every field is real, so a small disturbance of a run is a `NodeState` too."""
 
     y: Array
     rates: Array
@@ -48,10 +48,10 @@ class NodeState(NamedTuple):
     # The mode that never decays. It holds y₀ too, so that a state that falls far below y₀ keeps its digits.
     level: Array
     level_error: Array  # what rounding has taken from it, in single precision
-    held: Held
+    held: PastState
 
     def shifted(self, change: Array) -> "NodeState":
-        """With the states moved by `change` from the next node on, as if y₀ had been."""
+        """This state with y moved by `change` from the next node on, as if y₀ had been."""
         return self._replace(level=self.level + change)
 
     @property
@@ -130,7 +130,7 @@ def _by_state(system: System, by_order: Array) -> Array:
 
 
 def _compensated_sum(level: Array, error: Array, change: Array) -> tuple[Array, Array]:
-    """In single precision a short step's change can be lost in the level's rounding, so that is carried along."""
+    """`level + change`, and its rounding error. In single precision a short step's change could otherwise be lost."""
     if level.dtype == jnp.float64:
         return level + change, error
     change = change + error

@@ -1,4 +1,4 @@
-"""One try at a step: its stages, and how far they are from the truth."""
+"""One try at a step: solving for its stages, and estimating their error."""
 
 import copy
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from fdejax._numerics.magnitudes import excess, larger, largest, magnitude
 from fdejax._simulate.backends.routine import Machine
 from fdejax._simulate.collocation import newton
 from fdejax._simulate.collocation.delays import Cursors, Delays, Nudge, Trail
-from fdejax._simulate.collocation.equations import Equations, Fixed, Flows
+from fdejax._simulate.collocation.equations import Fixed, Flows, StepEquations
 from fdejax._simulate.collocation.memory import Response
 from fdejax._simulate.collocation.pace import ROUNDING, Tolerance
 from fdejax._simulate.collocation.tableau import Polynomial, Span, Tableau, combined, real_combination
@@ -32,13 +32,13 @@ class Linearised(NamedTuple):
 
 
 class Attempt:
-    """Holds all that the rates read beside the stages themselves."""
+    """The stage equations of one step, with everything that the rates read apart from the stages themselves."""
 
     def __init__(
         self,
         machine: Machine,
         tableau: Tableau,
-        equations: Equations,
+        equations: StepEquations,
         delays: Delays,
         fixed: Fixed,
         held: Held,
@@ -57,7 +57,7 @@ class Attempt:
         self._stored = [reading.values for reading in self.readings]
 
     def at_knots(self, changes: Array, wanted: Callable[[Flows], Any]) -> Any:
-        """What is `wanted` of the flows at each knot. Their rates have a row for each copy."""
+        """`wanted(flows)` at each knot. The flows' rates have a row for each copy."""
         own, copies = self._own(changes), len(self._y)
 
         def at_knot(x: Array, change: Array, stored: list[Array]) -> Any:
@@ -81,7 +81,7 @@ class Attempt:
     def jacobian(self, guess: Array, s: Complex, reach: Array | float) -> Complex:
         """The columns of the rates' transfer function at `s`, in the middle of the step.
 
-        That serves the far end of the step better than its start would. Delays beyond the `reach` are left out.
+        The middle represents the whole step better than its start would. Delays beyond the `reach` are left out.
         """
         x, y, stored, own = self._middle(guess)
         zeros, ring = jnp.zeros(y.shape[1]), self._delays.ring
@@ -103,7 +103,7 @@ class Attempt:
         return lax.stop_gradient(self._machine.map(column, jnp.eye(len(zeros))))
 
     def linearise(self, guess: Array, level: Array, is_stiff: Array | bool, underflow: Array) -> Linearised:
-        """A delay that is shorter than the step acts on each pair nearly as it would on exp(t/(hμ))."""
+        """Newton's inverses and the rounding noise. A delay below the step is taken to act as on exp(t/(hμ))."""
         (x, y, stored, own), h = self._middle(guess), lax.stop_gradient(self._span.length)
         gain, sizes = lax.stop_gradient((self.response.gain, abs(y)))
 
@@ -140,7 +140,7 @@ class Attempt:
         return correct
 
     def without_derivatives(self) -> "Attempt":
-        """For what only steers the step, whose derivatives would be traced for nothing."""
+        """A copy with no derivatives, for step control, where tracing them would be wasted."""
         plain = copy.copy(self)
         for name in ("_fixed", "_held", "_trail", "_span", "_y", "_stored", "response"):
             setattr(plain, name, lax.stop_gradient(getattr(self, name)))
@@ -152,7 +152,7 @@ class Attempt:
 
     def solve(
         self, guess: Array, linear: Linearised, is_stiff: Array | bool, tolerance: Tolerance, most_turns: Array
-    ) -> newton.Stages:
+    ) -> newton.StageSolution:
         def allowed(changes: Array) -> Array:
             noise = self._noise(self._y, changes, linear.noise, tolerance)
             return _UNSOLVED * tolerance.allowed(self._y, changes) + noise / 3
@@ -165,8 +165,8 @@ class Attempt:
             self._machine, self._tableau, rates, self.response, correct, linear.inverses, guess, allowed, most_turns
         )
 
-    def implied_rates(self, stages: newton.Stages) -> Complex:
-        """Those that the stages solve their equation with. A stiff rate would magnify what Newton's method has left."""
+    def implied_rates(self, stages: newton.StageSolution) -> Complex:
+        """The rates that the stages imply. Evaluating a stiff rate would magnify what Newton's method has left."""
         count, (known, gain) = len(self._equations.system.states), self.response
         implied = (stages.pairs - known)[..., :count] * gain[..., :count].reciprocal()
         return jax.tree.map(
@@ -175,7 +175,7 @@ class Attempt:
 
     def error(
         self,
-        stages: newton.Stages,
+        stages: newton.StageSolution,
         rates: Complex,
         linear: Linearised,
         is_stiff: Array | bool,
@@ -183,14 +183,14 @@ class Attempt:
         brevity: Array,
         orders: Array,
     ) -> Array:
-        """In units of the tolerance: how far the stages, carried back, miss the rates and values at the start.
+        """How far the stages, extrapolated back, miss the rates and values at the start, in units of the tolerance.
 
         `brevity` is 0 unless this is the first step after a break.
         """
         tableau, y, changes = self._tableau, self._y, stages.changes
         weights = tableau.to_stages.each(lambda part: tableau.at_start @ part)
         misfit = stages.first_rates - real_combination(weights, rates)
-        # A rate may be infinite at one instant. What a stiff one misses by does not last, so it is damped.
+        # A rate may be infinite at one instant. A stiff rate's error decays quickly, so the estimate is damped.
         residual = self.response.gain[0] * jnp.where(jnp.isfinite(misfit), misfit, 0)
         damped = self.corrector(is_stiff)(linear.inverses and linear.inverses[0], residual)
         allowed, noise = tolerance.allowed(y, changes), self._noise(y, changes, linear.noise, tolerance)
@@ -204,7 +204,7 @@ class Attempt:
         )
 
     def watched_error(self, values: Array, linear: Linearised, tolerance: Tolerance, brevity: Array) -> Array:
-        """The same for the watched quantities, given their `values` at the knots."""
+        """The error of the watched quantities in units of the tolerance, given their `values` at the knots."""
         tolerance, start, changes = tolerance._replace(floor=jnp.zeros(())), values[0], values[1:] - values[:1]
         eased = jnp.where(brevity > 0, tolerance.after_a_break(start, changes, brevity, 1.0), 0)
         allowed = larger(tolerance.allowed(start, changes), eased) + self._noise(
@@ -214,7 +214,7 @@ class Attempt:
         return jnp.where(jnp.isfinite(values).all(axis=0), error, 0).max()
 
     def _stirring(self, x: Array) -> Array:
-        """During the first delay each disturbance is pushed in its own way, since they may outnumber the states."""
+        """A different forcing for each disturbance during the first delay, since they may outnumber the states."""
         (copies, channels), period = self._y.shape, jnp.maximum(self._stirred, 1e-100)
         phase = np.pi * jnp.minimum(self._span.time(x) / period, 1)
         pushes = np.random.default_rng(1).normal(size=(copies - 1, channels))
@@ -222,7 +222,7 @@ class Attempt:
         return jnp.where(phase < np.pi, waves[:, None] * pushes, 0)
 
     def _noise(self, start: Array, changes: Array, of_terms: Array, tolerance: Tolerance) -> Array:
-        """The times of the knots are rounded too, which matters in a step that is very short."""
+        """The rounding error of the stages, including that of the knots' times, which matters in a tiny step."""
         change, blur = largest(magnitude(changes), 0), lax.stop_gradient(self._span.instant / 8 / self._span.length)
         return of_terms * tolerance.pace + ROUNDING * magnitude(start) + (ROUNDING + blur) * change
 

@@ -16,15 +16,15 @@ from fdejax._simulate.collocation.tableau import Tableau, combined, real_combina
 from fdejax._simulate.gamma_history import history_reach, history_signal, history_varies
 
 
-class Levels(NamedTuple):
-    """What each stage holds, for each copy."""
+class AverageLevels(NamedTuple):
+    """The values in a filter's modes and in its chain of stages, for each copy."""
 
     modes: Array
     chain: Array
 
 
 class Average:
-    """One gamma delay, with room for so many `stages` in its chain."""
+    """One gamma delay, whose chain has room for `stages` stages."""
 
     def __init__(
         self, machine: Machine, tableau: Tableau, system: System, index: int, p: Parameters, stages: int, spacing: float
@@ -37,19 +37,19 @@ class Average:
         self._shape = shape
         self._fractions, self._weights = beta_rule(shape - self._whole, spacing)
 
-    def init(self, copies: int, tolerance: Array) -> tuple[Levels, Array]:
-        """What the history has left in the filter by time 0, and the average there."""
+    def init(self, copies: int, tolerance: Array) -> tuple[AverageLevels, Array]:
+        """The filter's levels at time 0, from running it through the history, and the average there."""
         signal = history_signal(self._system, self._index, self._p)
         digits = -jnp.log(tolerance)
         reach = lax.stop_gradient(history_reach(self._system, self._index, self._p)) * (digits + 5)
         varies = history_varies(self._system, self._index)
         average = signal(-reach if varies else jnp.zeros(()))[None]
-        levels = Levels(*(jnp.tile(average, (count, 1)) for count in (len(self._fractions), self._stages)))
+        levels = AverageLevels(*(jnp.tile(average, (count, 1)) for count in (len(self._fractions), self._stages)))
         if varies:
             # The steps are short near time 0. Their number follows the tolerance, so that two runs show their error.
             count = jnp.ceil(16 * jnp.exp(digits / 4))
 
-            def advance(progress: tuple[Array, Levels, Array]) -> tuple[Array, Levels, Array]:
+            def advance(progress: tuple[Array, AverageLevels, Array]) -> tuple[Array, AverageLevels, Array]:
                 left, levels, _ = progress
                 start, h = -reach * (left / count) ** 2, reach * (2 * left - 1) / count**2
                 signals = self._machine.map(signal, start + h * self._tableau.knots[1:] * (1 - 1e-12))[:, None]
@@ -59,14 +59,14 @@ class Average:
 
             start = jnp.where(reach > 0, count, 0), levels, average
             _, levels, average = lax.while_loop(lambda progress: progress[0] > 0, advance, start)
-        undisturbed = Levels(*(jnp.pad(x, ((0, 0), (0, copies - 1))) for x in levels))
+        undisturbed = AverageLevels(*(jnp.pad(x, ((0, 0), (0, copies - 1))) for x in levels))
         return undisturbed, jnp.pad(average, (0, copies - 1))
 
-    def respond(self, levels: Levels, h: Array) -> Response:
-        """The gain is the response of one more copy, which is empty and is fed 1."""
+    def respond(self, levels: AverageLevels, h: Array) -> Response:
+        """The average's response over a step. Its gain comes from one extra copy, which starts empty and is fed 1."""
         copies = levels.modes.shape[1]
         unit = Complex.zeros((self._tableau.stages // 2, copies + 1)) + np.eye(copies + 1)[-1:]
-        both = self._through(Levels(*(jnp.pad(x, ((0, 0), (0, 1))) for x in levels)), h, unit)[0]
+        both = self._through(AverageLevels(*(jnp.pad(x, ((0, 0), (0, 1))) for x in levels)), h, unit)[0]
         return Response(both[:, :-1, None], both[:, -1:, None])
 
     def transfer(self, s: Complex) -> Complex:
@@ -74,12 +74,12 @@ class Average:
         angle = -shape * jnp.arctan2(base.imag, base.real)
         return (Complex(jnp.cos(angle), jnp.sin(angle)) * base.squared_modulus() ** (-shape / 2))[None]
 
-    def advance(self, levels: Levels, h: Array, signal: Complex, is_taken: Array) -> Levels:
+    def advance(self, levels: AverageLevels, h: Array, signal: Complex, is_taken: Array) -> AverageLevels:
         return self._through(levels, h, signal, is_taken)[1]
 
     def _through(
-        self, levels: Levels, h: Array, signal: Complex, is_taken: Array | bool = True
-    ) -> tuple[Complex, Levels]:
+        self, levels: AverageLevels, h: Array, signal: Complex, is_taken: Array | bool = True
+    ) -> tuple[Complex, AverageLevels]:
         """The average in the eigenbasis, (pair, copies), and the levels after the step."""
         within = (self._tableau.eigenvalues * h)[:, None]
 
@@ -100,4 +100,4 @@ class Average:
             return Complex(jnp.where(is_used, held.real, fed.real), jnp.where(is_used, held.imag, fed.imag)), moved
 
         average, chain = lax.scan(link, signal + lags.sum(0), (jnp.arange(self._stages), levels.chain))
-        return average, Levels(modes, chain)
+        return average, AverageLevels(modes, chain)

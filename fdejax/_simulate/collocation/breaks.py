@@ -14,13 +14,13 @@ from jax import Array, lax
 
 from fdejax._simulate.backends.routine import Machine, read, write
 
-ROWS = 1024  # of breaks whose echoes are still to come. Beyond these, some echoes are left to the control of the error
+ROWS = 1024  # for breaks whose echoes are still to come. With more, some echoes are left to the error control
 _MOST_ECHOES = 100  # of one break. With several delays, each echo has several of its own
 _SMOOTH = 0.25  # an echo is passed over once its smoothness is 1 plus this times the logarithm of 1/tolerance
 
 
 class Echoes(NamedTuple):
-    """The next of each delay, the constant ones first. A time is infinite if there is none."""
+    """The next echo of each delay, the constant delays first. A time is infinite if there is none."""
 
     times: Array  # of the constant delays' echoes
     varying_sources: Array  # the time of the break that each varying delay has yet to reach
@@ -50,7 +50,7 @@ class Breaks(NamedTuple):
         return Echoes(times, sources[count:], lax.stop_gradient(rows[:, 1]))
 
     def after(self, has_passed: Array, t: Array, smoothness: Array, is_new: Array, instant: Array) -> "Breaks":
-        """Delays whose echo `has_passed` move on. A break within an `instant` of a rougher one is left out."""
+        """Move on each delay whose echo `has_passed`. A new break within an `instant` of a rougher one is left out."""
         is_new &= (t > self.latest[0] + instant) | (smoothness < self.latest[1])
         row, count = jnp.stack([t, smoothness]), self.recorded + is_new.astype(jnp.int32)
         cursors = jnp.maximum(self.cursors + has_passed.astype(jnp.int32), count - (ROWS - 1))
@@ -64,9 +64,9 @@ def smoothest_followed(tolerance: Array, stages: int) -> Array:
 
 
 def smoothing(gained: Array, delays: int, smoothest: Array) -> Array:
-    """How much smoother an echo counts than its break. With several delays that is more than it has `gained`.
+    """The smoothness that an echo is credited with over its break. With several delays it may exceed `gained`.
 
-    Otherwise their number would grow like a power of the generations.
+    Otherwise the number of echoes would grow like a power of the number of generations.
     """
     if delays < 2:
         return gained

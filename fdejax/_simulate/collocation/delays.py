@@ -1,6 +1,6 @@
-"""The states at each delay, for the knots of one step. They come from the trail, or from the step's own polynomial.
+"""The delayed states at the knots of one step.
 
-The polynomials of earlier steps, which the delays read. They go round and round a ring.
+They come from the step's own polynomial, or from the trail: a ring buffer of the polynomials of earlier steps.
 """
 
 import copy
@@ -16,7 +16,7 @@ from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.magnitudes import only_tangents
 from fdejax._simulate.backends.routine import Machine, read, write
-from fdejax._simulate.collocation.equations import Equations, Reader
+from fdejax._simulate.collocation.equations import Reader, StepEquations
 from fdejax._simulate.collocation.tableau import Polynomial, Span
 from fdejax._simulate.past import ring_states
 
@@ -30,11 +30,11 @@ class Reading(NamedTuple):
 
 
 class Trail(NamedTuple):
-    """It holds the `ring_states` alone."""
+    """A ring buffer of the polynomials of earlier steps, for the `ring_states` alone."""
 
     spans: Array  # storage: the start and the end of each piece
     polynomials: Array  # storage: a piece's first value, and its coefficients
-    pieces: Array  # so far
+    pieces: Array  # how many have been stored
     initial: Array  # stands for all times before 0
 
     @staticmethod
@@ -42,7 +42,7 @@ class Trail(NamedTuple):
         return jnp.zeros(2), jnp.zeros((stages + 1, copies, len(ring_states(system))))
 
     def at(self, time: Array, near: Array, cursor: Array, columns: tuple[int, ...], *, goes_back: bool) -> Reading:
-        """The piece is the one that holds the time `near`, which says which side of a joint is meant."""
+        """The states at `time`, from the piece that holds the time `near`. That picks the side of a joint."""
         near, mask, last = lax.stop_gradient(near), len(self.spans) - 1, self.pieces - 1
         oldest = jnp.maximum(self.pieces - mask, 0)  # one row is written ahead
 
@@ -64,7 +64,7 @@ class Trail(NamedTuple):
         return Reading(jnp.where(is_stored, values, pick(self.initial, columns)), piece, is_lost)
 
     def mapped(self, machine: Machine, linear: Callable[[Array], Array], is_due: Array, since: Array) -> "Trail":
-        """After a linear map of the copies, in the pieces that end `since` that time."""
+        """The trail after a linear map of the copies, which is applied to the pieces that end at `since` or later."""
         mask = len(self.spans) - 1
 
         def is_wanted(progress: tuple[Array, Array]) -> Array:
@@ -98,9 +98,9 @@ class Cursors(NamedTuple):
 
 
 class Delays:
-    """Constant delays that read the same states form a set, which one loop serves."""
+    """Reads the delayed states. Constant delays that read the same states form a set, which one loop serves."""
 
-    def __init__(self, machine: Machine, equations: Equations, p: Parameters) -> None:
+    def __init__(self, machine: Machine, equations: StepEquations, p: Parameters) -> None:
         system, ring = equations.system, ring_states(equations.system)
         self._machine, self.varying, self.ring = machine, equations.varying_delays, ring
         self._columns = {k: tuple(map(ring.index, system.delayed_states[k])) for k in equations.read_delays}
@@ -148,7 +148,7 @@ class Delays:
         mix: Callable[[Array], Array],
         nudge: Nudge | None = None,
     ) -> Reader:
-        """At the knot `x`. `mix` makes one row of the copies."""
+        """The reader of the delayed states at the knot `x`. `mix` combines the copies into one row."""
 
         def value(columns: tuple[int, ...], length: Array, stored: Array) -> Array:
             back = length / span.length

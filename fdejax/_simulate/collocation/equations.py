@@ -33,7 +33,7 @@ class Flows(NamedTuple):
     signs: Signs
 
 
-class Equations:
+class StepEquations:
     """The rates, and some `watched` quantities, which the steps must resolve too."""
 
     def __init__(self, system: System, watched: tuple[Observable, ...]) -> None:
@@ -55,7 +55,7 @@ class Equations:
         return Flows(*self._vectors(results), signs)
 
     def term_sizes(self, t: Array, channels: Array, read: Reader, fixed: Fixed, held: Held) -> tuple[Array, Array]:
-        """What the rounding of the rates and of the watched quantities is relative to."""
+        """The sizes of the terms in the rates and in the watched quantities, which set their rounding errors."""
         moving = self._moving(channels, read, self._lengths(t, channels, fixed, held))
         rates, watched, _ = (
             jnp.where(jnp.isfinite(x), x, 0) for x in self._vectors(self._term_sizes(t, moving, fixed))
@@ -69,7 +69,7 @@ class Equations:
         return self._moving(channels, lambda k, _: channels[np.array(self.system.delayed_states[k])], {})
 
     def _lengths(self, t: Array, channels: Array, fixed: Fixed, held: Held) -> dict[int, Array]:
-        """A length reads no past, so any will do for it."""
+        """The lengths of the varying delays. None reads the past, so the present states stand in for it."""
         if not self.varying_delays:
             return {}
         lengths = self._vectors(self.switches(t, self._at_rest(channels), fixed, held)[0])[2]
@@ -105,7 +105,7 @@ class Equations:
 
 
 def _is_differentiable(function: Callable[..., Any], moving: Any, fixed: Any) -> bool:
-    """A right side in code may call what JAX has no forward derivative of, such as a callback."""
+    """Whether forward derivatives exist. A right side written in Python may use a callback, which has none."""
     try:
         jax.eval_shape(
             lambda moving, fixed: jax.jvp(lambda x: function(0.0, x, fixed), (moving,), (moving,)), moving, fixed
@@ -115,4 +115,4 @@ def _is_differentiable(function: Callable[..., Any], moving: Any, fixed: Any) ->
     return True
 
 
-equations_of = functools.lru_cache(maxsize=64)(Equations)
+equations_of = functools.lru_cache(maxsize=64)(StepEquations)

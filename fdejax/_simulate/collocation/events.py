@@ -1,11 +1,8 @@
 """Where steps must end: at switches, at landmarks, and at the echoes of breaks.
 
 A switch in time is found before the step is tried. One that a state triggers shows only afterwards, so the step is then
-tried again, aimed at it.
-
-Where the first of some gaps turns negative within a step.
-
-Whether a clearance may dip between two knots, so that a step has passed over a pulse that none of them shows.
+tried again, aimed at it. Both kinds are located as the first place where a gap turns negative. A step is also refused
+if a clearance may dip between two knots, since it may have passed over a pulse that no knot shows.
 """
 
 from collections.abc import Callable
@@ -21,33 +18,33 @@ from fdejax._model.features import Kind
 from fdejax._model.switches import SLIDING, Gaps, Held
 from fdejax._numerics.magnitudes import excess, magnitude, only_tangents
 from fdejax._simulate.backends.routine import Machine
-from fdejax._simulate.collocation.equations import Equations, Fixed
+from fdejax._simulate.collocation.equations import Fixed, StepEquations
 from fdejax._simulate.collocation.tableau import Span, Tableau
 
 _MOST_TURNS = 64  # of Newton's method, or of bisection where that fails
 _SETTLED = 1e-6  # of the step: a larger correction at the root means that the gap jumps there, or only touches zero
 
-_DEEP = 0.5  # of the lower of a cell's ends
-_STEEPER = 8  # the first and last cells have one neighbour, and the slope on their other side may be so many times its
+_DEEP = 0.5  # a dip falls below this share of the lower end of its cell, the interval between two knots
+_STEEPER = 8  # an end cell has one neighbour. The slope on its other side is taken as this many times that one's
 
 _OVERSHOOT = 0.05  # of a step that is aimed at a switch: how far past its end the switch is looked for
 _MOST_AIMS = 6
 _MOST_PHASE = 2.0  # of a wave in one step. That is past its next landmark, and too little for the knots to skip any
-_GAP_ROUNDING = 1e-12  # of the widest that it has been
+_GAP_ROUNDING = 1e-12  # of the widest that a gap has been
 _NARROWEST_DIP = 1e5  # instants
 _ON_TARGET, _BAND = 0.03, 0.1  # of the tolerance
 
 
-class Crossing(NamedTuple):
+class GapCrossing(NamedTuple):
     is_found: Array
-    place: Array  # it moves with the parameters
+    place: Array  # it has derivatives in the parameters
     flips: Array  # whether each gap crosses there
 
 
 def first_crossing(
     gaps_at: Callable[[Array], Array], places: Array, samples: Array, has_flipped: Array, resolution: Array
-) -> Crossing:
-    """`samples` are the gaps at the rising `places`, which are told apart to the `resolution`.
+) -> GapCrossing:
+    """Where a gap first turns negative, to within `resolution`. `samples` are the gaps at the rising `places`.
 
     A gap that `has_flipped` just now may start a little below zero, and counts only if it falls further.
     """
@@ -90,13 +87,13 @@ def first_crossing(
     # Gaps that cross together, and move together, flip together. Otherwise each gets a step of its own.
     is_tied = excess(shifts - shift, 8 * resolution + 1e-9 * magnitude(only_tangents(shift))) <= 1
     flips = is_leading | (candidates & is_tied & (is_smooth | (values < 0)))
-    return Crossing(is_found, root + only_tangents(shift + further), flips & is_found)
+    return GapCrossing(is_found, root + only_tangents(shift + further), flips & is_found)
 
 
 def first_dip(knots: np.ndarray, clearances: Array, noise: Array, follows_a_break: Array) -> Array:
-    """Its place in the step, or infinity. `clearances` is (knot, clearance).
+    """The place in the step of a clearance's first dip, or infinity. `clearances` is (knot, clearance).
 
-    Near its least a clearance is convex, so within a cell it lies above the secants of both neighbouring cells. One
+    Near its minimum a clearance is convex, so within a cell it lies above the secants of both neighbouring cells. One
     that reaches zero is a switch or a pole, which is found in other ways.
     """
     widths = np.diff(knots)[:, None]
@@ -109,13 +106,13 @@ def first_dip(knots: np.ndarray, clearances: Array, noise: Array, follows_a_brea
     meeting = jnp.clip((end - start - after * widths) / jnp.where(is_valley, before - after, 1), 0, widths)
     bound = jnp.maximum(start + before * meeting, end + after * (meeting - widths))
     is_dip = is_valley & (bound < _DEEP * lower) & (lower > noise[None])
-    # A switch that has just flipped sets out from zero.
+    # The gap of a switch that has just flipped starts from zero, which is no dip.
     is_dip &= ~(follows_a_break & (np.arange(len(widths)) == 0))[:, None]
     return jnp.where(is_dip, knots[:-1, None] + meeting, jnp.inf).min()
 
 
 class Switching(NamedTuple):
-    """The echoes of the varying delays are found as the states' switches are, and follow them in the arrays."""
+    """The state of the switches. Varying delays' echoes are found like state switches, and follow them in arrays."""
 
     branches: dict[str, Array]
     flipped_in_time: Array  # since the last step that was more than an instant
@@ -138,7 +135,7 @@ class Ending(NamedTuple):
 
 class Events:
     def __init__(
-        self, machine: Machine, tableau: Tableau, equations: Equations, fixed: Fixed, tolerance: Array
+        self, machine: Machine, tableau: Tableau, equations: StepEquations, fixed: Fixed, tolerance: Array
     ) -> None:
         self._machine, self._tableau, self._fixed, self._tolerance = machine, tableau, fixed, tolerance
         self._equations, self._switches = equations, equations.switches
@@ -155,14 +152,14 @@ class Events:
         return Held(state.branches, _BAND * self._tolerance * jnp.maximum(state.reach, 1e-200))
 
     def end_of_step(self, state: Switching, t: Array, end: Array, instant: Array, until: Array) -> Ending:
-        """No later than `end`."""
+        """The next step's span, which ends no later than `end`, and the switches in time that flip at its end."""
         end, flips = jnp.where(state.aims > 0, state.target, end), state.flipped_in_time
         if self._switches.has_waves:
             h = lax.stop_gradient(end - t)
             turn = self._largest_turn(state, t, h)
             end = jnp.where(turn > _MOST_PHASE, t + h * _MOST_PHASE / jnp.maximum(turn, 1), end)
         for kind in filter(self._switches.has, (Kind.LANDMARK, Kind.IN_TIME)):
-            # A switch that lies at the end but for rounding is to be found. At the end of the run it is none.
+            # The search goes an instant past the step, for rounding, but leaves out a switch at the end of the run.
             reach = lax.stop_gradient(jnp.maximum(jnp.minimum(end + instant, until - instant) - t, instant))
             crossing = self._in_time(kind, state, t, reach, instant)
             end = jnp.where(crossing.is_found, t + crossing.place * reach, end)
@@ -176,7 +173,7 @@ class Events:
         rates = lax.stop_gradient(abs(phases[1:] - phases[:-1]) / np.diff(knots)[:, None])
         return jnp.where(rates < jnp.inf, rates, 0).max()
 
-    def _in_time(self, kind: Kind, state: Switching, t: Array, reach: Array, instant: Array) -> Crossing:
+    def _in_time(self, kind: Kind, state: Switching, t: Array, reach: Array, instant: Array) -> GapCrossing:
         def switches_at(x: Array) -> Gaps:
             return self._switches.in_time(kind, t + x * reach, self._fixed, self.held(state))
 
@@ -196,7 +193,7 @@ class Events:
         return first_crossing(lambda x: signs * gaps_at(x), places, samples, jnp.zeros(len(signs), bool), resolution)
 
     def dip(self, state: Switching, span: Span, clearances: Array, follows_a_break: Array) -> tuple[Switching, Array]:
-        """Where in the step a pulse may lie unseen, or infinity. An aimed step is part of one that had none."""
+        """Where in the step a pulse may lie unseen, or infinity. An aimed step was checked before it was aimed."""
         sizes = abs(clearances).max(axis=0)
         widest = jnp.where(sizes < jnp.inf, jnp.maximum(state.widest, sizes), state.widest)
         noise = jnp.where(self._switches.is_gap, _GAP_ROUNDING * widest, 0)
@@ -209,7 +206,7 @@ class Events:
     ) -> tuple[Switching, Array]:
         """Given the `gaps` of the states' switches at the knots, aim at the first that the step has crossed.
 
-        Also gives those that flip at the end of the step. If it then has `aims`, the step must be tried again.
+        It also returns the switches that flip at the step's end. If the new state has `aims`, the step is tried again.
         `longest` is the most that the error allows a step to be.
         """
         curves, is_aimed = self._tableau.polynomial(self._machine, gaps[0], gaps[1:] - gaps[:1]), state.aims > 0

@@ -21,13 +21,13 @@ _RESOLVED = 3.0  # the largest |s| x step at which a step follows exp(st) closel
 _MOST_SAMPLES, _LONGEST_STRIDE, _SHORTEST_STRIDE = 400, 0.8, 1e-4
 _NEAR_ONE = 0.25
 _SHORTEST_DELAY = 1e-6  # of the step
-_LONG_STEP, _MOST_UNCHECKED = 1 / 32, 5  # each step of this share of the run is looked at, and one in so many others
-_EASING = 1.15  # of the limit on the step, at each try
+_LONG_STEP, _MOST_UNCHECKED = 1 / 32, 5  # each step over this share of the run is checked, and one in so many others
+_EASING = 1.15  # the factor by which the limit on the step grows at each try
 
 
 class Guard(NamedTuple):
     longest: Array  # the step that an instability allows
-    unchecked: Array  # tries since the last look for one
+    unchecked: Array  # tries since the last check for an instability
 
     def is_due(self, h: Array, until: Array) -> Array:
         return (h > _LONG_STEP * until) | (self.unchecked >= _MOST_UNCHECKED)
@@ -38,7 +38,7 @@ class Guard(NamedTuple):
         return Guard(jnp.maximum(longest, 4 * instant), unchecked)
 
 
-class _Walk(NamedTuple):
+class _ContourWalk(NamedTuple):
     place: Array  # the angle along a quarter circle, and after that the logarithm of the way up the imaginary axis
     stride: Array
     value: Complex
@@ -50,15 +50,15 @@ class _Walk(NamedTuple):
 def grows_unresolved(
     determinant: Callable[[Array, Array], Complex], h: Array, delay: Array, fastest_turn: Array, is_wanted: Array
 ) -> Array:
-    """`determinant(log |s|, arg s)` tends to 1 as s grows, and away from its roots turns no faster than that."""
+    """`determinant(log |s|, arg s)` tends to 1 as s grows. Away from roots, `fastest_turn` bounds its phase's rate."""
     first, longest = jnp.log(_RESOLVED / h), jnp.minimum(_LONGEST_STRIDE, 4 / fastest_turn)
-    # Terms now and at a delay may cancel at low frequencies, so the walk goes at least as far as the delay's own.
+    # Present and delayed terms may cancel at low frequencies, so the walk goes at least as far as |s| = 1/delay.
     farthest = np.pi / 2 + jnp.where(delay > _SHORTEST_DELAY * h, -jnp.log(delay) - first, 0)
 
     def is_near_one(value: Complex) -> Array:
         return (value - 1).squared_modulus() < _NEAR_ONE**2
 
-    def advance(old: _Walk) -> _Walk:
+    def advance(old: _ContourWalk) -> _ContourWalk:
         place = old.place + old.stride
         value = determinant(first + jnp.maximum(place - np.pi / 2, 0), jnp.minimum(place, np.pi / 2))
         turn, is_first = value * old.value.conjugate(), old.samples == 0
@@ -70,9 +70,9 @@ def grows_unresolved(
         is_over = (is_near_one(value) & is_near_one(old.value) & ~is_first & (place >= farthest)) | (turns == 0.5)
         goes_on = (old.samples < _MOST_SAMPLES) & jnp.isfinite(value.real + value.imag)
         stride = jnp.where(is_first, longest, jnp.minimum(2 * old.stride, longest))
-        taken = _Walk(place, stride, value, jnp.where(goes_on, turns, 0), old.samples + 1, goes_on & ~is_over)
+        taken = _ContourWalk(place, stride, value, jnp.where(goes_on, turns, 0), old.samples + 1, goes_on & ~is_over)
         return select(is_close | ~goes_on, taken, old._replace(stride=old.stride / 2, samples=old.samples + 1))
 
     zero = jnp.zeros(())
-    start = _Walk(zero, zero, Complex(zero + 1, zero), zero, jnp.int32(0), is_wanted)
+    start = _ContourWalk(zero, zero, Complex(zero + 1, zero), zero, jnp.int32(0), is_wanted)
     return lax.while_loop(lambda walk: walk.goes_on, advance, start).turns != 0

@@ -1,4 +1,4 @@
-"""Where a double no longer holds what the future depends on, every other run takes another guess at it.
+"""Where rounding or underflow loses digits that matter later, every other run makes a different guess at them.
 
 A state may come within rounding of a level, or underflow, and later grow away again. All tolerances then lose the same
 digits, and would agree on a wrong answer. With different guesses they differ wherever those digits matter.
@@ -15,7 +15,7 @@ _UNDERFLOW, _MARGIN = 1e-292, 100
 
 
 def guessed(state: State, before: Array, initial: Array, nudge: Array, has_stepped: Array, is_ordinary: Array) -> State:
-    """After a step from `before`. A state that underflows is 0, or with a `nudge` the most that gives 0 without."""
+    """The state after a step from `before`, with stalls nudged. Underflow gives 0, or with a `nudge` its threshold."""
     old, new, initial = lax.stop_gradient((before[0, : len(initial)], state.y[0, : len(initial)], initial))
     has_stalled = (new != old) & (abs(new - old) < _STALLED * abs(new))
     state = state.nudged(has_stepped & (has_stalled | state.pace.is_fresh), held_back(new, initial, nudge))
@@ -27,12 +27,12 @@ def guessed(state: State, before: Array, initial: Array, nudge: Array, has_stepp
 
 
 def held_back(y: Array, initial: Array, nudge: Array) -> Array:
-    """What a nudge adds. A state at 0 stays there, equal states stay equal, and none is pushed past its limit."""
+    """A nudge towards `initial`. A state at 0 stays there, equal states stay equal, and none passes its limit."""
     return jnp.sign(initial - y) * nudge * abs(y)
 
 
 def underflow(nudge: Array) -> Array:
-    """The size below which no digit is followed."""
+    """The size below which a state's error is not controlled."""
     return _UNDERFLOW * jnp.where(nudge > 0, _MARGIN**2, 1)
 
 

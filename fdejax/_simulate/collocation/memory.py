@@ -1,8 +1,8 @@
 """The fractional integral over steps of any length.
 
-With β the order, the kernel is a mixture of exponentials, so I^β f = Σ W u, where each mode u follows f at its own
-rate: u' = rate (f - u). One more mode never decays, and stands for all slower ones. The same modes give the step's own
-share, which is nearly (hμ)^β. Its exact value would leave a jump at each knot, of the size of the modes' error.
+With β the order, the memory kernel is a mixture of exponentials, so I^β f = Σ W u, where each mode u follows f at its
+own rate: u' = rate (f - u). One more mode never decays, and stands for all slower ones. The same modes give the step's
+own share, which is nearly (hμ)^β. Its exact value would leave a jump at each knot, of the size of the modes' error.
 
 A mode that is far faster than the step just follows f. So only the modes up to a multiple of 1/h are kept up to date,
 and the last of them stands for the rest. When the step shrinks, more are started from f and its slope.
@@ -29,7 +29,7 @@ from fdejax._simulate.collocation.tableau import Tableau, real_combination
 MOST_MODES = 512  # enough for steps of 1e-40 of the run, at the tightest tolerance
 
 _KERNEL_ERROR = 0.03  # of the tolerance
-_FASTEST, _TAIL_ORDER = 30.0, 2.6  # the last mode's rate x step is the first, times the tolerance's root of that order
+_FASTEST, _TAIL_ORDER = 30.0, 2.6  # the last mode has rate x step = _FASTEST / tolerance^(1/_TAIL_ORDER)
 _STIRLING_FROM = 16
 
 
@@ -94,7 +94,7 @@ class Memory:
         )
 
     def modes_for(self, amounts: Amounts, h: Array) -> tuple[Amounts, Array]:
-        """How many modes a step needs. Their spectrum is added to the amounts."""
+        """The amounts, with their spectrum extended to the modes that a step of `h` needs, and the number of those."""
         machine, log_until = self._machine, jnp.log(self._until)
         span = (self._reach + log_until - jnp.log(lax.stop_gradient(h)) - self._first) / self._spacing
         count = jnp.where(self._has_modes, jnp.minimum(span + 2, MOST_MODES - 16), 0).astype(jnp.int32)
@@ -108,7 +108,7 @@ class Memory:
                 jnp.exp(log_rate),
                 self._density[None] * (1 + crowding) * jnp.exp(-self._inner[None] * log_rate),
             )
-            # The mode that never decays makes the kernel exact at the longest lag.
+            # The mode that never decays makes the memory kernel exact at the longest lag.
             permanent -= (weight * rate * jnp.exp(-rate * self._until)).sum(axis=0)
             return first + machine.block, write(spectrum, first, jnp.hstack([rate, 1 / rate, weight])), permanent
 
@@ -154,7 +154,7 @@ class Memory:
         return Response(known, gain)
 
     def advance(self, amounts: Amounts, h: Array, count: Array, rates: Complex, is_taken: Array) -> Amounts:
-        """After a step with these `rates`, in the eigenbasis, if it `is_taken`."""
+        """The amounts after a step with these `rates`, in the eigenbasis. They are unchanged unless it `is_taken`."""
         machine, tableau = self._machine, self._tableau
         shares, fed, changes = tableau.at_end * tableau.eigenvalues, rates, {}
         if amounts.integral is not None:
@@ -195,7 +195,7 @@ class Memory:
         )
 
     def mapped(self, amounts: Amounts, linear: Callable[[Array], Array], is_due: Array) -> Amounts:
-        """After a linear map of the copies, which is the identity unless it `is_due`."""
+        """The amounts after a linear map of the copies. The map must be the identity unless it `is_due`."""
         block, count = self._machine.block, jnp.where(is_due, amounts.active, 0)
 
         def update(progress: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -207,7 +207,7 @@ class Memory:
         return amounts._replace(modes=modes, **jax.tree.map(linear, held))
 
     def by_state(self, by_order: Array) -> Array:
-        """The last axis, from the distinct orders to the states."""
+        """Spread the last axis from the distinct orders to the states."""
         if self._system.has_one_order:
             return jnp.broadcast_to(by_order, (*by_order.shape[:-1], len(self._system.states)))
         return pick(by_order, self._system.order_columns)
@@ -231,7 +231,7 @@ class Memory:
 
 
 def _reciprocal_gamma(x: Array) -> Array:
-    """By the recurrence and Stirling's series, all of whose derivatives a generated kernel can take."""
+    """1/Γ(x), by the recurrence and Stirling's series, all of whose derivatives a generated kernel can take."""
     z = x + _STIRLING_FROM
     series = sum(a / z ** (2 * k + 1) for k, a in enumerate((1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)))
     rising = functools.reduce(jnp.multiply, [(x + k) / z for k in range(_STIRLING_FROM)])
@@ -243,7 +243,7 @@ def _parts(number: Complex) -> tuple[Array, Array]:
 
 
 def _reciprocals(rows: Array) -> Array:
-    """With one division for each row, since that costs as much as thirty products."""
+    """`1 / rows`, with one division for each row, since a division costs as much as thirty products."""
     columns = list(jnp.unstack(rows, axis=1))
     others = [functools.reduce(jnp.multiply, columns[:k] + columns[k + 1 :]) for k in range(len(columns))]
     return jnp.stack(others, axis=1) * (1 / (others[-1] * columns[-1]))[:, None]

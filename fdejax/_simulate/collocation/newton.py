@@ -17,9 +17,9 @@ _MOST_WRITTEN_OUT = 4  # channels. A larger matrix is worked on by loops
 _LOG_LARGE = 100.0
 
 
-class Stages(NamedTuple):
+class StageSolution(NamedTuple):
     changes: Array  # since the start of the step: (stage, copies, channels)
-    pairs: Complex  # the same in the eigenbasis
+    pairs: Complex  # the changes in the eigenbasis
     first_rates: Array  # at knot 0
     rates: Complex  # in the eigenbasis, as they were before the last correction
     is_solved: Array
@@ -35,7 +35,7 @@ def inverse(machine: Machine, gain: Complex, columns: Complex) -> Complex:
 
 
 def determinant(machine: Machine, gain: Complex, columns: Complex) -> Complex:
-    """Of the same matrix. If it is very large, only its phase is right."""
+    """The determinant of 1 - gain J, given the columns of J. If it is very large, only its phase is right."""
     matrix = _transposed_matrix(machine, gain, columns)
     if len(matrix.real) > _MOST_WRITTEN_OUT and not machine.is_generated:
         phase, log_size = jnp.linalg.slogdet(lax.complex(matrix.real, matrix.imag))
@@ -86,7 +86,7 @@ def _by_row(machine: Machine, count: int) -> Machine:
 
 
 def applied(machine: Machine, columns: Complex, vectors: Complex) -> Complex:
-    """A matrix, to each of the `vectors`, (copies, channels)."""
+    """The matrix with these `columns` times each of the `vectors`, (copies, channels)."""
     entries = vectors.each(jnp.transpose)
     return _by_row(machine, len(columns.real)).sum(lambda column, x: x[:, None] * column[None], columns, entries)
 
@@ -101,13 +101,13 @@ def solve_stages(
     guess: Array,
     allowed: Callable[[Array], Array],
     most_turns: Array,
-) -> Stages:
+) -> StageSolution:
     """Solve changes = known + gain x rates. `allowed(changes)` is the error that may be left in each channel.
 
     `correct(one of the matrices, residual)` gives the correction for one pair.
     """
 
-    def turn(search: tuple[Stages, Array, Array]) -> tuple[Stages, Array, Array]:
+    def turn(search: tuple[StageSolution, Array, Array]) -> tuple[StageSolution, Array, Array]:
         old, _, last_size = search
         rates = rates_at_knots(old.changes)
 
@@ -124,8 +124,8 @@ def solve_stages(
         is_solved = (size <= 1) | ((old.turns > 0) & (size * size < last_size - size) & jnp.isfinite(last_size))
         is_failing = ~(size < jnp.inf) & (old.turns > 1) | jnp.isnan(size) | ((old.turns > 1) & (size > last_size))
         goes_on = ~is_solved & ~is_failing & (old.turns + 1 < most_turns)
-        return Stages(changes, pairs, rates[0], transformed, is_solved, old.turns + 1), goes_on, size
+        return StageSolution(changes, pairs, rates[0], transformed, is_solved, old.turns + 1), goes_on, size
 
     pairs = machine.map(lambda weights: weights.each(lambda part: combined(part, guess)), tableau.from_stages)
-    start = Stages(guess, pairs, jnp.zeros_like(guess[0]), pairs, jnp.asarray(False), jnp.int32(0))
+    start = StageSolution(guess, pairs, jnp.zeros_like(guess[0]), pairs, jnp.asarray(False), jnp.int32(0))
     return lax.while_loop(lambda search: search[1], turn, (start, most_turns > 0, jnp.zeros(())))[0]

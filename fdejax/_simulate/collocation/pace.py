@@ -11,17 +11,17 @@ from fdejax._numerics.magnitudes import larger, largest, magnitude, smaller
 
 ROUNDING = 200 * np.finfo(float).eps  # of the numbers in a step, once they have been to the eigenbasis and back
 # These are empirical.
-_NEGLIGIBLE = 1e-12  # of the largest state: one that started at 0 is not followed digit for digit until it passes this
-LEAST_ELASTICITY = 1e-4  # a derivative that is smaller than this, relative to state and parameter, is judged as this
+_NEGLIGIBLE = 1e-12  # of the largest state: one that started at 0 has an absolute tolerance until it passes this
+LEAST_ELASTICITY = 1e-4  # a smaller derivative, relative to state and parameter, gets the tolerance of this one
 _SAFETY, _MOST_GROWTH, _AFTER_FAILURE = 0.8, 5.0, 0.4
 _FIRST = 30.0  # the first step after a break is tried as if its error could be this many tolerances
 _PREDICT = 0.5  # of the trend in the errors
 
 
 class Tolerance(NamedTuple):
-    """An error is judged against the quantity's present size, so that a trough keeps its digits.
+    """The error that a step may make. It is relative to a quantity's present size, so that a trough keeps its digits.
 
-    It is also judged against the quantity's change within the step. Otherwise a long step would damp a small
+    It is also limited by the quantity's change within the step. Otherwise a long step would damp a small
     oscillation, however fast that was growing.
     """
 
@@ -41,10 +41,10 @@ class Tolerance(NamedTuple):
         return smaller(self.of_size * size, jnp.sqrt(self.of_size) * change) + self.of_size * for_slopes
 
     def after_a_break(self, start: Array, changes: Array, brevity: Array, fading: Array | float) -> Array:
-        """For the first step after a break, where the solution is like a power of t that no polynomial fits.
+        """The error allowed in the first step after a break, where no polynomial fits the solution's power of t.
 
-        That step is `brevity` times shorter than the time to anything that is wanted, by when its error has faded by
-        that power of this. A quantity that sets out from 0 has no size yet but the one that it is about to reach.
+        That step is `brevity` times shorter than the time to the next output, by which its error has shrunk by
+        `brevity**fading`. A quantity that starts from 0 is judged by the size that it is about to reach.
         """
         change = largest(magnitude(changes), 0)
         size, newborn = magnitude(start) + change, larger(0 * change, change - 100 * magnitude(start))
@@ -53,8 +53,8 @@ class Tolerance(NamedTuple):
 
 
 class Pace(NamedTuple):
-    step: Array  # that is to be tried next
-    last_step: Array  # that was taken, or 0 if a break came after it
+    step: Array  # the length to try next
+    last_step: Array  # the last length that was taken, or 0 if a break came after it
     last_error: Array
     was_refused: Array
     usual: Array  # the step before the last break

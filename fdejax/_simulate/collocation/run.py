@@ -23,35 +23,35 @@ from fdejax._simulate.jumps import structure_with_history
 from fdejax._simulate.recorders.base import Table
 
 _STAGES = 6  # more would take fewer steps, but their eigenbasis loses too many digits for a tolerance of 1e-10
-MOST_TRIES = 1 << 21  # at steps, in one run
-_REVIEW = 1 << 14  # tries, after which a run ends if at their pace it would need many times the limit
+MOST_TRIES = 1 << 21  # attempted steps in one run
+_REVIEW = 1 << 14  # tries between reviews. A run ends at one if its pace would need many times `MOST_TRIES`
 _AHEAD = 1e-12
 _NEGATIVE = 1e-6  # of a state's size. One that dies out ends in the memory's error, which has either sign
 
 
 @dataclass(frozen=True)
 class Collocation:
-    """All that is compiled into an adaptive run."""
+    """The static data of an adaptive run, which are compiled into its program."""
 
     system: System
     chain: tuple[int, float]  # the room for a gamma delay's stages, and the spacing of its modes
     backend: str
-    obstacle: str  # as for a `Routine`
+    obstacle: str  # why there can be no generated kernel, or ""
 
 
 class PieceRecorder(Protocol):
-    """Keeps what it needs of each step's polynomial. It is hashable, and its arrays come in `inputs`."""
+    """A recorder of each step's polynomial. It is hashable, and its arrays come in `inputs`."""
 
     @property
     def watched(self) -> tuple[Observable, ...]:
-        """Quantities beside the states whose polynomials it needs."""
+        """The quantities, other than the states, whose polynomials the recorder needs."""
 
     @property
     def disturbances(self) -> int:
-        """How many are to travel beside the run."""
+        """How many disturbances are to be integrated beside the run."""
 
     def start(self, p: Parameters, initial: Array, inputs: Any, /) -> tuple[Any, Table | None]:
-        """Its notes at time 0, a pytree whose shapes then stay the same."""
+        """The recorder's notes at time 0, a pytree whose shapes then stay the same, and its table."""
 
     def wishes(self, p: Parameters, inputs: Any, notes: Any, t: Array, /) -> tuple[Array, Array]:
         """The next time at which a step must end, and the next at which the solution is wanted."""
@@ -87,7 +87,7 @@ class Pieces(NamedTuple):
 def run_adaptively(
     method: Collocation, recorder: PieceRecorder, setting: Setting, inputs: Any, is_wanted: Array
 ) -> Pieces:
-    """A lane in which the run is not wanted takes no step."""
+    """Run one lane from 0 to `setting.until`. A lane in which the run is not wanted takes no step."""
     system, p = method.system, setting.fixed.p
     initial = jnp.concatenate([jnp.ravel(jnp.asarray(value, float)) for value in system.initial_blocks(p)])
     notes, table = recorder.start(p, initial, inputs)
@@ -117,10 +117,10 @@ def run_adaptively(
 
 
 def _just_ahead(system: System, p: Parameters, until: Array) -> Parameters:
-    """Move on each delay and switch time in which a derivative is taken, where it may share an instant with another.
+    """Slightly increase each differentiated delay or switch parameter whose break may coincide with another.
 
-    A break at 0 has no step before it that could move. Nor have two jumps at one time a step between them. So the
-    derivative is then the one from above.
+    A break at 0 has no step before it whose length could vary, and two jumps at one time have no step between them.
+    The derivative there is thus the one from above.
     """
     moved = {}
     for name in (*system.delay_parameters, *structure_with_history(system).switch_parameters):

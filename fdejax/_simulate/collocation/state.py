@@ -8,10 +8,10 @@ from jax import Array
 
 from fdejax._numerics.magnitudes import only_tangents
 from fdejax._simulate.collocation import breaks, memory
-from fdejax._simulate.collocation.averages import Levels
+from fdejax._simulate.collocation.averages import AverageLevels
 from fdejax._simulate.collocation.breaks import Breaks
 from fdejax._simulate.collocation.delays import Cursors, Trail
-from fdejax._simulate.collocation.equations import Equations, Fixed
+from fdejax._simulate.collocation.equations import Fixed, StepEquations
 from fdejax._simulate.collocation.events import Switching
 from fdejax._simulate.collocation.instability import Guard
 from fdejax._simulate.collocation.memory import Amounts
@@ -26,11 +26,11 @@ class Setting(NamedTuple):
     until: Array
     tolerance: Array  # of each step
     is_guarded: Array  # against instabilities that the error does not show
-    nudge: Array  # relative, of the states where such a one is found or they stall, so that rounding does not decide
+    nudge: Array  # the relative push on states that are unstable or have stalled, so that rounding does not decide
 
 
 class Jump(NamedTuple):
-    """With a derivative that follows its rates at once, the states jump at each break, in a step of one instant."""
+    """The jump that the states make at each break, in a step of one instant, if they follow their rates at once."""
 
     is_due: Array
     guess: Array  # where the last try at it got to
@@ -38,12 +38,12 @@ class Jump(NamedTuple):
 
 
 class State(NamedTuple):
-    """All that one step hands to the next. Its first fields are the solution, and the rest only steer."""
+    """All that one step hands to the next. The first fields are the solution, and the rest control the steps."""
 
     t: Array
     y: Array  # (copies, channels)
     amounts: Amounts  # the memory
-    levels: list[Levels]  # of each gamma delay
+    levels: list[AverageLevels]  # of each gamma delay
     trail: Trail
     switching: Switching
 
@@ -59,7 +59,7 @@ class State(NamedTuple):
     reason: Array  # why the run cannot go on, if it cannot
 
     def with_states(self, is_set: Array, values: Array) -> "State":
-        """Only a state with an ordinary derivative may be set, since any other is the sum of its memory."""
+        """Set the states where `is_set`. Each must have an ordinary derivative: any other is the sum of its memory."""
         count, is_set = len(values), self._in_the_run(is_set)
         y = jnp.hstack([jnp.where(is_set, values[None], self.y[:, :count]), self.y[:, count:]])
         # The modes hold nothing at order 1, but they do hold a part of the derivative in the order.
@@ -68,31 +68,31 @@ class State(NamedTuple):
         return self._replace(y=y, amounts=self.amounts._replace(level=level))
 
     def nudged(self, is_nudged: Array, nudges: Array) -> "State":
-        """The next step carries the states to where their memory then says."""
+        """Add the `nudges` to the memory's level. The states follow in the next step."""
         level = self.amounts.level + jnp.where(self._in_the_run(is_nudged), nudges[None], 0)
         return self._replace(amounts=self.amounts._replace(level=level))
 
     def _in_the_run(self, by_state: Array) -> Array:
-        """Spread over the copies, and false for the disturbances."""
+        """A mask of the states, spread over the copies: it is false for the disturbances."""
         return (np.arange(len(self.y)) == 0)[:, None] & by_state[None]
 
 
-class Curve(NamedTuple):
+class StepCurve(NamedTuple):
     polynomial: Polynomial
-    blur: Array  # how far it may be from the truth
+    blur: Array  # an estimate of its error
 
 
 class Piece(NamedTuple):
-    """One try at a step."""
+    """One try at a step, as a recorder sees it."""
 
     is_taken: Array
     span: Span
-    states: Curve
-    watched: Curve
+    states: StepCurve
+    watched: StepCurve
     knots: Array  # (knots, copies, states)
 
 
-def storage_for(equations: Equations, stages: int, copies: int) -> tuple[tuple[int | None, ...], tuple[Array, ...]]:
+def storage_for(equations: StepEquations, stages: int, copies: int) -> tuple[tuple[int | None, ...], tuple[Array, ...]]:
     """The number of rows in each storage that a state holds, and what a row of it is like."""
     system, pieces = equations.system, None if equations.read_delays else 1
     rows = (*memory.storage_rows(system, copies), *Trail.storage_rows(system, stages, copies), jnp.zeros(2))

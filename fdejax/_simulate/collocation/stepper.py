@@ -27,33 +27,33 @@ from fdejax._simulate.collocation.attempt import Attempt, Linearised
 from fdejax._simulate.collocation.averages import Average
 from fdejax._simulate.collocation.breaks import Breaks, Echoes, smoothest_followed, smoothing
 from fdejax._simulate.collocation.delays import Delays, Trail
-from fdejax._simulate.collocation.equations import Equations
+from fdejax._simulate.collocation.equations import StepEquations
 from fdejax._simulate.collocation.events import Ending, Events
 from fdejax._simulate.collocation.instability import Guard
 from fdejax._simulate.collocation.memory import Amounts, Memory, Response
 from fdejax._simulate.collocation.pace import ROUNDING, Pace, Tolerance
-from fdejax._simulate.collocation.state import Curve, Jump, Piece, Setting, State
+from fdejax._simulate.collocation.state import Jump, Piece, Setting, State, StepCurve
 from fdejax._simulate.collocation.tableau import Polynomial, Span, Tableau, combined, instant_at
 
 _MOST_TURNS = 14  # of Newton's method. Plain iteration gets three times as many
 _MOST_ALWAYS_STIFF = 8  # channels. With more, a Jacobian costs more than iterating does, until that has failed often
 _MOST_CRAWLED = 200  # tries that last only an instant, beyond two for each switch
 _OVERFLOW = 1e290
-_TO_A_DIP = 0.04, 0.85  # the shares of a step that the next try, which heads for a dip in it, may take
+_TO_A_DIP = 0.04, 0.85  # the least and the greatest share of a step that is tried again because it holds a dip
 _SLIGHT_JUMP = 1e-3  # of the tolerance
 
 
-class _Trial(NamedTuple):
+class _SolvedStep(NamedTuple):
     """A step that has been solved, and not yet judged."""
 
     attempt: Attempt
-    stages: newton.Stages
+    stages: newton.StageSolution
     rates: Complex
     linear: Linearised
     error: Array
-    modes: Array  # how many the memory used
+    modes: Array  # how many modes the memory used
     amounts: Amounts  # as they were before the step, with the spectrum of those modes
-    # At each knot.
+    # These have a row for each knot.
     watched: Array
     lengths: Array  # of the delays that vary
     signs: Signs
@@ -61,7 +61,7 @@ class _Trial(NamedTuple):
 
 class Stepper:
     def __init__(
-        self, machine: Machine, tableau: Tableau, equations: Equations, chain: tuple[int, float], setting: Setting
+        self, machine: Machine, tableau: Tableau, equations: StepEquations, chain: tuple[int, float], setting: Setting
     ) -> None:
         """`chain` is the room for a gamma delay's stages, and the spacing of its modes."""
         (fixed, until, tolerance, *_), system = setting, equations.system
@@ -113,7 +113,7 @@ class Stepper:
         return (state.reason == Reason.NONE) & (state.t < until - instant_at(until, until))
 
     def step(self, state: State, is_wanted: Array, stop: Array, next_sample: Array) -> tuple[State, Piece]:
-        """The step ends at `stop` or before. A lane in which it is not wanted stays as it is.
+        """Try one step, which ends at `stop` or before. A lane in which it is not wanted stays as it is.
 
         `next_sample` is the next time at which the solution itself is wanted.
         """
@@ -141,7 +141,7 @@ class Stepper:
         return lax.stop_gradient(jnp.array([0.0, *lengths], float).max())
 
     def mixed(self, state: State, mixing: Array, is_due: Array, reach: Array) -> State:
-        """With the disturbances replaced by `mixing` times them, in all that is remembered back to `reach` ago."""
+        """The state with its disturbances multiplied by `mixing`, in the memory and in the last `reach` of the past."""
 
         def mix(rows: Array, axis: int = -2) -> Array:
             rows = jnp.moveaxis(rows, axis, 0)
@@ -163,7 +163,7 @@ class Stepper:
         end = jnp.where(left <= 1.1 * h, stop, state.t + jnp.minimum(h, left / 2))
         return end if state.jump is None else jnp.where(state.jump.is_due, state.t, end)
 
-    def _tried(self, state: State, span: Span, is_wanted: Array, next_sample: Array) -> _Trial:
+    def _tried(self, state: State, span: Span, is_wanted: Array, next_sample: Array) -> _SolvedStep:
         """Solve for the stages, and estimate their error."""
         h, setting = span.length, self.setting
         amounts, modes = self._memory.modes_for(state.amounts, h)
@@ -195,12 +195,12 @@ class Stepper:
         if watched.size:
             error = jnp.maximum(error, attempt.watched_error(watched, linear, tolerance, brevity))
         error = jnp.where(span.is_instant, 0, error)
-        return _Trial(attempt, stages, rates, linear, error, modes, amounts, watched, lengths, signs)
+        return _SolvedStep(attempt, stages, rates, linear, error, modes, amounts, watched, lengths, signs)
 
     def _judged(
-        self, state: State, ending: Ending, echoes: Echoes, trial: _Trial, is_wanted: Array
+        self, state: State, ending: Ending, echoes: Echoes, trial: _SolvedStep, is_wanted: Array
     ) -> tuple[State, Array, Array]:
-        """The state with its steering updated, the states' switches that flip, and whether to take the step."""
+        """The state with its step control updated, the states' switches that flip, and whether to take the step."""
         span, is_solved, h = ending.span, trial.stages.is_solved, lax.stop_gradient(ending.span.length)
         pace = state.pace.after_step(h, trial.error, is_solved, self.tableau.stages)
         switching, flips = state.switching, state.switching.flipped
@@ -236,7 +236,7 @@ class Stepper:
         state: State,
         ending: Ending,
         echoes: Echoes,
-        trial: _Trial,
+        trial: _SolvedStep,
         curves: Polynomial,
         flips: Array,
         is_taken: Array,
@@ -284,8 +284,8 @@ class Stepper:
         )
         return new, is_lost & is_taken
 
-    def _guarded(self, state: State, trial: _Trial, span: Span, is_taken: Array) -> tuple[Guard, Array, Array]:
-        """Whether the step must be shorter for an instability, and the nudges that the states then get."""
+    def _guarded(self, state: State, trial: _SolvedStep, span: Span, is_taken: Array) -> tuple[Guard, Array, Array]:
+        """The updated guard, the states' nudges, and whether an instability needs a shorter step."""
         attempt, (h, end, changes) = (
             trial.attempt.without_derivatives(),
             lax.stop_gradient((span.length, span.end, trial.stages.changes)),
@@ -302,7 +302,7 @@ class Stepper:
             )
             return newton.determinant(self.machine, gain, attempt.jacobian(changes, s, end))
 
-        # The error does not see a trace at all, so only the guard lets it grow back on time.
+        # The error estimate ignores a state near underflow, so only the guard lets it grow back on time.
         is_due = state.guard.is_due(h, self.setting.until) | lost_digits.is_a_trace(y[0], self.setting.nudge).any()
         is_due &= is_taken & self.setting.is_guarded & ~span.is_instant
         delay, fastest_turn = self.longest_delay(state.t, state.y), jnp.maximum(self._orders, 1).sum()
@@ -324,7 +324,7 @@ class Stepper:
         return channels <= _MOST_ALWAYS_STIFF or self._system.operator.jumps or state.failures > channels
 
     def _guess(self, state: State, h: Array) -> Array:
-        """The last step's polynomial, carried on, in each channel where its highest power stays small."""
+        """Guess the stages by extrapolating the last step's polynomial, in channels where its top power stays small."""
         last, stages = Polynomial(state.y, state.guide), self.tableau.stages
         ratio = lax.stop_gradient(jnp.where(state.pace.is_fresh, 0, h / state.pace.last_step))
         wildness = abs(state.guide[-1]) * (1 + 2 * ratio) ** (stages - 1) * (1 + ratio)
@@ -357,17 +357,17 @@ class Stepper:
             dtype=jnp.int32,
         )
 
-    def _piece(self, y: Array, span: Span, trial: _Trial, curves: Polynomial, is_taken: Array) -> Piece:
+    def _piece(self, y: Array, span: Span, trial: _SolvedStep, curves: Polynomial, is_taken: Array) -> Piece:
         count, changes, rises = self._count, trial.stages.changes, trial.watched[1:] - trial.watched[:1]
 
-        def curve(polynomial: Polynomial, changes: Array, noise: Array) -> Curve:
+        def curve(polynomial: Polynomial, changes: Array, noise: Array) -> StepCurve:
             if self._system.operator.jumps:  # there is nothing between the two sides of a jump
                 polynomial = select(
                     span.is_instant, Polynomial(polynomial(1.0), 0 * polynomial.coefficients), polynomial
                 )
-            # The estimate of the error is some ten times the truth.
+            # The estimate is about ten times the true error.
             blur = abs(combined(self.tableau.at_start, changes)) / 10 + noise + ROUNDING * abs(polynomial.start)
-            return Curve(polynomial, lax.stop_gradient(blur))
+            return StepCurve(polynomial, lax.stop_gradient(blur))
 
         own = Polynomial(curves.start[0, :count], curves.coefficients[:, 0, :count])
         states = curve(own, changes[:, 0, :count], trial.linear.noise[0, :count])

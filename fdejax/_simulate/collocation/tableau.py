@@ -3,8 +3,6 @@
 A step of length h has a knot at its start, and one at each stage. In the eigenbasis, with an eigenvalue μ, to integrate
 over the step is to multiply by hμ. So any linear operator acts as its transfer function does at s = 1/(hμ). The
 stages are even in number, so the eigenvalues are conjugate pairs, and one of each pair stands for both.
-
-The stretch of time that one step covers.
 """
 
 import functools
@@ -40,7 +38,7 @@ class Tableau(NamedTuple):
         return self.to_stages[-1]
 
     def polynomial(self, machine: Machine, start: Array, changes: Array) -> "Polynomial":
-        """Through the value at the start and its `changes` by each stage."""
+        """The polynomial through the value at the start and its `changes` at the stages."""
         return Polynomial(start, machine.map(lambda weights: combined(weights, changes), self.to_coefficients))
 
 
@@ -91,12 +89,12 @@ def radau(stages: int) -> Tableau:
 
 
 def instant_at(t: Array, until: Array) -> Array:
-    """Times that are closer than this count as one."""
+    """The length of an instant at `t`: times that are closer than this count as one."""
     return lax.stop_gradient(jnp.maximum(_ROUNDINGS * np.finfo(float).eps * t, _NEAREST_TO_ZERO * until))
 
 
 class Span(NamedTuple):
-    """Both ends have derivatives, since the steps move with the breaks that they land on."""
+    """The time that one step covers. Both ends have derivatives, since they move with the breaks they land on."""
 
     start: Array
     end: Array
@@ -104,7 +102,7 @@ class Span(NamedTuple):
 
     @staticmethod
     def between(start: Array, end: Array, instant: Array) -> "Span":
-        """No span is empty. One between two switches at the same time still carries the difference of their moving."""
+        """A span that is never empty, so that one between coinciding switches keeps its length's derivative."""
         return Span(start, lax.stop_gradient(jnp.maximum(end, start + instant / 8)) + only_tangents(end), instant)
 
     @property
@@ -113,7 +111,7 @@ class Span(NamedTuple):
 
     @property
     def is_instant(self) -> Array:
-        """Such a step cannot be shortened, so its error is not judged."""
+        """Whether the step is too short to be shortened. Its error is then not judged."""
         return self.length <= 2 * self.instant
 
     def time(self, x: Any) -> Array:

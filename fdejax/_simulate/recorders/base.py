@@ -21,7 +21,7 @@ class Mesh(NamedTuple):
 
 
 class Run(NamedTuple):
-    """What a recorder may know of the trajectory that it watches."""
+    """What a recorder is told about the trajectory that it watches."""
 
     p: Parameters
     mesh: Mesh
@@ -31,18 +31,18 @@ class Run(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Room for what a recorder writes only now and then."""
+    """The size and the blank row of a table, which holds what a recorder writes at only some nodes."""
 
     rows: int
     blank_row: Array
 
 
 class Recorder(Protocol):
-    """Keeps what it needs of the nodes of one lane as they pass. It is hashable, and its arrays come in `inputs`."""
+    """A recorder of the nodes of one lane. It is hashable, and its arrays come in `inputs`."""
 
     in_lockstep: ClassVar[bool]  # whether all lanes write the same row of their tables at the same node
 
     def start(self, run: Run, inputs: Any, /) -> tuple[Any, Table | None]:
-        """Its notes after node 0, a pytree whose shapes then stay the same."""
+        """The recorder's notes after node 0, a pytree whose shapes then stay the same, and its table."""
 
     def record(self, run: Run, inputs: Any, notes: Any, node: Array, y: Array, /) -> tuple[Any, Entry | None]: ...

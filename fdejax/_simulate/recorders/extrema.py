@@ -1,8 +1,6 @@
-"""Where a smooth curve turns, from the nodes around the turn.
+"""Recorders of a quantity's extrema at a fixed step: its highest value, or its range and latest crests and troughs.
 
-The nodes around the highest value of a quantity.
-
-The latest crests and troughs of a quantity, and its range.
+Each turning point is interpolated from the nodes around it.
 """
 
 from dataclasses import dataclass
@@ -38,7 +36,7 @@ class Swing(NamedTuple):
     def after(self, value: Array, is_begun: Array, dtype: Any, blur: Array | None = None) -> tuple["Swing", Array]:
         """The swing after one more node of a run in `dtype`, and whether that node confirms a turn.
 
-        Until `is_begun`, it starts anew at each node. A `blur` adds to the rounding.
+        Until `is_begun`, the swing starts anew at each node. A `blur` adds to the rounding.
         """
         is_farther = jnp.where(self.is_rising, value > self.farthest, value < self.farthest)
         noise = _ROUNDING * float(jnp.finfo(dtype).eps) * jnp.maximum(abs(self.origin), abs(self.farthest))
@@ -73,7 +71,7 @@ def turning_point(earlier: Array, before: Array, middle: Array, after: Array) ->
 
 
 class Highest(NamedTuple):
-    """A node is a row: the quantity, and after it the states if they are kept."""
+    """The notes of `KeepHighest`. Each node has a row: the quantity, and after it the states if they are kept."""
 
     recent: Array  # the last nodes seen
     around: Array  # the nodes around the highest so far

@@ -16,18 +16,18 @@ from fdejax._simulate.collocation.stepper import Stepper
 from fdejax._simulate.collocation.tableau import instant_at
 from fdejax._simulate.disturbances import BLOCKS, orthonormalising
 from fdejax._simulate.recorders.base import Table
-from fdejax._simulate.recorders.piece_turns import Stretch
+from fdejax._simulate.recorders.piece_turns import RunPart
 
 _LONGEST_INTERVAL = 4  # steps between rescalings, unless a delay is longer
 _STOPS_IN_A_BLOCK = 4
 
 
 class _Interval(NamedTuple):
-    """Since the last rescaling."""
+    """The recorder's notes on the interval since the last rescaling."""
 
     start: Array
     steps: Array
-    products: Array  # the integral of each pair's
+    products: Array  # the integral of each pair's inner product
     longest_delay: Array  # so far in the run
     logs: Array
     is_lost: Array
@@ -35,21 +35,21 @@ class _Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class GrowthOfPieces:
-    """Its table is a `Growth` in units of time."""
+    """The recorder of the disturbances. Its table is a `Growth`, with times in place of nodes."""
 
     disturbances: int
     watched: ClassVar[tuple[Observable, ...]] = ()
 
-    def start(self, p: Parameters, initial: Array, stretch: Stretch) -> tuple[_Interval, Table]:
+    def start(self, p: Parameters, initial: Array, stretch: RunPart) -> tuple[_Interval, Table]:
         count, zero = self.disturbances, jnp.zeros(())
         interval = _Interval(zero, jnp.int32(0), jnp.zeros((count, count)), zero, jnp.zeros(count), jnp.asarray(False))
         return interval, Table(BLOCKS + 1, jnp.zeros(2 + count))
 
-    def wishes(self, p: Parameters, stretch: Stretch, interval: _Interval, t: Array) -> tuple[Array, Array]:
+    def wishes(self, p: Parameters, stretch: RunPart, interval: _Interval, t: Array) -> tuple[Array, Array]:
         return self._stop_after(stretch, t), jnp.asarray(jnp.inf)
 
     def record(
-        self, stepper: Stepper, stretch: Stretch, piece: Piece, state: State, old: _Interval, table: Array
+        self, stepper: Stepper, stretch: RunPart, piece: Piece, state: State, old: _Interval, table: Array
     ) -> tuple[State, _Interval, Array]:
         span, stages, shares = piece.span, piece.knots[1:, 1:], stepper.tableau.shares
 
@@ -78,8 +78,8 @@ class GrowthOfPieces:
 
         return stepper.machine.if_any(is_due, rescale, (state, now, table))
 
-    def _stop_after(self, stretch: Stretch, t: Array) -> Array:
-        """Long steps must still leave a rescaling in each block, and one at the start of the first."""
+    def _stop_after(self, stretch: RunPart, t: Array) -> Array:
+        """The next forced stop, so that long steps leave a rescaling in each block, and one where the first starts."""
         spacing = (stretch.end - stretch.first) / (BLOCKS * _STOPS_IN_A_BLOCK)
         passed = lax.stop_gradient(jnp.floor((t + 4 * instant_at(t, stretch.end) - stretch.first) / spacing))
         return stretch.first + spacing * jnp.maximum(passed + 1, -1)

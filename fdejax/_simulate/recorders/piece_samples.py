@@ -18,7 +18,7 @@ from fdejax._simulate.recorders.base import Table
 
 class Times(NamedTuple):
     ts: np.ndarray
-    padded: Any  # with infinity, to one of few lengths, which kernels then share
+    padded: Any  # with infinity, to one of a few lengths, so that generated kernels can be reused
 
     @staticmethod
     def of(ts: np.ndarray) -> "Times":
@@ -30,7 +30,7 @@ class Times(NamedTuple):
 
 @dataclass(frozen=True)
 class SamplePieces:
-    """Its notes are how many times are done, with no delay and with each."""
+    """The recorder of samples. Its notes count the times that are done, with no delay and with each delay."""
 
     delays: tuple[Formula, ...] = ()
     watched: ClassVar[tuple[Observable, ...]] = ()
@@ -70,7 +70,7 @@ class SamplePieces:
         return state, counts, table
 
     def found(self, done: list[Array], table: Array) -> Array:
-        """(no delay or each, state, time). They are the initial values before time 0, and NaN after the run."""
+        """The samples (no delay or each, state, time): the initial values before time 0, and NaN after the run."""
         rows = table.reshape(-1, len(done), table.shape[1]).transpose(1, 2, 0)
         return jnp.where(np.arange(rows.shape[-1])[None, None] < jnp.stack(done)[:, None, None], rows, jnp.nan)
 

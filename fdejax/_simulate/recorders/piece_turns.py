@@ -19,11 +19,11 @@ from fdejax._simulate.collocation.tableau import Polynomial, Tableau, instant_at
 from fdejax._simulate.recorders.base import Table
 from fdejax._simulate.recorders.extrema import Swing
 
-_CELLS = 8  # of a step, each of which holds one turn at most
+_CELLS = 8  # equal parts of a step, in each of which one turn at most is found
 _NEWTON_STEPS = 5
 
 
-class Stretch(NamedTuple):
+class RunPart(NamedTuple):
     """The part of a run that is looked at, and where it is cut in two."""
 
     first: Any
@@ -32,12 +32,12 @@ class Stretch(NamedTuple):
 
 
 class Extent(NamedTuple):
-    """The last axis of each array is the quantities."""
+    """The notes of `TurnsOfPieces`. The last axis of each array is the quantities."""
 
     low: Array  # of each half
     high: Array
     highest_at: Array
-    rise: Array  # the time from the trough before that
+    rise: Array  # the time from the preceding trough to the highest point
     last_trough: Array
     total: Array  # the integral over the stretch
     counts: Array  # of the crests and of the troughs that are confirmed
@@ -49,7 +49,7 @@ class Extent(NamedTuple):
 
 @dataclass(frozen=True)
 class TurnsOfPieces:
-    """Of one `quantity`, or else of the states. Their last `rows` crests and troughs go round and round the table."""
+    """Records one `quantity`, or else the states. The table is a ring of their last `rows` crests and troughs."""
 
     quantity: Observable | None
     rows: int
@@ -59,14 +59,14 @@ class TurnsOfPieces:
     def watched(self) -> tuple[Observable, ...]:
         return () if self.quantity is None else (self.quantity,)
 
-    def start(self, p: Parameters, initial: Array, stretch: Stretch) -> tuple[Extent, Table | None]:
+    def start(self, p: Parameters, initial: Array, stretch: RunPart) -> tuple[Extent, Table | None]:
         zeros, no = jnp.zeros(len(self.watched) or len(initial)), jnp.asarray(False)
         far, counts = jnp.full((2, len(zeros)), jnp.inf), jnp.zeros((2, len(zeros)), jnp.int32)
         swing, farthest = Swing.start(zeros), jnp.stack([zeros, zeros])
         extent = Extent(far, -far, zeros, zeros, zeros, zeros, counts, swing, farthest, no, ~no)
         return extent, Table(2 * self.rows * len(zeros), jnp.full(3, jnp.nan)) if self.rows else None
 
-    def wishes(self, p: Parameters, stretch: Stretch, extent: Extent, t: Array) -> tuple[Array, Array]:
+    def wishes(self, p: Parameters, stretch: RunPart, extent: Extent, t: Array) -> tuple[Array, Array]:
         past = t + instant_at(t, stretch.end)
         stop = jnp.where(
             past < stretch.first, stretch.first, jnp.where(past < stretch.halfway, stretch.halfway, jnp.inf)
@@ -74,7 +74,7 @@ class TurnsOfPieces:
         return stop, jnp.asarray(jnp.inf)
 
     def record(
-        self, stepper: Stepper, stretch: Stretch, piece: Piece, state: State, extent: Extent, table: Any
+        self, stepper: Stepper, stretch: RunPart, piece: Piece, state: State, extent: Extent, table: Any
     ) -> tuple[State, Extent, Any]:
         machine, span = stepper.machine, piece.span
         curve, blur = piece.watched if self.watched else piece.states
@@ -117,7 +117,7 @@ class TurnsOfPieces:
         return state, *machine.if_any(is_seen, watch, (extent, table))
 
     def latest(self, extent: Extent, table: Array) -> Array:
-        """(crests or troughs, newest first, height or time or total, quantity), and NaN for those never seen."""
+        """The turns as (crests or troughs, newest first, height or time or total, quantity). Unseen ones are NaN."""
         rows = table.reshape(-1, 2, self.rows, 3).transpose(1, 2, 3, 0)
         back = (extent.counts[:, None] - 1 - jnp.arange(self.rows, dtype=jnp.int32)[None, :, None]) % self.rows
         return jnp.take_along_axis(rows, back[:, :, None], axis=1, mode="promise_in_bounds")

@@ -1,6 +1,4 @@
-"""The solution at given times, from the two nodes around each.
-
-The solution at given times, and at each of some delays before them.
+"""The solution at given times, and at each of some delays before them, from the two nodes around each.
 
 The lanes share the times but not the delays. So each delay is a whole number of steps, by which the shared list of
 nodes is shifted, and a remainder, for which that list holds one more node before each time.
@@ -25,7 +23,7 @@ class OutputTimes(NamedTuple):
     """Where each output time lies on the grid. The shapes depend on len(ts) alone."""
 
     ts: np.ndarray
-    nodes: np.ndarray  # those to keep, rising from 0, and padded to one of few lengths, which kernels then share
+    nodes: np.ndarray  # those to keep, rising from 0, padded to one of a few lengths to reuse generated kernels
     slot: np.ndarray  # in `nodes`, of the node before each time
     fraction: np.ndarray
 
@@ -49,7 +47,7 @@ class _Progress(NamedTuple):
 
 @dataclass(frozen=True)
 class KeepNodes:
-    """Node 0 is the table's blank row."""
+    """Records the nodes around the output times. Node 0 is the table's blank row."""
 
     in_lockstep: ClassVar[bool] = True
 
@@ -104,7 +102,7 @@ class _Cursor(NamedTuple):
 
 @dataclass(frozen=True)
 class KeepDelayedNodes:
-    """The table has a block of rows for no delay, and one for each delay. A node goes to the first that wants it."""
+    """Records a block of rows for no delay, and one for each delay. A node goes to the first block that wants it."""
 
     delays: tuple[Formula, ...]
     in_lockstep: ClassVar[bool] = False

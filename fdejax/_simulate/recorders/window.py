@@ -1,6 +1,6 @@
-"""What `long_run` keeps of the last part of a run: the range of each half of it, its mean, and its last crests.
+"""What `long_run` keeps of the last part of a run, and the outcome that it reads from that.
 
-Reading the fate of a run off its last part. What the evidence does not settle is `UNDECIDED`.
+It keeps the range of each half, the mean, and the last crests. An outcome that these do not settle is `UNDECIDED`.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from fdejax._core.codes import Outcome
 from fdejax._simulate.backends.loop import Entry
 from fdejax._simulate.recorders.base import Run, Table
 from fdejax._simulate.recorders.extrema import Swing, turning_point
-from fdejax._simulate.recorders.piece_turns import Stretch
+from fdejax._simulate.recorders.piece_turns import RunPart
 
 CRESTS = 17  # enough to see a cycle of eight crests twice
 
@@ -26,7 +26,7 @@ _RUNAWAY = 1e12  # growth past any population, well short of overflow
 
 
 class Window(NamedTuple):
-    """The last axis of each array is the states."""
+    """The notes of `KeepWindow`. The last axis of each array is the states."""
 
     recent: tuple[Array, Array, Array]  # the last nodes seen, the oldest first
     low: Array  # of each half
@@ -38,7 +38,7 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class KeepWindow:
-    """Watches the nodes from `first` on. The crests go round and round its table.
+    """Watches the nodes from `first` on. Its table is a ring of the latest crests.
 
     With a `swing`, the table has a row more, for the crest that is not yet confirmed.
     """
@@ -94,14 +94,14 @@ def last_crests(window: Window, table: Array) -> Array:
     return jnp.take_along_axis(table, rows[:, None], axis=0, mode="promise_in_bounds")
 
 
-class Verdict(NamedTuple):
+class LateOutcome(NamedTuple):
     outcome: Array
-    period: Array  # in the units of the stretch
+    period: Array  # in the time unit of `stretch`
     mean: Array  # of each state
 
 
-def judge(window: Window, crests: Array, size: Array, initial: Array, counted: Array, stretch: Stretch) -> Verdict:
-    """`size` is each state's largest magnitude in the run. Only the `counted` states have a say."""
+def judge(window: Window, crests: Array, size: Array, initial: Array, counted: Array, stretch: RunPart) -> LateOutcome:
+    """Classify the run from the `counted` states alone. `size` is each state's largest magnitude in the run."""
     first, halfway, end = stretch
     early, late = window.high - window.low
     whole = window.high.max(axis=0) - window.low.min(axis=0)
@@ -136,7 +136,7 @@ def judge(window: Window, crests: Array, size: Array, initial: Array, counted: A
     turns = longest / period
     is_common = (~is_sustained | (abs(turns - jnp.round(turns)) < 5 * _REPEATS * turns)).all()
     mean = jnp.where(oscillates & is_sustained & ~jnp.isnan(period), cycle_mean, window.total / (end - first))
-    return Verdict(outcome.astype(jnp.int8), jnp.where(oscillates & is_common, longest, jnp.nan), mean)
+    return LateOutcome(outcome.astype(jnp.int8), jnp.where(oscillates & is_common, longest, jnp.nan), mean)
 
 
 def _cycle(crests: Array, extent: Array) -> tuple[Array, Array]:
@@ -145,7 +145,7 @@ def _cycle(crests: Array, extent: Array) -> tuple[Array, Array]:
     shortest = jnp.zeros(extent.shape, int)
     for count in range(CRESTS // 2, 0, -1):
         spans = time[: count + 1] - time[count : 2 * count + 1]
-        # A comparison with a crest that was never seen is false, and so no objection.
+        # A crest that was never seen is NaN, so it never counts as differing.
         differs = abs(height[: count + 1] - height[count : 2 * count + 1]) > _REPEATS * extent
         differs |= abs(spans - spans[0]) > _REPEATS * spans[0]
         shortest = jnp.where(~differs.any(axis=0) & ~jnp.isnan(spans[0]), count, shortest)
