@@ -20,8 +20,8 @@ from fdejax._spectrum.crossings import TURN
 from fdejax._spectrum.linearisation import Linearisation
 from fdejax._spectrum.matrices import invert_balanced, magnitude, trace_of_product
 
-WORST_CONDITION = 1e13  # of T. Beyond it, rounding leaves under three digits of det T
-SHORTEST_STEP = 1e-13  # relative to the position. A shorter one, as next to a root, is nearly lost in rounding
+WORST_CONDITION = 1e13  # of T. Beyond this condition number, rounding leaves under three digits of det T
+SHORTEST_STEP = 1e-13  # relative to the position. Shorter steps, as beside a root, are lost in rounding
 _LARGEST_RADIUS = 0.6  # an empirical margin below 1, at which T could be singular
 # Empirical budgets. A delay adds roots, and so steps, in proportion to the angle ωτ.
 _STEPS, _STEPS_PER_RADIAN, _MOST_STEPS = 3000, 100, 200_000
@@ -31,23 +31,23 @@ class Origin(NamedTuple):
     """T at s = 0, and the first step away from there."""
 
     inverse: Array
-    phase: Array  # of its determinant
+    phase: Array  # of det T(0)
     singular: Array
     log_step: Array  # T stays near T(0) within this log |s|
-    weights: Array  # that bound the spectral radius over that step
+    weights: Array  # the positive vector that bounds the spectral radius over that step
 
 
 class Walk(NamedTuple):
-    """How far a walk has come."""
+    """The state of a walk: its place on the path, and the phase of det T so far."""
 
-    position: Array  # along the path, in its own measure
+    position: Array  # in whatever coordinate the path uses
     matrix: Array  # T there
     phase: Array  # of det T there, unwrapped, to less than half a turn
     weights: Array  # near the Perron vector of |T⁻¹| E
     steps: Array
     moving: Array
     lost: Array
-    notes: Any = None  # whatever the path gathers on the way
+    notes: Any = None  # what the caller accumulates along the path, such as a forecast
 
     @classmethod
     def starting(cls, position: Array, matrix: Array, phase: Array, weights: Array, moving: Array) -> "Walk":
@@ -57,7 +57,7 @@ class Walk(NamedTuple):
 class SafeStep(NamedTuple):
     length: Array
     image: Array  # |T⁻¹| E times the weights
-    lost: Array  # whether no step can be vouched for
+    lost: Array  # whether no step can be proved safe
     notes: Any = None
 
 
@@ -91,7 +91,7 @@ def phase_change(inverse: Array, matrix: Array) -> Array:
 
 
 def roots_enclosed(linear: Linearisation, first_phase: Array, walk: Walk, log_s: Array) -> Array:
-    """The roots to the right of a finished walk and its mirror image. It began on the real axis, and ended at s."""
+    """The number of roots right of a finished walk, from the real axis to s, and of its mirror image."""
     symbols = linear.symbols
     at_infinity = symbols.whole_phase(log_s) + (jnp.diagonal(walk.matrix) * symbols.reciprocals(log_s)).imag.sum()
     last_phase = _unwrapped(invert_balanced(walk.matrix)[1], walk.phase)

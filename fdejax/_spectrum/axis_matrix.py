@@ -17,9 +17,9 @@ _LARGEST_LOG = 600.0  # exp overflows at 709, and its result is still to be mult
 
 
 class AxisMatrix(NamedTuple):
-    """T(iω), where delay k lags by the angle ω τ_k, plus a frozen angle, which does not follow ω, if there is one.
+    """T(iω), where delay k lags by the angle ω τ_k, plus an optional frozen angle that does not depend on ω.
 
-    A frozen angle sets in as ω exp(log_onset[k]), so that T(0) stays real. The same type holds a derivative of T.
+    That angle grows from 0 as ω exp(log_onset[k]), so that T(0) stays real. The same type holds a derivative of T.
     """
 
     linear: Linearisation
@@ -53,7 +53,7 @@ class AxisMatrix(NamedTuple):
         return self.angles(x)[1] ** 2 * (1 if kernels is None else 1 + (kernels.means > 0) / kernels.shapes)
 
     def lags(self, x: Array) -> Array:
-        """Each delay's factor."""
+        """Each delay's transfer function at s = i exp(x): the factor that multiplies its B_k."""
         angles = self.angles(x)[0]
         turned = jax.lax.complex(jnp.cos(angles), -jnp.sin(angles))
         return turned if self.linear.kernels is None else turned * jnp.exp(-self.dampings(x))

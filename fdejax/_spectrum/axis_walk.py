@@ -34,9 +34,9 @@ _LARGEST_EXPONENT = 99  # keeps e^h finite, as it may be multiplied by 0
 
 
 def count_unstable(axis: AxisMatrix, change: AxisMatrix | None = None, wanted: Array | bool = True) -> Count:
-    """The roots with Re s > 0 of a balanced linearisation and, given its derivative in a parameter, a forecast.
+    """Count the roots with Re s > 0 of a balanced linearisation. Its derivative `change` adds a forecast.
 
-    Under `jax.vmap` a loop's body also runs for points that have finished. Those say that no count is `wanted`.
+    Under `jax.vmap` a loop's body also runs for points that have finished. Those pass `wanted=False`.
     """
     linear = axis.linear
     radius, top_order, end = safe_radius(len(linear.now)), linear.orders.max(), log_root_bound(linear)
@@ -85,7 +85,7 @@ def _step_by_terms(
 
 def _longest_step(own: Array, lagged: Array, rates: Array, order: Array, radius: float) -> Array:
     """An h with own (e^(order h) - 1) + Σ lagged min(2, rates (e^h - 1)) ≤ radius, the best of three choices."""
-    weak = 4 * lagged * len(lagged) < radius  # such delays may turn freely, and take under half of the radius
+    weak = 4 * lagged * len(lagged) < radius  # a weak delay may turn by any angle: all take under half the radius
     turning, weak_part = jnp.where(weak, 0, lagged * rates).sum(), jnp.where(weak, 2 * lagged, 0).sum()
     room = radius - weak_part
     linear = jnp.maximum(radius / (own * order + (lagged * rates).sum()), room / (own * order + turning))
@@ -95,7 +95,7 @@ def _longest_step(own: Array, lagged: Array, rates: Array, order: Array, radius:
 
 
 def _step_by_slope(axis: AxisMatrix, x: Array, sizes: Array, weights: Array, radius: float) -> tuple[Array, Array]:
-    """The same from T's own slope and a bound on its second derivative.
+    """Like `_step_by_terms`, but from the slope of T as a whole and a bound on its second derivative.
 
     In a stage of fixed length, s and a delayed term all but cancel. Bounding each alone would give tiny steps.
     """

@@ -14,16 +14,16 @@ from jax import Array
 from fdejax._spectrum.linearisation import Linearisation
 from fdejax._spectrum.matrices import invert_balanced, magnitude, trace_of_product
 
-# Of the trapezoid rule on the unit circle. A root k radii away adds an error of k⁻¹².
+# The nodes of the trapezoid rule on the unit circle. A root k radii away adds an error of k⁻¹².
 NODES = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12)
 _ROUNDING = 1e-15  # of a term of T: a few units in the last place
 # The rest are empirical margins. Radii are in log s.
-_WIDEST, _SHRINK = 0.2, 8  # the first circle is the widest over the shrink, and narrower still where |s| τ is large
-_NARROWEST_SHARE, _NARROWEST = 1e-9, 1e-11  # relative to the widest, and absolute
+_WIDEST, _SHRINK = 0.2, 8  # the first radius is _WIDEST/_SHRINK, and smaller still where |s| τ is large
+_NARROWEST_SHARE, _NARROWEST = 1e-9, 1e-11  # the least radius: a share of the widest, plus an absolute part
 _WHOLE = 1e-9  # how far a count may be from a whole number
-_NODE_ERROR = 1e-13  # of a node's place. Over the radius, it adds to that
+_NODE_ERROR = 1e-13  # of a node's position. Divided by the radius, it adds to the error allowed in a count
 _NO_SPREAD = 1e-14  # a variance of the roots inside below which they are one root
-_MOST_NOISE = 0.05  # beyond which a count round a circle means nothing
+_MOST_NOISE = 0.05  # the relative error of det T beyond which a count round a circle means nothing
 
 
 class Circle(NamedTuple):
@@ -55,7 +55,7 @@ def _moments(linear: Linearisation, centre: Array, radius: Array) -> Array:
 
 
 def encircle(linear: Linearisation, log_root: Array) -> Circle:
-    """The widest circle round an approximate root that is far from every other."""
+    """The widest circle round an approximate root that stays far from every other root."""
     linear, log_root = jax.lax.stop_gradient((linear, log_root))
 
     def shrink(circle: Circle) -> Circle:

@@ -21,8 +21,8 @@ START_ANGLE = -0.0123456789
 _ROUNDING = 1e-14  # of an angle, relative to its terms: about 50 units in the last place
 _LEAST_OMEGA, _LARGEST_OMEGA = 1e-300, 1e300  # near the ends of floating point
 # Empirical margins.
-_LARGEST_ERROR = 1e-4  # of the pessimistic estimate; the true error is a hundred times smaller or so
-_AT_THE_START = 1e-8  # in turns: a crossing known to be this near the start is the start's own
+_LARGEST_ERROR = 1e-4  # allowed in the error estimate, which is about a hundred times the true error
+_AT_THE_START = 1e-8  # in turns: a crossing known to be this near the start counts as being at the start
 
 
 class Crossing(NamedTuple):
@@ -68,7 +68,7 @@ class Crossings(NamedTuple):
 
     @staticmethod
     def constant(count: Array, status: Array) -> "Crossings":
-        """For a factor that the delay does not enter."""
+        """A count with no crossings, for a factor that does not depend on the delay."""
         return Crossings(count, CrossingSequences(*[jnp.zeros(0)] * len(CrossingSequences._fields)), status)
 
     def count_at(self, value: Array | float) -> tuple[Array, Array]:
@@ -93,7 +93,7 @@ def first_of(factors: Sequence[Crossings], start: Array, stop: Array) -> Crossin
         sequences = crossings.sequences
         turns, margin = sequences.turns_at(start)
         values = (TURN * way * (jnp.floor(way * turns + margin) + 1) + sequences.angle) / sequences.rate
-        # A frequency that underflows, or a crossing that may be at the start or just after it, leaves the first open.
+        # The first crossing is in doubt if a frequency underflows, or one may be at the start or just after it.
         blurred = (jnp.abs(turns - jnp.round(turns)) <= margin) & (margin > _AT_THE_START)
         unsure = blurred | ~((sequences.omega > _LEAST_OMEGA) & (sequences.omega < _LARGEST_OMEGA))
         for j in range(len(values)):

@@ -8,7 +8,7 @@ from jax import Array
 
 from fdejax._jax.control import while_in_turns
 from fdejax._spectrum.family import Family, Probe
-from fdejax._spectrum.step_control import Step
+from fdejax._spectrum.step_control import ParameterStep
 
 _LOG_OF_ZERO = -1e300  # for ω = 0. Unlike -inf, it gives no NaN in a derivative
 # Empirical margins. Distances are relative to the parameter's scale, and shifts are in log ω.
@@ -19,15 +19,15 @@ _OUTSIDE = 1e-13  # how far beyond the step rounding may put a crossing that is 
 _SAME_FORECAST = 1.5  # forecasts within this ratio may be of one root
 
 
-class Event(NamedTuple):
+class AxisCrossing(NamedTuple):
     value: Array  # of the parameter
     log_omega: Array  # -inf for a real root
     explains: Array  # whether it lies in the step, and accounts for the whole jump
 
     @staticmethod
-    def none() -> "Event":
-        """For a step over which the count has not changed."""
-        return Event(jnp.array(jnp.nan), jnp.array(jnp.nan), jnp.array(False))
+    def none() -> "AxisCrossing":
+        """The placeholder for a step over which the count has not changed."""
+        return AxisCrossing(jnp.array(jnp.nan), jnp.array(jnp.nan), jnp.array(False))
 
     @property
     def is_pair(self) -> Array:
@@ -42,8 +42,8 @@ class _Newton(NamedTuple):
     steps: Array
 
 
-def locate_event(family: Family, step: Step, probe: Probe, jump: Array) -> Event:
-    """Search back from the `probe` at the step's end, where the count has changed by `jump`."""
+def locate_event(family: Family, step: ParameterStep, probe: Probe, jump: Array) -> AxisCrossing:
+    """Locate the crossing that changed the count by `jump`, searching back from the `probe` at the step's end."""
     forecast, direction = probe.forecast, step.direction
     # Only a real root changes the count by an odd number.
     real = (jump % 2 == 1) | is_real_root(-forecast.zero_root, forecast.last_crossing)
@@ -57,7 +57,7 @@ def locate_event(family: Family, step: Step, probe: Probe, jump: Array) -> Event
     slack = -_OUTSIDE * step.scale
     found &= (direction * (value - step.start) >= slack) & (direction * (step.end - value) >= slack)
     # A pair that crosses together with a real root must not pass as part of it.
-    return Event(value, log_omega, found & ((log_omega > -jnp.inf) | step.is_clear_of_pairs(probe)))
+    return AxisCrossing(value, log_omega, found & ((log_omega > -jnp.inf) | step.is_clear_of_pairs(probe)))
 
 
 def is_real_root(zero_root: Array, nearest: Array) -> Array:
@@ -69,7 +69,11 @@ def is_real_root(zero_root: Array, nearest: Array) -> Array:
 
 
 def _solve_for_crossing(
-    log_slopes: Callable[[Array, Array], tuple[Array, Array, Array]], value: Array, x: Array, jump: Array, step: Step
+    log_slopes: Callable[[Array, Array], tuple[Array, Array, Array]],
+    value: Array,
+    x: Array,
+    jump: Array,
+    step: ParameterStep,
 ) -> tuple[Array, Array, Array]:
     """Newton's method for det T(iω) = 0, in the parameter and x = log ω, with the multiplicity that `jump` implies.
 

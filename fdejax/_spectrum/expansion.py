@@ -11,28 +11,28 @@ import numpy as np
 from jax import Array
 
 _LARGEST_LOG = 600.0  # exp overflows at 709, and its result is still to be multiplied
-_WORST_ROOT = 1e8  # condition number: times rounding, it is 1e-8
-_FAST = 2  # radians for each unit of x. Empirical
+_WORST_ROOT = 1e8  # the largest condition number of a root. Times rounding, it is 1e-8
+_FAST = 2  # a row's angle is fast above this many radians for each unit of x. Empirical
 _DOMINANT = 0.9  # the most that the other terms may add up to, beside the leading one. Anything below 1 is safe
 
 
 class FrozenAngle(NamedTuple):
-    """An angle that does not follow ω. It sets in as ω exp(log_onset), so that det T(0) stays real."""
+    """A delay's angle, held constant in ω. It first grows from 0 as ω exp(log_onset), so that det T(0) stays real."""
 
     angle: Array
-    multiples: Array  # by how many of it each row of coefficients lags
+    multiples: Array  # each row of coefficients lags by this multiple of the angle
     log_onset: Array
 
     @property
     def set_in(self) -> Array:
-        """The x from which on it is constant."""
+        """The x beyond which the angle is constant."""
         return jnp.log(jnp.abs(self.angle)) - self.log_onset
 
 
 class Enclosure(NamedTuple):
-    """Each row's sum at x + h, for h up to some span, times a positive factor that all the rows share.
+    """Bounds on each row's sum at x + h, for h up to some span, times a positive factor that all rows share.
 
-    It is within `bends` h²/2 of `values` + h `slopes`. With its angle held still, the `own` ones take their place.
+    The sum is within `bends` h²/2 of `values` + h `slopes`. The `own_` fields apply if the row's angle is held still.
     """
 
     values: Array
@@ -41,11 +41,11 @@ class Enclosure(NamedTuple):
     own_slopes: Array
     own_bends: Array
     is_fast: Array  # whether the row's angle turns so fast that following it would keep the steps short
-    term_sizes: Array  # of the whole sum: its rounding error is relative to this
-    is_dominated: Array  # by the leading term, from x on, so that no root is further out
+    term_sizes: Array  # of the whole sum, whose rounding error is relative to this
+    is_dominated: Array  # whether the leading term dominates from x on, so that no root is further out
 
     def without_fast_rows(self) -> tuple["Enclosure", Array, Array]:
-        """The other rows, and a line that bounds the fast ones' moduli: its value and slope. The bends hold theirs."""
+        """The slow rows, and the value and slope of a line that, with the bends, bounds the fast rows' moduli."""
         values, slopes = (jnp.where(self.is_fast, 0, each) for each in (self.values, self.slopes))
         slow = self._replace(values=values, slopes=slopes, bends=jnp.where(self.is_fast, self.own_bends, self.bends))
         size, growth = (jnp.where(self.is_fast, modulus(each), 0).sum() for each in (self.values, self.own_slopes))
@@ -70,9 +70,9 @@ class Expansion(NamedTuple):
     """
 
     coefficients: Array
-    on_axis: Array  # the same times i^powers
+    on_axis: Array  # the coefficients times i^powers
     term_sizes: Array  # for each column: its rounding error is relative to this
-    log_sizes: Array  # their logarithms
+    log_sizes: Array  # the logarithms of the term sizes
     powers: Array
     lags: Array
     degrees: Array  # how many delays make up each lag, and at least 1
@@ -84,7 +84,7 @@ class Expansion(NamedTuple):
         return Expansion(coefficients, on_axis, term_sizes, jnp.log(term_sizes), powers, lags, degrees)
 
     def angles(self, x: Array) -> tuple[Array, Array]:
-        """By how much each row lags at s = i exp(x), and the derivative of that in x."""
+        """The angle by which each row lags at s = i exp(x), and its derivative in x."""
         angles = self.lags * jnp.exp(jnp.minimum(x, _LARGEST_LOG))
         if self.frozen is None:
             return angles, angles
@@ -132,7 +132,7 @@ class Expansion(NamedTuple):
         return (self.term_sizes * self.at(x).heights).sum() * jnp.maximum(bend / slope, 1) < _WORST_ROOT * slope
 
     def enclose(self, point: AxisPoint, span: Array) -> Enclosure:
-        """Taylor's theorem, term by term. Dividing by the mean power of s first leaves the least to bound."""
+        """Bound the rows over `span` by Taylor's theorem. Dividing by the mean power of s first tightens the bounds."""
         sizes, values, (angles, rates) = (
             jnp.abs(self.coefficients) * point.heights,
             self.rows(point),

@@ -25,11 +25,11 @@ MOST_STEPS = 2000  # empirical: the general method is then as quick
 FIRST_SPAN = 1.0
 
 
-class _Walk(NamedTuple):
+class _PhaseWalk(NamedTuple):
     point: AxisPoint
     span: Array  # the longest that the next step may be
-    last: Array  # det T where the walk was before
-    turns: Array  # round 0, counted as det T passes the negative real axis
+    last: Array  # det T at the previous point
+    turns: Array  # of det T round 0, counted as it passes the negative real axis
     steps: Array
     moving: Array
     lost: Array
@@ -37,16 +37,16 @@ class _Walk(NamedTuple):
 
 
 def count_unstable(expansion: Expansion, change: Expansion | None = None, wanted: Array | bool = True) -> Count:
-    """The roots with Re s > 0 and, given the expansion's derivative in a parameter, a forecast."""
+    """Count the roots with Re s > 0. The expansion's derivative in a parameter, `change`, adds a forecast."""
     at_zero, frozen = expansion.coefficients[:, 0].sum(), expansion.frozen
     fast_share = _OFF_TANGENT if change is None else _FAR_FROM_CROSSING
     if frozen is not None:
-        # Once the angle has set in, nothing happens until the powers of s are felt.
+        # Once the frozen angle is constant, det T hardly moves until the powers of s become significant.
         set_in = frozen.set_in
         settled = (expansion.coefficients[:, 0] * jnp.exp(-1j * frozen.multiples * frozen.angle)).sum()
         felt = expansion.log_flat_within(jnp.abs(settled) / 2)
 
-    def advance(walk: _Walk) -> _Walk:
+    def advance(walk: _PhaseWalk) -> _PhaseWalk:
         x, here = walk.point.x, expansion.enclose(walk.point, walk.span)
         value = here.values.sum()
         step = jnp.minimum(jnp.fmax(_step_near_tangent(here), _step_over_fast_rows(here, fast_share)), walk.span)
@@ -61,12 +61,12 @@ def count_unstable(expansion: Expansion, change: Expansion | None = None, wanted
             smooth_step = smooth_step_of_expansion(expansion, change, walk.point, modulus(value))
             forecast = updated_forecast(forecast, x, *expansion.log_slopes(change, walk.point), smooth_step)
         turns = walk.turns + _passages(walk.last, value)
-        return _Walk(
+        return _PhaseWalk(
             expansion.at(following), span, value, turns, walk.steps + 1, ~lost & ~here.is_dominated, lost, forecast
         )
 
     singular = ~(CLEAR_CONDITION * jnp.abs(at_zero) > expansion.term_sizes[0])
-    start = _Walk(
+    start = _PhaseWalk(
         point=expansion.at(expansion.log_flat_within(jnp.abs(at_zero) / 2, with_onset=True)),
         span=jnp.array(FIRST_SPAN),
         last=jnp.sign(at_zero) + 0j,
@@ -86,7 +86,7 @@ def count_unstable(expansion: Expansion, change: Expansion | None = None, wanted
 
 
 def next_span(step: Array, span: Array) -> Array:
-    """Bounds loosen as the span grows, so it is kept near the steps that they allow. Empirical."""
+    """The next span to enclose. Bounds loosen as it grows, so it stays near the steps they allow. Empirical."""
     return jnp.maximum(1.5 * step, jnp.sqrt(step * span))
 
 
@@ -95,7 +95,7 @@ def _step_near_tangent(here: Enclosure) -> Array:
     value, slope, bend = here.values.sum(), here.slopes.sum(), here.bends.sum()
     size, speed, product = modulus(value), modulus(slope), value.conj() * slope
     nearest = jnp.abs(product.imag) / speed
-    # The tangent is no nearer to 0 than that, nor than its own part along the present value.
+    # The tangent is no nearer to 0 than `nearest`, nor than its component along the present value.
     along = first_zero(_OFF_TANGENT * size, _OFF_TANGENT * product.real / size, bend)
     step = jnp.fmax(along, jnp.sqrt(2 * _OFF_TANGENT * nearest / bend))
     just_past = (_PAST_NEAREST * jnp.abs(product.imag) - product.real) / speed**2

@@ -18,23 +18,23 @@ from fdejax._spectrum.matrices import balancing, feedback_pairs, invert_balanced
 
 Form = TypeVar("Form", AxisMatrix, Expansion)
 
-# In place of a count, where there is no equilibrium and where the count is not known. Both are below any count, which
-# may be negative with a frozen angle.
+# These stand in for a count where there is no equilibrium, and where the count is unknown. Both are below any count,
+# which may be negative with a frozen angle.
 ABSENT, UNCLEAR = -1e9, -2e9
 
 
 def is_counted(count: Array) -> Array:
-    """Whether it is neither ABSENT nor UNCLEAR."""
+    """Whether `count` is a real count: neither ABSENT nor UNCLEAR."""
     return count > ABSENT
 
 
 class Probe(NamedTuple):
-    """All that is learnt at one value of the parameter."""
+    """The equilibrium, the count of unstable roots and the forecast at one value of the parameter."""
 
     value: Array
     equilibrium: Any
     unstable: Array  # the count of unstable roots
-    fault: Array  # the status that made it ABSENT or UNCLEAR
+    fault: Array  # the status that made the count ABSENT or UNCLEAR
     sizes: Array  # of T's entries, or of its determinant's coefficients
     forecast: Forecast
     walk_steps: Array
@@ -80,7 +80,7 @@ class Family(ABC, Generic[Form]):
 
     @abstractmethod
     def sizes(self, form: Form) -> Array:
-        """Numbers that leap if the equilibrium does."""
+        """The magnitudes of T's entries or coefficients, which jump if the equilibrium does."""
 
     @abstractmethod
     def _count(self, form: Form, change: Form, wanted: Array) -> Count: ...

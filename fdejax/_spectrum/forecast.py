@@ -24,7 +24,7 @@ _MATTERS = 0.5  # the size of a delay's terms, relative to det T, above which it
 
 
 class Forecast(NamedTuple):
-    """Distances in the parameter, from the roots that a walk has passed."""
+    """Predicted distances in the parameter to the nearest crossings, from the roots that a walk has passed."""
 
     next_crossing: Array
     last_crossing: Array  # backward, and positive
@@ -35,7 +35,7 @@ class Forecast(NamedTuple):
 
 
 class Count(NamedTuple):
-    """What a walk up the axis has found."""
+    """The result of a walk up the axis: the number of unstable `roots`, and a forecast if one was asked for."""
 
     roots: Array
     status: Array
@@ -44,14 +44,14 @@ class Count(NamedTuple):
 
 
 def forecast_at_origin(b: Array) -> Forecast:
-    """What b shows at s = 0: only when a real root passes through there."""
+    """The forecast from b at s = 0, which shows only when a real root passes through 0."""
     zero_root = -1 / b
     ahead, behind = (jnp.where(way * zero_root > 0, way * zero_root, jnp.inf) for way in (1, -1))
     return Forecast(ahead, behind, jnp.array(-jnp.inf), zero_root, jnp.array(jnp.inf), jnp.array(jnp.inf))
 
 
 def updated_forecast(known: Forecast, x: Array, a: Array, b: Array, smooth_step: Array) -> Forecast:
-    """Add what one point of the walk shows."""
+    """The `known` forecast, updated with the crossing that one more point of the walk predicts."""
     determinant = (a.conj() * b).imag
     distance, shift = a.imag / determinant, -b.imag / determinant
     # A root far up or down the axis also gives a solution, which means nothing.
@@ -89,7 +89,7 @@ def smooth_step_of_matrix(axis: AxisMatrix, change: AxisMatrix, x: Array, sizes:
 
 
 def smooth_step_of_expansion(expansion: Expansion, change: Expansion, point: AxisPoint, size: Array) -> Array:
-    """The same for det T multiplied out, given its `size` at that point."""
+    """Like `smooth_step_of_matrix`, for det T multiplied out, given its modulus `size` at that point."""
     terms = jnp.abs(expansion.coefficients) * point.heights
     growth = jnp.abs(change.coefficients) * point.heights + terms * jnp.abs(change.powers) * (jnp.abs(point.x) + 2)
     turning = jnp.abs(expansion.turning(change, point.x)) / expansion.degrees

@@ -1,10 +1,6 @@
-"""A linear delay equation, and its characteristic matrix T(s).
+"""A linear delay equation, and its characteristic matrix T(s), built from derivatives' symbols and transfer functions.
 
 The equation is asymptotically stable if every root of det T has Re s < 0, by Deng et al. (2007).
-
-The transfer functions of distributed delays.
-
-What each state's derivative becomes in the characteristic matrix, with bounds on it.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +17,7 @@ _MOST_UNROLLED = 8  # an integral alone is 21 delays, and each term is compiled 
 
 
 class Kernels(NamedTuple):
-    """Delay k has the transfer function exp(-s (τ_k - mean_k)) (1 + s mean_k/shape_k)^-shape_k.
+    """Delay kernels: delay k has the transfer function exp(-s (τ_k - mean_k)) (1 + s mean_k/shape_k)^-shape_k.
 
     A discrete delay has a mean of 0 here. If it is a node of a quadrature, then Σ excess_k B_k exp(-s τ_k) is the gap
     between that rule and a lower one, which stands for its error.
@@ -33,7 +29,7 @@ class Kernels(NamedTuple):
 
     @staticmethod
     def of(delays: Sequence[tuple[Any, Any, Any] | None]) -> "Kernels | None":
-        """From each delay's three numbers, or None for a discrete one. There are no kernels if all are discrete."""
+        """Build from each delay's (mean, shape, excess), or None if it is discrete. Returns None if all are."""
         if all(delay is None for delay in delays):
             return None
         return Kernels(*(jnp.array(column, float) for column in zip(*(d or _DISCRETE for d in delays), strict=True)))
@@ -51,7 +47,7 @@ def transfers(s: Array, delays: Array, kernels: Kernels | None) -> Array:
 
 
 class Symbols(NamedTuple):
-    """σ(s) = 1/(direct + scale s^-order), for each state. With no `direct` and `scale` it is s^order.
+    """The symbol of each state's derivative: σ(s) = 1/(direct + scale s^-order), or s^order without those two.
 
     A `direct` term bounds σ, so that with a delay the equation is neutral. Its order is then at most 1.
     """
@@ -127,7 +123,7 @@ class Linearisation(NamedTuple):
         return transfers(s, self.delays, self.kernels)
 
     def quadrature_gap(self, lags: Array) -> Array:
-        """The size of what each entry of T may lack through the quadrature of integrals, given each exp(-s τ_k)."""
+        """The estimated quadrature error of integrals in each entry of T, given each exp(-s τ_k)."""
         return jnp.abs(weighted_sum(lags * (0 if self.kernels is None else self.kernels.excess), self.delayed))
 
     def mapped(self, change: Callable[[Array], Array]) -> "Linearisation":
@@ -154,6 +150,6 @@ class Factor(NamedTuple):
     """A diagonal block of T."""
 
     states: tuple[int, ...]
-    delays: tuple[int, ...]  # those that appear in the block
+    delays: tuple[int, ...]  # the delays that appear in the block
     # With one order and at most one delay, of rank one, the determinant is P(s^α) + Q(s^α) exp(-sτ).
     is_polynomial: bool

@@ -67,10 +67,10 @@ def reweighted(linear: Linearisation, weights: Array) -> Linearisation:
 
 
 def balanced(linear: Linearisation) -> Linearisation:
-    """The same determinant, from entries of like size and without one-way couplings."""
+    """A copy with the same det T, but with entries of like size and without one-way couplings."""
     return reweighted(linear, jnp.multiply(*balancing(linear)))
 
 
 def rescaled(linear: Linearisation) -> Linearisation:
-    """Balanced, but with every coupling kept, as one that is zero may still have a derivative."""
+    """Like `balanced`, but every coupling is kept, as one that is zero may still have a derivative."""
     return reweighted(linear, balancing(linear)[0])

@@ -17,12 +17,12 @@ from fdejax._spectrum.matrices import magnitude
 
 # Limits on the work. Beyond them, inverting T at each frequency is as quick.
 _MOST_PRODUCTS, _MOST_TERMS = 60_000, 600
-_LEAST_PRODUCT = 1e-280  # of an entry from each row: near underflow
+_LEAST_PRODUCT = 1e-280  # the least product of one entry from each row that is safe from underflow
 _RANK_MARGIN = 1e-12  # relative to its terms, what elimination may leave of an entry that is zero. Empirical
 
 Monomial = tuple[int, ...]  # the powers of each distinct s^α, and then of each exp(-s τ_k)
-_Term = tuple[int, Monomial]  # of the minor whose columns are the bits of the number
-_Factor = tuple[int, int, Monomial]  # in a row of T: its column, its place in `_flat_entries`, and what it multiplies
+_Term = tuple[int, Monomial]  # a minor's columns, as the bits of a number, and one of its monomials
+_Factor = tuple[int, int, Monomial]  # a term in a row of T: its column, place in `_flat_entries`, and monomial
 
 
 class Recurrence(NamedTuple):
@@ -48,7 +48,7 @@ class Minors(NamedTuple):
     """How to multiply out the determinant of any linearisation with one pattern."""
 
     signed: Recurrence  # its places are (product of delays, product of powers of s)
-    unsigned: Recurrence  # the same with the delays left out
+    unsigned: Recurrence  # for the permanent, with the delays left out
     powers: np.ndarray  # (product of powers of s, state): how often that state's order stands for one of its kind
     lags: np.ndarray  # (product of delays, delay): the power of each exp(-s τ_k)
     ranks: tuple[tuple[int, int, np.ndarray, np.ndarray], ...]  # delay, the rank taken for it, its rows and columns
@@ -80,7 +80,7 @@ class Minors(NamedTuple):
 
 
 def plan_minors(pattern: np.ndarray, kinds: Sequence[int], ranks: Sequence[int]) -> Minors | None:
-    """For the `pattern` of A and each B_k, or None if that is too much work.
+    """Plan the expansion for the `pattern` of A and each B_k. Returns None if it would be too much work.
 
     `kinds[i]` is the first state that has the order of state i. No power of exp(-s τ_k) is above `ranks[k]`.
     """
@@ -161,7 +161,7 @@ def _recurrence(
 
 
 def _row_order(reads: np.ndarray) -> list[int]:
-    """Each next row is the one that opens the fewest new columns, which keeps the number of minors small."""
+    """An order of the rows in which each opens the fewest new columns, which keeps the number of minors small."""
     order: list[int] = []
     while left := [i for i in range(len(reads)) if i not in order]:
         opened = reads[order].any(axis=0)
@@ -170,7 +170,7 @@ def _row_order(reads: np.ndarray) -> list[int]:
 
 
 def _has_rank(matrix: Array, rank: int) -> Array:
-    """Whether that many steps of Gaussian elimination, with complete pivoting, leave only rounding."""
+    """Whether `rank` steps of Gaussian elimination, with complete pivoting, leave only rounding."""
     terms = abs(matrix)
     for _ in range(rank):
         is_pivot = np.arange(matrix.size).reshape(matrix.shape) == jnp.argmax(abs(matrix))

@@ -1,11 +1,10 @@
-"""Every crossing at any τ, where delay k is c_k + m_k u τ with whole m_k, and nothing else follows τ.
+"""Every crossing at any τ, where delay k is c_k + m_k u τ with whole m_k, and nothing else depends on τ.
 
-T is then periodic in the angle ωuτ, so one turn of that angle shows every frequency at which roots cross.
+T is then periodic in the angle ωuτ, so tracking one turn of that angle shows every frequency at which roots cross.
 
-Every crossing frequency where det T = P(s) + Q(s) exp(-sτ), with any orders and any other delays in P and Q.
-
-A root can be at iω only where |P| = |Q|, and crosses to the right if |P| - |Q| rises there, as in Zhou and Wang (2022)
-for polynomials. Each step goes to the first zero of a parabola that lies between that gap and 0. The steps are our own.
+No tracking is needed where det T = P(s) + Q(s) exp(-sτ), with any orders and any other delays in P and Q. A root can
+be at iω only where |P| = |Q|, and crosses to the right if |P| - |Q| rises there, as in Zhou and Wang (2022) for
+polynomials. Each step in ω goes to the first zero of a parabola between that gap and 0. The steps are our own.
 """
 
 import math
@@ -34,11 +33,11 @@ _UNFELT = 20  # in log s^α, below the walk's first step: e⁻²⁰ is 2e-9
 # Empirical.
 _STEPS_IN_A_PERIOD = 12  # at least. A step is then about half a radian
 _CROSSINGS_PER_STATE, _SPARE_CROSSINGS = 4, 32  # room in one period. A fixed delay beside the moving ones adds more
-_CROSSINGS_PER_DEGREE, _SPARE_IN_EXPANSION = 4, 20  # the same for the quick method, which need not hold the rare cases
+_CROSSINGS_PER_DEGREE, _SPARE_IN_EXPANSION = 4, 20  # likewise for the quick method, which may defer rare cases
 _SKEW = 0.00731  # radians at the highest frequency. Arbitrary, but less than the start angle
 _CROSSING_ERROR = 1e-12  # assumed, of a frequency that Newton's method has settled
 
-_ROUNDING = 1e-15  # of the gap, relative to its term sizes, which already count each factor of a product
+_ROUNDING = 1e-15  # of the gap |P| - |Q|, relative to its term sizes, which count each factor of a product
 # Empirical margins.
 _SIMPLE = 1e4  # how many times rounding the gap must grow to, on each side of a zero
 _OFF_THE_ZERO = 0.7  # of the safe step, on leaving a zero, so as not to land on the next
@@ -46,7 +45,7 @@ _LARGEST_ERROR = 1e-8  # of a frequency or an angle. The general method may do b
 
 
 def crossings_of_matrix(linear: Linearisation, multiples: np.ndarray, unit: Array, up_to: Array) -> Crossings:
-    """By the general method, complete up to `up_to`. The delays of `linear` are the c_k."""
+    """The crossings by the general method, complete up to `up_to`. The delays of `linear` are the c_k."""
     linear, skew = _skewed(linear, multiples, unit * up_to)
     flat_below = leave_origin(linear, jnp.log(linear.delays)).log_step
     log_onset = jnp.log(multiples) + _log_onset(flat_below, linear, unit * up_to)
@@ -58,7 +57,7 @@ def crossings_of_matrix(linear: Linearisation, multiples: np.ndarray, unit: Arra
 def crossings_of_expansion(
     minors: Minors, linear: Linearisation, multiples: np.ndarray, unit: Array, up_to: Array
 ) -> Crossings:
-    """The same from det T multiplied out. If that is linear in one exp(-sτ), no search is needed."""
+    """Like `crossings_of_matrix`, from det T multiplied out. If that is P + Q exp(-sτ), no tracking is needed."""
     turns = minors.lags @ multiples
     if is_searched := len(set(turns)) > 2:
         linear, skew = _skewed(linear, multiples, unit * up_to)
@@ -85,9 +84,9 @@ def crossings_of_expansion(
 
 
 def _skewed(linear: Linearisation, multiples: np.ndarray, longest: Array) -> tuple[Linearisation, Array]:
-    """With uτ lengthened by a little, which is returned too.
+    """The linearisation with uτ lengthened a little, and the amount added.
 
-    In x' = -A x(t - τ) all frequencies cross at one angle, and would pass for one repeated root. This parts them.
+    In x' = -A x(t - τ) all frequencies cross at one angle, and would pass for one repeated root. A skew separates them.
     """
     skew = jnp.minimum(_SKEW * jnp.exp(jnp.minimum(-log_root_bound(linear), _LARGEST_LOG)), longest / 2)
     return linear._replace(delays=linear.delays + multiples * skew), skew
@@ -98,9 +97,9 @@ def _fixed_equilibrium(_: Array) -> tuple[None, Array]:
 
 
 def _log_onset(flat_below: Array, linear: Linearisation, longest: Array) -> Array:
-    """The frozen angle must have set in at every frequency that can cross by the `longest` uτ.
+    """The log onset of the frozen angle, such that it is constant at every ω that can cross by the `longest` uτ.
 
-    With no such limit, it sets in where s^α is negligible beside what first moves T.
+    With no such limit, the angle sets in where s^α is negligible beside the terms that first change T.
     """
     return jnp.minimum(jnp.log(math.e * longest), _UNFELT / linear.orders.min() - flat_below)
 
@@ -121,11 +120,11 @@ def _through_one_turn(family: Family, capacity: int, unit: Array, skew: Array) -
     return found._replace(sequences=sequences._replace(angle=angle + omega * skew))
 
 
-class _Walk(NamedTuple):
+class _GapWalk(NamedTuple):
     point: AxisPoint
     span: Array
     side: Array  # the sign of |P| - |Q|
-    zeros: Array  # the x of each one found, and then NaN
+    zeros: Array  # the x of each zero of |P| - |Q| found, and then NaN
     found: Array
     steps: Array
     moving: Array
@@ -133,9 +132,9 @@ class _Walk(NamedTuple):
 
 
 def crossing_sequences(expansion: Expansion, in_q: np.ndarray, capacity: int) -> tuple[CrossingSequences, Array]:
-    """One for each ω at which |P| = |Q|, and whether those are surely all. `in_q` says which rows make up Q."""
+    """A sequence for each ω at which |P| = |Q|, and whether those are surely all. `in_q` marks the rows of Q."""
 
-    def advance(walk: _Walk) -> _Walk:
+    def advance(walk: _GapWalk) -> _GapWalk:
         x, here = walk.point.x, expansion.enclose(walk.point, walk.span)
         p, q = _parts(here.values, in_q)
         noise = _ROUNDING * (here.term_sizes + jnp.abs(x) * modulus(here.slopes).sum())  # x is rounded too
@@ -143,7 +142,7 @@ def crossing_sequences(expansion: Expansion, in_q: np.ndarray, capacity: int) ->
         side = jnp.where(arrived, -walk.side, walk.side)
         gap, slopes, bends = _gap_parabolas(here, in_q, side)
         step = jnp.nanmax(first_zero(jnp.where(arrived, 0, gap), slopes, bends))
-        if len(in_q) > 2:  # another delay
+        if len(in_q) > 2:  # P or Q holds another delay
             slow, fast, growth = here.without_fast_rows()
             slow_gap, slow_slopes, slow_bends = _gap_parabolas(slow, in_q, side)
             step = jnp.fmax(step, jnp.nanmax(first_zero(slow_gap - fast - noise, slow_slopes - growth, slow_bends)))
@@ -154,12 +153,14 @@ def crossing_sequences(expansion: Expansion, in_q: np.ndarray, capacity: int) ->
         zeros = jnp.where(arrived & (np.arange(capacity) == walk.found), x, walk.zeros)
         # Steps shrink towards a zero, and the first one beyond it can be long again.
         span = jnp.maximum(next_span(step, walk.span), jnp.minimum(walk.span, FIRST_SPAN / 4))
-        return _Walk(expansion.at(x + step), span, side, zeros, found, walk.steps + 1, ~lost & ~here.is_dominated, lost)
+        return _GapWalk(
+            expansion.at(x + step), span, side, zeros, found, walk.steps + 1, ~lost & ~here.is_dominated, lost
+        )
 
     gap = jnp.subtract(*map(jnp.abs, _parts(expansion.coefficients[:, 0], in_q)))
     is_apart = CLEAR_CONDITION * jnp.abs(gap) > expansion.term_sizes[0]
     point, none = expansion.at(expansion.log_flat_within(jnp.abs(gap) / 2)), jnp.array(0)
-    start = _Walk(
+    start = _GapWalk(
         point, jnp.array(FIRST_SPAN), jnp.sign(gap), jnp.full(capacity, np.nan), none, none, is_apart, ~is_apart
     )
     walk = jax.lax.while_loop(lambda walk: walk.moving, advance, start)

@@ -1,11 +1,10 @@
-"""The common case: det T = P(λ) + Q(λ) exp(-sτ) with λ = s^α, where real polynomials answer every question.
+"""Counts and crossings in the common case det T = P(λ) + Q(λ) exp(-sτ), with λ = s^α and real polynomials P and Q.
 
 The imaginary axis is the ray λ = r exp(iπα/2). A root can be on it only where |P|² - |Q|² = 0, which is a polynomial in
 r = ω^α, as in Zhou and Wang (2022). The count that the crossings start from is our own.
 
-Every positive root of a real polynomial, by steps that provably pass none.
-
-Each step goes to the first zero of a parabola that lies between the polynomial and the axis. The method is our own.
+Both need every positive root of a real polynomial. The search for those is our own, and provably passes none: each
+step goes to the first zero of a parabola that lies between the polynomial and the axis.
 """
 
 import functools
@@ -26,23 +25,23 @@ from fdejax._spectrum.linearisation import Factor, Linearisation
 # Empirical margins.
 _CLEAR = 10  # a value this many times its rounding error is not zero
 _RANK_ONE = 1e-11  # how nearly the two products of each 2 x 2 minor must agree
-_MOST_CANCELLATION = 1e10  # that is assumed in |P(0)|² - |Q(0)|²
+_MOST_CANCELLATION = 1e10  # the largest ratio of its terms to |P(0)|² - |Q(0)|² that is assumed
 
 Terms = dict[tuple[int, int], Any]  # (power of λ, power of exp(-sτ)) -> coefficient
 
 Total = TypeVar("Total")
 
 ROUNDING = 1e-14  # of a polynomial's value, relative to the sum of its terms' sizes: about 50 units in the last place
-# Empirical.
+# Empirical margins of the search for a polynomial's roots.
 _MOST_STEPS = 400  # from one root to the next
 _SPAN_GROWTH = 3  # how many times the last step the next parabola must hold for
-_NEAR_MISS = 0.1  # a discriminant above -this times the slope squared
+_NEAR_MISS = 0.1  # a parabola nearly meets 0 if its discriminant is above -_NEAR_MISS slope²
 _SIMPLE = 100  # how many times rounding the slope must be at a root
 _MOVING, _AT_ROOT, _PAST_ALL, _LOST = range(4)
 
 
 class QuasiPolynomial(NamedTuple):
-    """Coefficients run from the constant upward. P is monic, and Q is empty where there is no delay."""
+    """P and Q by their coefficients, from the constant upward. P is monic; Q is empty if there is no delay."""
 
     undelayed: list[Array]  # P
     delayed: list[Array]  # Q
@@ -138,7 +137,7 @@ def _size(value: Array | complex) -> Array:
 
 
 def _count_at_start(undelayed: list[Array], delayed: list[Array], order: Array) -> tuple[Array, Array]:
-    """The argument principle for R = P + Q exp(-i START_ANGLE), from the times that R passes a line through 0."""
+    """The count for R = P + Q exp(-i START_ANGLE), from R's passages of a line through 0, and if it is sure."""
     degree = len(undelayed) - 1
     if degree == 1 and not delayed:
         return jnp.where(undelayed[0].real < 0, 1.0, 0.0), (order < 2) | (undelayed[0].real < 0)
@@ -164,7 +163,7 @@ def _count_at_start(undelayed: list[Array], delayed: list[Array], order: Array) 
 
 
 def _crossing_sequences(undelayed: list[Array], delayed: list[Array], order: Array) -> tuple[CrossingSequences, Array]:
-    """One for each positive root of |P|² - |Q|², and whether all of those were found."""
+    """A sequence of crossings for each positive root of |P|² - |Q|², and whether all such roots were found."""
     slots = 2 * len(delayed)
     gap: list[Any] = [0.0] * (slots + 1)  # |P|² - |Q|²
     sizes: list[Any] = [0.0] * (slots + 1)

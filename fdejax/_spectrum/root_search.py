@@ -1,9 +1,8 @@
 """The rightmost roots: found by Newton's method from many starts, and accepted once a count shows none is missing.
 
 The search is in w = log s, where T has no branch cut, and in the upper half plane, as roots come in conjugates. Known
-roots are deflated. The count is by the argument principle, as in Delves and Lyness (1967); the starts are our own.
-
-The count of roots to the right of any vertical line, which confirms that a list of the rightmost is complete.
+roots are deflated, and the starts are our own. The count is of the roots to the right of a vertical line just left of
+the last one wanted, by the argument principle, as in Delves and Lyness (1967).
 """
 
 from typing import NamedTuple
@@ -45,22 +44,22 @@ _SPARE_SLOTS = 8
 _MOST_ROUNDS, _NEWTON_STEPS = 10, 40
 _TIED = 1e-10  # real parts that differ by less than this share of |s| cannot be parted by a line
 _LINE_OFFSET = 0.3  # of the gap to the next root, of |s| and of 1/τ: how far left of the last root the count is taken
-_STEPS_PAST_REPEATED = 200_000  # more for the count: det T is flat round a repeated root, which shortens the steps
+_STEPS_PAST_REPEATED = 200_000  # extra steps for the count, since det T is flat round a repeated root
 # The starts.
 _MODULI, _ANGLES = 24, np.array([0.1, 1.5, 2.3, 3.1])  # of a polar grid over the upper half plane
 _CHAIN_DEPTHS = np.array([0, -3, -8, -25])  # of Re s τ, along the chain of roots that a delay makes
 _LEAPS, _LEAP_RATIO = 14, 1.7  # geometric, up and down that chain
-_BESIDE = 4  # radii from a known root
+_BESIDE = 4  # how many of its circle's radii a start lies from a known root
 # Newton's method.
 _NEARLY_WHOLE = 0.1  # an estimate of the multiplicity this near a whole number is believed
-_CONVERGED, _CLOSE = 1e-12, 1e-4  # a last step, and one after which a singular T means the root itself
+_CONVERGED, _CLOSE = 1e-12, 1e-4  # a step that ends the search, and one after which a singular T is the root
 # Newton's steps never shrink below the mth root of rounding at a root of multiplicity m. Once they are this short,
 # and rounding is this share of det T, the search has arrived.
 _SHORT_STEP, _LOST_IN_ROUNDING = 1e-2, 0.3
 
 
 def count_right_of(linear: Linearisation, origin: Origin, edge: Array, spare_steps: Array) -> Array:
-    """The roots with Re s > edge, or NaN. Left of 0, the path first follows the cut from 0 to the line."""
+    """The number of roots with Re s > edge, or NaN. If edge < 0, the path first follows the cut out from 0."""
     left, radius, top_order = edge < 0, safe_radius(len(linear.now)), linear.orders.max()
     corner = edge * jnp.where(left, 1 + 1j * np.tan(PAST_CUT), 1)
     to_corner = jnp.abs(corner)  # positions are lengths along the path, from 0
@@ -122,7 +121,7 @@ class RootSet(NamedTuple):
 
     @property
     def within_contour(self) -> Array:
-        """The same, but counting those just past the cut too, as `count_right_of` does."""
+        """Like `on_principal_sheet`, but counting roots just past the cut too, as `count_right_of` does."""
         return self.multiplicity * jnp.where(self.circles.centre.imag < _SAME, 1, 2)
 
 
@@ -139,7 +138,7 @@ def rightmost(linear: Linearisation, count: int) -> tuple[RootSet, Array]:
         candidates = jnp.concatenate([known.circles.centre, _newton(linear, known, seeds)])
         found = _distinct(linear, candidates, slots)
 
-        # A point of a batch that is done gets no line, or it would walk again while the others search.
+        # A finished lane gets a NaN line, or it would repeat its count while the others search.
         parts = found.real_parts
         edge = jnp.where(done, jnp.nan, _line_left_of(found, parts, count, longest, outer))
         spare = jnp.where((found.multiplicity > 1).any(), _STEPS_PAST_REPEATED, 0)
@@ -156,7 +155,7 @@ def rightmost(linear: Linearisation, count: int) -> tuple[RootSet, Array]:
 
 
 def _line_left_of(found: RootSet, parts: Array, count: int, longest: Array, outer: Array) -> Array:
-    """A real part just left of the last root wanted. Without a delay there may be fewer, and it is left of them all."""
+    """The real part at which to count: just left of the last root wanted, or, with too few and no delay, of all."""
     enough = jnp.cumsum(found.on_principal_sheet) >= count
     last, size = parts[jnp.argmax(enough)], jnp.exp(found.circles.centre[jnp.argmax(enough)].real)
     gap = last - jnp.where(parts < last - _TIED * size, parts, -jnp.inf).max()
@@ -165,7 +164,7 @@ def _line_left_of(found: RootSet, parts: Array, count: int, longest: Array, oute
 
 
 def _seeds(linear: Linearisation, known: RootSet, inner: Array, outer: Array, count: int, attempt: Array) -> Array:
-    """Starts at every scale, along each delay's chain of roots, and beside the roots that are known."""
+    """Starting points at every scale, along each delay's chain of roots, and beside the known roots."""
     shift = (0.5 + _GOLDEN * attempt) % 1
     everywhere = (inner + (outer - inner) * (np.arange(_MODULI) + shift) / _MODULI)[:, None] + 1j * _ANGLES
     chain = _CHAIN_DEPTHS[:, None] + 1j * np.pi * (np.arange(count + 2) + shift)

@@ -12,13 +12,13 @@ from jax import Array
 
 from fdejax._core.codes import Status
 from fdejax._jax.control import select, while_in_turns
-from fdejax._spectrum.events import Event, is_real_root, locate_event
+from fdejax._spectrum.events import AxisCrossing, is_real_root, locate_event
 from fdejax._spectrum.family import ABSENT, UNCLEAR, Family, Probe, is_counted
-from fdejax._spectrum.step_control import Step, StepControl
+from fdejax._spectrum.step_control import ParameterStep, StepControl
 
 # Empirical.
 _MOST_COUNTS, _MOST_WALK_STEPS = 2000, 500_000
-_LEAP, _LEAP_FLOOR = 1e-4, 1e-9  # a change in an entry of T, relative to it and to the largest, that is no drift
+_LEAP, _LEAP_FLOOR = 1e-4, 1e-9  # an entry of T has jumped if it changes by these shares of itself and the largest
 
 
 class Changes(NamedTuple):
@@ -31,18 +31,18 @@ class Changes(NamedTuple):
 
 
 class Track(NamedTuple):
-    """What was found along the range."""
+    """The counts of unstable roots along the range, and where they change."""
 
     first: Array  # the count at the start, which may be ABSENT or UNCLEAR
     changes: Changes
     equilibrium: Any  # at the value reached
     reached: Array  # the last value examined: the stop, unless the changes filled up
     ended_clear: Array  # whether the count there was known
-    spent: Array  # whether it is UNCERTAIN only in that its budget ran out; all up to `reached` then stands
+    spent: Array  # whether the budget of steps ran out. The status is then UNCERTAIN, but all up to `reached` holds
     status: Array
 
 
-class _Point(NamedTuple):
+class _LastProbe(NamedTuple):
     """What the next step needs of the last probe that was accepted."""
 
     value: Array
@@ -65,16 +65,16 @@ class _Record(NamedTuple):
     recorded: Array
 
 
-class _Trial(NamedTuple):
+class _TriedStep(NamedTuple):
     """A step that has been tried, and the change in the count over it."""
 
-    step: Step
+    step: ParameterStep
     probe: Probe
     jump: Array
 
 
 class _Tracker(NamedTuple):
-    point: _Point
+    point: _LastProbe
     record: _Record
     limit: Array  # on the next step
     counts: Array
@@ -88,14 +88,14 @@ def track_count(
     """Go from `start` to `stop`, and record up to `capacity` changes, or only the crossings of a complex pair."""
     control = StepControl(start, stop, fewest_steps)
 
-    def propose(old: _Tracker) -> _Trial:
+    def propose(old: _Tracker) -> _TriedStep:
         point = old.point
         step = control.step_from(point.value, point.next_crossing, point.smooth_step, old.limit, old.counts == 0)
         probe = family.probe(step.end, step.direction, unfinished(old))
         jump = jnp.where(is_counted(point.unstable) & is_counted(probe.unstable), probe.unstable - point.unstable, 0)
-        return _Trial(step, probe, jump)
+        return _TriedStep(step, probe, jump)
 
-    def conclude(old: _Tracker, trial: _Trial, event: Event) -> _Tracker:
+    def conclude(old: _Tracker, trial: _TriedStep, event: AxisCrossing) -> _Tracker:
         point, record, starting, (step, probe, jump) = old.point, old.record, old.counts == 0, trial
         is_understood = jnp.where(probe.unstable == point.unstable, step.hides_no_pair(probe), event.explains)
         accepted = (point.unstable == UNCLEAR) | step.is_shortest | is_understood
@@ -112,13 +112,13 @@ def track_count(
         point, record, limit = select(accepted, taken, refused)
         return _Tracker(point, record, limit, old.counts + 1, old.walk_steps + probe.walk_steps, status)
 
-    def plain_step(carry: tuple[_Tracker, _Trial]) -> tuple[_Tracker, _Trial]:
+    def plain_step(carry: tuple[_Tracker, _TriedStep]) -> tuple[_Tracker, _TriedStep]:
         old = carry[0]
         trial = propose(old)
-        return select(trial.jump == 0, conclude(old, trial, Event.none()), old), trial
+        return select(trial.jump == 0, conclude(old, trial, AxisCrossing.none()), old), trial
 
     def past_next_event(old: _Tracker) -> _Tracker:
-        """The lanes of a batch locate their events together, which is far cheaper than each when it comes to one."""
+        """Go to the next crossing and locate it. A batch's lanes locate theirs together, which is far cheaper."""
         old, trial = while_in_turns(
             lambda carry: unfinished(carry[0]) & (carry[1].jump == 0), plain_step, (old, no_trial)
         )
@@ -140,34 +140,36 @@ def track_count(
     return Track(record.first, record.changes, point.equilibrium, point.value, point.unstable != UNCLEAR, spent, status)
 
 
-def _blank_trial(family: Family, start: Array) -> _Trial:
-    return _Trial(Step(*[jnp.zeros(())] * len(Step._fields)), family.blank_probe(start), jnp.zeros(()))
+def _blank_trial(family: Family, start: Array) -> _TriedStep:
+    return _TriedStep(
+        ParameterStep(*[jnp.zeros(())] * len(ParameterStep._fields)), family.blank_probe(start), jnp.zeros(())
+    )
 
 
 def _before_start(blank: Probe, start: Array, capacity: int) -> _Tracker:
-    """Nothing is known yet. The first count is made inside the loop, so that it is compiled only once."""
+    """The tracker before any count. The first count is made inside the loop, so that it is compiled only once."""
     changes = Changes(*[jnp.full(capacity, jnp.nan)] * len(Changes._fields))
     unknown, far, no, zero = jnp.array(UNCLEAR), jnp.array(jnp.inf), jnp.array(False), jnp.array(0)
-    point = _Point(
+    point = _LastProbe(
         start, blank.equilibrium, unknown, blank.sizes, next_crossing=far, smooth_step=far, near_zero_root=no
     )
     record = _Record(unknown, start, unknown, ever_present=no, changes=changes, recorded=zero)
     return _Tracker(point, record, limit=far, counts=zero, walk_steps=zero, status=jnp.int8(Status.OK))
 
 
-def _is_unexplained(old: _Tracker, probe: Probe, event: Event, jump: Array) -> Array:
-    """Whether a crossing may be missed. Without one, only an equilibrium's end, leap or zero root changes the count."""
+def _is_unexplained(old: _Tracker, probe: Probe, event: AxisCrossing, jump: Array) -> Array:
+    """Whether a crossing may be missed: in an UNCLEAR stretch, or a change that no crossing or jump in T explains."""
     before, after = old.point.sizes, probe.sizes
     leapt = (jnp.abs(after - before) > _LEAP * (after + before) + _LEAP_FLOOR * after.max()).any()
     through_unclear = (old.point.unstable == UNCLEAR) & is_counted(probe.unstable) & is_counted(old.record.clear_count)
     return ((jump != 0) & ~event.explains & ~leapt) | (through_unclear & ~old.point.near_zero_root)
 
 
-def _moved_to(probe: Probe, step: Step, old: _Point) -> _Point:
+def _moved_to(probe: Probe, step: ParameterStep, old: _LastProbe) -> _LastProbe:
     """The point that an accepted step ends on. Without a count, its forecasts mean nothing."""
     counted, forecast = is_counted(probe.unstable), probe.forecast
     near_zero_root = is_real_root(forecast.zero_root, forecast.next_crossing) & step.is_clear_of_pairs(probe)
-    return _Point(
+    return _LastProbe(
         value=probe.value,
         equilibrium=probe.equilibrium,
         unstable=probe.unstable,
@@ -178,7 +180,7 @@ def _moved_to(probe: Probe, step: Step, old: _Point) -> _Point:
     )
 
 
-def _extended(old: _Record, probe: Probe, event: Event, starting: Array, only_pairs: bool) -> _Record:
+def _extended(old: _Record, probe: Probe, event: AxisCrossing, starting: Array, only_pairs: bool) -> _Record:
     """The record with one more accepted step. A change with no crossing is put at the last value that had a count."""
     count, is_unclear, is_pair = probe.unstable, probe.unstable == UNCLEAR, event.is_pair
     changed = is_pair if only_pairs else (count != UNCLEAR) & (count != old.clear_count) & ~starting
