@@ -16,7 +16,7 @@ from fdejax._model.structure import find_structure
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 
-_LARGEST_MULTIPLE = 12  # a limit on the work, which grows with it
+_LARGEST_MULTIPLE = 12  # the work grows with the multiple, so it is limited
 _ROUNDING = 1e-14  # of a ratio of two slopes
 
 
@@ -62,6 +62,6 @@ def _is_affine(system: System, name: str) -> bool:
     def slopes(value: Array, _now: object, _past: object, p: Parameters) -> list[Array]:
         return jax.jvp(lambda value: system.delays(p | {name: value}), (value,), (jnp.ones(()),))[1]
 
-    # The parameter stands in for time, whose readers and switches `find_structure` follows.
+    # The parameter is passed as the time, because `find_structure` reports what reads time and switches on it.
     structure = find_structure(slopes, [], 0, system.zero_parameters())
     return not structure.depends_on_time and not structure.switch_count

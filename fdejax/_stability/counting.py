@@ -25,7 +25,7 @@ _TIED = 1e-14  # relative: delays that keep their proportions to within rounding
 
 
 def point_faults(system: System, p: Parameters, steady: SteadyState) -> list[tuple[Array, Array | Status]]:
-    """What stands in the way of any analysis, for `first_fault`."""
+    """The faults that prevent any analysis at this point, for `first_fault`."""
     return [(~system.is_valid(p), Status.INVALID_PARAMETER), (steady.status != Status.OK, steady.status)]
 
 

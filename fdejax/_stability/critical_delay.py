@@ -166,7 +166,7 @@ def along_delay(
     up_to: Array | float,
     values: Array,
 ) -> tuple[CriticalDelay, Stability]:
-    """Where `only_delays_follow`: the critical delay, and the stability at each of the parameter's `values`."""
+    """The critical delay, and the stability at each of the parameter's `values`, if `only_delays_follow`."""
     up_to = jnp.asarray(up_to, float)
     crossings = delay_crossings(route, system, choice, name, p, steady, jnp.fmax(up_to, jnp.nanmax(values)))
 
@@ -181,7 +181,7 @@ def along_delay(
 
 
 def _reported(point: HopfPoint) -> CriticalDelay:
-    """A crossing as users see it: τ* is inf where there is none."""
+    """The crossing as the public result, in which τ* is inf where there is none."""
     tau_star = jnp.where((point.status == Status.OK) & jnp.isnan(point.value), jnp.inf, point.value)
     return CriticalDelay(tau_star, point.omega, point.transversality, point.stable_at_start, point.status)
 

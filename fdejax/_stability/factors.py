@@ -18,9 +18,9 @@ from fdejax._stability.linearise import independent_states, linearise, pattern
 # Beyond these, a determinant written out term by term takes too long to compile.
 _MOST_STATES, _MOST_ENTRIES = 8, 25
 _RANK_ONE = 1e-12  # how nearly the two products of each 2 x 2 minor must agree. An empirical margin
-# Of det T in the exp(-s τ_k). Above it, as with many like towns, its terms cancel too far for a sum of them to serve.
+# The highest degree of det T in the exp(-s τ_k) to multiply out. Above it, as with many like towns, terms cancel badly.
 _HIGHEST_DEGREE = 4
-_NO_SINGULAR_VALUE = 1e-11  # relative to the largest. Empirical
+_NO_SINGULAR_VALUE = 1e-11  # a singular value below this share of the largest counts as 0. Empirical
 
 
 @remembered
@@ -84,7 +84,7 @@ def without_one_way_entries(system: System, linear: Linearisation) -> Linearisat
 
 
 def _has_many_groups(system: System, states: list[int]) -> bool:
-    """Every group counts as reading every other, and so full a matrix has too many terms."""
+    """Whether an indexed model is too large to multiply out. Its groups all count as reading one another."""
     return system.variables.is_indexed and len(states) > _MOST_STATES
 
 
@@ -98,7 +98,7 @@ def _coupled(system: System) -> np.ndarray:
 
 
 def _has_rank_one(system: System, time: float, states: tuple[int, ...], delay: int, entries: np.ndarray) -> bool:
-    """Whether the rank is one at arbitrary states and parameters. Each point that relies on it checks it again."""
+    """Whether a delay's block has rank one at arbitrary points. Each point that relies on that checks it again."""
     if min(entries.any(axis=0).sum(), entries.any(axis=1).sum()) == 1:
         return True
     samples = _sample_delay_matrices(system, time)[:, delay][:, states][:, :, states]

@@ -42,7 +42,9 @@ from fdejax._stability.linearise import LEAK, linearise, pattern
 from fdejax._stability.routes import DEFERRED, Route
 
 _FEWEST_STEPS = 32  # over the range of a parameter. Empirical
-_BESIDE_A_POLE = 1e-6  # of the parameter's own value, or of the range if that is smaller. Empirical
+_BESIDE_A_POLE = (
+    1e-6  # the start's offset from a pole: a share of the parameter's value, or of a smaller range. Empirical
+)
 
 Residual = Callable[[Array, Array], Array]  # (ω, value) -> a function of iω that has a simple zero at the crossing
 
@@ -97,7 +99,7 @@ def first_periodic_crossing(
     start: Array,
     stop: Array,
 ) -> HopfPoint:
-    """The same among the `delay_crossings`, where only delays move, so each ω recurs at evenly spaced values."""
+    """The first of the `delay_crossings`, where only delays move, so that each ω recurs at evenly spaced values."""
     crossing = first_of(crossings, start, stop)
     fixed = without_one_way_entries(system, linearise(system, choice.time, p, steady.state, leak=0))
 
@@ -156,7 +158,7 @@ def family_of(
     locate: Callable[[Array], tuple[Array, Array]],
     linear_at: Callable[[Array, Array], Linearisation],
 ) -> Family:
-    """The linear part along any path, in the form that the route counts roots of."""
+    """The linearisation along any path, as a matrix or multiplied out, whichever the route counts roots of."""
     # Under jit, each is traced once however many places call it.
     if minors := route.minors(system, time, whole(system)):
         return ExpansionFamily(jax.jit(locate), jax.jit(lambda value, near: minors.expand(linear_at(value, near))))
@@ -184,12 +186,12 @@ def track_parameter(
     track = track_count(family, start, stop, fewest_steps=_FEWEST_STEPS, capacity=capacity, only_pairs=only_pairs)
     if route is not Route.QUICK:
         return track
-    # A start with no count is let pass, as a root may be on the axis there. That is for the general method to say.
+    # Tracking tolerates a start with no count, as a root may be on the axis there. The general method decides that.
     return track._replace(status=jnp.where(track.first == UNCLEAR, jnp.int8(DEFERRED), route.deferring(track.status)))
 
 
 def _off_any_pole(system: System, time: float, name: str, p: Parameters, start: Array, stop: Array) -> Array:
-    """Where a rate is divided by the parameter, the count at 0 is its limit from within the range."""
+    """The start, moved just inside the range if it is 0 and a rate is divided by the parameter."""
     state = typical_sizes(*[vector_of(system.initial(p))] * 2) * np.random.default_rng(0).uniform(0.5, 0.9)
     beside = _BESIDE_A_POLE * jnp.sign(stop) * jnp.minimum(abs(stop), jnp.where(p[name] == 0, 1, abs(p[name])))
     is_finite = [
@@ -214,7 +216,7 @@ def transversality_at(system: System, time: float, name: str, p: Parameters, sta
 
 
 def _expansion_residual(expansion_at: Callable[[Array], Expansion], crossing: Crossing) -> Residual:
-    """det T itself, which serves only for a simple root."""
+    """det T itself as the residual. It is NaN unless the root is simple."""
     is_simple = jax.lax.stop_gradient(expansion_at(crossing.value)).has_simple_root(jnp.log(crossing.omega))
     return lambda omega, value: jnp.where(is_simple, 1, np.nan) * expansion_at(value).value(jnp.log(omega))
 
@@ -253,7 +255,7 @@ def _with_derivatives(system: System, crossing: Crossing, residual: Residual, ne
         return jnp.stack([first * right[0] + second * right[1] for first, second in adjugate]) / determinant
 
     def without_leak(function: Callable[[Array], Array], found: Array) -> Array:
-        """The search let conserved integrals decay. One step of Newton's method takes that out again."""
+        """Undo the search's artificial decay of conserved integrals, by one step of Newton's method."""
         if not conserved_integrals(system).pivots:
             return found
         value, slope = jax.linearize(function, found)

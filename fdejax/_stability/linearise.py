@@ -100,5 +100,5 @@ def pattern(system: System) -> np.ndarray:
 
 
 def _on_the_hosts(system: System) -> np.ndarray:
-    """The diagonal entries of an epidemic model's uninfected states."""
+    """A mask of the diagonal entries of an epidemic model's uninfected states."""
     return np.diag(~np.isin(range(len(system.states)), system.infected) & bool(system.infected))

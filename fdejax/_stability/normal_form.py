@@ -29,7 +29,7 @@ from fdejax._stability.linearise import independent_states, linearise
 
 _PHASES = np.exp(2j * np.pi * np.arange(5) / 5)  # enough to tell apart the harmonics that are needed
 _RESONANT = 1e-3 * WORST_CONDITION  # a condition of T(2iω) at which 2iω counts as a root. An empirical margin
-_ASIDE, _CONTINUOUS = 1e-10, 1e-5  # beyond the error of an equilibrium, and a relative change over that. Empirical
+_ASIDE, _CONTINUOUS = 1e-10, 1e-5  # an offset beyond an equilibrium's error; the relative change allowed. Empirical
 _BARELY, _ROUNDING = 1e-80, 1e-13  # the first moves only a state that is exactly 0, whose units are unknown
 
 
@@ -126,7 +126,7 @@ def _is_thrice_differentiable(rates: Callable[[Array], Array]) -> Array:
 
 
 def _rates_round_a_cycle(system: System, time: float, p: Parameters, omega: Array, values: Array) -> Array:
-    """At each of the phases, given the stacked values there. A gamma delay filters each harmonic of its signal."""
+    """The rates at each phase, given the stacked values there. A gamma delay filters each harmonic of its signal."""
     if not system.averages:
         return jax.vmap(functools.partial(stacked_rates, system, time, p))(values)
     kernels = Kernels.of([(average.mean(p), average.shape(p), 0.0) for average in system.averages])

@@ -31,7 +31,7 @@ from fdejax._stability.counting import point_faults
 from fdejax._stability.factors import without_one_way_entries
 from fdejax._stability.linearise import independent_states, linearise
 
-_LARGEST_COUNT, _MOST_LINES = 200, 4  # limits on the work. The second is of directions along which hosts are neutral
+_LARGEST_COUNT, _MOST_LINES = 200, 4  # limits on the work: roots asked for, and neutral directions of the hosts
 # Empirical margins.
 _LEAK = 1e-6  # more than a count needs, since the search must find the leak's own root through the rounding
 _WHOLE = 1e-3  # how far a count round a circle may be from a whole number
@@ -105,7 +105,7 @@ def _roots(system: System, choice: Choice, count: int, p: Parameters) -> Roots:
 
 
 def _without_leaks(linear: Linearisation, found: RootSet, leaks: int) -> tuple[Array, Array]:
-    """How many roots each entry stands for once the leak is taken away, and whether only its own roots went with it."""
+    """How many roots each entry stands for without the leak, and whether only the leak's own roots were dropped."""
     left = jax.vmap(functools.partial(contour.count_inside, linear))(found.circles)
     listed = found.on_principal_sheet
     gone = (listed > 0) & ~(abs(left - found.multiplicity) < _WHOLE)

@@ -43,7 +43,7 @@ class Route(Enum):
         return minors_of(system, time, factor) if self is Route.QUICK and not factor.is_polynomial else None
 
     def deferring(self, status: Array, cause: Array | Status = Status.OK) -> Array:
-        """The quick method leaves every doubt to the general one, unless the equilibrium's status is its `cause`."""
+        """The status, with each doubt of the quick method DEFERRED, unless the equilibrium's status is its `cause`."""
         if self is not Route.QUICK:
             return status
         is_doubt = (status == Status.UNCERTAIN) | (status == Status.DEGENERATE)
@@ -51,20 +51,20 @@ class Route(Enum):
 
 
 def route_at_point(system: System, time: float) -> Route:
-    """For a count of roots: both methods if the model's structure suits the quick one."""
+    """The route for a count of roots: both methods if the model's structure suits the quick one."""
     suits = any(Route.QUICK.minors(system, time, factor) for factor in factors(system, time))
     return Route.BOTH if suits else Route.GENERAL
 
 
 def route_along(system: System, choice: Choice, name: str) -> Route:
-    """The same for a search along a parameter."""
+    """The route for a search along the parameter `name`."""
     if delay_multiples(system, choice, name):
         return route_at_point(system, choice.time)
     return route_of_tracking(system, choice.time)
 
 
 def route_of_tracking(system: System, time: float) -> Route:
-    """The same for counts with forecasts, which take det T as one factor."""
+    """The route for counts with forecasts, which take det T as one factor."""
     return Route.BOTH if minors_of(system, time, whole(system)) else Route.GENERAL
 
 
@@ -75,7 +75,7 @@ def is_deferred(result: Any) -> Array:
 
 
 def by_route(route: Route, compute: Callable[[Route], Tree]) -> Tree:
-    """Inside a program: `compute` by one method, or by one and then the other."""
+    """Inside a traced program, `compute` by the route's method. BOTH runs the general one only where deferred."""
     if route is not Route.BOTH:
         return compute(route)
     quick = compute(Route.QUICK)
@@ -83,7 +83,7 @@ def by_route(route: Route, compute: Callable[[Route], Tree]) -> Tree:
 
 
 def call_by_route(route: Route, program: Callable[..., Tree], *arguments: Any) -> Tree:
-    """Outside: `program(route, *arguments)`, with a program for each method where the values can be seen."""
+    """Call `program(route, *arguments)`. With concrete values, the general method is compiled only if needed."""
     leaves = [jax.lax.iota(np.int32, 1), *jax.tree.leaves(arguments)]
     if route is not Route.BOTH or any(isinstance(x, jax.core.Tracer) and x.to_concrete_value() is None for x in leaves):
         return program(route, *arguments)
@@ -94,7 +94,7 @@ def call_by_route(route: Route, program: Callable[..., Tree], *arguments: Any) -
 
 @dataclass(frozen=True)
 class _Deferring:
-    """A kernel by the quick method, and which of its lanes it has deferred."""
+    """Wraps the quick method's batch function so that it also returns which lanes it has deferred."""
 
     kernel: Kernel
 
@@ -104,6 +104,6 @@ class _Deferring:
 
 
 def plan_by_route(route: Route, system: System, kernel_for: Callable[[Route], Kernel], **details: Any) -> Plan:
-    """The plan of a sweep, with a kernel for each method."""
+    """The plan of a sweep, with a batch function for each method."""
     stages = Stages(_Deferring(kernel_for(Route.QUICK)), kernel_for(Route.GENERAL)) if route is Route.BOTH else None
     return analysis_plan(kernel_for(route), system, stages=stages, **details)

@@ -83,7 +83,7 @@ def stability_windows(
 def changes_up_to(
     system: System, choice: Choice, name: str, p: Parameters, limit: float, *, every: bool
 ) -> Iterator[Change]:
-    """The count at 0, and its changes: `every` one, or those before it has risen clear of zero for good."""
+    """The count at 0, then its changes. Unless `every` is wanted, they may stop once it cannot return to 0."""
     if only_delays_follow(system, choice, name):
         return _periodic_changes(system, choice, name, p, limit, every)
     return _tracked_changes(system, choice, name, p, limit)
@@ -112,7 +112,7 @@ def _periodic_changes(
     sequences = jax.tree.map(lambda *parts: np.concatenate(parts), *(factor.sequences for factor in factors))
     used = sequences.jump != 0
     rate, angle, jump = sequences.rate[used], sequences.angle[used], sequences.jump[used]
-    passed = np.floor(np.add(*sequences.turns_at(0.0)))[used]  # one at 0 is behind us
+    passed = np.floor(np.add(*sequences.turns_at(0.0)))[used]  # a crossing at 0 counts as already passed
     count = sum(float(factor.base) for factor in factors) + jump @ passed
     # The count keeps within Σ |jump| of a line. Once that has risen clear of zero, there is no further window.
     growth = jump @ rate / TURN
