@@ -1,14 +1,12 @@
 """Every endemic state on the branch that leaves the disease-free one.
 
-Multiply the new infections by κ in the infected equations. The equilibria then form a curve that starts at the
-disease-free state with κ = 1/R0, and the model's own endemic states are where κ = 1. The curve is followed by
-pseudo-arclength continuation, with the tangent predictor and Newton corrector of Allgower and Georg (1990). Working in
-the logarithms of the states and of κ keeps every state positive, and does not depend on units. The use of κ, and the
-test that no pair of crossings is skipped, are our own.
+Multiply the new infections by κ in the infected equations. The equilibria then form a curve that leaves the
+disease-free state at κ = 1/R0, along the Perron vector of V⁻¹ F, and the model's own endemic states are where κ = 1.
+The curve is followed by pseudo-arclength continuation, with the tangent predictor and Newton corrector of Allgower and
+Georg (1990). Working in the logarithms of the states and of κ keeps every state positive, and does not depend on
+units. The use of κ, and the test that no pair of crossings is skipped, are our own.
 
 Each turn of the loop is one correction, so that the points of a batch never wait for one another's corrector.
-
-Where the branch of endemic states leaves the disease-free state: along the Perron vector of V⁻¹ F, at κ = 1/R0.
 """
 
 from typing import NamedTuple
@@ -24,7 +22,7 @@ from fdejax._numerics.inverse import apply, invert
 from fdejax._numerics.newton import Residual, positive_sizes, value_and_jacobian
 from fdejax._numerics.perron import perron_vector
 
-# All are empirical margins.
+# The start of the branch. All are empirical margins.
 _RARE = 1e-40  # of the population: the number infected at which F and V are taken
 _NO_SHARE = 1e-100  # an entry of the Perron vector below this is a zero that the squarings have not quite reached
 _SHARE_OF_DISTANCE = 0.1  # of |log κ|: how far κ may move up to the first point
@@ -32,7 +30,7 @@ _LEAST_CHANGE, _MOST_CHANGE = 1e-9, 0.01  # relative, of the rates and the uninf
 _MOST_INFECTED = 0.01  # of the population, at that point
 _LARGEST_CAPACITY = 1e9  # relative to the population
 
-# Lengths and corrections are in logarithms. Every value is an empirical margin, not derived.
+# Along the branch, lengths and corrections are in logarithms. Every value is an empirical margin, not derived.
 # The corrector.
 _LARGEST_CORRECTION = 2  # a larger one is scaled down to this
 _TOLERANCE = 0.1  # times √|log κ|: the error left after a correction is about its square, so κ - 1 has the right sign
@@ -57,12 +55,12 @@ _HOPELESSLY_SHORT = 0.01 * _SHORTEST
 _MOST_TURNS = 800
 
 # The end of the branch. Numbers infected are relative to the start's `capacity`.
-_FAR_ABOVE_ONE, _FAR_BELOW_ONE = 1e4, 1e12  # infected, with κ on that side of 1, unless κ still falls
+_FAR_ABOVE_ONE, _FAR_BELOW_ONE = 1e4, 1e12  # the numbers that end it above and below κ = 1, unless κ still falls
 _FALLING = -1e-3  # the slope of log κ that counts as falling
 _FAR_IN_ANY_CASE = 1e16  # 1/rounding: the uninfected are lost beside so many
 _COLLAPSED = 1e-13  # of a state's peak: the branch has run into a smaller face
 _STALLED = 0.1  # the slope of log infected below which they have stopped growing
-_RUNAWAY = 10  # of log κ, above both 0 and its start
+_RUNAWAY = 10  # log κ runs away once it is this far above both 0 and its start
 
 
 class BranchStart(NamedTuple):
@@ -106,13 +104,13 @@ def start_of_branch(problem: SteadyStateProblem, present: Array, disease_free: A
 
 
 def _tangent(jacobian: Array, infected: np.ndarray, shares: Array, disease_free: Array) -> Array:
-    """The change of every state for one more infected, shared out so, with the uninfected equations kept at rest."""
+    """The change of every state for one more infected, split by `shares`, with the uninfected equations at rest."""
     bordered = jnp.where(infected[:, None], jnp.eye(len(shares)), jacobian)
     tangent = apply(invert(bordered, positive_sizes(disease_free))[0], shares)
     return jnp.where(infected, shares, jnp.where(disease_free > 0, tangent, jnp.maximum(tangent, 0)))
 
 
-class Branch(NamedTuple):
+class EndemicBranch(NamedTuple):
     guesses: Array  # (slots, states): near the crossings of κ = 1 with the most infected, NaN for none
     started: Array  # whether there was a curve to follow
     finished: Array  # whether it was followed to its end
@@ -121,12 +119,12 @@ class Branch(NamedTuple):
 
 
 class _Continuation(NamedTuple):
-    """Points hold the states, then κ."""
+    """The state of the continuation loop. Each point holds the states, then κ."""
 
     last: Array  # the last point accepted
-    tangent: Array  # there, in logarithms, of length 1
-    point: Array  # the next, being corrected
-    length: Array  # of the step from one to the other
+    tangent: Array  # at `last`, in logarithms, of length 1
+    point: Array  # the next point, which is being corrected
+    length: Array  # of the step from `last` to `point`
     corrections: Array  # made so far to `point`
     peak: Array  # the largest value that each entry has had
     guesses: Array
@@ -138,7 +136,7 @@ class _Continuation(NamedTuple):
 class _Corrected(NamedTuple):
     point: Array
     tangent: Array  # scaled so that its product with the last tangent is 1
-    secant: Array  # its length, which is 1/cos of the angle between the two
+    secant: Array  # the tangent's length, which is 1/cos of the angle between the two tangents
     log_kappa: Array
     converged: Array
     diverged: Array
@@ -154,7 +152,7 @@ class _Chord(NamedTuple):
 
 def follow_branch(
     problem: SteadyStateProblem, present: Array, disease_free: Array, wanted: Array, slots: int
-) -> Branch:
+) -> EndemicBranch:
     """Continue from the disease-free state, with only the `present` states, until no crossing of κ = 1 can follow."""
     face, start = problem.on_face(present), start_of_branch(problem, present, disease_free)
     infected, per_capita = np.append(problem.infected, False), np.append(problem.differential, False)
@@ -205,14 +203,14 @@ def follow_branch(
     end = jax.lax.while_loop(lambda state: ~state.finished & (state.turns < _MOST_TURNS), turn, first)
     interior = jnp.all(~present | (end.peak[:-1] > 0))
     stalled = end.finished & (jnp.max(end.tangent * infected) < _STALLED)
-    return Branch(end.guesses, end.started, end.finished, interior, stalled)
+    return EndemicBranch(end.guesses, end.started, end.finished, interior, stalled)
 
 
 def _correct(equations: Residual, per_capita: np.ndarray, old: _Continuation) -> _Corrected:
     """One Newton step at right angles to the last tangent. The same bordered matrix gives the new tangent."""
     point, positive, sizes = old.point, old.point > 0, positive_sizes(old.point)
     f, jacobian = value_and_jacobian(equations, point)
-    # Dividing each rate by its own state hides the boundary, where it vanishes for no better reason.
+    # Each rate is divided by its own state, which removes the trivial roots on the boundary.
     in_logs = jacobian * sizes - jnp.eye(len(f), len(point)) * jnp.where(per_capita & positive, jnp.append(f, 0), 0)
     inverse = invert(jnp.vstack([in_logs, old.tangent]), jnp.ones(len(point)))[0]
     change, tangent = -apply(inverse[:, :-1], f), jnp.where(positive, inverse[:, -1], 0)
@@ -229,7 +227,7 @@ def _correct(equations: Residual, per_capita: np.ndarray, old: _Continuation) ->
 
 
 def _test_step(old: _Continuation, new: _Corrected) -> _Chord:
-    """The slopes at both ends bound how far log κ can stray from the chord, so that no pair of crossings is skipped."""
+    """Test a step for skipped crossings. The slopes at both ends bound how far log κ can stray from the chord."""
     before, after = jnp.log(old.last[-1]), new.log_kappa
     rise, crosses = after - before, (before > 0) != (after > 0)
     deviation = jnp.maximum(abs(old.length * old.tangent[-1] - rise), abs(old.length * new.tangent[-1] - rise))
@@ -258,7 +256,7 @@ def _keep_most_infected(guesses: Array, guess: Array, is_new: Array, infected: n
 
 
 def _longer_step(old: _Continuation, tangent: Array, log_kappa: Array, infected: np.ndarray) -> Array:
-    """The length that follows an accepted step: the fewer corrections that took, the longer."""
+    """The length of the step after an accepted one: the fewer corrections that took, the longer."""
     growth = jnp.where(old.corrections == 0, _GROWTH_AT_ONCE, jnp.where(old.corrections == 1, _GROWTH_AT_SECOND, 1))
     longest = (_LARGEST_CHANGE + abs(log_kappa)) / jnp.max(abs(tangent) * np.append(infected, True))
     return jnp.minimum(jnp.minimum(old.length * growth, longest), _LONGEST)

@@ -1,4 +1,4 @@
-"""The directions in which an equilibrium is free to slide: conserved totals, and states that only keep count."""
+"""The directions in which an equilibrium is not fixed: conserved totals, and states that only accumulate."""
 
 import functools
 
@@ -10,17 +10,17 @@ from fdejax._model.system import System
 from fdejax._model.totals import echelon
 from fdejax._numerics.derivatives import Parameters
 
-_CANCELS = 1e-14  # rounding
+_CANCELS = 1e-14  # of the slopes in a total: what rounding may leave of their sum
 
 
 def accumulating_variables(system: System) -> tuple[int, ...]:
-    """Those of an epidemic model that no rate reads, such as deaths. The analysis leaves them out."""
+    """The uninfected variables of an epidemic model that no rate reads, such as deaths. The analysis omits them."""
     return tuple(v for v in system.unread_variables if v not in system.infected_variables) if system.infected else ()
 
 
 @functools.lru_cache(maxsize=256)
 def accumulators(system: System) -> tuple[int, ...]:
-    """Their states."""
+    """The states of the `accumulating_variables`."""
     return system.variables.states_of(accumulating_variables(system))
 
 
@@ -61,7 +61,7 @@ def share_one_order(system: System, p: Parameters, weights: np.ndarray) -> Array
 
 
 def by_preference(system: System) -> list[int]:
-    """The states in the order in which they give up their equation to a total: accumulators first, infected last."""
+    """The states in the order in which a total replaces their equation: accumulators first, infected last."""
     return sorted(range(len(system.states)), key=lambda i: (i not in accumulators(system), i in system.infected))
 
 

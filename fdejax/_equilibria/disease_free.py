@@ -25,13 +25,13 @@ from fdejax._numerics.newton import (
 
 # Empirical.
 _PULL = 1e-9  # of the fastest rate: far above rounding, and far below any rate that matters
-_GROWS = 1e-9  # of a rate's terms, so that rounding never lets a neutral host in
-_HELD_BY_THE_PULL = 1e-3  # a share, far from both 1 and the pull
+_GROWS = 1e-9  # of a rate's terms: the least growth, so that rounding never introduces a neutral host
+_HELD_BY_THE_PULL = 1e-3  # a relative threshold, far from both 1 and _PULL
 _FEW_HOSTS = 1e-6  # of the largest initial value
 
 
 def find_disease_free(problem: SteadyStateProblem, near: Array | None = None) -> Root:
-    """The whole state, differentiable: what the user gave, and the rest from the flow, which starts `near` if given."""
+    """The disease-free state, differentiable: the user's values, and the rest by the flow, from `near` if given."""
     given = problem.system.disease_free(problem.p)
     reduced = replace(without_infection(problem), is_disease_free=True).holding(given)
     state, found = reduced.held_states, jnp.asarray(True)
@@ -43,7 +43,7 @@ def find_disease_free(problem: SteadyStateProblem, near: Array | None = None) ->
         pull = jnp.where(is_simple(search, y, search.initial), 0, _PULL * rate) * search.differential
         y = implicit_root(lambda z: reduced.residual(z) - pull * (z - start), y, positive_sizes(y))
         state = reduced.whole(_unless_it_leaps(y, start, reduced.residual(jax.lax.stop_gradient(y)), pull))
-    # Imported cases, or a slip in the user's own values, leave no disease-free equilibrium. Totals are theirs to set.
+    # Imported cases, or a slip in the user's values, leave no disease-free equilibrium. The user may set any total.
     whole = problem.without_derivatives()
     unsolved = ~np.isin(whole.unknown, reduced.unknown) & whole.differential
     at_rest = vanishes(whole, whole.pick(jax.lax.stop_gradient(state)), jnp.where(whole.infected, 0, whole.initial))
@@ -67,9 +67,9 @@ def _slope_unless_it_leaps(values: tuple[Array, ...], slopes: tuple[Array, ...])
 
 
 def is_on_a_line(problem: SteadyStateProblem, state: Array) -> Array:
-    """Whether this state is free of disease, with others beside it in each direction in which the hosts are neutral.
+    """Whether this is one of a line of disease-free states, in each direction in which the hosts are neutral.
 
-    With J their Jacobian and ε a faint pull, ε(ε - J)⁻¹ tends to a projector on those directions. It does not if a
+    With J the hosts' Jacobian and ε a faint pull, ε(ε - J)⁻¹ tends to a projector on those directions. It does not if a
     disturbance there grows in proportion to the time. At a fold it does, but the rates are not 0 further along.
     """
     hosts = replace(without_infection(problem), is_disease_free=True).without_derivatives()
@@ -86,7 +86,7 @@ def is_on_a_line(problem: SteadyStateProblem, state: Array) -> Array:
 
 
 def settle_hosts(hosts: SteadyStateProblem, start: Array) -> Root:
-    """Where the flow leads from `start`. A host that is absent but would grow there, as a predator may, is let in."""
+    """The equilibrium that the flow leads to from `start`. An absent host that would grow there is introduced."""
 
     def search(carry: tuple[Array, Array, Root]) -> tuple[Array, Array, Root]:
         turn, start, _ = carry
@@ -102,12 +102,12 @@ def settle_hosts(hosts: SteadyStateProblem, start: Array) -> Root:
 
 def without_infection(problem: SteadyStateProblem) -> SteadyStateProblem:
     """The smaller problem in which every infected state is 0."""
-    zeros = problem.system.variables.zeros()  # a traced zero would have a tangent, which a root of it turns into NaN
+    zeros = problem.system.variables.zeros()  # a traced zero would have a tangent, which √I would turn into NaN
     return problem.holding({variable: zeros[variable][()] for variable in problem.system.infected_variables})
 
 
 def initial_without_infection(problem: SteadyStateProblem) -> Array:
-    """The initial state with no infection. In a closed population, the infected rejoin those whom infection drains."""
+    """The initial state with no infection. In a closed population, the infected are moved to the susceptibles."""
     system = problem.system
     initial = vector_of(system.initial(problem.p))
     infected = np.isin(range(len(initial)), system.infected)

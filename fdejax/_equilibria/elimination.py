@@ -2,10 +2,8 @@
 
 Write each infected state as a multiple of the one that new infections enter, and divide the infected equations by
 that one. Under mass action the equations can then often be ordered so that each small block is linear in its own
-unknowns. That proves that there is at most one endemic state, and gives it with no search. The way that the order is
-found is our own.
-
-Which products of states appear in each equation, read off its traced program.
+unknowns. That proves that there is at most one endemic state, and gives it with no search. A method of our own
+finds the order from the products of states in each equation, which are read off its traced program.
 """
 
 import functools
@@ -35,7 +33,7 @@ Monomial = tuple[int, ...]  # the power of each state
 Terms = frozenset[Monomial] | None  # None for what is not a polynomial in the states
 
 _LINEAR = {"add", "add_any", "sub", "neg", "convert_element_type", "copy", "copy_p", *REARRANGING}
-# Limits on the work. Beyond them an equation counts as no polynomial, and the endemic state is searched for.
+# Limits on the work. Beyond them an equation counts as not polynomial, and the endemic state is searched for.
 _MOST_TERMS, _HIGHEST_POWER = 200, 4
 
 
@@ -87,7 +85,7 @@ def eliminate(problem: SteadyStateProblem, plan: Elimination) -> tuple[list[Arra
     exists, single = jnp.asarray(True), jnp.asarray(True)
     for block in plan.blocks:
         solution, inverse, homogeneous = _solve(problem, plan.entry, block, values)
-        # Solving again with what is known moved by rounding shows a singular block, and a number that is only noise.
+        # Solving again, with the known values perturbed by rounding, exposes a singular block or a value that is noise.
         other, other_inverse, _ = _solve(problem.without_derivatives(), plan.entry, block, perturbed)
         regular = _agree(inverse, other_inverse)
         fits = jnp.asarray(True)

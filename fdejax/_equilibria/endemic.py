@@ -18,14 +18,14 @@ from fdejax._numerics.newton import Root, cancels, error_bounds, find_root, posi
 
 # Empirical, and relative to the largest state.
 _NEGLIGIBLE = 1e-9  # a state below this need not be at rest
-_LEAST_INFLOW = 1e-12  # new infections over the longest delay
+_LEAST_INFLOW = 1e-12  # the fewest new infections over the longest delay that count as endemic
 _SEED = 1e-6  # the start for a state that begins at 0
 _FAR_ABOVE = 1e4  # the start for the infected above a curve that stalls
-_SLIPPED = 0.7  # of the infected at a crossing, which interpolation gives better than this
+_SLIPPED = 0.7  # a root with under this share of a crossing's infected belongs to a lower crossing
 
 
 class Candidates(NamedTuple):
-    """What the searches ended on, one in each row. The same state may come more than once."""
+    """The end point of each search, one in each row. The same state may come more than once."""
 
     values: Array  # the active states
     found: Array
@@ -65,7 +65,7 @@ def refine_endemic(
         found = find_root(
             problem, y, pseudo_transient=is_flow, non_negative=True, per_capita=problem.infected, wanted=is_wanted
         )
-        # The flow judges a state against the most that it has been. Newton's method finds the digits of what is left.
+        # The flow's tolerance is relative to each state's peak, so Newton's method follows to refine the small ones.
         return is_flow, jnp.asarray(False), found
 
     first = jnp.asarray(True), jnp.asarray(pseudo_transient), Root(guess, jnp.asarray(wanted))
@@ -127,7 +127,7 @@ def _search_face(problem: SteadyStateProblem, present: Array, slots: int, alone:
     wanted = jnp.where(is_above, branch.stalled, on_curve | ~(branch.finished & branch.interior & alone))
 
     def refine(slipped_from: Array, job: tuple[Array, ...]) -> tuple[Array, Root]:
-        """Newton's method may slip from a crossing down to the one below. The flow then starts again from there."""
+        """Refine one guess. If Newton's method slips to a lower crossing, the next flow restarts from that guess."""
         guess, is_flow, is_wanted, is_crossing = job
         tries_again = is_flow & jnp.any(slipped_from > 0)
         root = refine_endemic(problem, jnp.where(tries_again, slipped_from, guess), is_flow, is_wanted | tries_again)

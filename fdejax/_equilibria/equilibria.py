@@ -46,7 +46,7 @@ class EndlessList(FdejaxError):
     """New equilibria keep appearing, as those of sin(x) do."""
 
 
-class _Roots(NamedTuple):
+class _FoundRoots(NamedTuple):
     values: Array  # (count, active states)
     found: Array
     simple: Array
@@ -114,16 +114,16 @@ def isolated_equilibria(
 def _search(
     system: System, time: float, p: Parameters, initial: np.ndarray, bounds: Bounds
 ) -> tuple[list[np.ndarray], bool, bool]:
-    """Each root once; whether any were left out for lying on a line; and whether new ones stopped appearing."""
+    """The distinct roots; whether any were left out for lying on a line; and whether new ones stopped appearing."""
     principal, sizes, hosts_slide = jax.device_get(_principal_roots(system, time, p))
     starts = Starts(
         invariant_faces(system, time)[0], sizes, bounds, signed=not system.infected, few=system.has_large_arrays
     )
 
-    def roots_from(points: np.ndarray) -> _Roots:
+    def roots_from(points: np.ndarray) -> _FoundRoots:
         return jax.device_get(_scattered_roots(system, time, p, sizes, starts.present, starts.per_capita, points))
 
-    def inside(roots: _Roots, simple: bool) -> np.ndarray:
+    def inside(roots: _FoundRoots, simple: bool) -> np.ndarray:
         values = np.asarray(roots.values[roots.found & (roots.simple == simple)])
         return values[bounds.hold(values)]
 
@@ -131,7 +131,7 @@ def _search(
     kept = _joined([], inside(first, simple=True), sizes)
     wanted = 1 if len(kept) <= _SHORT_LIST else _QUIET_ROUNDS
     for _ in range(_MOST_ROUNDS):
-        # Only simple roots count now: these starts go so far out that a rate may be zero by underflow.
+        # Only simple roots count here: these starts go so far out that a rate may be zero by underflow.
         longer = _joined(kept, inside(roots_from(starts.further(kept)), simple=True), sizes)
         kept, wanted = longer, _QUIET_ROUNDS if len(longer) > len(kept) else wanted - 1
         if not wanted or len(kept) > _LONGEST_LIST:
@@ -146,7 +146,7 @@ def _near(others: Any, y: np.ndarray, tolerance: tuple[float, float], sizes: np.
 
 
 def _joined(known: list[np.ndarray], simple: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
-    """The known roots, and then each of the others once."""
+    """The `known` roots, followed by each new one among the `simple`, without repeats."""
     kept, left = [], np.vstack([*known, simple])
     while len(left):
         kept.append(left[0].copy())
@@ -174,12 +174,12 @@ def _sizes(problem: SteadyStateProblem, *states: Array) -> Array:
 
 
 @point_program(static=2)
-def _principal_roots(system: System, time: float, p: Parameters) -> tuple[_Roots, Array, Array]:
+def _principal_roots(system: System, time: float, p: Parameters) -> tuple[_FoundRoots, Array, Array]:
     """The roots that `equilibrium` chooses among, each state's size in them, and whether the hosts lie on a line."""
     problem = SteadyStateProblem.of(system, time, p)
     if not system.infected:
         y, found = find_nearby(problem, Choice("near", time))
-        roots = _Roots(y[None], found[None], is_simple(problem, y, problem.initial)[None])
+        roots = _FoundRoots(y[None], found[None], is_simple(problem, y, problem.initial)[None])
         return roots, _sizes(problem, jnp.where(found, y, jnp.nan)), jnp.asarray(False)
     disease_free, settled = find_disease_free(problem)
     if plan := plan_elimination(system, time):
@@ -188,7 +188,7 @@ def _principal_roots(system: System, time: float, p: Parameters) -> tuple[_Roots
     else:
         values, found, *_ = endemic_candidates(problem, _CURVE_SLOTS)
         simple = jax.vmap(lambda y: is_simple(problem, y, problem.initial))(values)
-    roots = _Roots(
+    roots = _FoundRoots(
         jnp.vstack([problem.pick(disease_free), values]),
         jnp.append(settled, found),
         jnp.append(True, simple),
@@ -206,17 +206,17 @@ def _scattered_roots(
     present: ArrayLike,
     per_capita: ArrayLike,
     starts: ArrayLike,
-) -> _Roots:
+) -> _FoundRoots:
     """Newton's method from each row of `starts`, on that row's face."""
     problem = SteadyStateProblem.of(system, time, p)
 
-    def search(present: Array, per_capita: Array, start: Array) -> _Roots:
+    def search(present: Array, per_capita: Array, start: Array) -> _FoundRoots:
         def attempt(_: Array, root: Root) -> Root:
             face, deflated = problem.on_face(present), per_capita & problem.differential
             y, found = find_root(face, root.value, per_capita=deflated, wanted=root.found)
             return Root(jnp.where(~per_capita & (abs(y) < _ZERO * sizes), 0, y), found)
 
-        # A search judges a state against the most that it has been, so a second finds the digits of a small one.
+        # A search's tolerance is relative to each state's peak, so a second search refines the small states.
         y, found = jax.lax.fori_loop(0, 2, attempt, Root(start, jnp.asarray(True)))
         # A face inside a line of equilibria, as S = 0 of an epidemic with no births, is not a point of its own.
         simple = is_simple(problem.on_face(present | ~problem.infected), y, sizes)
@@ -224,6 +224,6 @@ def _scattered_roots(
             found &= ~is_on_a_line(problem, problem.whole(y)) & ~is_a_mere_trace(problem, y)
         # A rate of one term, such as sin(x), has no other term to be small beside. Its slope stands in for one.
         at_rest = vanishes(problem, y, sizes * present) | (simple & present & cancels(problem, y))
-        return _Roots(y, found & jnp.all(at_rest & ((y >= 0) | (not system.infected))), simple)
+        return _FoundRoots(y, found & jnp.all(at_rest & ((y >= 0) | (not system.infected))), simple)
 
     return jax.vmap(search)(jnp.asarray(present), jnp.asarray(per_capita), jnp.asarray(starts))

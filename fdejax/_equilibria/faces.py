@@ -25,7 +25,7 @@ MOST_FACES = 1024  # each costs a search. This is ten states that can die out in
 _PROBES = 8  # random points, spread over four decades
 _ABSENT = 1e-150  # not zero, which would give 0/0 in a term such as S*I/N
 _ROUNDING = 1e-12  # of a rate's terms
-_FED = 1e-30  # a rate above this does not come from the absent states: a margin far from both them and 1
+_FED = 1e-30  # a rate above this does not come from the absent states: it is far from both _ABSENT and 1
 
 
 @remembered
@@ -56,7 +56,7 @@ def invariant_faces(system: System, time: float) -> tuple[np.ndarray, np.ndarray
     waiting = list(faces)
     while waiting:
         smaller = waiting.pop()
-        # A total cannot be empty. Filling one at a time spares all the ways in which several could be.
+        # A total cannot be empty. Filling the totals one at a time avoids listing every combination of empty ones.
         candidates = next((sorted(total) for total in totals if not total & smaller), active)
         for seed in (int(i) for i in candidates if i not in smaller):
             face, infects = close(smaller | {seed})
@@ -77,9 +77,9 @@ def _only(present: Collection[int], states: np.ndarray) -> np.ndarray:
 
 
 def _test_of_fading(system: System, time: float, states: np.ndarray, p: Parameters) -> Callable[[int, Any], bool]:
-    """Whether a state only drains on a face, and could not grow by itself on any other.
+    """A test of whether a state only drains on a face, and could not grow by itself on any other.
 
-    So do the recovered where nobody is infected. Such a face holds no equilibrium, and n groups have 2ⁿ of them.
+    The recovered do so where nobody is infected. Such a face holds no equilibrium, and n groups have 2ⁿ of them.
     """
     if not (system.variables.is_indexed and system.infected):
         return lambda state, face: False

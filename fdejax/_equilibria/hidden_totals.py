@@ -14,12 +14,12 @@ from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.newton import positive_sizes
 
 # Empirical.
-_SPARE_POINTS = 4  # beyond one for each state
+_SPARE_POINTS = 4  # random states to sample, beyond one for each state
 _CANCELS, _NO_WEIGHT = 1e-13, 1e-9  # of the terms of a total's rate
 
 
 def totals_at(system: System, time: float, p: Parameters) -> Array:
-    """Rows c with cᵀf = 0 at these parameters. Row j is 0 unless rate j is a sum of those before it, and then c_j = 1.
+    """Rows c with cᵀf = 0 at these parameters. Row j is 0 unless rate j combines earlier rates, and then c_j = 1.
 
     The rates at random states are made orthogonal one after another, and one that vanishes shows a total.
     """

@@ -1,4 +1,4 @@
-"""How a model's `infections` stand to its equations: whether each is part of its own, and where it comes back later.
+"""Whether each of a model's `infections` is a term of its own equation, and where it recurs with a delay.
 
 In a stage of fixed length T, those who entered as the flow F leave as a multiple of F(t - T). That copy is the same
 people, so it counts with the new infections and not with the transitions. The way that copies are found is our own.
@@ -36,7 +36,7 @@ class _Copy(NamedTuple):
 
 
 class Shares(NamedTuple):
-    """Entry (i, j) is for the copies of flow j in the equation of infected state i."""
+    """The size and timing of copies. Entry (i, j) is for those of flow j in the equation of infected state i."""
 
     share: Array  # negative for people who leave
     moment: Array  # each share times how long after the flow it comes
@@ -54,7 +54,7 @@ def refuse_stray_infections(system: System, time: float) -> None:
 
 
 def _is_typed_in_its_equation(system: System, variable: int) -> bool:
-    """The slopes cannot show this where the other terms read all that the entry does, as in b*I - b*I/R."""
+    """Whether the entry's terms are typed in its equation. Slopes cannot show that for b*I in b*I - b*I/R."""
     if len(system.rate_sources) != len(system.variables.names):
         return False
     rate, entry = system.rate_sources[variable], system.infection_sources[system.infected_variables.index(variable)]
@@ -75,7 +75,7 @@ def copied_shares(system: System, time: float, p: Parameters, state: Array | Non
     is_read = np.zeros((len(copies), *new.shape[1:]), bool)
     for mask, copy in zip(is_read, copies, strict=True):
         mask[tuple(np.transpose(copy.reads))] = True
-    # Over all the states that it infects through, since a rate such as one entry of a contact matrix may be 0.
+    # Sum over all the states that the flow infects through, since one entry of a contact matrix may be 0.
     original = jnp.where(is_read.any(axis=1, keepdims=True), new[flows], 0).sum(axis=2)
     copied = jnp.where(is_read, others[rows], 0).sum(axis=2)
     total = jnp.where(original.sum(axis=1) == 0, 1, original.sum(axis=1))
@@ -85,7 +85,7 @@ def copied_shares(system: System, time: float, p: Parameters, state: Array | Non
 
 
 def copied_entries(system: System, time: float) -> np.ndarray:
-    """Which slopes of the infected equations are such copies, by (now or delay, equation, infected state)."""
+    """Which slopes of the infected equations belong to copies, by (now or delay, equation, infected state)."""
     is_copy = np.zeros((1 + len(system.delay_names), *[len(system.infected)] * 2), bool)
     for copy in _survey(system, time)[1]:
         for lag, column in copy.reads:
@@ -129,7 +129,7 @@ def _survey(system: System, time: float) -> tuple[tuple[int, ...], tuple[_Copy, 
 
 
 def _strays(new: np.ndarray, others: np.ndarray) -> tuple[int, ...]:
-    """An entry that is part of its equation takes with it some state or parameter that the rest does not follow."""
+    """The stray entries. A true term moves with some state or parameter that the rest of its equation ignores."""
     change, left = abs(new[1:] - new[0]), abs(others[1:] - others[0])
     moves = (change > _UNMOVED * abs(new[0])) & (abs(new[0]) > np.sqrt(_RARE))
     is_stray = moves.any(axis=0) & ~(moves & (left <= _UNMOVED * abs(new[0]))).any(axis=0)
@@ -137,7 +137,7 @@ def _strays(new: np.ndarray, others: np.ndarray) -> tuple[int, ...]:
 
 
 def _copies(new: np.ndarray, others: np.ndarray, variables: int) -> tuple[_Copy, ...]:
-    """A copy keeps its ratio to the flow as any variable is nudged, and as something that moves the flow is."""
+    """The copies: slopes that keep their ratio to a flow as any variable is nudged, and as something moves the flow."""
     moves = abs(new[1:] / new[0] - 1) > _UNMOVED
     found: dict[tuple[int, int], list[tuple[int, int]]] = {}
     is_there = abs(others[0]) > _UNMOVED * abs(new[0]).max(axis=0)

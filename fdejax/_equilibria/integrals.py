@@ -26,7 +26,7 @@ from fdejax._numerics.derivatives import Parameters
 
 # Gauss-Legendre nodes for a history that varies, and for the second rule that checks the first.
 _NODES, _CHECKING_NODES = 32, 21
-_AGREEMENT = 1e-9  # between the two, relative to the states in the total. An empirical margin
+_AGREEMENT = 1e-9  # between the two rules, relative to the states in the total. An empirical margin
 
 
 class Integrals(NamedTuple):

@@ -2,7 +2,7 @@
 
 Near an equilibrium the absent states obey x' = (G - L) x, where G ≥ 0 is how they feed one another and L is diagonal.
 They grow if one does so alone, or if the spectral radius of G L⁻¹ is above 1. That is the threshold of van den
-Driessche and Watmough (2002), with G and L for F and V. Neither the orders nor the delays have a say in it.
+Driessche and Watmough (2002), with G and L for F and V. It depends on neither the orders nor the delays.
 """
 
 import jax.numpy as jnp

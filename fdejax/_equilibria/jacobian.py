@@ -42,9 +42,9 @@ _SMOOTH = {
 }
 _SMOOTH_AWAY_FROM_ZERO = {"div", "integer_pow"}
 # Empirical margins. Distances are relative to a state's size.
-_ON_THE_EDGE = 1e-14  # rounding
+_ON_THE_EDGE = 1e-14  # a state this near 0 is 0 but for rounding
 _NEAR_THE_EDGE, _NEARER = 1e-60, 1e-90  # far enough apart to tell a limit from a power of 0.001 or a logarithm
-_ASIDE = 1e-11  # beyond the error of an equilibrium
+_ASIDE = 1e-11  # the offset at which slopes are compared, which is beyond the error of an equilibrium
 _SETTLED = 1e-3  # a slope that changes less between the two distances from the edge has reached its limit
 _KINK, _JUMP = 1e-5, 1e-7  # of the largest effect of any state on that rate
 
@@ -120,7 +120,7 @@ def any_parameters(system: System, *shape: int) -> dict[str, np.ndarray]:
 
 
 def _is_never_negative(system: System, time: float, initial: Array) -> Array:
-    """Compartments are never negative. Nor are other states that start above zero, if none can pass it."""
+    """Which states are never negative: all of an epidemic model's, or those that start above 0 if none can pass 0."""
     if system.infected:
         return jnp.ones(len(initial), bool)
     return (initial > 0) & jnp.all(initial >= 0) & _keeps_its_signs(system, time)

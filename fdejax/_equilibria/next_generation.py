@@ -18,7 +18,7 @@ from fdejax._numerics.inverse import apply, invert, product
 from fdejax._numerics.perron import perron_root
 
 _ROUNDING = 4e-15  # of an entry, relative to its terms: about 20 units in the last place
-_FAINT_DECAY = 1e-8  # over the longest delay. Its error and that of rounding are then alike
+_FAINT_DECAY = 1e-8  # the decay over the longest delay, at which its error and that of rounding are alike
 
 
 class NextGeneration(NamedTuple):
@@ -88,5 +88,5 @@ def next_generation_at(problem: SteadyStateProblem, state: Array, *, is_equilibr
 
 
 def _without_residue(matrix: Array, term_sizes: Array) -> Array:
-    """The same infections, typed in another order, differ by rounding. Only the value is mended, not its derivative."""
+    """Zero what rounding leaves of equal terms typed in another order. The derivative is left as it is."""
     return matrix - jax.lax.stop_gradient(jnp.where(abs(matrix) <= _ROUNDING * term_sizes, matrix, 0))

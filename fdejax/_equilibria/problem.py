@@ -41,7 +41,7 @@ class SteadyStateProblem:
     system: System
     time: float
     p: Parameters
-    unknown: tuple[int, ...]  # states. They make up whole variables
+    unknown: tuple[int, ...]  # the states to be found, which make up whole variables
     held: Blocks  # every variable; the unknown ones are ignored
     present: Array | None = None  # if given, the other unknowns are absent: their equation is y = 0
     is_disease_free: bool = False  # see `gained_by_stages`
@@ -108,7 +108,7 @@ class SteadyStateProblem:
         return stacked_rates(self.system, self.time, self.p, at_rest(self.system, state))
 
     def breaks_a_total(self, state: Array) -> Array:
-        """Whether a total or an integral moves at this whole state. They were found from samples, which can miss."""
+        """Whether a total or an integral moves at this whole state. Both are found by sampling, which can err."""
         system = self.system
         weights = np.vstack([conserved_totals(system), conserved_integrals(system).weights])
         if not len(weights):
@@ -153,7 +153,7 @@ _Rows = Callable[[SteadyStateProblem, list[Array]], list[Array]]  # a block for 
 
 @functools.lru_cache(maxsize=1024)
 def _on_unknowns(rows: _Rows, system: System, time: float, unknown: tuple[int, ...], is_disease_free: bool) -> OfVector:
-    """The unknowns' `rows` as a function of them, and of the parameters and the held states."""
+    """The unknowns' `rows` as a function of the unknowns, and of the parameters and the held states."""
     zeros, own = system.variables.zeros(), system.variables.holding(unknown)
 
     def of_blocks(y: list[Array], others: tuple[Parameters, dict[int, Array]]) -> list[Array]:
@@ -169,7 +169,7 @@ def _on_unknowns(rows: _Rows, system: System, time: float, unknown: tuple[int, .
 def _with_totals(
     system: System, rows: list[Array], totals: np.ndarray, pivots: tuple[int, ...], levels: Blocks, state: Blocks
 ) -> list[Array]:
-    """The `rows`, with how far each total is from its level in place of its pivot's."""
+    """The `rows`, with each pivot's row replaced by how far its total is from its level."""
     if pivots and system.variables.is_indexed:
         places = np.arange(len(system.states))
         places[list(pivots)] = len(places) + np.arange(len(pivots))

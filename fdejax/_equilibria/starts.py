@@ -1,7 +1,4 @@
-"""Where each round of the search for every equilibrium starts Newton's method.
-
-The option `within`: a range for some of the states.
-"""
+"""The starts of Newton's method in each round of the search for every equilibrium, inside the ranges of `within`."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,10 +14,10 @@ Within = Mapping[str, Sequence[float]] | None
 
 _ON_AN_END = 1e-10  # relative: a root on an end may be found just beyond it. An empirical margin
 
-# All are empirical.
+# The starts. All are empirical.
 _STARTS = 1024  # in a round, shared among the faces
 _FEWEST_STARTS = 32  # on each face. A model with many groups gets no more, as each start costs n³
-_DECADES = -6, 10  # from a state's typical size, that the widest starts cover
+_DECADES = -6, 10  # the range of the widest starts, in decades from a state's typical size
 _BEYOND = 2.0  # how far the even starts reach, relative to the largest root known
 _JITTER = 0.05  # relative, of a start that mixes two known roots
 _SPREADS = 0.3, 3  # the least and most decades that a first start is scattered over
@@ -64,7 +61,7 @@ def _range(ends: Any, what: str) -> tuple[float, float]:
 
 
 class Starts:
-    """Row i of every round has the states `present[i]`. The draws are seeded, so a search can be repeated."""
+    """Draws each round's starts, of which row i has the states `present[i]`. It is seeded, so a search repeats."""
 
     def __init__(self, faces: np.ndarray, sizes: np.ndarray, bounds: Bounds, *, signed: bool, few: bool) -> None:
         self._each = _FEWEST_STARTS if few else max(_STARTS // len(faces), _FEWEST_STARTS)
@@ -91,7 +88,7 @@ class Starts:
             self._with_signs(self._sizes * self._factors() * 10 ** random.uniform(*_DECADES, (count, 1))),
             self._with_signs(self._sizes * 10 ** random.uniform(*_DECADES, one.shape)),
             self._with_signs(_BEYOND * np.maximum(abs(roots).max(axis=0), self._sizes) * random.random(one.shape)),
-            # Between two that attract there is usually one that does not.
+            # Between two equilibria that attract there is usually one that does not.
             one + (other - one) * random.random((count, 1)),
             crossed * random.normal(1, _JITTER, one.shape),
         ]
@@ -109,7 +106,7 @@ class Starts:
         )
 
     def _placed(self, starts: np.ndarray) -> np.ndarray:
-        """Move the starts onto their faces and inside the bounds. A finite range gets a quarter spread evenly."""
+        """Move the starts onto their faces and inside the bounds. In a finite range, a quarter are drawn uniformly."""
         low, high = self._bounds
         starts = np.where(starts < low, low + abs(starts), np.where(starts > high, high - abs(starts), starts))
         for i in np.flatnonzero(np.isfinite(high - low)):

@@ -35,7 +35,7 @@ class SteadyState(NamedTuple):
     state: Array  # (n,), NaN unless the status is OK. Accumulators keep their initial value
     status: Array
     scale: Array  # (n,) positive typical sizes, with no derivative
-    is_on_a_line: Array | bool = False  # of disease-free states, as where there are no births
+    is_on_a_line: Array | bool = False  # whether it is on a line of disease-free states, as with no births
 
 
 def find_steady_state(system: System, choice: Choice, p: Parameters) -> SteadyState:
@@ -58,7 +58,7 @@ def steady_state_parameters(system: System, choice: Choice) -> frozenset[str]:
 def resting_parameters(system: System, choice: Choice) -> frozenset[str]:
     """The `steady_state_parameters`, less those that only set the value of a conserved integral."""
     formulas = [*system.initial_formulas, *dict(choice.start).values()]
-    formulas += system.varying_lengths  # one that reads the future spoils the equilibrium
+    formulas += system.varying_lengths  # a varying delay that turns negative invalidates the equilibrium
     if choice.kind != "near":
         formulas += system.disease_free_formulas.values()
     if len(conserved_totals(system)) and (system.slope_formulas or not system.has_one_order):
@@ -120,7 +120,7 @@ def find_nearby(search: SteadyStateProblem, choice: Choice) -> Root:
 
     anywhere = typical_sizes(origin, origin) * np.random.default_rng(0).uniform(0.5, 1.5, len(origin))
     rates_at_zero = jnp.diagonal(jax.vmap(search.residual)(anywhere * (1 - np.eye(len(origin)))))
-    # Migration keeps populations positive, though none is held at zero. The flow settles what this suggests.
+    # Migration keeps populations positive without holding any at zero. If it seems to, the flow checks a negative root.
     seems_positive = jnp.all((origin >= 0) & (rates_at_zero >= 0)) & (not choice.start)
     lowest = (_EXTINCT if search.system.variables.is_indexed else -_EXTINCT) * origin
 
@@ -142,7 +142,7 @@ def find_nearby(search: SteadyStateProblem, choice: Choice) -> Root:
 def _misses_growth(search: SteadyStateProblem, origin: Array, named: np.ndarray, y: Array) -> Array:
     """Whether a population is extinct at `y` though it would grow.
 
-    If the caller `named` any states, only those count, and a start at which one is rare asks for its extinction.
+    If the caller `named` any states, only those count, and starting one rare means that its extinction is wanted.
     """
     extinct = (origin > 0) & (abs(y) < _EXTINCT * origin)
     edge = jnp.where(extinct, 0, y)
