@@ -21,7 +21,7 @@ class Harmonics:
     p: Parameters
     period: float
     highest: int  # K
-    samples: int  # of a rate in one period. Far more than 2K, so that a jump is well placed
+    samples: int  # how often a rate is sampled in a period. Far more than 2K, so that a jump is well placed
     shift: Any = 0.0  # s, for functions that are exp(st) times a periodic one
 
     @property

@@ -28,7 +28,7 @@ from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 from fdejax._thresholds.residents import RESTLESS, residents_rest
 
-_OBSTACLES = (  # to the conditions of `_invasion_number`, in their order
+_OBSTACLES = (  # why each condition of `_invasion_number` may fail, in their order
     "no equilibrium is found that attracts without those states",
     "their equations have no finite slope where they are absent, as with a root or a kink",
     "some births are negative, or one of those states lowers another other than through `births`",
@@ -46,7 +46,7 @@ def _plan(request: Request, *, births: Expressions, time: float | None = None) -
 def invasion_number(
     model: Model, params: Mapping[str, Any] | None = None, *, births: Expressions, time: float | None = None
 ) -> Array:
-    """R0's twin for any states: how many offspring one of them leaves, at the equilibrium that attracts without them.
+    """R0 for any rare states: how many offspring one of them leaves, at the equilibrium that attracts without them.
 
     `births` names those states, each with its rate of new members, or 0. They are to F V⁻¹ what `infections` are in
     `r0`, as in van den Driessche and Watmough (2002). Above 1 the states grow when rare. The result is NaN where it
@@ -64,7 +64,7 @@ def invasion_number(
 
 
 def _static(model: Model, births: Any, time: float | None) -> tuple[System, System | None, float]:
-    """The model in which the invaders are the infected, and the epidemic that goes on without them, if one does."""
+    """The system with the invaders as its infected; the epidemic without them, if there is one; and the time."""
     given = require_model(model)._definition
     births = by_variable(births, "births", model.states, given.indexing())
     if not births:
@@ -92,7 +92,7 @@ def _invasion_number(system: System, resident: System | None, time: float, p: Pa
     def compute(p: Parameters, _: None) -> tuple[Array, Array]:
         problem = SteadyStateProblem.of(system, time, p)
         start = initial_without_infection(problem)
-        if resident is not None:  # its own search finds an endemic state however slowly the flow would
+        if resident is not None:  # the endemic search succeeds even where the flow is too slow
             endemic = find_steady_state(resident, Choice("uninvadable", time), jax.lax.stop_gradient(p)).state
             places = np.array([system.states.index(name) for name in resident.states])
             start = start.at[places].set(jnp.where(jnp.isfinite(endemic), endemic, start[places]))

@@ -25,7 +25,7 @@ from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 from fdejax._thresholds.residents import RESTLESS, residents_rest
 from fdejax._thresholds.seasonal import MOST_INFECTED, OBSTACLES, seasonal_r0
 
-_OBSTACLES: tuple[str, ...] = (  # to the conditions of `_r0`, in their order
+_OBSTACLES: tuple[str, ...] = (  # why each condition of `_r0` may fail, in their order
     "there is no disease-free equilibrium. Imported cases, a population that grows for ever, a total that is lost to "
     "unequal orders, or a slip in `disease_free` would each leave none",
     "the infected equations have no finite slope at the disease-free state, as with a root of I or a kink",

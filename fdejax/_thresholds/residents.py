@@ -1,4 +1,4 @@
-"""Whether the residents stay at their equilibrium. If they cycle round it, a threshold taken there is no threshold."""
+"""Whether the residents stay at their equilibrium. If they cycle round it, a threshold there means nothing."""
 
 import functools
 from dataclasses import replace
@@ -27,10 +27,10 @@ from fdejax._stability.linearise import LEAK, independent_states, linearise, pat
 from fdejax._thresholds.fourier import Harmonics
 
 RESTLESS = "the residents do not stay at their equilibrium, but cycle or leave it. Simulate them with long_run"
-MOST_HOSTS = 8  # that follow the seasons. The work grows like the cube
-_FREQUENCIES, _OFF_THE_AXIS = 33, 1e-4  # along half a period of the axis, and the growth in a period that is let pass
+MOST_HOSTS = 8  # the most uninfected states that may follow the seasons. The work grows like their cube
+_FREQUENCIES, _OFF_THE_AXIS = 33, 1e-4  # samples in half a period of the axis; the growth per period that is ignored
 _SIZES = np.logspace(-6, 10, 17)  # of the random states at which the hosts' slopes are read
-_RARE, _FELT = 1e-150, 1e-30  # the number infected, which gives no 0/0; and a slope that does not come from them
+_RARE, _FELT = 1e-150, 1e-30  # a number infected that avoids 0/0; the least slope that does not come from it
 _ABSENT = 1e-20  # of the largest state: what a search leaves of one that dies out
 
 
@@ -39,13 +39,13 @@ def residents_rest(system: System, time: float, p: Parameters, state: Array) -> 
     if not may_oscillate(system, time):
         return jnp.asarray(True)
     p, state = jax.lax.stop_gradient((p, state))
-    # The leak of a line moves any root at 0 to the left, so a count fails only where the slopes cannot decide.
+    # With `is_on_a_line`, a leak moves any root at 0 to the left, so a count fails only where slopes cannot decide.
     count, status = _count(_among_those_present(system, linearise(system, time, p, state, is_on_a_line=True), state))
     return (status == Status.OK) & (count == 0)
 
 
 def hosts_keep_time(grid: Harmonics, time: float, values: Array) -> Array:
-    """The same for a periodic disease-free state, given its `values` by (time, now or delay, state).
+    """Like `residents_rest`, for a periodic disease-free state with these `values` by (time, now or delay, state).
 
     The roots are counted for the mean slopes. The seasons change that count by the turns of Hill's determinant,
     divided by the mean's, over one period of the imaginary axis. This use of the argument principle is our own.
@@ -66,7 +66,7 @@ def hosts_keep_time(grid: Harmonics, time: float, values: Array) -> Array:
     )
     count, status = _count(linear := _among_those_present(system, mean, mean_state))
     places, is_present = _hosts(system, mean_state)
-    if len(places) > MOST_HOSTS:  # they are then constant
+    if len(places) > MOST_HOSTS:  # so many hosts are accepted only if they are constant
         return (status == Status.OK) & (count == 0)
     swings = (slopes - slopes.mean(axis=0))[:, :, places][..., places] * (is_present & is_present[:, None])
     means = jnp.broadcast_to(jnp.concatenate([linear.now[None], linear.delayed]), swings.shape)
@@ -92,7 +92,7 @@ def _hosts(system: System, state: Array) -> tuple[np.ndarray, Array]:
 
 
 def _among_those_present(system: System, linear: Linearisation, state: Array) -> Linearisation:
-    """Whether an absent host would invade is another question, so each is made to decay on its own."""
+    """The hosts' linearisation, in which each absent host decays on its own. Its invasion is another question."""
     places, is_present = _hosts(system, state)
     rate = fastest_rate(linear.term_sizes.diagonal())
     linear = linear.among(tuple(places.tolist())).mapped(lambda x: jnp.where(is_present & is_present[:, None], x, 0))
@@ -114,7 +114,7 @@ def may_oscillate(system: System, time: float) -> bool:
     hosts = np.setdiff1d(active_states(system), system.infected)
     if not len(places := np.flatnonzero(np.isin(independent_states(system)[0], hosts))):
         return False
-    if system.structure.has_corners or system.structure.compares_states:  # no probe is sure to pass a threshold
+    if system.structure.has_corners or system.structure.compares_states:  # random states may miss a threshold
         written = pattern(system)[:, places][..., places]
         in_a_loop = feedback_pairs(written.sum(axis=0) > 0)
         if ((written[1:].any(axis=0) | (written[0] & ~np.eye(len(places), dtype=bool))) & in_a_loop).any():

@@ -33,7 +33,7 @@ from fdejax._thresholds.residents import MOST_HOSTS, hosts_keep_time
 from fdejax._thresholds.seasonal_hosts import find_seasonal_hosts
 
 MOST_INFECTED = 16  # the work grows like the cube
-OBSTACLES: tuple[str, ...] = (  # to the conditions of `seasonal_r0`, in their order
+OBSTACLES: tuple[str, ...] = (  # why each condition of `seasonal_r0` may fail, in their order
     f"the seasons act on the uninfected too, and fdejax follows that for up to {MOST_HOSTS} states with no conserved "
     "integral. If they stay constant all the same, give `disease_free`",
     "the rates do not repeat with that period, or have no finite slope at the disease-free state",
@@ -48,14 +48,14 @@ OBSTACLES: tuple[str, ...] = (  # to the conditions of `seasonal_r0`, in their o
 _HARMONICS = (64, 44)  # for the result, and for its check
 _SAMPLES, _SAMPLES_OF_JUMPS = (1024, 769), (65536, 49157)  # likewise. A jump is placed to one sample
 _FEW_STATES, _MORE_SAMPLES = 4, 4  # a model this small can afford to place a jump this much better
-_AGREE = 1e-4  # the two results, relative
+_AGREE = 1e-4  # the largest relative gap between the result and its check
 _ROUNDING = 1e-9  # relative, for what should be equal or 0
-_ANY_PHASE = 0.137  # of the period, off round numbers
-_PHASES = 64  # at which the rates must repeat
+_ANY_PHASE = 0.137  # the share of the period at which rates are frozen, off round numbers
+_PHASES = 64  # the number of times in a period at which the rates must repeat
 
 
 def seasonal_r0(system: System, period: float, p: Parameters) -> tuple[Array, Array]:
-    """The value, and which of the conditions for it hold."""
+    """The seasonal R0, and which of the conditions for it hold."""
     problem = SteadyStateProblem.of(system, _ANY_PHASE * period, p)
     counts: Sequence[int] = _SAMPLES
     if system.structure.switch_count or system.structure.has_corners:
@@ -83,7 +83,7 @@ def seasonal_r0(system: System, period: float, p: Parameters) -> tuple[Array, Ar
 
 
 def _disease_free(problem: SteadyStateProblem, grids: list[Harmonics]) -> tuple[list[Root], Array]:
-    """The state on each grid, by (time, now or delay, state); and whether it is of a kind that can be followed."""
+    """The disease-free state on each grid, by (time, now or delay, state); and whether its kind is supported."""
     system, hosts = problem.system, without_infection(problem)
     state, found = find_disease_free(problem)
     resting = at_rest(system, state)
@@ -93,7 +93,7 @@ def _disease_free(problem: SteadyStateProblem, grids: list[Harmonics]) -> tuple[
     if not 0 < len(hosts.unknown) <= MOST_HOSTS or conserved_integrals(system).pivots:
         return constant, ~is_moved | (not hosts.unknown)
 
-    # A host that starts absent and would grow has been let in to the state at rest.
+    # The search at rest has introduced each host that starts absent and would grow.
     was_let_in = (
         found & (state > 0) & (problem.without_derivatives().rates(jnp.where(problem.held_states == 0, 0, state)) == 0)
     )
@@ -112,7 +112,7 @@ def _is_moved_by_seasons(
 ) -> Array:
     """Whether the rates at a resting state vary, or their slopes in the states that were `found` by a search.
 
-    That search froze one moment. Hosts die out in it if it lies between two seasons of births.
+    That search froze the rates at one moment, and hosts die out if the moment lies between two seasons of births.
     """
     resting = jax.lax.stop_gradient(resting)
     direction = np.random.default_rng(0).uniform(1, 2, resting.shape) * np.isin(range(resting.shape[1]), found)
@@ -158,7 +158,7 @@ def _slopes(system: System, time: float, p: Parameters, t: Any, values: Array) -
 
 
 def _spectral_radius(harmonics: int, births: Array, losses: Array) -> tuple[Array, Array]:
-    """Of births x = R losses x, with two derivatives; and whether every infection ends."""
+    """The largest R with births x = R losses x, twice differentiable; and whether every infection ends."""
     # One matrix at a time: batched calls could deadlock, as `_jax/lapack.py` explains.
     dominant = sequential_vmap(functools.partial(_dominant_mode, harmonics))
     left, right, inverse, is_ending = dominant(*jax.lax.stop_gradient((births, losses)))
@@ -173,7 +173,7 @@ def _spectral_radius(harmonics: int, births: Array, losses: Array) -> tuple[Arra
 
 
 def _dominant_mode(harmonics: int, F: Array, L: Array) -> tuple[Array, Array, Array, Array]:
-    """Both eigenvectors, by inverse iteration; its matrix; and whether a steady inflow keeps each state positive."""
+    """Both eigenvectors; the inverse that is iterated to find them; and whether steady inflow keeps states positive."""
     mean = jnp.zeros((2 * harmonics + 1, len(F) // (2 * harmonics + 1))).at[harmonics].set(1).ravel()
     solved = jnp.linalg.solve(L, jnp.column_stack([mean, F]))
     residence = jnp.fft.ifft(jnp.fft.ifftshift(solved[:, 0].reshape(2 * harmonics + 1, -1), 0), axis=0)

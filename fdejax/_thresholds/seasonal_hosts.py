@@ -23,7 +23,7 @@ _EXTINCT = 1e-9  # of a state's start
 
 
 def find_seasonal_hosts(harmonics: Harmonics, hosts: tuple[int, ...], start: Array) -> Root:
-    """The whole state by (time, now or delay, state), with two derivatives. Only the `hosts` leave `start`."""
+    """The whole state by (time, now or delay, state), twice differentiable. Only the `hosts` differ from `start`."""
     nodes = len(harmonics.numbers)
     origin = jnp.tile(start[np.array(hosts)], nodes)
     balance = _Balance(harmonics, hosts, start)
@@ -33,7 +33,7 @@ def find_seasonal_hosts(harmonics: Harmonics, hosts: tuple[int, ...], start: Arr
     pull = _PULL * fastest_rate(jnp.diagonal(fixed.jacobian(anchor)))
     y, found = find_root(_Pulled(fixed, anchor, pull), anchor, pseudo_transient=True)
 
-    # Two steps of Newton's take the pull's effect out again, and each makes one more derivative right.
+    # Two Newton steps take the pull's effect out again, and each makes one more derivative right.
     inverse, pulled = invert(pull * jnp.eye(len(y)) - fixed.jacobian(y), positive_sizes(y))[0], y
 
     def corrected(_: Array, y: Array) -> Array:
@@ -47,7 +47,7 @@ def find_seasonal_hosts(harmonics: Harmonics, hosts: tuple[int, ...], start: Arr
 
 @dataclass(frozen=True)
 class _Balance:
-    """f - D^α y in the harmonics that are kept. It and y are values at 2K + 1 nodes, flat over (node, state)."""
+    """The residual f - D^α y in the harmonics kept. Both it and y are at 2K + 1 nodes, flat over (node, state)."""
 
     harmonics: Harmonics
     hosts: tuple[int, ...]
@@ -58,7 +58,7 @@ class _Balance:
         return jnp.broadcast_to(self.start, (*own.shape[:2], len(self.start))).at[..., np.array(self.hosts)].set(own)
 
     def largest(self, y: Array) -> Array:
-        """In place of each entry, the largest magnitude that its state has."""
+        """For each entry of `y`, the largest magnitude that its state has over the period."""
         return jnp.tile(abs(y).reshape(-1, len(self.hosts)).max(axis=0), len(self._to_series))
 
     def residual(self, y: Array) -> Array:
@@ -66,7 +66,7 @@ class _Balance:
         return (self._to_nodes @ (rates - self.harmonics.derivative(self.hosts) * self._series(y))).real.ravel()
 
     def jacobian(self, y: Array) -> Array:
-        """From each sample's own slopes, which costs far less than differentiating `residual`."""
+        """The Jacobian of `residual`, built from each sample's slopes, which costs far less than autodiff."""
         slopes = jax.vmap(jax.jacfwd(self._rates, 1))(self.harmonics.times, self.values(y))[..., np.array(self.hosts)]
         matrix = self.harmonics.product(jnp.moveaxis(slopes, 2, 1))
         matrix -= jnp.diag(self.harmonics.derivative(self.hosts).ravel())
