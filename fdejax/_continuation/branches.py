@@ -25,8 +25,8 @@ from fdejax._numerics.corrector import CLOSED, Curve, Point, correct
 
 # Shares of the range at which all equilibria are listed. The golden ratio spreads them, off any special point.
 _SAMPLES = (*(0.513 + np.arange(21) * (np.sqrt(5) - 1) / 2) % 1, 0.002, 0.998)
-_BESIDE = 0.004  # of the range, from a branch point, where the branch that crosses is looked for
-_SMALL = 0.01  # of a state's usual size
+_BESIDE = 0.004  # of the range: how far from a branch point the crossing branch is looked for
+_SMALL = 0.01  # of a state's usual size: a point with a smaller state is corrected again
 _MOST_BRANCHES = 256
 
 
@@ -88,7 +88,7 @@ def branches(
 
 
 def _followed(region: Region, listed: Callable[[float], list[np.ndarray]]) -> tuple[list[_Branch], list[Event]]:
-    """Each branch once, and the special points of all."""
+    """The distinct branches, and the special points of all of them."""
     low, high = np.sort(region.ends[0])
     starts = [place for share in _SAMPLES for place in listed(low + share * (high - low))]
     usual = usual_sizes(region, np.reshape(starts, (-1, region.state_count + 1)))
@@ -127,7 +127,7 @@ def _listed(region: Region, value: float, within: Within, time: float | None) ->
 
 
 def _polished(equations: Resting, curve: Curve) -> Curve:
-    """The corrector judges a state by its usual size, so where one is far smaller it is run once more."""
+    """Correct again each point at which a state is far below its usual size, which sets the corrector's tolerance."""
     points, is_small = (
         curve.points.copy(),
         abs(equations.place(curve.points)[:, : len(equations.usual)]) < _SMALL * equations.usual,
@@ -139,7 +139,7 @@ def _polished(equations: Resting, curve: Curve) -> Curve:
 
 
 def _special_points(branch: _Branch) -> list[Event]:
-    """Folds and branch points are sought among the stations too, which part those that are close together."""
+    """A branch's Hopf, fold and branch points. The stations join its points, to separate those close together."""
     equations, curve, stretches = branch
     events = [event for stretch in stretches for event in stretch.hopf_points]
     if stretches:
@@ -161,7 +161,7 @@ def _special_points(branch: _Branch) -> list[Event]:
 
 
 def _vouch_for(data: CurveData, branch: _Branch) -> bool:
-    """Whether all its Hopf points are listed. If not, a warning says where and why."""
+    """Whether every stretch of the branch has all its Hopf points listed. If not, a warning says where and why."""
     gaps = [stretch for stretch in branch.stretches if not stretch.is_resolved]
     if gaps:
         first, last = (data.setting(branch.equations.place(x.point.at)) for x in (gaps[0].first, gaps[-1].last))
@@ -171,7 +171,7 @@ def _vouch_for(data: CurveData, branch: _Branch) -> bool:
 
 
 def _with_events(equations: Resting, curve: Curve, events: Sequence[Event]) -> np.ndarray:
-    """The branch with the special points that lie on it, so that its stable part is drawn right up to them."""
+    """The branch's places with its special points inserted, so that its stable part is drawn right up to them."""
     places = equations.place(curve.points)
     for event in events:
         scales = place_scales(equations.region, event.place, equations.usual)

@@ -22,8 +22,8 @@ from fdejax._numerics.corrector import Curve, Point, correct, locate
 
 # Shares of each range at which the equilibrium is sampled. The inner ones are shifted off round numbers.
 _LINES = np.concatenate([[0], (np.arange(1, 32) + 0.137) / 32, [1]])
-_JUMP = 0.1  # in units of the scales, between neighbours: the search may have left one branch for another
-_THROUGH_ZERO = 1e-3  # of its values at both neighbours: a coefficient that changes sign at a pole stays larger
+_JUMP = 0.1  # in units of the scales: a larger gap between neighbours may be a jump to another branch
+_THROUGH_ZERO = 1e-3  # of the Lyapunov coefficient at both neighbours. A change of sign at a pole stays larger
 
 
 class Traced(NamedTuple):
@@ -81,7 +81,7 @@ def bifurcation_curves(
     sheets = [region.equilibria(each, nodes) for each in choices]
     if np.isnan(sheets).any(axis=-1).all():
         raise FdejaxError("No equilibrium is found anywhere in the box. Choose one with at=.")
-    data, search = CurveData(region), _Search(region, usual_sizes(region, np.vstack(sheets)))
+    data, search = CurveData(region), _CurveFinder(region, usual_sizes(region, np.vstack(sheets)))
     for sheet in sheets[1:]:  # beside an endemic state the disease-free one is unstable, and so are its cycles
         search.scan(sheet, matters=np.isnan(sheets[0]).any(axis=-1))
     search.scan(sheets[0], matters=np.ones(len(nodes), bool))
@@ -111,8 +111,8 @@ def bifurcation_curves(
     return data.dataset("bifurcation_curves", {"within": within, "at": at, "time": time})
 
 
-class _Search:
-    """Picks up a curve at each edge of the grid where something changes, unless a known one explains that."""
+class _CurveFinder:
+    """Starts a curve at each edge of the grid where something changes, unless a known curve explains that."""
 
     def __init__(self, region: Region, usual: np.ndarray) -> None:
         self.region, self.usual = region, usual
@@ -120,7 +120,7 @@ class _Search:
         self._lines_followed: list[Curve] = []
 
     def scan(self, places: np.ndarray, matters: np.ndarray) -> None:
-        """Hopf curves are picked up only between two nodes that both matter."""
+        """Find the curves that cross this grid of equilibria. Hopf curves need an edge whose nodes both matter."""
         counts, numbers = self.region.counts(places)[0], np.arange(len(places)).reshape(len(_LINES), -1)
         edges = np.hstack([[grid[:-1].ravel(), grid[1:].ravel()] for grid in (numbers, numbers.T)]).T
         states = places[edges][..., : len(self.usual)]
@@ -143,7 +143,7 @@ class _Search:
                     self._pick_up(event)
 
     def _look_along(self, ends: np.ndarray) -> None:
-        """Follow the equilibria at both ends along the whole of that line."""
+        """Follow the equilibria at an edge's ends along its grid line, and start a curve at each singular point."""
         along = (ends[0] != ends[1])[-2:]
         for place in ends[np.isfinite(ends).all(axis=1)]:
             scales = place_scales(self.region, place, self.usual)
@@ -176,7 +176,7 @@ class _Search:
 
 
 def _intersections(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Of two paths in the plane: a row for each, with its fractional index along both."""
+    """A row for each intersection of two paths in the plane, with its fractional index along both."""
 
     def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
@@ -209,7 +209,7 @@ def _bautin_points(traced: Traced, coefficients: np.ndarray) -> Iterator[Event]:
 
 
 def _double_hopf_points(one: Traced, other: Traced) -> Iterator[Event]:
-    """Where two curves cross at one equilibrium, with two frequencies."""
+    """The points where two Hopf curves cross at one equilibrium, with two different frequencies."""
     equations = one.equations
     if not np.array_equal(equations.moving, other.equations.moving):
         return

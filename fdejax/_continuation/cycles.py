@@ -25,12 +25,12 @@ from fdejax._model.support import require_support
 from fdejax._numerics.corrector import Point, Wall, follow, locate
 from fdejax._stability.linearise import independent_states
 
-_SAMPLES = 63  # of the range, for the states' usual sizes. With the Hopf point they make one batch
+_SAMPLES = 63  # equilibria along the range, for the states' usual sizes. With the Hopf point they make one batch
 _FEWEST_HARMONICS, _MOST_UNKNOWNS = 8, 1600
 _TAIL = 1e-8  # relative: the highest quarter of the harmonics stays below this
 _AT_ZERO = 1e-6  # of a state's usual size: below this, its value at the Hopf point is no scale for the cycle
 _RULES_AGREE = 1e-3  # between the orbits by an integral's two rules, as for a run by default
-_FINE_PHASES = 4096  # among which the extremes are interpolated
+_FINE_PHASES = 4096  # the phases sampled, among which the extremes are interpolated
 _UPRIGHT = 1e-7  # the parameter's share of the tangent, below which its sign is rounding
 _SHARP, _SHRUNK = "the orbit is too sharp for its Fourier series", "it shrinks onto another Hopf point"
 
@@ -38,7 +38,7 @@ _SHARP, _SHRUNK = "the orbit is too sharp for its Fourier series", "it shrinks o
 class _Orbit(NamedTuple):
     balance: HarmonicBalance
     point: Point
-    is_special: bool = False  # whether a second exponent is 0 there
+    is_special: bool = False  # whether a second Floquet exponent is 0, as at the Hopf point or a fold
 
 
 @entry_point
@@ -123,7 +123,7 @@ def _birth(region: Region, choice: Choice) -> tuple[HarmonicBalance, Point]:
 
 
 def _followed(balance: HarmonicBalance, start: Point) -> tuple[list[_Orbit], str]:
-    """In stretches, each with half as many harmonics again as the last."""
+    """The orbits along the curve, and why it ends. The harmonics grow by half whenever an orbit is too sharp."""
     orbits, ends = [_Orbit(balance, start, is_special=True)], balance.region.ends[0]
     while True:
         wall = Wall(len(start.at) - 1, min(ends), max(ends), EDGE)
@@ -157,7 +157,7 @@ def _with_folds(orbits: list[_Orbit]) -> Iterator[_Orbit]:
 
 
 def _verdict(orbit: _Orbit) -> tuple[bool, Status]:
-    """Whether it is unstable, and its status."""
+    """Whether the orbit is unstable, and its status."""
     if orbit.is_special:
         return False, Status.DEGENERATE
     if not orbit.balance.quadrature_gap(orbit.point.at) < _RULES_AGREE:

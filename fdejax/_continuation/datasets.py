@@ -20,7 +20,7 @@ _FIELDS = (
 
 
 class CurveData:
-    """Collects variables. A name of the user's that clashes with a field gains a trailing `_`."""
+    """Collects a dataset's variables. A name of the user's that clashes with a field gains a trailing `_`."""
 
     def __init__(self, region: Region) -> None:
         self.region, self._variables = region, dict[str, Any]()
@@ -51,7 +51,7 @@ class CurveData:
             self._variables[pattern.format(self.names[name])] = ((*dims, *(own[x.name] for x in groups)), shaped)
 
     def add_events(self, events: Sequence[Event]) -> np.ndarray:
-        """Returns their places."""
+        """Add the variables along `event`, and return the events' places."""
         places = np.reshape([event.place for event in events], (-1, self.region.state_count + len(self.region.ends)))
         kinds, omegas = np.array([event.kind for event in events], str), np.array([event.omega for event in events])
         self.add(("event",), event_kind=kinds, event_omega=omegas, event_value=places[:, self.region.state_count])
@@ -83,7 +83,7 @@ class CurveData:
 
 
 def padded(rows: Sequence[np.ndarray], *shape: int) -> np.ndarray:
-    """Curves of any lengths, with NaN after each. A point has that shape."""
+    """Stack curves of any lengths, with NaN after the end of each. `shape` is that of one point."""
     table = np.full((len(rows), max(map(len, rows), default=0), *shape), np.nan)
     for own, row in zip(table, rows, strict=True):
         own[: len(row)] = row

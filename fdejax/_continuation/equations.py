@@ -24,7 +24,7 @@ _AS_GOOD_AS_ZERO = 1e-12  # of the largest state, at rest or at the start: a sea
 
 @dataclass(frozen=True)
 class Resting:
-    """Its unknowns are the `moving` entries of a place. The others stay as in `origin`: an absent strain, say."""
+    """The equations of an equilibrium in the `moving` entries of a place. The rest, as an absent strain, stay fixed."""
 
     region: Region
     origin: np.ndarray
@@ -35,7 +35,7 @@ class Resting:
     def through(
         cls, region: Region, place: np.ndarray, usual: np.ndarray, along: np.ndarray | None = None
     ) -> "Resting":
-        """For the curve on which all the free parameters move, or those in the mask `along`."""
+        """The equations of the curve through `place` on which all free parameters move, or those in mask `along`."""
         residual, jacobian = region.steady(place)
         moving = np.append(residual != 0, np.ones(len(region.ends), bool) if along is None else along)
         for _ in residual:
@@ -49,7 +49,7 @@ class Resting:
         return place_scales(self.region, self.place(point), self.usual)[self.moving]
 
     def place(self, points: np.ndarray) -> np.ndarray:
-        """Of one point or of many."""
+        """The whole place of a point, or of each row of points, with its fixed entries taken from `origin`."""
         places = np.tile(self.origin, (*points.shape[:-1], 1))
         places[..., self.moving] = points[..., : self.moving.sum()]
         return places
@@ -66,7 +66,7 @@ class Resting:
         return follow_both_ways(self, start, walls, lambda last, new: self._ending(start, new))
 
     def holds(self, curve: Curve, place: np.ndarray) -> bool:
-        """Whether an equilibrium is on this curve of them. Another may be nearer to it than a chord is."""
+        """Whether the equilibrium at `place` is on this curve, and not on another that is nearer than its chords."""
         point, scales = self.point(place), place_scales(self.region, place, self.usual)
         is_held = abs((self.place(point) - place) / scales).max() < APART
         return is_held and curve.passes(point, scales[self.moving]) and not is_on_another(self, curve, point)
@@ -77,12 +77,12 @@ class Resting:
 
     def _restricted(self, residual: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows = self.moving[: len(residual)]
-        spoilt = np.nan if residual[~rows].any() else 0.0  # a state that was taken to stay has been set moving
+        spoilt = np.nan if residual[~rows].any() else 0.0  # a state that was held fixed is not at rest here
         return residual[rows] + spoilt, jacobian[rows][:, self.moving] + spoilt
 
 
 class Folding(Resting):
-    """The Jacobian is singular: at a fold or, if that is in a direction which is not moving, at a branch point."""
+    """Adds that the Jacobian is singular: at a fold or, in the direction of a fixed state, at a branch point."""
 
     def __call__(self, point: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         *steady, matrix, slopes = self.region.folding(self.place(point))
@@ -91,7 +91,7 @@ class Folding(Resting):
 
 
 class Oscillating(Resting):
-    """T(iω) is singular. A last unknown is log ω."""
+    """Adds that T(iω) is singular, as at a Hopf point. The last unknown is log ω."""
 
     def __call__(self, point: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         *steady, matrix, slopes = self.region.oscillating(self.place(point), point[-1])

@@ -18,12 +18,12 @@ class Event(NamedTuple):
     kind: str
     place: np.ndarray
     omega: float = np.nan
-    doubt: float = 0.0  # of two that are one, the less doubtful is kept
+    doubt: float = 0.0  # of two events at one place, the less doubtful is kept
     second_omega: float = np.nan
 
 
 def distinct(events: list[Event], region: Region, usual: np.ndarray) -> list[Event]:
-    """Each once, in the order of the parameters."""
+    """The events without repeats, sorted by their parameters."""
     kept: list[Event] = []
     for event in sorted(events, key=lambda event: event.doubt):
         scales, tolerance = place_scales(region, event.place, usual), _ROUGHLY if event.doubt else _SAME
@@ -38,7 +38,7 @@ def distinct(events: list[Event], region: Region, usual: np.ndarray) -> list[Eve
 
 
 def folds_and_branch_points(equations: Resting, curve: Curve) -> Iterator[Event]:
-    """A fold is where the one parameter turns back, and a branch point where the bordered Jacobian is singular."""
+    """The folds, where the parameter turns back, and the branch points, where the bordered Jacobian is singular."""
     region = equations.region
     columns = np.append(np.ones(region.state_count, bool), equations.moving[region.state_count :])
     scales = place_scales(region, equations.origin, equations.usual)
@@ -56,7 +56,7 @@ def folds_and_branch_points(equations: Resting, curve: Curve) -> Iterator[Event]
     for end, reason in zip((0, -1), curve.endings, strict=True):
         if reason == EMPTY and len(points) > 1:
             place = equations.place(points.pop(end).at)
-            # Otherwise the state merely passes 0, as with a constant harvest.
+            # It is a branch point only if the state then stays at 0. With a constant harvest, it merely passes 0.
             if (~Resting.through(region, place, equations.usual).moving & equations.moving).any():
                 yield Event("branch", place, doubt=1.0)
     turns, (signs, sizes) = np.sign([direction(point)[-1] for point in points]), np.array(list(map(bordered, points))).T

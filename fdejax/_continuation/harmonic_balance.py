@@ -1,13 +1,11 @@
-"""A periodic solution as a Fourier series, collocated at evenly spaced phases.
+"""A periodic solution as a Fourier series, collocated at evenly spaced phases, and whether it attracts.
 
 On exp(st) the derivative is its symbol, such as s^α, and a delay is exp(-sτ), both exactly. Below order 1 that is
-the derivative whose memory reaches back for ever. The same matrix at s = λ + ikω gives the Floquet exponents λ.
+the derivative whose memory reaches back for ever. The linearised equations at s = λ + ikω are Hill's matrix.
 
-Whether a cycle attracts, from a count of its Floquet exponents with Re λ > 0. The method is our own.
-
-They are the zeros of the determinant of Hill's matrix, and repeat with the period iω. So they are counted in one
-strip, by the argument principle, as in Delves and Lyness (1967). The path passes just right of the exponent 0, which
-every cycle has. It is sampled until the determinant changes little between samples, which is no proof.
+The Floquet exponents λ are the zeros of its determinant, and repeat with the period iω. So a method of our own counts
+those with Re λ > 0 in one strip, by the argument principle, as in Delves and Lyness (1967). The path passes just right
+of the exponent 0, which every cycle has. It is sampled until the determinant changes little, which is no proof.
 """
 
 import dataclasses
@@ -36,11 +34,11 @@ _NUDGE = 1e-6  # of log ω and of the parameter's range, for central differences
 _STILL = 1e-5  # of a state's size: the least swing that its errors are measured against
 _AMPLITUDE_SCALE = 2  # so that the longest step changes a state by 4% of its size
 
-# Empirical.
-_MARGIN = 1e-5  # of ω: a slower growth is not told from none
-_HALF_STRIP = 0.55  # of ω. Past a half, since a doubling of the period has its exponent there
+# Empirical margins of the count of Floquet exponents.
+_MARGIN = 1e-5  # of ω: slower growth counts as none
+_HALF_STRIP = 0.55  # of ω. It exceeds a half, where a period doubling has its exponent
 _TAIL, _FEWEST_HARMONICS = 1e-8, 6  # of a shorter series, which must leave the exponent 0 well within the margin
-_LARGEST_CHANGE, _DEEPEST = 1.0, 24  # of the determinant's logarithm between samples; halvings
+_LARGEST_CHANGE, _DEEPEST = 1.0, 24  # the most that log det may change between samples; the most halvings
 _WHOLE = 0.05
 
 
@@ -53,7 +51,7 @@ class Multipliers(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """At each phase. The inputs are the states now and at each delay, and the value of each gamma delay."""
+    """The slopes at each phase, in the states now and at each delay, and in the value of each gamma delay."""
 
     rates: np.ndarray  # (phase, state, lag, state)
     through_averages: np.ndarray  # (phase, state, average)
@@ -62,7 +60,7 @@ class Slopes(NamedTuple):
 
 @dataclass(frozen=True)
 class HarmonicBalance:
-    """Its unknowns are the independent states at each phase, then log ω, then the free parameter."""
+    """The equations of a cycle. The unknowns are the independent states at each phase, log ω, and the parameter."""
 
     region: Region
     harmonics: int
@@ -71,7 +69,7 @@ class HarmonicBalance:
 
     @property
     def orders(self) -> np.ndarray:
-        """Of the harmonics, as a Fourier transform lists them."""
+        """The number k of each harmonic, in the order of a Fourier transform."""
         return np.roll(np.arange(-self.harmonics, self.harmonics + 1), -self.harmonics)
 
     def orbit(self, point: np.ndarray) -> np.ndarray:
@@ -105,7 +103,7 @@ class HarmonicBalance:
         return (_filtered(multipliers.symbols, orbit) - flows[:, :count]).ravel(), slopes
 
     def hill_matrix(self, point: np.ndarray, slopes: Slopes, exponent: complex) -> tuple[np.ndarray, np.ndarray]:
-        """The linearised equations on exp(λt) times each harmonic: (phase, state, harmonic, state). And the symbols."""
+        """Hill's matrix at the exponent λ, by (phase, state, harmonic, state), and the derivatives' symbols there."""
         multipliers, count = self.multipliers(point, exponent), len(self.orders)
         waves = np.exp(2j * np.pi * np.outer(np.arange(count), self.orders) / count)[:, None, :, None]
         derivative = np.eye(len(self.usual))[:, None] * multipliers.symbols
@@ -126,7 +124,7 @@ class HarmonicBalance:
         return np.append(sampled(self.orbit(point), 2 * harmonics + 1), point[-2:])
 
     def tail(self, point: np.ndarray, beyond: float = 0.75) -> float:
-        """The largest harmonic past that share of them, relative to its state's largest."""
+        """The largest harmonic past the share `beyond` of them all, relative to its state's largest."""
         sizes = abs(np.fft.rfft(self.orbit(point), axis=0))
         largest = np.maximum(sizes[1:].max(axis=0), _STILL * np.maximum(sizes[0], len(self.orders) * self.usual))
         return float((sizes[int(beyond * self.harmonics) + 1 :].max(axis=0, initial=0) / largest).max())
@@ -141,7 +139,7 @@ class HarmonicBalance:
         return float((moves.sum(axis=0) / np.maximum(np.ptp(orbit, axis=0), _STILL * self.usual)).max())
 
     def whole_states(self, point: np.ndarray, orbit: np.ndarray) -> np.ndarray:
-        """All but the accumulators, given the independent ones."""
+        """Every state but the accumulators, given an `orbit` of the independent ones."""
         offset = self.region.evaluate(_from_totals, self._place(point))
         return (offset + orbit @ independent_states(self.region.system)[1].T)[
             :, list(active_states(self.region.system))
@@ -220,7 +218,7 @@ def is_unstable(balance: HarmonicBalance, point: np.ndarray) -> tuple[bool, Stat
 
     @functools.cache
     def logarithm(exponent: complex) -> complex:
-        """Of the determinant over that of the derivatives alone, up to a constant."""
+        """The log of Hill's determinant divided by that of the derivatives alone, up to a constant."""
         matrix, symbols = balance.hill_matrix(point, slopes, exponent)
         sign, size = np.linalg.slogdet((matrix / symbols).reshape(symbols.size, -1))
         return size + 1j * np.angle(sign)

@@ -20,15 +20,15 @@ from fdejax._spectrum.step_control import HINDSIGHT, OVERSHOOT
 MOST_UNSTABLE = 200  # roots. A long delay can bring thousands, whose crossings would take minutes to list
 # Empirical. Lengths are in units of the scales.
 _SHORTEST = 1e-7  # a stretch this short is taken whatever it shows
-_WIDEST_UNCLEAR = 1e-4  # stretch with no count inside it, as around a root on the axis, that is let pass
+_WIDEST_UNCLEAR = 1e-4  # the longest stretch with no count inside it, as around a root on the axis, that is tolerated
 _CUTS = (0.487, 0.29, 0.73)  # shares of a stretch, tried in turn. Its very middle may be special, by symmetry
-_PAST_THE_FORECAST = 1.2  # a cut there leaves the crossing near the end of a stretch, whose forecasts then hold
+_PAST_THE_FORECAST = 1.2  # a cut this far along leaves the crossing near a stretch's end, where forecasts hold
 _MOST_STATIONS = 20_000
 _FREQUENCIES_TRIED = 6
 
 
 class Station(NamedTuple):
-    """A point of the curve that has a count. Its tangent has a length of 1, and so has the unit of its forecast."""
+    """A point of the curve with its count. The tangent has length 1, and forecasts are distances along it."""
 
     point: Point
     unstable: float
@@ -41,7 +41,7 @@ class Stretch(NamedTuple):
     first: Station
     last: Station
     hopf_points: tuple[Event, ...] = ()
-    is_resolved: bool | None = None  # whether those are all its Hopf points. None while that is not yet known
+    is_resolved: bool | None = None  # whether `hopf_points` is complete. None while that is not yet known
     failures: int = 0  # cuts that gave no station
 
     @property
@@ -59,7 +59,7 @@ class Stretch(NamedTuple):
 
 
 def stretches_along(equations: Resting, points: list[Point]) -> list[Stretch]:
-    """In order, from the first of these points that has a count to the last."""
+    """The stretches, in order, from the first of these points that has a count of unstable roots to the last."""
     stations = [station for station in _stations(equations, points) if station]
     stretches = [_judged(equations, Stretch(*pair)) for pair in itertools.pairwise(stations)]
     while open_ := [k for k, stretch in enumerate(stretches) if stretch.is_resolved is None]:
@@ -83,7 +83,7 @@ def lies_on(equations: Resting, stretch: Stretch, place: np.ndarray) -> bool:
 
 
 def zero_root_on(equations: Resting, stretch: Stretch) -> Event:
-    """Where a real root passes 0 though the curve's own equations stay regular, or where two pass it together."""
+    """The branch point where a real root passes 0 though the curve stays regular, or where two pass it together."""
 
     def distance(point: Point) -> float:
         (station,) = _stations(equations, [point])
@@ -94,7 +94,7 @@ def zero_root_on(equations: Resting, stretch: Stretch) -> Event:
 
 
 def _stations(equations: Resting, points: list[Point] | list[Point | None]) -> list[Station | None]:
-    """None where there is no point, or no count."""
+    """A station for each point, or None where there is no point or no count."""
     units = [x and Point(x.at, x.tangent / np.linalg.norm(x.tangent / equations.scales(x.at))) for x in points]
     places, directions = np.full((2, len(points), len(equations.origin)), np.nan)
     for k, unit in enumerate(units):
@@ -122,7 +122,7 @@ def _cut(equations: Resting, stretch: Stretch) -> Point | None:
 
 
 def _judged(equations: Resting, stretch: Stretch) -> Stretch:
-    """The stretch with its Hopf points, or as it is if it must be cut."""
+    """The stretch with its Hopf points and `is_resolved` set, which stays None if the stretch must be cut."""
     length, ahead, behind = _length(equations, stretch), stretch.first.forecast, stretch.last.forecast
     is_last_try = length < _SHORTEST or stretch.failures == len(_CUTS)
     is_smooth = not (length > OVERSHOOT * ahead.next_crossing or length > ahead.smooth_step)
@@ -146,7 +146,7 @@ def _judged(equations: Resting, stretch: Stretch) -> Stretch:
 
 
 def _hopf_points(equations: Resting, stretch: Stretch, at_every_frequency: bool = False) -> tuple[Event, ...]:
-    """Newton's method from the forecast's frequency, and from those at which T is nearest to singular."""
+    """The Hopf points on a stretch, by Newton's method from the forecast's ω and, if asked, T's most singular ones."""
     region, (first, last) = equations.region, (stretch.first.point.at, stretch.last.point.at)
     behind, length = stretch.last.forecast, _length(equations, stretch)
     guess = last + min(float(behind.last_crossing) / length, 1) * (first - last)

@@ -1,4 +1,4 @@
-"""A model with one or two parameters set free within their ranges, and what compiled programs say of it there.
+"""A model with one or two parameters set free within their ranges, and the compiled programs that evaluate it.
 
 A place is one vector: the states that are not accumulators, and then the free parameters.
 """
@@ -45,12 +45,12 @@ from fdejax._stability.routes import Route, call_by_route, route_along, route_at
 from fdejax._stability.stability import stability_at
 from fdejax._thresholds.reproduction import r0_value
 
-_BATCH = 64  # places
+_BATCH = 64  # the places in one call of a compiled program
 _FREQUENCIES, _E_FOLDS = 1024, 10  # of a scan up the imaginary axis, and its range in s^α below the highest root
 
 
 class Free(NamedTuple):
-    """What is compiled in."""
+    """The static part of a region, for which programs are compiled: its system, time and free parameters' names."""
 
     system: System
     time: float
@@ -121,15 +121,15 @@ class Region:
         return self.evaluate(_steady, place)
 
     def folding(self, place: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Those two; then the Jacobian in the states, scaled, and its slopes along a last axis."""
+        """The results of `steady`, then the scaled Jacobian in the states, and its slopes along a last axis."""
         return self.evaluate(_folding, place)
 
     def oscillating(self, place: np.ndarray, log_omega: float) -> tuple[np.ndarray, ...]:
-        """The same for T(iω), whose last slope is in log ω."""
+        """Like `folding`, but for the matrix T(iω), whose last slope is in log ω."""
         return self.evaluate(_oscillating, np.append(place, log_omega))
 
     def up_the_axis(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values of log ω that cover all that can be roots, and how near to singular T(iω) is at each."""
+        """Values of log ω up to the bound on the roots, and the least singular value of T(iω) at each."""
         log_omegas, matrices = self.evaluate(_up_the_axis, place)
         return log_omegas, np.linalg.svd(np.nan_to_num(matrices), compute_uv=False)[:, -1]
 
@@ -137,17 +137,17 @@ class Region:
         return jax.device_get(program(self.free, self.fixed, *arguments))
 
     def equilibria(self, choice: Choice, values: np.ndarray) -> np.ndarray:
-        """The place of the chosen one at each row of values. Its states are NaN where none is found."""
+        """The place of the chosen equilibrium at each row of values. Its states are NaN where none is found."""
         places = np.column_stack([np.zeros((len(values), self.state_count)), values])
         return _in_batches(functools.partial(_equilibria, self.free, choice, self.fixed), places)
 
     def counts(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The number of unstable roots at each, and its status."""
+        """The number of unstable roots at each place, and its status."""
         route = route_at_point(self.system, self.free.time)
         return _in_batches(lambda some: call_by_route(route, _counts, self.free, self.fixed, some), places)
 
     def outlooks(self, places: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray, Forecast]:
-        """The same, with the distances to the nearest crossings as each place moves in its direction."""
+        """Like `counts`, with the forecast distances to the nearest crossings as each place moves in its direction."""
         route = route_of_tracking(self.system, self.free.time)
         rows = np.hstack([places, directions])
         return _in_batches(lambda some: call_by_route(route, _outlooks, self.free, self.fixed, some), rows)
@@ -206,7 +206,7 @@ def _steady_state(free: Free, fixed: Array, place: Array) -> tuple[Parameters, S
 
 
 def _scaled(matrix: Array, term_sizes: Array, sizes: Array) -> Array:
-    """Free of units, so that its smallest singular value is that of the mode which is nearest to neutral."""
+    """The matrix freed of units, so that its least singular value is that of the mode nearest to neutral."""
     heights = jax.lax.stop_gradient((term_sizes * sizes).max(axis=1, keepdims=True))
     return matrix * jax.lax.stop_gradient(sizes) / jnp.where(heights > 0, heights, 1)
 
