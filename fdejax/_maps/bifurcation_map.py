@@ -1,7 +1,4 @@
-"""`bifurcation_map`: R0, the equilibrium, its stability and the critical delay over a grid.
-
-Which states are present at each point of a map, where that can differ from one region to the next.
-"""
+"""`bifurcation_map`: R0, the equilibrium, its stability and the critical delay over a grid."""
 
 import functools
 import json
@@ -30,7 +27,7 @@ from fdejax._sweep.sweep import run_planned
 
 _CELLS_IN_A_BATCH = 1 << 16
 
-_MOST_STATES = 63  # a bit each
+_MOST_STATES = 63  # `present` is an int64 with one bit for each state
 
 
 @entry_point
@@ -138,7 +135,7 @@ def _plan(request: Request, *, at: At, delay: str | None, up_to: float | None, t
 
 
 def with_presence(dataset: xr.Dataset, model: Model, choice: Choice) -> xr.Dataset:
-    """Adds `present` and, for a search from given values, `strayed`. They follow from the states."""
+    """Add `present`, which marks each point's nonzero states where that can vary, and `strayed` if `at` is a dict."""
     system = model._system
     has_rivals = choice.is_endemic and len(endemic_faces(system, choice.time)) > 1
     active = active_states(system)

@@ -35,7 +35,7 @@ Analysis = tuple[CriticalDelay | None, Stability]
 
 @dataclass(frozen=True)
 class MapKernel:
-    """Its inputs are `up_to` and, if there is an axis, that parameter's `values` and the `longest` of them."""
+    """The batch function of a map. Its inputs are `up_to` and, with an axis, its `values` and the `longest`."""
 
     route: Route
     system: System
@@ -159,7 +159,7 @@ def _critical_fields(critical: CriticalDelay) -> Fields:
 def _analyse_both(
     analyse: Callable[[SteadyState], Analysis], first: SteadyState, second: SteadyState, both: Array
 ) -> tuple[Analysis, Analysis]:
-    """The analysis is compiled once, and run a second time only in a batch where some lane needs `both`."""
+    """Analyse `first`, and `second` too in a batch where some lane needs `both`. The analysis is compiled once."""
     analyse = jax.jit(analyse)
 
     def turn(carry: tuple[Array, Analysis, Analysis]) -> tuple[Array, Analysis, Analysis]:
