@@ -55,7 +55,7 @@ def branches(
     Returns:
         On (`branch`, `point`), padded with NaN: the parameter under its own name, the states, `stable`,
         `unstable_roots` and their `status`, and for an epidemic model `r0`. `ending` says why each branch ends, and
-        `has_all_hopf_points` is false if some of it has over 200 unstable roots, where none is sought.
+        `has_all_hopf_points` is false if some of it has no count of roots, or over 200, where none is sought.
         Along `event`: `event_kind` (`"fold"`, `"branch"` or `"hopf"`), `event_value`, `event_omega`, `event_<state>`.
 
     >>> import fdejax as fx
@@ -167,7 +167,12 @@ def _vouch_for(data: CurveData, branch: _Branch) -> bool:
         first, last = (data.setting(branch.equations.place(x.point.at)) for x in (gaps[0].first, gaps[-1].last))
         cause = f"over {MOST_UNSTABLE} roots are unstable" if gaps[0].is_crowded else "its roots cannot be followed"
         warn(f"The Hopf points of one branch are not listed between {first} and {last}, where {cause}.")
-    return not gaps
+    if not branch.stretches:
+        return False
+    # The status of each point says why any end of the branch has no counts.
+    counted = np.array([branch.stretches[0].first.point.at, branch.stretches[-1].last.point.at])
+    uncounted = abs(counted - branch.curve.points[[0, -1]]) / branch.equations.scales(counted[0])
+    return not gaps and bool(uncounted.max() < _BESIDE)
 
 
 def _with_events(equations: Resting, curve: Curve, events: Sequence[Event]) -> np.ndarray:

@@ -138,7 +138,8 @@ class _CurveFinder:
                 normal = (last - first) / equations.scales(first) ** 2
                 points = [correct(equations, end, normal) for end in (first, last)]
                 stretches = stretches_along(equations, [point for point in points if point])
-                self.missed += [ends[0]] * (not all(each.is_resolved for each in stretches) and not has_jumped[k])
+                is_resolved = bool(stretches) and all(each.is_resolved for each in stretches)
+                self.missed += [ends[0]] * (not is_resolved and not has_jumped[k])
                 for event in (event for each in stretches for event in each.hopf_points):
                     self._pick_up(event)
 

@@ -64,7 +64,9 @@ def folds_and_branch_points(equations: Resting, curve: Curve) -> Iterator[Event]
 
         def located(kind: str, first: int = first, second: int = second) -> Event:
             def test(point: Point) -> float:
-                sign, size = (direction(point)[-1], sizes[first]) if kind == "fold" else bordered(point)
+                if kind == "fold":
+                    return float(direction(point)[-1])
+                sign, size = bordered(point)
                 return float(sign * np.exp(size - sizes[first]))
 
             found, doubt = locate(equations, points[first], points[second], test)

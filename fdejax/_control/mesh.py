@@ -27,7 +27,7 @@ MOST_STEPS = 1 << 15  # with more, a search takes minutes. The status says if th
 _MOST_CROSSED = 3  # swept parameters. With more, only the lowest and the highest corner are tried
 _ORDER = 1.5  # of the error in the step, roughly
 
-_FEWEST_STEPS, _MOST_STEPS = 2**10, 2**20
+_FEWEST_TRIAL_STEPS, _MOST_TRIAL_STEPS = 2**10, 2**20
 _PROBES = 61  # a prime, so that the times fall off the grid as a user's may
 _MARGIN = 5  # the trial runs' tolerance is this much tighter, since the search will try other values
 _SHORTER, _SHORTENINGS = 8, 3
@@ -87,16 +87,17 @@ def _sufficient_steps(model: Model, until: float, method: str, backend: str, rto
     if not is_sound(reference.reason):
         # In chaos or a blow-up no step is enough. One that serves for the early part is the best that can be had.
         if not shortenings:
-            return _FEWEST_STEPS
+            return _FEWEST_TRIAL_STEPS
         return min(
-            _SHORTER * _sufficient_steps(model, until / _SHORTER, method, backend, rtol, shortenings - 1), _MOST_STEPS
+            _SHORTER * _sufficient_steps(model, until / _SHORTER, method, backend, rtol, shortenings - 1),
+            _MOST_TRIAL_STEPS,
         )
-    truth, steps = states(reference), _FEWEST_STEPS
+    truth, steps = states(reference), _FEWEST_TRIAL_STEPS
     allowed = rtol / _MARGIN * model._system.variables.floored(abs(truth).max(axis=1), np)[:, None]
     # The program for the most steps serves for all the trials.
     trial = functools.partial(plan, rtol=math.inf, backend=backend)
-    kernel: Any = trial(step=until / _MOST_STEPS).kernel
-    while steps < _MOST_STEPS:
+    kernel: Any = trial(step=until / _MOST_TRIAL_STEPS).kernel
+    while steps < _MOST_TRIAL_STEPS:
         if (abs(states(run_one_point(kernel, parameters, trial(step=until / steps).inputs)) - truth) <= allowed).all():
             break
         steps *= 2

@@ -11,7 +11,7 @@ from fdejax._model.stacked import stacked_rates
 from fdejax._model.system import System
 from fdejax._numerics.blocks import join
 from fdejax._numerics.derivatives import Parameters
-from fdejax._numerics.newton import positive_sizes
+from fdejax._numerics.newton import positive_sizes, typical_sizes
 
 # Empirical.
 _SPARE_POINTS = 4  # random states to sample, beyond one for each state
@@ -19,7 +19,7 @@ _CANCELS, _NO_WEIGHT = 1e-13, 1e-9  # of the terms of a total's rate
 
 
 def totals_at(system: System, time: float, p: Parameters) -> Array:
-    """Rows c with cᵀf = 0 at these parameters. Row j is 0 unless rate j combines earlier rates, and then c_j = 1.
+    """A square matrix whose rows are 0, or else a basis of the c with cᵀf = 0 at these parameters.
 
     The rates at random states are made orthogonal one after another, and one that vanishes shows a total.
     """
@@ -31,8 +31,13 @@ def totals_at(system: System, time: float, p: Parameters) -> Array:
         sizes = rates_without_cancellation(system, time)(system.variables.split(values.max(axis=0)), p)
         return stacked_rates(system, time, p, values), join(sizes)
 
-    rates, sizes = jax.vmap(sample)(shares * positive_sizes(vector_of(system.initial(p))).max())
-    sizes = jnp.linalg.norm(jnp.maximum(sizes, abs(rates)), axis=0)
+    # At the largest state's size, products may drown every other term. So some points keep each state's own size.
+    own_sizes = typical_sizes(*[vector_of(system.initial(p))] * 2)
+    is_large = np.arange(len(shares))[:, None, None] % 2 == 0
+    rates, sizes = jax.vmap(sample)(shares * jnp.where(is_large, own_sizes.max(), own_sizes))
+    sizes = jnp.maximum(sizes, abs(rates))
+    heights = positive_sizes(sizes.max(axis=1, keepdims=True))
+    rates, sizes = rates / heights, jnp.linalg.norm(sizes / heights, axis=0)
 
     def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rates, weights = carry
@@ -44,4 +49,7 @@ def totals_at(system: System, time: float, p: Parameters) -> Array:
     weights = jax.lax.fori_loop(0, count, eliminate, (rates.T, jnp.eye(count)))[1]
     parts = abs(weights) * sizes
     weights = jnp.where((parts > _NO_WEIGHT * parts.max(axis=1, keepdims=True)) | np.eye(count, dtype=bool), weights, 0)
-    return jnp.nan_to_num(jnp.where(abs(weights - weights.round()) < _NO_WEIGHT, weights.round(), weights))
+    weights = jnp.where(abs(weights - weights.round()) < _NO_WEIGHT, weights.round(), weights)
+    written = system.conserved.totals
+    has_more = (jnp.diagonal(weights).sum() > len(written)) & jnp.isfinite(weights).all()
+    return jnp.where(has_more, weights, np.pad(written, ((0, count - len(written)), (0, 0))))

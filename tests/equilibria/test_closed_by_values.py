@@ -42,3 +42,9 @@ def test_with_no_births_or_waning_there_is_no_endemic_state():
     assert fx.equilibrium(BREEDING, values).status == fx.Status.NO_EQUILIBRIUM
     ds = fx.bifurcation_map(BREEDING, {"b": [0.19, 0.21]}, params=values)
     assert list(ds["regime"].values) == [fx.Regime.DISEASE_FREE, fx.Regime.UNSTABLE]
+
+
+def test_a_written_total_holds_where_the_rates_are_undefined_beyond_it():
+    new = "b*S*I/N*sqrt(2 - S/N)"
+    model = fx.Model({"S": f"g*I - {new}", "I": f"{new} - g*I"}, RATES, dict(S=900, I=100), infections={"I": new})
+    assert fx.r0(model) == pytest.approx(1.05)
