@@ -34,7 +34,8 @@ def time_coordinates(rows: pd.DataFrame, time: TimeColumn, origin: Any, notes: N
     if not time.dates:
         if origin is not None:
             raise FdejaxError(f"origin= is for dates, but {time.name!r} holds numbers. To move time 0, give fit a t0=.")
-        _refuse_a_new_year(pd.unique(time.of(rows)), time.name, is_wide=rows.index.name == "column")
+        days = np.floor(time.of(rows)) if time.has_hours else time.of(rows)
+        _refuse_a_new_year(pd.unique(days), time.name, is_wide=rows.index.name == "column")
     else:
         _refuse_a_season(rows, time)
         zero = np.floor(times[0]) if origin is None else time.span(origin, "origin")[0]

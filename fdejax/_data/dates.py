@@ -21,7 +21,7 @@ NO_YEAR = -1
 SECONDS = 86400  # in a day
 
 _WEEKS_BY_NAME = {"iso": "iso|kw|woche", "mmwr": "mmwr|cdc"}
-_HOUR = re.compile(
+TIME_OF_DAY = re.compile(
     r"(t|,? )(?P<h>[01]?\d|2[0-4]):(?P<m>[0-5]\d)(:(?P<s>[0-6]\d)([.,]\d+)?)? ?((?P<half>[ap])\.?m\.?)? ?"
     r"(?P<zone>z|[a-z]{3,4})? ?((?P<sign>[+-])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?$"
 )
@@ -67,7 +67,7 @@ def date_parts(cell: str) -> DateParts | None:
         first, last = (Calendar().span(end) for end in ends.groups())
         start = date_parts(ends[1])
         return start._replace(days=last[0] - first[0] + 1) if start and first and last and first <= last else None
-    text = _WEEKDAY.sub("", _HOUR.sub("", words.plain(cell)))
+    text = _WEEKDAY.sub("", TIME_OF_DAY.sub("", words.plain(cell)))
     for kind, pattern in _SPELLINGS:
         if match := pattern.fullmatch(text):
             return DateParts(kind, int(match["a"]), int(match["b"]), int(match.groupdict().get("c") or 0))
@@ -140,7 +140,7 @@ class Calendar:
             at = _parsed(cell, self.date_format)
             ahead = at.utcoffset()
             return 3600 * at.hour + 60 * at.minute + at.second, None if ahead is None else int(ahead.total_seconds())
-        if ":" not in cell or not (found := _HOUR.search(words.plain(cell))):
+        if ":" not in cell or not (found := TIME_OF_DAY.search(words.plain(cell))):
             return 0, None
         hour = int(found["h"]) % 12 + 12 * (found["half"] == "p") if found["half"] else int(found["h"])
         zone = 0 if found["zone"] in ("z", "utc", "gmt") else None

@@ -8,13 +8,15 @@ import pandas as pd
 import xarray as xr
 
 from fdejax._core.errors import FdejaxError
+from fdejax._data import words
 from fdejax._data.cells import EPOCH
+from fdejax._data.clocks import CLOCK, hour_beside
 from fdejax._data.dataset import HOUR, PERIOD, ZONE, time_coordinates
 from fdejax._data.dates import Calendar
 from fdejax._data.frames import text_table
 from fdejax._data.notes import Notes
 from fdejax._data.numbers import MISSING, NumberReader, place
-from fdejax._data.times import CLOCK, joined, read_times, time_columns
+from fdejax._data.times import joined, read_times, time_columns
 
 
 def frame_times(frame: pd.DataFrame, observed: Collection[Any]) -> pd.DataFrame:
@@ -29,6 +31,8 @@ def frame_times(frame: pd.DataFrame, observed: Collection[Any]) -> pd.DataFrame:
     try:
         numbers = NumberReader(table, None, ".", MISSING)
         is_named = "time" in table and not CLOCK.fullmatch(table["time"].iloc[0])
+        days = [name for name in table if words.mentions(name, f"{words.DATE}|{words.DAY}") and name != PERIOD]
+        is_named = is_named and not (days and hour_beside(table[[days[0], "time"]], days[0], numbers))
         table, name = joined(table, ["time"] if is_named else time_columns(table, numbers, notes, frame.index.name))
         if table[name].map(numbers.is_missing).any():
             raise FdejaxError("Some rows have no time. Drop them.")

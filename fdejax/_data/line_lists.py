@@ -15,9 +15,12 @@ from fdejax._data.numbers import NumberReader
 from fdejax._data.times import TimeColumn
 
 _RATIO = re.compile(
-    r"%|(?<![a-z])(percent|pct|mean|median|average|avg|per.?(\d|capita|million|thousand)|"
-    r"(rates?|ratio|share|proportion|positivity|inzidenz|taux|tasa)(?![a-z]))"
+    r"%|100.?(k|000)|(?<![a-z])(percent|pct|mean|median|average|avg|per.?(\d|capita|million|thousand|hundred)|"
+    r"in[cz]iden(ce|cia|tie|z)|prevalence|"
+    r"(rates?|ratio|share|proportion|positivity|taux|tasa)(?![a-z]))"
 )
+_KEY = f"(case|patient|person|record)?({words.IDENTITY})|(case|patient|person|record)number|patient|record"
+_MANY = "cases|counts?|deaths|anzahl|falle|casos|casi|aantal"  # unlike "death" or "case", these describe no one person
 _MOST_COUNTED = 200_000  # days from the first case to the last: more than five centuries
 
 
@@ -29,14 +32,17 @@ def describing(names: Collection[str]) -> list[str]:
 
 def not_additive(names: Collection[str]) -> list[str]:
     """The columns whose sum means nothing: those that describe a row, and shares, means and counts per head."""
-    return [name for name in names if describing([name]) or _RATIO.search(words.plain(name))]
+    return [name for name in names if describing([name]) or is_ratio(name)]
+
+
+def is_ratio(name: str) -> bool:
+    return bool(_RATIO.search(words.plain(name)))
 
 
 def is_line_list(table: pd.DataFrame, time: TimeColumn, labels: list[str], numbers: NumberReader) -> bool:
     """Whether each row is one case: no column is named like a count, and the rows are no groups that report in turn."""
     numeric = [name for name in table if name != time.name and numbers.is_numeric(name) and any(table[name].values)]
-    is_key = f"(case|patient|person|record)?({words.IDENTITY})|(case|patient|person|record)number|patient|record"
-    keys = [name for name in table if words.is_named(name, is_key) and table[name].is_unique]
+    keys = [name for name in table if words.is_named(name, _KEY) and table[name].is_unique]
     counts = [name for name in numeric if name not in (*describing(numeric), *keys)]
     # Ages that tell no groups apart are people's own. Beside them, a name such as "n_contacts" shows no count of cases.
     if any(words.mentions(name, words.AGE) and name not in labels for name in describing(numeric)):
@@ -48,6 +54,37 @@ def is_line_list(table: pd.DataFrame, time: TimeColumn, labels: list[str], numbe
     is_panel = pd.MultiIndex.from_arrays([times, groups]).is_unique and 3 * len(set(groups)) <= 2 * len(table)
     has_traits = len(numeric) < table.shape[1] - 1 and times.value_counts().nunique() > 1
     return not counts or (not is_panel and bool(keys or describing(numeric) or has_traits))
+
+
+def refuse_counts(table: pd.DataFrame, time: TimeColumn, labels: list[str], numbers: NumberReader) -> None:
+    """Stop if a column says how many cases each row stands for, so that the number of rows is not that of cases."""
+    has_key = any(words.is_named(name, _KEY) and table[name].is_unique for name in table)
+    has_repeats, counts, named = not pd.Index(time.of(table)).is_unique, [], []
+    for name in (name for name in table if name != time.name and numbers.is_numeric(name)):
+        values = pd.to_numeric(table[name].str.replace(r"[,' ]", "", regex=True), errors="coerce").dropna()
+        is_plural = words.mentions(name, _MANY) or words.is_named(name, "n|freq|frequency")
+        is_serial = len(values) > 2 and (np.diff(values) > 0).all() and values.iloc[0] > 0 and has_repeats
+        is_flag = values.isin([0, 1]).all() and has_repeats
+        if describing([name]) or words.is_named(name, _KEY) or (values == 1).all():
+            continue
+        if is_plural or not (is_flag or is_serial):
+            counts.append(name)
+            named += [name] * (is_plural or words.is_named(name, f"({words.COUNT}|of)+"))
+    kept = [name for name in table if name in (time.name, *counts, *labels, *describing(table))]
+    kept += [name for name in table if name not in kept and not numbers.is_numeric(name)]
+    is_list = (has_key and has_repeats and not _is_full(table, time)) or is_line_list(
+        table[kept], time, labels, numbers
+    )
+    if found := named or ([] if is_list else counts):
+        raise FdejaxError(
+            f"{found[0]!r} looks like a column of counts, so a row is not one case. Leave out repeated='count', or add "
+            "up the rows with repeated='sum'. To count the rows all the same, pass columns=[] too."
+        )
+
+
+def _is_full(table: pd.DataFrame, time: TimeColumn) -> bool:
+    """Whether each time has as many rows as any other, as groups that report in turn do."""
+    return pd.Series(time.of(table)).value_counts().nunique() == 1
 
 
 def counted(table: pd.DataFrame, time: TimeColumn) -> tuple[pd.DataFrame, pd.DataFrame, TimeColumn]:

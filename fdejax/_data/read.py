@@ -56,7 +56,8 @@ def read_cases(
 
     Args:
         path: The file, which may be gzipped; or a DataFrame, whose times are then read as a file's are.
-        time: The column of dates or times; or the columns of its parts, such as year and week.
+        time: The column of dates or times; or the columns of its parts, such as year and week. "headings" says
+            that the numbers across the top of a wide table are its times.
         columns: The columns to read. By default, all that hold numbers.
         where: Column -> the value, or a list of values, that picks rows of a long table.
         dayfirst: Whether 01/02/2020 is the first of February.
@@ -120,6 +121,9 @@ def read_cases(
         table = timed_rows(picked, days, numbers, notes)
         table = rows.between(table, days.with_hours_of(table), start, end)
         if repeated == "count":
+            if columns is None or _as_list(columns):
+                rest = table.drop(columns=list({*parts, *wanted} - {name}))
+                line_lists.refuse_counts(rest, days, rows.label_columns(rest, days, numbers), numbers)
             values, table, times = line_lists.counted(table, days)
         else:
             times = _clock(table, days, numbers, repeated, notes)
@@ -174,7 +178,7 @@ def _values(
             fault = "This looks like a line list, with a row for each case. Count its rows with repeated='count'."
             raise FdejaxError(f"{fault} If it holds counts, name them with columns=.")
         if idle := [name for name in line_lists.not_additive(table) if name not in used and numbers.is_numeric(name)]:
-            notes.add(f"Left out, as their sums would mean nothing: the columns {listed(idle)}.")
+            notes.add(f"Left out, as their sums would mean nothing: the columns {listed(idle)}. See columns=.")
             used += idle
     if repeated in (None, "keep"):
         rows.refuse_repeats(table, times, labels, wanted)
@@ -184,6 +188,8 @@ def _values(
         fault = f"There is no column of numbers beside the time, {times.name!r}."
         raise FdejaxError(" ".join([fault, "If it is a line list, pass repeated='count'.", *notes.all]))
     if repeated == "sum":
+        texts = table.drop(columns=[times.name, *(column for column in names if column not in labels)])
+        sums.refuse_measures(texts, times.of(table), wanted, is_asked=chosen is not None)
         return sums.summed(values, table[labels], wanted, notes)
     return rows.merged(values, repeated)
 
@@ -217,7 +223,7 @@ def _table(
     by_years = years.header_of_years(sample)
     if series is None and time is None and by_years is not None:
         notes.add(_YEARS_HINT, warn=True)
-    by_times = None if series else wide.header_of_times(sample, given, time is None, notes)
+    by_times = None if series else wide.header_of_times(sample, given, time, notes)
     top = by_years if series else by_times
     table, headings = table_below(grid, top if top is not None else 0 if is_frame else header_row(sample), notes)
     wanted = {column_named(table, name, "where"): value for name, value in where.items()}

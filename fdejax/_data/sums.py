@@ -1,5 +1,6 @@
 """Adding up the groups of a long table, with no case counted twice and none left out."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,11 +10,13 @@ from scipy.optimize import nnls
 
 from fdejax._core.errors import FdejaxError
 from fdejax._data import words
+from fdejax._data.line_lists import is_ratio
 from fdejax._data.notes import Notes, listed
 
 _TOTAL_TOLERANCE = 0.03  # a published total also counts the few cases that belong to no group
 _LARGEST, _BUSIEST = 30, 200  # groups that are tried as subtotals, and times that they are tried at
 _NO_CHANCE = 4  # different counts, at which a group does not equal a sum of others by luck
+_ALL_TRIED = 12  # groups, up to which every set of them is tried
 _FEW, _MANY = 3, 20  # cases, beside which a time with none is likely, and beside which it is not
 _SPARSE = 0.05  # groups with a row at so small a share of the times are events, and no series
 
@@ -31,6 +34,27 @@ def summed(values: pd.DataFrame, labels: pd.DataFrame, where: Mapping[str, Any],
         notes.add(f"Sums that are missing, as a group has no row at that time: {lacking.sum()} of {len(sums)}.")
     sums[lacking] = np.nan
     return sums
+
+
+def refuse_measures(texts: pd.DataFrame, times: np.ndarray, where: Mapping[str, Any], is_asked: bool) -> None:
+    """Stop if the rows of one time measure different things, or are rates whose sum `is_asked` for by no name."""
+    for name in texts if not pd.Index(times).is_unique else ():
+        labels = list(filter(None, texts[name].unique()))
+        kinds = [(is_ratio(label), *(words.mentions(label, word) for word in words.MEASURES)) for label in labels[:100]]
+        known = list(filter(any, kinds))
+        is_named = words.is_named(name, f"({words.MEASURE})(name|code|id)?")
+        if len(labels) == 1 and is_ratio(labels[0]) and (name in where or is_named) and not is_asked:
+            raise FdejaxError(
+                f"The rows are {labels[0]!r}, whose sum would mean nothing. Pick one series with where=, or name the "
+                "column to add up with columns=."
+            )
+        if is_named or (len(set(known)) > 1 and 2 * len(known) > len(kinds)):
+            together = texts[name].groupby([times, *(texts[own] for own in where if own in texts)])
+            if together.nunique().max() > 1:
+                raise FdejaxError(
+                    f"{name!r} holds different measures, {listed(labels)}, whose sum would mean nothing. Pick one, as "
+                    f"in where={ {**where, name: labels[0]} }, or list those to add there."
+                )
 
 
 def _refuse_a_copied_row(counts: pd.DataFrame, labels: pd.DataFrame, sizes: pd.Series) -> None:
@@ -75,21 +99,35 @@ def _refuse_a_total(values: pd.DataFrame, labels: pd.DataFrame, where: Mapping[s
         for label in size.index[(is_sum & (name not in where)) | (is_largest & is_called_so)][:1]:
             fault = f"{label!r} in {name!r} looks like the total of the other groups, so the sum counts cases twice."
             raise FdejaxError(f"{fault} Read it alone, with where={ {name: label} }, or list the groups to add there.")
-        for column in groups if name not in where else ():
-            _refuse_a_subtotal(groups[column].unstack(0, fill_value=0), name)
+        if name not in where:
+            for column in groups:
+                _refuse_a_subtotal(groups[column].unstack(0, fill_value=0), name, is_all=False)
+            _refuse_a_subtotal(groups.stack().unstack(0, fill_value=0), name, is_all=True)
 
 
-def _refuse_a_subtotal(panel: pd.DataFrame, name: str) -> None:
-    """Stop if one group is exactly the sum of some others, as "60+" is of "60-79" and "80+"."""
+def _refuse_a_subtotal(panel: pd.DataFrame, name: str, *, is_all: bool) -> None:
+    """Stop if one group is exactly the sum of some others, as "60+" is of "60-79" and "80+".
+
+    A few different counts show that only if the panel `is_all` the columns, and chance would hardly give them.
+    """
     panel = panel.loc[panel.sum(axis=1).nlargest(_BUSIEST).index]
     for label in panel.sum().nlargest(_LARGEST).index:
         whole, others = panel[label], panel.drop(columns=label)
         others = others.loc[:, others.le(whole, axis=0).all() & others.any()]
-        if others.shape[1] < 2 or whole[whole > 0].nunique() < _NO_CHANCE:
+        if (count := others.shape[1]) < 2:
             continue
-        parts = others.loc[:, nnls(others, whole, maxiter=100 * others.shape[1])[0] > 0.5]
-        if parts.shape[1] > 1 and np.allclose(parts.sum(axis=1), whole, rtol=1e-12):
+        # A set of groups meets a count of n by chance about once in n + 1 times.
+        is_rare = np.log2(1 + whole.abs()).sum() > np.log2(panel.shape[1] * (2.0 ** min(count, 999) - count - 1))
+        is_called_so = words.mentions(label, f"(sub)?({words.TOTAL})")
+        if whole[whole > 0].nunique() < _NO_CHANCE and not (is_all and (is_rare or is_called_so)):
+            continue
+        if count <= _ALL_TRIED:
+            sets = np.array(list(itertools.product([False, True], repeat=count)))
+        else:
+            sets = nnls(others, whole, maxiter=100 * count)[0][None] > 0.5
+        are_equal = np.isclose(sets @ others.to_numpy().T, whole.to_numpy(), rtol=1e-12).all(axis=1)
+        for parts in sets[are_equal & (sets.sum(axis=1) > 1)]:
             raise FdejaxError(
-                f"{label!r} in {name!r} looks like the total of {listed(parts)}, so the sum counts cases twice. List "
-                "the groups to add with where=."
+                f"{label!r} in {name!r} looks like the total of {listed(others.columns[parts])}, so the sum counts "
+                "cases twice. List the groups to add with where=."
             )

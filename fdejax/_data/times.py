@@ -13,6 +13,7 @@ import pandas as pd
 from fdejax._core.errors import FdejaxError, real_number
 from fdejax._data import words
 from fdejax._data.cells import SAMPLE
+from fdejax._data.clocks import clocks, hour_beside, with_offsets
 from fdejax._data.coded import dates_behind
 from fdejax._data.dates import (
     NO_YEAR,
@@ -31,7 +32,7 @@ from fdejax._data.numbers import UNCOMPUTED, NumberReader, is_number, number, pl
 from fdejax._data.words import is_named, mentions, period_number, unit_of
 
 _PART = "(iso|epi|mmwr|calendar)?({})(ofyear|number|num|no|nr|epidemiologic[ao])?"  # as in "MMWR year", "week no."
-CLOCK = re.compile(r"\d\d?:\d\d.{0,12}")
+_NUMBER_AND_CLOCK = re.compile(r"(-?\d+(?:[.,]\d+)?)( \d\d?:\d\d.{0,12})")
 _CODED_DAY = re.compile(rf"({words.YEAR_NUMBER})[01]\d[0-3]\d")
 _SAME_HOUR = 3600  # seconds: summer time moves a daily report by so much
 
@@ -55,10 +56,10 @@ class TimeColumn:
     def with_hours_of(self, table: pd.DataFrame) -> "TimeColumn":
         """Whole days with the time of day added, in the first row's zone, unless these rows all have the same one."""
         own = [cell for cell in table[self.name].unique() if cell in self.hours]
-        hours = [self.hours[cell][0] for cell in own]
         zone = self.hours[min(own, key=self.times.__getitem__)][1] if own else None
-        days, moments = {self.times[cell] for cell in own}, {(self.times[cell], self.hours[cell][0]) for cell in own}
-        if not own or (max(hours) - min(hours) <= _SAME_HOUR and len(days) == len(moments)):
+        hours, days = [in_zone(*self.hours[cell], zone) for cell in own], [self.times[cell] for cell in own]
+        is_daily = len(set(days)) == len(set(zip(days, hours, strict=True)))
+        if not own or (max(hours) - min(hours) <= _SAME_HOUR and is_daily):
             return dataclasses.replace(self, zone=zone)
         times = {cell: day + in_zone(*self.hours[cell], zone) / SECONDS for cell, day in self.times.items()}
         return dataclasses.replace(self, times=times, has_hours=True, zone=zone)
@@ -91,45 +92,44 @@ def time_columns(table: pd.DataFrame, numbers: NumberReader, notes: Notes, index
     samples = {name: [cell for cell in table[name][:SAMPLE] if not numbers.is_missing(cell)] for name in table}
     seasons = [name for name, cells in samples.items() if are_seasons(name, cells)]
     dated = [name for name, cells in samples.items() if 0 < len(cells) <= 2 * sum(map(bool, map(date_parts, cells)))]
-    hours = [
-        name
-        for name, cells in samples.items()
-        if cells and is_named(name, f"time|zeit|{words.HOUR}") and all(_clock(name, cell) for cell in cells)
-    ]
     if dated := [name for name in dated if name not in seasons]:
         if [words.end_named(name) for name in dated] == ["start", "end"]:
             dated = dated[:1]
-        return _only([name for name in dated if is_named(name, words.DATE)] or dated) + hours[:1]
+        dated = _only([name for name in dated if is_named(name, words.DATE)] or dated)
+        return dated + hour_beside(table, dated[0], numbers)
     filled = [name for name in table if any(table[name].values)]
     numeric = [name for name in filled if numbers.is_numeric(name)]
+    days = [name for name in numeric if mentions(name, f"{words.DATE}|{words.DAY}")]
+    days = [name for name in days if is_named(name) or name == table.columns[0]]
+    days = [name for name in days if not any(re.search(r"[.,]\d*[1-9]", cell) for cell in samples[name])]
+    hours = {name: hour_beside(table, name, numbers) for name in days}
+    numeric = [name for name in numeric if [name] not in hours.values()]
+
+    def with_hour(names: list[str]) -> list[str]:
+        return _only(names) + hours.get(names[0], [])
+
     if exact := [name for name in numeric if is_named(name, f"{words.DATE}|time|t")]:
-        return _only(exact)
+        return with_hour(exact)
     parts = [name for name in filled if name in numeric or any(map(period_number, samples[name]))]
     year, month, day, week, quarter = (
         [name for name in parts if is_named(name, _PART.format(word))][:1]
         for word in (words.YEAR, words.MONTH, words.DAY, words.WEEK, words.QUARTER)
     )
     if year and month and day:
-        return year + month + day + hours[:1]
+        return year + month + day + hour_beside(table, day[0], numbers)
     if year and (month or week or quarter):
         return year + (week or month or quarter)
     if named := list(filter(is_named, numeric)) or list(filter(is_named, filled))[:1] or seasons:
-        return _only(named)
+        return with_hour(named)
     if coded := [name for name in numeric if samples[name] and all(map(_CODED_DAY.fullmatch, samples[name]))]:
-        return _only(coded)
+        return _only(coded) + hour_beside(table, coded[0], numbers)
     first = table.columns[0]
     if first in numeric and mentions(first, f"{words.TIME}|{words.HOUR}|hours|periode?|minutes?"):
         notes.add(f"The first column, {first!r}, was taken as the time. See time=.")
-        return [first]
+        return with_hour([first])
     if index is not None and index in table:
         return [index]
     raise FdejaxError(f"No column of dates or times was found among {listed(table)}. Name it with time=.")
-
-
-def _clock(name: str, cell: str) -> str | None:
-    """The time of day that a cell holds, as 18:00. A bare number needs a column that is named like the hour."""
-    is_hour = cell.isdecimal() and len(cell) < 3 and int(cell) <= 24 and is_named(name, words.HOUR)
-    return f"{cell}:00" if is_hour else cell if CLOCK.fullmatch(cell) else None
 
 
 def _only(names: list[str]) -> list[str]:
@@ -142,13 +142,14 @@ def joined(table: pd.DataFrame, parts: Sequence[str]) -> tuple[pd.DataFrame, str
     """The table with one column that spells the time whose parts stand in several, and its name."""
     if len(parts) == 1:
         return table, parts[0]
-    if len(parts) == 4 and any(_clock(parts[3], cell) for cell in table[parts[3]]):
+    if len(parts) == 4 and clocks(parts[3], set(table[parts[3]])):
         table, day = joined(table, parts[:3])
         table, name = joined(table, [day, parts[3]])
         return table.drop(columns=day), name
     rows, name = table[parts].values, " and ".join(parts)
-    if len(parts) == 2 and any(_clock(parts[1], cell) for cell in rows[:, 1]):
-        return table.assign(**{name: [f"{day} {_clock(parts[1], hour) or hour}".strip() for day, hour in rows]}), name
+    is_week = len(parts) == 2 and unit_of(parts[1]) == "week"  # 202014 is a week, and no time of day
+    if len(parts) == 2 and not is_week and (hours := clocks(parts[1], set(rows[:, 1]))):
+        return table.assign(**{name: [f"{day} {hours.get(hour, hour)}".strip() for day, hour in rows]}), name
     unit = "month" if len(parts) == 3 else len(parts) == 2 and (unit_of(rows[0, 1]) or unit_of(parts[1]) or "week")
     if unit not in ("month", "week", "quarter"):
         raise FdejaxError(
@@ -168,19 +169,26 @@ def read_times(column: pd.Series, numbers: NumberReader, given: Calendar, epoch:
     if given.date_format is None and are_seasons(name, texts):
         notes.add(f"{name!r} holds seasons, and the time is the first year of each.")
         return TimeColumn(name, {cell: year for cell in texts if (year := words.first_year(cell))}, given)
+    # A day that is a number is read without the time of day that follows it.
+    texts, hours = with_offsets(name, texts), {}
+    for cell, text in texts.items() if not re.search("%[HIXc]", given.date_format or "") else ():
+        if match := _NUMBER_AND_CLOCK.fullmatch(text):
+            texts[cell], hours[cell] = match.groups()
     if given.date_format is not None and re.fullmatch("(%[dmyY])+", given.date_format):
         width = len(dt.date(2000, 1, 1).strftime(given.date_format))  # a number loses its leading zero
-        texts = {cell: cell.zfill(width) for cell in texts}
+        texts = {cell: text.zfill(width) for cell, text in texts.items()}
     found = {cell: parts for cell, text in texts.items() if (parts := given.parts(text))}
-    numeric = list(filter(is_number, texts))
+    numeric = [cell for cell, text in texts.items() if is_number(text)]
     if given.date_format is None and given.year is not None and not found:
-        found = _numbered(name, list(texts))
+        found = _numbered(name, texts)
     elif given.date_format is None and len(numeric) > len(found):
         mark = numbers.mark(name)
-        values = {cell: value for cell in numeric if (value := number(cell, mark)) is not None}
-        if not values or not (spelled := dates_behind(name, values, epoch, notes)):
-            return TimeColumn(name, values, given)
-        texts = dict(zip(values, spelled, strict=True))
+        values = {cell: value for cell in numeric if (value := number(texts[cell], mark)) is not None}
+        distinct = {texts[cell]: value for cell, value in values.items()}
+        if not values or not (spelled := dates_behind(name, distinct, epoch, notes)):
+            return TimeColumn(name, values, given, hours={c: given.hour(hours.get(c, "")) for c in values if hours})
+        dates = dict(zip(distinct, spelled, strict=True))
+        texts = {cell: dates[texts[cell]] for cell in values}
         found = {cell: parts for cell, text in texts.items() if (parts := date_parts(text))}
     if any(parts.year == NO_YEAR for parts in found.values()):
         found = with_years(name, found, given.year)
@@ -194,12 +202,12 @@ def read_times(column: pd.Series, numbers: NumberReader, given: Calendar, epoch:
             f"{name!r} holds no times that can be read: {listed(texts, 3) or 'it is empty'}. Name another column with "
             "time=, or give the spelling with date_format=, such as '%d/%m/%Y', and year= if it has none."
         )
-    return TimeColumn(name, days, calendar, found, {cell: calendar.hour(texts[cell]) for cell in days})
+    return TimeColumn(name, days, calendar, found, {c: calendar.hour(hours.get(c, texts[c])) for c in days})
 
 
-def _numbered(name: str, cells: list[str]) -> dict[str, DateParts]:
+def _numbered(name: str, texts: dict[str, str]) -> dict[str, DateParts]:
     """Weeks, months, quarters or days of a year that is not given, as in 51, "Week 52" or "Jan"."""
-    found = {cell: n for cell in cells if (n := period_number(cell.removesuffix(".0"))) is not None}
+    found = {cell: n for cell, text in texts.items() if (n := period_number(text.removesuffix(".0"))) is not None}
     unit = unit_of(next(iter(found), "")) or unit_of(name)
     if found and (unit is None or (unit == "day" and max(found.values()) <= 31)):
         raise FdejaxError(

@@ -3,10 +3,12 @@
 import itertools
 import re
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fdejax._core.errors import FdejaxError
 from fdejax._data import words
 from fdejax._data.cells import is_value
 from fdejax._data.dates import Calendar, date_parts
@@ -15,16 +17,20 @@ from fdejax._data.notes import Notes, listed
 from fdejax._data.numbers import MISSING, is_number
 from fdejax._data.words import mentions, period_number
 
+HEADINGS = "headings"  # as `time`, for a table whose times are bare numbers across its top
 
-def header_of_times(rows: list[list[str]], given: Calendar, by_labels: bool, notes: Notes) -> int | None:
-    """The first row that is a run of times, with numbers below it. `by_labels` allows "Week 1, Week 2"."""
+
+def header_of_times(rows: list[list[str]], given: Calendar, time: Any, notes: Notes) -> int | None:
+    """The first row that is a run of times, with numbers below it. `time` is the user's argument."""
+    is_told = isinstance(time, str) and time == HEADINGS
+    by_labels = time is None or is_told  # as in "Week 1, Week 2"
     for index, (row, below) in enumerate(itertools.pairwise(rows)):
         first, *others = cells = [cell for cell in row if cell]
         past_units = next((row for row in rows[index + 1 : index + 3] if any(map(is_value, row))), below)
         if _are_dates(row, below, given) or (by_labels and _are_labelled_periods(row, past_units)):
             return index
         if len(others) > 2 and all(map(is_number, others)) and not is_value(below[0]):
-            if words.is_named(first):
+            if words.is_named(first) or is_told:
                 return index
             steps = set(np.diff([float(cell) if cell.isdecimal() else np.nan for cell in others]))
             if (
@@ -33,8 +39,14 @@ def header_of_times(rows: list[list[str]], given: Calendar, by_labels: bool, not
                 and min(steps) > 0
                 and not (is_value(row[0]) or period_number(below[0]))
             ):
-                notes.add(f"The evenly rising numbers {listed(others, 3)} were taken as the times.", warn=True)
-                return index
+                if all(re.fullmatch(words.YEAR_NUMBER, cell) for cell in others):
+                    notes.add(f"The years {listed(others, 3)} were taken as the times.", warn=True)
+                    return index
+                if time is None:
+                    raise FdejaxError(
+                        f"The headings {listed(others, 3)} may be times, or groups such as ages. If they are times, "
+                        f"pass time={HEADINGS!r}. If not, name the column of times with time=."
+                    )
         if by_labels and _are_years(row, below):
             years = [cell for cell in cells if is_value(cell)]
             notes.add(f"The years {listed(years, 3)} were taken as the times.", warn=True)

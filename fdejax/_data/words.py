@@ -24,6 +24,19 @@ COUNT = (
     "n|new|counts?|number|num|total|cases?|confirmed|positives?|deaths?|admissions?|tests?|value|"
     "anzahl|falle?|cas|nombre|casos|casi|aantal"
 )
+MEASURE = "measures?|metrics?|indicators?|indicateur|indicador|indikator|variables?|statistic|kennzahl"
+MEASURES = (  # no two of these can be added up
+    "cases?|confirmed|infect(ed|ions?)|positives?|falle?|cas|casos|casi|confirmados|gevallen",
+    "deaths?|dead|died|deceased|fatalities|todesfalle|verstorbene?|deces|muertes|fallecidos|obitos|deced[a-z]+|overleden",
+    "tests?|tested|testungen|pruebas|tamponi|testes",
+    "recover(ed|ies)|genesene?|gueris|recuperados|guariti",
+    "hosp|hospitali[sz][a-z]+|admissions?|admitted|ricoverati",
+    "icu|intensive|ventilated",
+    "vaccin[a-z]+|doses|impfungen",
+    "active",
+    "population",
+    "cum|cumulative",
+)
 IDENTITY = "id|uid|uuid|no|nr"
 AGE = "age|alter|edad|eta|idade|leeftijd"
 ATTRIBUTE = f"{AGE}|id|sexe?|gender|code|zip|postcode|fips|lat|latitude|lon|long|longitude"

@@ -105,3 +105,46 @@ def test_a_copied_row_is_not_added_twice(tmp_path):
 def test_a_total_does_not_stand_in_for_a_group_of_a_population(tmp_path):
     (tmp_path / "people.csv").write_text("Age,people\n0-4,3857\n5+,4149\nTotal,8006\n")
     assert read_matrix(tmp_path / "people.csv", {"age": 3}).tolist() == [3857, 4149]
+
+
+@pytest.mark.parametrize(
+    ("heading", "labels"),
+    [("type", ["cases", "deaths"]), ("type", ["new cases", "cumulative cases"]), ("indicator", ["ILI", "ARI"])],
+)
+def test_different_measures_are_not_added_up(tmp_path, heading, labels):
+    rows = [
+        f"{day},{area},{label},{day * n + k}"
+        for day in (1, 2)
+        for k, area in enumerate("AB")
+        for label, n in zip(labels, (50, 3), strict=True)
+    ]
+    content = "\n".join([f"day,area,{heading},value", *rows])
+    with pytest.raises(fx.FdejaxError, match=f"'{heading}' holds different measures"):
+        read(tmp_path, content, repeated="sum")
+    assert read(tmp_path, content, repeated="sum", where={heading: labels[0]})["value"].values.tolist() == [101, 201]
+    assert read(tmp_path, content, repeated="sum", where={heading: labels})["value"].values.tolist() == [108, 214]
+
+
+def test_kinds_of_one_measure_are_added_up(tmp_path):
+    content = long(["confirmed cases", "probable cases"], (5, 2), (7, 1))
+    assert read(tmp_path, content, repeated="sum")["n"].values.tolist() == [7, 8]
+
+
+@pytest.mark.parametrize("name", ["incidence", "Incidencia", "casesPer100k", "cas pour 100 000"])
+def test_counts_per_head_are_not_added_up(tmp_path, name):
+    content = f"day,area,n,{name}\n1,A,4,2\n1,B,9,3\n2,A,8,4\n2,B,3,1\n"
+    assert list(read(tmp_path, content, repeated="sum")) == ["n"]
+    assert read(tmp_path, content, repeated="sum", columns=name)[name].values.tolist() == [5, 5]
+    with pytest.raises(fx.FdejaxError, match="sum would mean nothing"):
+        read(tmp_path, f"day,area,kind,n\n1,A,{name},2\n1,B,{name},3\n", repeated="sum", where={"kind": name})
+
+
+@pytest.mark.parametrize("counts", [[(30, 7, 4, 3)], [(30, 2, 1, 1), (41, 2, 0, 2), (28, 1, 1, 0)]])
+def test_a_subtotal_with_few_different_counts_is_refused(tmp_path, counts):
+    with pytest.raises(fx.FdejaxError, match=r"'60\+' in 'group' looks like the total"):
+        read(tmp_path, long(["0-59", "60+", "60-79", "80+"], *counts), repeated="sum")
+
+
+def test_small_counts_that_add_up_by_chance_are_added(tmp_path):
+    content = long("ABCDE", (9, 1, 1, 0, 0), (7, 1, 0, 1, 0), (8, 0, 0, 0, 1))
+    assert read(tmp_path, content, repeated="sum")["n"].values.tolist() == [11, 9, 9]

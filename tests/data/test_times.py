@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import fdejax as fx
+from fdejax._data.frame_times import frame_times
 from tests.data.files import days, read
 from tests.data.test_workbooks import saved
 
@@ -201,6 +202,19 @@ def test_years_by_quarters(tmp_path):
         ("date", ["3/13/20 6:00 AM", "3/13/20 12:00 PM", "3/14/20 12:00 AM"], [0.25, 0.5, 1]),
         ("date;time", ["2020-03-01;06:00", "2020-03-01;18:00", "2020-03-02;06:00"], [0.25, 0.75, 1.25]),
         ("date;hour", ["2020-03-01;6", "2020-03-02;18"], [0.25, 1.75]),
+        ("date;hour", ["2020-03-01;0000", "2020-03-01;0600", "2020-03-02;1800"], [0, 0.25, 1.75]),
+        ("date;time", ["2020-03-01;0600", "2020-03-01;1930", "2020-03-02;0045"], [0.25, 0.8125, 1.03125]),
+        ("date;time", ["2020-03-01;158", "2020-03-02;159"], [0, 1]),
+        ("date;time", ["20200301;0600", "20200301;1800", "20200302;0600"], [0.25, 0.75, 1.25]),
+        ("day;hour", ["1;6", "1;18", "2;12"], [1.25, 1.75, 2.5]),
+        ("day;time", ["1;06:00", "2;18:00"], [1.25, 2.75]),
+        ("day;hour", ["1;8", "2;8"], [1, 2]),
+        ("day;hour", ["1.25;6", "1.75;18"], [1.25, 1.75]),
+        ("date", ["2020-03-01 12:00 CET", "2020-03-02 12:00 EST"], [0.5, 1.75]),
+        ("date", ["2020-03-01 12:00+01:00", "2020-03-02 12:00-05:00"], [0.5, 1.75]),
+        ("date", ["2020-03-07 18:00 CST", "2020-03-08 13:00 CDT"], [0.75, 1.5]),
+        ("date", ["2020-03-28 18:00 GMT", "2020-03-29 18:00 BST"], [0, 1]),
+        ("date", ["2020-03-01 06:00 IST", "2020-03-01 18:00 IST"], [0.25, 0.75]),
         ("date", [43891.25, 43891.75, 43892.5], [0.25, 0.75, 1.5]),
         ("date", ["2020-03-28T12:00+01:00", "2020-03-29T00:00+01:00", "2020-03-29T13:00+02:00"], [0.5, 1, 1.5]),
         ("date", ["2020-03-28T18:00", "2020-03-29T17:00", "2020-03-30T17:00"], [0, 1, 2]),
@@ -264,7 +278,7 @@ def test_a_line_list_is_counted_and_never_added_up(tmp_path, content, repeated):
     [(["2020-W10", "2020-W10", "2020-W12"], [7, 7, 7]), (["2020-01", "2020-01", "2020-03"], [31, 29, 31])],
 )
 def test_a_line_list_by_weeks_or_months(tmp_path, cells, lengths):
-    cases = read(tmp_path, table("onset", cells), repeated="count")
+    cases = read(tmp_path, "\n".join(["onset", *cells]), repeated="count")
     assert (cases["count"].values.tolist(), cases["period_days"].values.tolist()) == ([2, 0, 1], lengths)
 
 
@@ -326,8 +340,53 @@ def test_an_hour_beside_the_parts_of_a_date(tmp_path):
         ("week", ["Mar 9-15", "Mar 16-22", "Mar 23-29"], "no times that can be read"),
         ("year", ["2019.2", "2019.3", "2019.4", "2020.1", "2020.2"], "date_format='%Y.%q'"),
         ("quarter", ["Feb 2020", "May 2020", "Aug 2020"], "dated="),
+        ("date", ["2020-03-01 12:00 CET", "2020-03-02 12:00 IST"], "'IST' may stand for"),
+        ("date;hour", ["2020-03-01;8.30", "2020-03-02;17.45"], "time='date'"),
+        ("date;time", ["2020-03-01;0800", "2020-03-02;0875", "2020-03-03;0900"], "not a valid time"),
+        ("day;hour", ["30;6", "31;18", "1;6", "2;18"], "starts again"),
     ],
 )
 def test_times_that_would_pass_for_others_are_refused(tmp_path, heading, cells, argument):
     with pytest.raises(fx.FdejaxError, match=argument):
         read(tmp_path, table(heading, cells))
+
+
+def test_a_frame_to_fit_keeps_the_hour_beside_its_dates():
+    frame = pd.DataFrame({"date": SPRING[:1] * 2 + SPRING[1:2], "time": [600, 1800, 600], "n": 1})
+    assert frame_times(frame, ["n"])["time"].tolist() == [0.25, 0.75, 1.25]
+
+
+def test_bare_numbers_across_the_top_may_be_ages(tmp_path):
+    content = "area,10,20,30,40\nNorth,5,9,4,7\nSouth,1,2,3,4\n"
+    with pytest.raises(fx.FdejaxError, match="time='headings'"):
+        read(tmp_path, content)
+    for cases in read(tmp_path, content, time="headings"), read(tmp_path, content.replace("area", "day")):
+        assert (cases["time"].values.tolist(), cases["North"].values.tolist()) == ([10, 20, 30, 40], [5, 9, 4, 7])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "day,ill\n1,4\n2,9\n3,6\n",
+        "day,cases\n1,0\n2,1\n3,0\n",
+        "day,town,ill\n1,A,8\n1,B,1\n2,A,6\n2,B,3\n",
+        "id,day,age,AnzahlFall\n1,1,30,1\n2,1,41,3\n3,2,7,1\n",
+    ],
+)
+def test_the_rows_of_a_table_of_counts_are_counted_only_if_asked_twice(tmp_path, content):
+    with pytest.raises(fx.FdejaxError, match=r"column of counts.*columns=\[\]"):
+        read(tmp_path, content, repeated="count")
+    assert read(tmp_path, content, repeated="count", columns=[])["count"].sum() == content.count("\n") - 1
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "day,sex,death\n1,f,0\n1,m,1\n2,f,0\n",
+        "case,day\n1,1\n2,1\n3,2\n",
+        "day,cases\n1,1\n1,1\n2,1\n",
+        "id,day,ct_value\n1,1,31\n2,1,24\n3,2,28\n",
+    ],
+)
+def test_flags_and_serial_numbers_are_no_counts(tmp_path, content):
+    assert read(tmp_path, content, repeated="count")["count"].values.tolist() == [2, 1]
