@@ -177,7 +177,7 @@ def _are_accidents(closes: np.ndarray, ratios: np.ndarray, origin: np.datetime64
     """Whether the long gaps are rows missing from an even series, and no schedule such as a pause each weekend."""
     skips = ratios >= _SKIP
     is_sparse = (abs(ratios - 1) < _SKIP - 1.25).mean() < 0.5 and ratios.mean() > 2  # most rows would be missing
-    if is_sparse or (ratios <= 0.5).any():
+    if is_sparse or (ratios <= 0.5).any() or _skips_weekends(closes, origin):
         return False
     pauses = Counter(zip(np.round(closes[1:][skips]) % 7, np.round(ratios[skips]), strict=True))
     ((weekday, length), repeats), weeks = pauses.most_common(1)[0], (closes[-1] - closes[0]) / 7
@@ -189,3 +189,13 @@ def _are_accidents(closes: np.ndarray, ratios: np.ndarray, origin: np.datetime64
         return False
     runs = np.split(np.round(ratios), 1 + np.flatnonzero(np.diff(np.round(ratios))))
     return not any(len(run) > 1 and run[0] > 1 and run.sum() >= _NEW_SCHEDULE for run in runs)
+
+
+def _skips_weekends(closes: np.ndarray, origin: np.datetime64 | None) -> bool:
+    """Whether daily counts pass a weekend and have none in any. Without dates, that takes two working weeks."""
+    if abs(usual_gap(closes) - 1) > ROUNDING:
+        return False
+    if origin is None:
+        return np.array_equal(np.round(closes - closes[0]), [0, 1, 2, 3, 4, 7, 8, 9, 10, 11])
+    days = dates_at(closes, origin).astype("datetime64[D]")
+    return bool(np.is_busday(days).all() and not np.is_busday(np.arange(days[0], days[-1])).all())

@@ -239,3 +239,12 @@ def test_the_curve_passes_through_the_fitted_months():
 def test_windows_that_cannot_be(cases, changes, message):
     with pytest.raises(fx.FdejaxError, match=message):
         fit(cases, **changes)
+
+
+@pytest.mark.parametrize("days", [[3, 4, 5, 6, 7, 10, 11, 12, 13, 14], [5, 6, 7, 10, 11], [3, 4, 5, 6, 7, 11, 12, 13]])
+def test_a_single_weekend_is_no_accident(days):
+    dates = pd.Timestamp("2021-01-01") + pd.to_timedelta(days, "D")
+    cases = pd.DataFrame({"new": np.diff(total(np.r_[days[0] - 1, days]))}, dates)
+    with pytest.raises(fx.FdejaxError, match="interval='since_last'"):
+        fit(cases, t0=dates[0] - pd.Timedelta("1D"))
+    assert_true(fit(cases, t0=dates[0] - pd.Timedelta("1D"), interval="since_last"), total(days[0] - 1))
