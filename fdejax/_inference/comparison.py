@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from fdejax._core.errors import FdejaxError, warn
+from fdejax._core.errors import FdejaxError
 from fdejax._inference.result import Fit
 
 
@@ -34,8 +34,6 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 f"{first!r} and {name!r} were fitted to different data, so their likelihoods cannot be compared: "
                 f"{difference}. Fit both to the same rows and columns."
             )
-    if unsettled := [repr(name) for name, fit in fits.items() if not fit.converged]:
-        warn(f"The search did not converge for {', '.join(unsettled)}, whose AIC may therefore be too high.")
     rows = [(fit.log_likelihood, fit._unknowns, fit.aic) for fit in fits.values()]
     table = pd.DataFrame(
         rows, pd.Index(list(fits), name="fit", tupleize_cols=False), ["log_likelihood", "parameters", "aic"]

@@ -17,11 +17,11 @@ from fdejax._inference.objective import Objective
 from fdejax._inference.profiles import DROP_95
 from fdejax._inference.quasi_newton import Iterates
 from fdejax._inference.regularity import Tangent
+from fdejax._inference.search import BETTER
 from fdejax._inference.whole_steps import is_whole
 
 _ON_BOUND = 1e-7  # in the unit cube: the size of a finite difference, below which nothing is resolved
-_CONVERGED = 5e-3  # a fall in cost that is still predicted: that of a move by a tenth of a standard error
-_SETTLED = 1e-3  # the same, for a start that is to count as another optimum
+_SETTLED = 1e-3  # a fall in cost that is still predicted, for a start that is to count as another optimum
 _DISTINCT = 5**2  # two optima are different if five standard errors apart
 _IDLE = 0.1  # across its whole range, such a parameter moves the means by a tenth of the noise
 _SINGULAR = 1e-9  # an eigenvalue of the information's correlation form that is lost in the differences' error
@@ -54,7 +54,7 @@ class Optimum:
 
     @property
     def converged(self) -> bool:
-        return bool(self.best.predicted_fall < _CONVERGED)
+        return bool(self.best.predicted_fall < BETTER)
 
     @property
     def on_bound(self) -> np.ndarray:
@@ -166,8 +166,6 @@ def _and(names: list[str]) -> str:
 
 
 def _of_the_search(optimum: Optimum) -> Iterator[str]:
-    if not optimum.converged:
-        yield "The search stopped before it converged. Try narrower bounds, fewer free parameters or a smaller step."
     box, best, ends = optimum.objective.box, optimum.best, optimum.ends
     apart = ends.points - best.points
     distance = np.einsum("lp,pq,lq->l", apart, best.evaluation.information, apart)

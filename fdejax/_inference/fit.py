@@ -14,6 +14,7 @@ from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError, positive_number, suggest, whole_number
 from fdejax._inference.box import box_of
 from fdejax._inference.case_data import CaseData, case_data
+from fdejax._inference.convergence import converged
 from fdejax._inference.diagnostics import Optimum, relative_error
 from fdejax._inference.likelihoods import LIKELIHOODS
 from fdejax._inference.objective import Objective
@@ -113,14 +114,24 @@ def fit(
                     break
             return optimum
 
-        optimum = settled(resolved(at(objective, search(objective, guess, starts, seed, tick=bar.update))))
-        while autocorrelation is None and (shown := optimum.shown_correlations):
-            optimum = settled(resolved(at(*_correlated(optimum, shown))))
-        while smoother := _smoother(optimum):
-            optimum = at(smoother, refine(smoother, optimum.ends.points))
-        if step is None and optimum.stuck_delays:  # adaptive steps have no kinks
-            adaptive = dataclasses.replace(optimum.objective, is_adaptive=True, smoothed=())
-            optimum = at(adaptive, refine(adaptive, optimum.ends.points))
+        def finished(optimum: Optimum) -> Optimum:
+            optimum = settled(resolved(optimum))
+            while autocorrelation is None and (shown := optimum.shown_correlations):
+                optimum = settled(resolved(at(*_correlated(optimum, shown))))
+            while smoother := _smoother(optimum):
+                optimum = at(smoother, refine(smoother, optimum.ends.points))
+            if step is None and optimum.stuck_delays:  # adaptive steps have no kinks
+                adaptive = dataclasses.replace(optimum.objective, is_adaptive=True, smoothed=())
+                optimum = at(adaptive, refine(adaptive, optimum.ends.points))
+            return optimum
+
+        optimum = finished(at(objective, search(objective, guess, starts, seed, tick=bar.update)))
+        for rounds_left in reversed(range(_MOST_SCANS)):
+            if optimum.converged or (step is None and optimum.status == Status.INACCURATE):
+                break
+            before, optimum = optimum.best, at(optimum.objective, converged(optimum.objective, optimum.ends))
+            if rounds_left and before.evaluation.cost - optimum.best.evaluation.cost > BETTER:
+                optimum = finished(optimum)  # the step and the correlations were judged at other values
         bar.update(ROUNDS - bar.n)
     if step is None and optimum.status == Status.INACCURATE:
         raise FdejaxError(

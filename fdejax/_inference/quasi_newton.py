@@ -12,7 +12,7 @@ import numpy as np
 
 from fdejax._inference.likelihoods import Evaluation
 
-MOST_ITERATIONS = 200  # a safeguard: a start that is still crawling then is reported as not converged
+MOST_ITERATIONS = 200  # a safeguard: `converged` goes on from a best start that is still crawling then
 _RESOLUTION = 1e-7  # a relative curvature below which a direction may be flat, and its slope mere rounding
 _SLIGHT = 0.3  # a slope, in log-likelihood for each standard error: that of a point 0.3 of one from its optimum
 _LONGEST_STEP = 0.25  # in the unit cube, so that a start stays in its own basin

@@ -11,6 +11,7 @@ from fdejax._core.memory import require_memory
 from fdejax._core.names import correlation_name
 from fdejax._inference.bootstrap import Ridges
 from fdejax._inference.box import order_parameters
+from fdejax._inference.convergence import NoOptimumError, converged
 from fdejax._inference.dataset import fit_dataset, forecast_dataset
 from fdejax._inference.diagnostics import Optimum, warnings_of
 from fdejax._inference.forecast import forecast
@@ -29,10 +30,7 @@ from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named, with_overrides
 from fdejax._sweep.datasets import attributes, free_names, to_json
-
-
-class _MissedOptimumError(FdejaxError):
-    """The data reject a fit's estimates in favour of values that were found later."""
+from fdejax._sweep.grid import fixed_array
 
 
 class Fit:
@@ -92,7 +90,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether the estimate is a local optimum. No search can prove that it is the global one."""
+        """True, as `fit` gives only a local optimum. No search can prove that it is the global one."""
         return self._optimum.converged
 
     @property
@@ -175,12 +173,11 @@ class Fit:
                 error = quantile(dataset[name].values, share, drawn.families).error
                 dataset[name].attrs[f"mc_error{suffix}"] = float(error)
         given = {name: x for name, x in self._objective.fixed.items() if np.any(x != self._model.parameters[name])}
-        if arrays := [name for name, value in given.items() if np.ndim(value)]:
-            raise FdejaxError(
-                f"The draws cannot carry {', '.join(arrays)}, so a sweep over them would lose what the fit was given. "
-                "Use summarize, or give that to the model with model.replace(parameters=...) and fit again."
+        for name, x in given.items():
+            dataset[name] = (
+                fixed_array(name, x) if np.ndim(x) else (dataset[self._objective.free[0]].dims, np.full(n, x))
             )
-        return dataset.assign({name: (*dataset.dims, np.full(n, x)) for name, x in given.items()})
+        return dataset
 
     @entry_point
     def summarize(
@@ -240,7 +237,8 @@ class Fit:
             best = self._optimum.best
             guess = np.where(held, self._box.points(np.full(len(held), value)), best.points)
             if (guess != best.points).any():
-                best = search(self._objective, guess, self._starts, self._seed, held).take(0)
+                ends = search(self._objective, guess, self._starts, self._seed, held)
+                best = converged(self._objective, ends, held).take(0)
             self._held_at[name, value] = best
         if (key := (name, value, simulations)) not in self._tests:
             null = self._held_at[name, value]
@@ -273,13 +271,13 @@ class Fit:
     def __repr__(self) -> str:
         try:
             return self._summary().as_text()
-        except _MissedOptimumError as error:  # a console or a debugger must be able to show any object
+        except NoOptimumError as error:  # a console or a debugger must be able to show any object
             return str(error)
 
     def _repr_html_(self) -> str | None:
         try:
             return self._summary().as_html()
-        except _MissedOptimumError:
+        except NoOptimumError:
             return None  # a notebook then shows the text
 
     def _summary(self) -> FitSummary:
@@ -336,6 +334,7 @@ class Fit:
         if cost > ends.evaluation.cost[0] - BETTER:
             return None
         found = refine(self._objective, np.vstack([point, ends.points[np.isfinite(ends.evaluation.cost)]]))
+        found = converged(self._objective, found)
         gain = -found.evaluation.cost[0] - self.log_likelihood
         missed = (
             f"The search missed an optimum that is {gain:.3g} higher in log-likelihood: "
@@ -343,7 +342,7 @@ class Fit:
         )
         advice = "Fit again with those values in params, or with more starts."
         if gain > DROP_95:
-            raise _MissedOptimumError(f"{missed} So this fit's estimates are wrong. {advice}")
+            raise NoOptimumError(f"{missed} So this fit's estimates are wrong. {advice}")
         warn(f"{missed} The data cannot tell it from the estimates, and this interval or test allows for it. {advice}")
         return found
 

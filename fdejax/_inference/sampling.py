@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import rankdata
 
-from fdejax._core.errors import warn
+from fdejax._core.errors import FdejaxError, warn
 from fdejax._inference.mixture import Mixture
 from fdejax._inference.objective import Objective
 from fdejax._inference.profiles import Profile
@@ -27,14 +27,13 @@ _WIDENING = 1.5  # of the starting normals, whose tails must cover the likelihoo
 _MOST_STAGES = 60  # a safeguard: the last stage goes all the way
 _STEP = 2.38  # the best scale of a random-walk Metropolis step on a normal target, before division by √dimension
 _FORGOTTEN = 0.1  # a rank correlation with the past. Chance alone gives up to about 0.07
-_MOST_MOVES = 40  # to forget in
+_MOST_MOVES = 1000  # to forget in. Most populations need a few
 _IN_A_TAIL = 10  # effective draws, below which an interval's end is mostly luck
 
 
 class Draws(NamedTuple):
     points: np.ndarray  # (draw, parameter), in the cube
     families: np.ndarray  # the number of the starting point that each descends from
-    memory: float  # the rank correlation that is left with the population before its last moves
 
     @property
     def effective(self) -> float:
@@ -42,11 +41,6 @@ class Draws(NamedTuple):
 
     def warn_if_few(self, tail: float, argument: str) -> None:
         """`tail` is the share of the draws beyond an interval's end, and `argument` sets their number."""
-        if self.memory > _FORGOTTEN:
-            warn(
-                "The draws mix slowly, along a thin ridge or between separate optima, so their Monte Carlo error may "
-                "be larger than stated. Compare another seed, or fix a parameter that the data cannot identify."
-            )
         if (effective := self.effective) * tail < _IN_A_TAIL:
             enough = 100 * int(np.ceil(2 * _IN_A_TAIL / tail * len(self.points) / effective / 100))
             warn(
@@ -119,14 +113,17 @@ class _Population:
         taken = -self.random.exponential(size=len(trial)) < log_ratio
         self.points[members[taken]], self.costs[members[taken]] = trial[taken], costs[taken]
 
-    def forget(self) -> float:
-        """Move until no parameter's ranks tell of the present ones, and return the correlation that is left."""
+    def forget(self) -> None:
+        """Move until no parameter's ranks tell of the present ones."""
         before = _standard_ranks(self.points)
         for _ in range(_MOST_MOVES):
             self.move()
-            if (memory := float(np.mean(before * _standard_ranks(self.points), axis=0).max())) <= _FORGOTTEN:
-                break
-        return memory
+            if np.mean(before * _standard_ranks(self.points), axis=0).max() <= _FORGOTTEN:
+                return
+        raise FdejaxError(
+            f"The draws did not mix in {_MOST_MOVES} moves, along a thin ridge or between separate optima, so there "
+            "are none. Fix a parameter that the data cannot identify with params, or narrow the bounds."
+        )
 
 
 def _standard_ranks(points: np.ndarray) -> np.ndarray:
@@ -144,8 +141,7 @@ def draw(objective: Objective, profiles: list[Profile], count: int, seed: int, i
             break
         population.move()
     generations: list[np.ndarray] = []
-    memory = 0.0
     while len(generations) * len(population.points) < count:
-        memory = max(memory, population.forget())
+        population.forget()
         generations.append(population.points.copy())
-    return Draws(np.concatenate(generations)[:count], np.resize(population.families, count), memory)
+    return Draws(np.concatenate(generations)[:count], np.resize(population.families, count))

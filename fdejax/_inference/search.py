@@ -25,7 +25,7 @@ from fdejax._jax.compiling import UNOPTIMISED, run_compiled
 Tick = Callable[[], Any]  # called after each round
 
 _TOLERANCE = 1e-8  # of the log-likelihood: a move by 1e-4 of a standard error
-_NONE_HELD = np.zeros((), bool)
+NONE_HELD = np.zeros((), bool)
 _SCREENED_PER_START = 32  # points, at one solve each: about what a start's own descent costs
 _PROBES, _ROUGH_STEPS = 64, 256  # points that try a longer step for the screening, and its fewest steps
 _SAME_RANKING = 0.02  # the mean change of a probe's rank, as a share of all, that the longer step may cause
@@ -50,7 +50,7 @@ def search(
     guess: np.ndarray,
     starts: int,
     seed: int,
-    held: np.ndarray = _NONE_HELD,
+    held: np.ndarray = NONE_HELD,
     tick: Tick = lambda: None,
 ) -> Iterates:
     """The local optimum from each start, the best first. `held` coordinates keep their value in `guess`."""
@@ -71,7 +71,7 @@ def search(
 
 
 def refine(
-    objective: Objective, points: np.ndarray, held: np.ndarray = _NONE_HELD, tick: Tick = lambda: None
+    objective: Objective, points: np.ndarray, held: np.ndarray = NONE_HELD, tick: Tick = lambda: None
 ) -> Iterates:
     """The local optimum below each point, the best first."""
 

@@ -73,7 +73,6 @@ def summary_of(
             remark = "as Poisson" if symbol == "k" and value > LARGEST_K / 100 else ""
             table.append((f"{symbol}[{column}]", f"{value:.4g}", "", "", remark))
 
-    state = "converged" if optimum.converged else "NOT converged"
     steps = "adaptive steps" if objective.is_adaptive else f"step {objective.step:.3g}"
-    summary = f"log-likelihood {-best.evaluation.cost:.3f}, AIC {aic:.2f}, {steps}, {state}"
+    summary = f"log-likelihood {-best.evaluation.cost:.3f}, AIC {aic:.2f}, {steps}, converged"
     return FitSummary(above, table, [summary, *tests, *(f"Warning: {text}" for text in warnings)])

@@ -16,6 +16,8 @@ from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named
 from fdejax._sweep.labels import number_variable, storable_labels, storable_names, table_as_dataset
 
+_FIXED = "fixed"  # the role of a variable that is one array for all points
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -24,6 +26,7 @@ class Grid:
     sizes: Mapping[str, int]
     parameters: Mapping[str, xr.Variable]
     labels: Mapping[str, xr.Variable] = field(default_factory=dict)  # coordinates that are not parameters
+    arrays: Mapping[str, np.ndarray] = field(default_factory=dict)  # parameters that are the same at every point
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -55,6 +58,11 @@ class Grid:
         for row, values in zip(points, self.parameters.values(), strict=True):
             row[:] = values.data[tuple(place[dim] for dim in values.dims)]
         return points
+
+
+def fixed_array(name: str, values: np.ndarray) -> xr.Variable:
+    """An array parameter as a variable of `over`, whose dimensions are not swept."""
+    return xr.Variable([f"{name}[{axis}]" for axis in range(values.ndim)], np.array(values), {"role": _FIXED})
 
 
 def make_grid(model: Model, over: Any) -> Grid:
@@ -95,6 +103,8 @@ def _from_dataset(model: Model, over: xr.Dataset) -> Grid:
     parameters: dict[str, xr.Variable] = {}
     labels: dict[str, xr.Variable] = {}
     sizes: dict[str, int] = {}
+    arrays = {str(name): values.values for name, values in over.items() if values.attrs.get("role") == _FIXED}
+    over = over.drop_vars(list(arrays))
     names = storable_names(dict.fromkeys([*over.dims, *over.coords]))
     for given in (*over.data_vars, *over.coords):
         values = over.variables[given]
@@ -109,7 +119,7 @@ def _from_dataset(model: Model, over: xr.Dataset) -> Grid:
         else:
             original = {} if names[given] == str(given) else {"long_name": str(given)}
             labels[names[given]] = xr.Variable(dims, storable_labels(values.values), original | values.attrs)
-    return Grid(sizes, parameters, labels)
+    return Grid(sizes, parameters, labels, arrays)
 
 
 def _new_parameter(model: Model, given: Any, seen: Collection[str]) -> str:

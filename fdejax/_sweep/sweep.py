@@ -184,11 +184,13 @@ def _fixed_parameters(model: Model, params: Mapping[str, Any] | None, grid: Grid
     values = with_overrides(model, params)
     if is_traced(values):
         raise FdejaxError("A sweep cannot run under jax.jit, grad or vmap. Use those inside the swept function.")
+    carried = with_overrides(model, grid.arrays)
+    in_over = {name: own.data for name, own in grid.parameters.items()} | {name: carried[name] for name in grid.arrays}
     for name in (parameter_named(model, given, may_be_array=True) for given in params or {}):
         # The draws of a fit carry its fixed parameters too, so saying the same again is no slip.
-        if name in grid.parameters and np.any(grid.parameters[name].data != values[name]):
+        if name in in_over and np.any(in_over[name] != values[name]):
             raise FdejaxError(f"{name!r} is both swept and set in `params`. Leave it out of one.")
-    fixed = {name: value for name, value in values.items() if name not in grid.parameters}
+    fixed = {name: in_over.get(name, value) for name, value in values.items() if name not in grid.parameters}
     check_values(model._system, fixed)
     return fixed
 

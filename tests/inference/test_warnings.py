@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import fdejax as fx
 from tests.inference import decay
@@ -168,8 +169,16 @@ def test_the_numbers_of_picked_rows_are_not_taken_for_times():
         fx.log_likelihood(decay.MODEL, long[long["area"] == "b"], observe={"n": "y"}, step=0.02)
 
 
-def test_draws_that_would_lose_a_given_array_are_refused():
+def test_draws_carry_a_given_array(tmp_path):
     model = fx.Model({"y[i]": "-k*w[i]*y[i]"}, dict(alpha=1, k=0.3, w=[1, 1]), {"y": 500}, dimensions={"age": 2})
     options = {"observe": {"n": "y[0]"}, "free": {"k": (0.01, 3)}, "step": 0.05, "starts": 2}
-    with pytest.raises(fx.FdejaxError, match="cannot carry w"):
-        fx.fit(model, TABLE, params={"w": [2, 1]}, **options).sample(1000)
+    fx.fit(model, TABLE, params={"w": [2, 1]}, **options).sample(1000).to_netcdf(tmp_path / "draws.nc")
+    draws = xr.load_dataset(tmp_path / "draws.nc").isel(sample=slice(5))
+
+    def rate(model, p):
+        return p["k"] * p["w"][0]
+
+    for params in (None, {"w": [2, 1]}):
+        np.testing.assert_allclose(fx.sweep(rate, model, draws, params=params)["rate"], 2 * draws["k"])
+    with pytest.raises(fx.FdejaxError, match="Leave it out of one"):
+        fx.sweep(rate, model, draws, params={"w": [3, 1]})
