@@ -12,6 +12,7 @@ from fdejax._data.notes import listed
 from fdejax._data.numbers import NumberReader
 
 CLOCK = re.compile(r"\d\d?:\d\d.{0,12}")
+_CLOCK_NAME = f"time|zeit|{words.HOUR}"
 _DIGITS = re.compile(r"([01]\d|2[0-4])([0-5]\d){1,2}")
 _ZONES = {  # by their hours ahead of UTC
     -10: "hst", -9: "akst", -8: "pst akdt", -7: "mst pdt", -6: "cst mdt", -5: "est cdt", -4: "ast edt", -3: "adt",
@@ -23,7 +24,7 @@ _PARTNERS = {"cst": "cdt", "ast": "adt", "bst": "gmt"}  # without these, they ma
 
 def clocks(name: str, cells: Collection[str]) -> dict[str, str]:
     """Each cell that is a time of day, as 18:00. The longest shows whether bare digits are hours or hold minutes."""
-    digits = [cell for cell in cells if cell.isdecimal()]
+    digits = [cell for cell in cells if cell.isdecimal()] if words.mentions(name, _CLOCK_NAME) else []
     width = max(map(len, digits), default=0)
     found = {cell: cell for cell in cells if CLOCK.fullmatch(cell)}
     if width < 3:
@@ -34,9 +35,9 @@ def clocks(name: str, cells: Collection[str]) -> dict[str, str]:
 
 def hour_beside(table: pd.DataFrame, day: str, numbers: NumberReader) -> list[str]:
     """The column that holds the time of day for this column of days, if there is one."""
-    for name in (name for name in table if name != day and words.is_named(name, f"time|zeit|{words.HOUR}")):
-        is_hour, cells = words.is_named(name, words.HOUR), set(table[name])
-        cells -= set(filter(numbers.is_missing, cells))
+    for name in (name for name in table if name != day and words.is_named(name, _CLOCK_NAME)):
+        is_hour = words.is_named(name, words.HOUR)
+        cells = {cell for cell in table[name].unique() if not numbers.is_missing(cell)}
         found = clocks(name, cells)
         if any(re.fullmatch(r"0\d{3}|0\d{5}", cell) or CLOCK.fullmatch(cell) for cell in found):
             if 2 * len(found) > len(cells):  # most will do, so that a mistyped one is reported
@@ -58,7 +59,15 @@ def _follows(table: pd.DataFrame, day: str, name: str) -> bool:
     pairs = table[[day, name]].drop_duplicates()
     counted = pairs[name].astype(int)
     is_steady = counted.is_monotonic_increasing or counted.is_monotonic_decreasing
-    return pairs[day].is_unique and counted.is_unique and (is_steady or counted.max() - counted.min() < 60)
+    if not (pairs[day].is_unique and counted.is_unique):
+        return False
+    are_close = counted.max() - counted.min() < 60 * (len(pairs) if is_steady else 1)
+    if is_steady and not are_close:
+        raise FdejaxError(
+            f"{name!r} may hold times of day or the time since a start. Pass time={[day, name]} for the first, or "
+            f"time={day!r}."
+        )
+    return are_close
 
 
 def with_offsets(name: str, texts: dict[str, str]) -> dict[str, str]:

@@ -63,7 +63,8 @@ def refuse_counts(table: pd.DataFrame, time: TimeColumn, labels: list[str], numb
     for name in (name for name in table if name != time.name and numbers.is_numeric(name)):
         values = pd.to_numeric(table[name].str.replace(r"[,' ]", "", regex=True), errors="coerce").dropna()
         is_plural = words.mentions(name, _MANY) or words.is_named(name, "n|freq|frequency")
-        is_serial = len(values) > 2 and (np.diff(values) > 0).all() and values.iloc[0] > 0 and has_repeats
+        steps = pd.to_numeric(numbers.table[name], errors="coerce").diff().dropna()  # of the rows not picked, too
+        is_serial = len(steps) > 1 and (steps == 1).all() and has_repeats
         is_flag = values.isin([0, 1]).all() and has_repeats
         if describing([name]) or words.is_named(name, _KEY) or (values == 1).all():
             continue

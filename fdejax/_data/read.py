@@ -173,7 +173,7 @@ def _values(
     labels, has_repeats = rows.label_columns(table, times, numbers), not pd.Index(times.of(table)).is_unique
     used = [*parts, *wanted, *(label for label in labels if 0 < numbers.share(label) < 1)]  # as 01, 2A
     if (repeated == "sum" or (has_repeats and repeated is None)) and chosen is None and table.index.name != "column":
-        rest = table.drop(columns=list({*parts, *wanted} - {times.name}))
+        rest = table.drop(columns=list({*parts, *wanted} - {times.name, *labels}))
         if line_lists.is_line_list(rest, times, labels, numbers):
             fault = "This looks like a line list, with a row for each case. Count its rows with repeated='count'."
             raise FdejaxError(f"{fault} If it holds counts, name them with columns=.")

@@ -69,7 +69,8 @@ class TimeColumn:
         if not self.dates:
             parsed = (words.first_year(value) or number(value, ".")) if isinstance(value, str) else None
             what = f"{self.name!r} holds numbers and no dates, so {argument}"
-            return (real_number(value if parsed is None else parsed, what),) * 2
+            time = real_number(value if parsed is None else parsed, what)
+            return time, time + (self.has_hours and time % 1 == 0) * (1 - 0.5 / SECONDS)
         text = cell_of(value)
         for calendar in (self.calendar, dataclasses.replace(self.calendar, date_format=None)):
             if span := calendar.span(text):
@@ -147,8 +148,7 @@ def joined(table: pd.DataFrame, parts: Sequence[str]) -> tuple[pd.DataFrame, str
         table, name = joined(table, [day, parts[3]])
         return table.drop(columns=day), name
     rows, name = table[parts].values, " and ".join(parts)
-    is_week = len(parts) == 2 and unit_of(parts[1]) == "week"  # 202014 is a week, and no time of day
-    if len(parts) == 2 and not is_week and (hours := clocks(parts[1], set(rows[:, 1]))):
+    if len(parts) == 2 and (hours := clocks(parts[1], set(rows[:, 1]))):
         return table.assign(**{name: [f"{day} {hours.get(hour, hour)}".strip() for day, hour in rows]}), name
     unit = "month" if len(parts) == 3 else len(parts) == 2 and (unit_of(rows[0, 1]) or unit_of(parts[1]) or "week")
     if unit not in ("month", "week", "quarter"):

@@ -148,3 +148,8 @@ def test_a_subtotal_with_few_different_counts_is_refused(tmp_path, counts):
 def test_small_counts_that_add_up_by_chance_are_added(tmp_path):
     content = long("ABCDE", (9, 1, 1, 0, 0), (7, 1, 0, 1, 0), (8, 0, 0, 0, 1))
     assert read(tmp_path, content, repeated="sum")["n"].values.tolist() == [11, 9, 9]
+
+
+def test_listed_codes_are_added_up_whatever_the_counts_are_called(tmp_path):
+    content = "day,sex,ill\n1,0,9\n1,1,4\n1,2,5\n2,0,8\n2,1,6\n2,2,2\n"
+    assert read(tmp_path, content, repeated="sum", where={"sex": [1, 2]})["ill"].values.tolist() == [9, 8]

@@ -341,6 +341,7 @@ def test_an_hour_beside_the_parts_of_a_date(tmp_path):
         ("year", ["2019.2", "2019.3", "2019.4", "2020.1", "2020.2"], "date_format='%Y.%q'"),
         ("quarter", ["Feb 2020", "May 2020", "Aug 2020"], "dated="),
         ("date", ["2020-03-01 12:00 CET", "2020-03-02 12:00 IST"], "'IST' may stand for"),
+        ("date;time", ["2020-03-01;800", "2020-03-02;1400", "2020-03-03;2000"], "may hold times of day"),
         ("date;hour", ["2020-03-01;8.30", "2020-03-02;17.45"], "time='date'"),
         ("date;time", ["2020-03-01;0800", "2020-03-02;0875", "2020-03-03;0900"], "not a valid time"),
         ("day;hour", ["30;6", "31;18", "1;6", "2;18"], "starts again"),
@@ -349,6 +350,10 @@ def test_an_hour_beside_the_parts_of_a_date(tmp_path):
 def test_times_that_would_pass_for_others_are_refused(tmp_path, heading, cells, argument):
     with pytest.raises(fx.FdejaxError, match=argument):
         read(tmp_path, table(heading, cells))
+
+
+def test_the_last_day_to_keep_includes_its_hours(tmp_path):
+    assert read(tmp_path, "day,hour,n\n1,6,1\n2,18,2\n3,6,3\n", end=2)["time"].values.tolist() == [1.25, 2.75]
 
 
 def test_a_frame_to_fit_keeps_the_hour_beside_its_dates():
@@ -368,6 +373,7 @@ def test_bare_numbers_across_the_top_may_be_ages(tmp_path):
     "content",
     [
         "day,ill\n1,4\n2,9\n3,6\n",
+        "day,town,ill\n1,A,1\n1,B,2\n2,A,5\n2,B,9\n",
         "day,cases\n1,0\n2,1\n3,0\n",
         "day,town,ill\n1,A,8\n1,B,1\n2,A,6\n2,B,3\n",
         "id,day,age,AnzahlFall\n1,1,30,1\n2,1,41,3\n3,2,7,1\n",
