@@ -60,9 +60,9 @@ class Grid:
         return points
 
 
-def fixed_array(name: str, values: np.ndarray) -> xr.Variable:
+def fixed_array(name: str, values: Any) -> xr.Variable:
     """An array parameter as a variable of `over`, whose dimensions are not swept."""
-    return xr.Variable([f"{name}[{axis}]" for axis in range(values.ndim)], np.array(values), {"role": _FIXED})
+    return xr.Variable([f"{name}[{axis}]" for axis in range(np.ndim(values))], np.array(values), {"role": _FIXED})
 
 
 def make_grid(model: Model, over: Any) -> Grid:
