@@ -14,7 +14,7 @@ import xarray as xr
 
 from fdejax._core.errors import FdejaxError, warn, whole_number
 from fdejax._core.version import FORMAT_VERSION, __version__
-from fdejax._data import line_lists, rows, sums, wide, years
+from fdejax._data import line_lists, rows, sums, wide
 from fdejax._data.cells import SAMPLE, Cells, read_cells, tidy
 from fdejax._data.dataset import cases_dataset, time_coordinates
 from fdejax._data.dates import WEEK_SYSTEMS, Calendar
@@ -108,6 +108,7 @@ def read_cases(
         table, parts, wanted = _table(grid, time, where or {}, series, given, notes, isinstance(path, pd.DataFrame))
         parts = parts or time_columns(table, NumberReader(table, grid.separator, decimal, absent), notes)
         table, name = joined(table, parts)
+        table = rows.with_one_spelling(table, name)
         numbers = NumberReader(table, grid.separator, decimal, absent, codes)
         picked = rows.picked(table, wanted)
         # Only the rows of one series show where its New Year falls.
@@ -220,7 +221,7 @@ def _table(
 ) -> tuple[pd.DataFrame, list[str], dict[str, Any]]:
     """The table with time running down it, its columns of time if they are known, and what `where` has yet to pick."""
     sample = grid.cells.values[:SAMPLE].tolist()
-    by_years = years.header_of_years(sample)
+    by_years = wide.header_of_years(sample)
     if series is None and time is None and by_years is not None:
         notes.add(_YEARS_HINT, warn=True)
     by_times = None if series else wide.header_of_times(sample, given, time, notes)
@@ -228,7 +229,7 @@ def _table(
     table, headings = table_below(grid, top if top is not None else 0 if is_frame else header_row(sample), notes)
     wanted = {column_named(table, name, "where"): value for name, value in where.items()}
     if series is not None:
-        table, name = years.stacked(table, headings, tidy(series), given.weeks)
+        table, name = wide.stacked(table, headings, tidy(series), given.weeks)
         return table, [name], wanted
     if by_times is not None:
         table = wide.turned(rows.picked(table, wanted), headings, wanted, given, notes)

@@ -16,6 +16,17 @@ from fdejax._data.times import TimeColumn
 _FULL_PANEL = 0.75  # a code has a row at most times; counts that tell rows apart by chance do not
 
 
+def with_one_spelling(table: pd.DataFrame, time: str) -> pd.DataFrame:
+    """The table with labels that differ only in letter case, as North and north, spelled as they first are."""
+    respelled = {}
+    for name in table.columns.drop(time):
+        first: dict[str, str] = {}
+        spellings = {cell: first.setdefault(cell.casefold(), cell) for cell in table[name].unique()}
+        if len(first) < len(spellings):
+            respelled[name] = table[name].map(spellings).astype(object)
+    return table.assign(**respelled)
+
+
 def picked(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
     """The rows in which each column has its wanted value, or one of a list of them."""
     for column, wanted in where.items():

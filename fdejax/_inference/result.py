@@ -15,8 +15,7 @@ from fdejax._inference.convergence import NoOptimumError, converged
 from fdejax._inference.dataset import fit_dataset, forecast_dataset
 from fdejax._inference.diagnostics import Optimum, warnings_of
 from fdejax._inference.forecast import forecast
-from fdejax._inference.inflation import inflation
-from fdejax._inference.intervals import calibrated_profiles
+from fdejax._inference.intervals import calibrated_profiles, inflation
 from fdejax._inference.profiles import DROP_95, Profile, filled_in
 from fdejax._inference.propagation import summarized, sweep_draws
 from fdejax._inference.quantiles import quantile, tails_of

@@ -21,8 +21,7 @@ from fdejax._model.plan import Plan, Request
 from fdejax._model.slips import warn_of_idle_axes
 from fdejax._stability.critical_delay import delay_parameter, only_delays_follow, search_limit
 from fdejax._stability.routes import Route, plan_by_route, route_along, route_at_point
-from fdejax._sweep.grid import Grid, make_grid
-from fdejax._sweep.labels import number_variable
+from fdejax._sweep.grid import Grid, make_grid, number_variable
 from fdejax._sweep.sweep import run_planned
 
 _CELLS_IN_A_BATCH = 1 << 16

@@ -95,7 +95,7 @@ def _gaps(traced: Any, first_parameter: int, passed_over: set[int]) -> list[_Gap
     gaps = []
     for (fraction, argument), series in zip(suspects, found, strict=True):
         sizes = np.array([[np.max(abs(side)) for side in sides] for sides in series])
-        vanishes = sizes <= _ROUNDING * np.nanmax(sizes, axis=0)
+        vanishes = sizes <= _ROUNDING * np.fmax.reduce(sizes, axis=0)
         order = int(np.argmin(vanishes[:, 1]))
         if order and vanishes[:order, 0].all():
             gaps.append(_Gap(fraction, argument, order))

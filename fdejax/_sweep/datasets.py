@@ -19,8 +19,7 @@ from fdejax._core.results import Result
 from fdejax._core.version import FORMAT_VERSION, __version__
 from fdejax._model.model import Model
 from fdejax._sweep.fields import Field, flatten
-from fdejax._sweep.grid import Grid
-from fdejax._sweep.labels import number_variable
+from fdejax._sweep.grid import Grid, number_variable
 
 GROUPS = "groups"  # the attribute `role` of a coordinate that labels a model's dimension
 SLOPES = "value_and_slopes"  # a dimension that comes after all others

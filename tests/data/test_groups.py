@@ -153,3 +153,8 @@ def test_small_counts_that_add_up_by_chance_are_added(tmp_path):
 def test_listed_codes_are_added_up_whatever_the_counts_are_called(tmp_path):
     content = "day,sex,ill\n1,0,9\n1,1,4\n1,2,5\n2,0,8\n2,1,6\n2,2,2\n"
     assert read(tmp_path, content, repeated="sum", where={"sex": [1, 2]})["ill"].values.tolist() == [9, 8]
+
+
+def test_a_label_is_one_group_in_any_letter_case(tmp_path):
+    content = "day,area,n\n1,North,30\n1,South,0\n2,north,41\n2,SOUTH,52\n3,North,35\n3,South,47\n"
+    assert read(tmp_path, content, repeated="sum")["n"].values.tolist() == [30, 93, 82]

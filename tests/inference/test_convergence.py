@@ -5,7 +5,7 @@ import pytest
 
 import fdejax as fx
 from fdejax._inference import sampling, search
-from fdejax._inference.mixture import Mixture
+from fdejax._inference.sampling import Mixture
 from tests.inference import line
 
 TIMES = 1.0 + np.arange(20)
