@@ -1,1 +1,1 @@
-"""Expressions, models, model files and the built-in models. JAX only."""
+"""Models: the language they are typed in, their compiled `System`, model files and the built-in models."""

@@ -1,4 +1,4 @@
-"""What a user gives for a dimension or an array, checked: its labels, its shape and its numbers."""
+"""Checks of the labels, shapes and numbers that a user gives for a dimension or an array."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -20,7 +20,7 @@ def is_array(value: Any) -> bool:
 
 
 def labels_or_count(given: Any, name: str) -> int | list[Any]:
-    """A dimension as a model keeps it. Labels of mixed kinds all become text."""
+    """The checked count or labels of a dimension. Labels of mixed kinds all become text."""
     what = f"The dimension {name}"
     is_count = isinstance(given, int | np.integer) and not isinstance(given, bool)
     if not is_count and (isinstance(given, Mapping) or not is_array(given)):
@@ -42,7 +42,7 @@ def labels_or_count(given: Any, name: str) -> int | list[Any]:
 
 
 def real_array(value: Any, what: str) -> np.ndarray:
-    """A read-only copy, of finite floats. A table of one column is a vector."""
+    """A read-only copy of `value` as finite floats. A table of one column becomes a vector."""
     try:
         value = np.ma.filled(value.astype(float), np.nan) if isinstance(value, np.ma.MaskedArray) else value
         given = np.asarray(list(value.values()) if isinstance(value, Mapping) else value)
@@ -71,7 +71,7 @@ def check_labels(
 ) -> None:
     """Refuse labels that are not those of the array's `dimensions`, in their order.
 
-    A dimension that is only counted takes any labels in place of its 0, 1, 2, if they agree with those first `seen`.
+    A dimension given as a count accepts any labels, if they agree with the first ones met, which `seen` records.
     """
     source = getattr(value, "attrs", {}).get("source")
     what += f", from {source}," if source else ""
@@ -98,7 +98,7 @@ def check_labels(
 
 
 def _labels_on(value: Any) -> list[list[Any]]:
-    """Along each axis of a pandas or xarray object, or the keys of a dict. Other arrays have none."""
+    """The labels along each axis of a pandas or xarray object, or the keys of a dict. Other arrays have none."""
     if hasattr(value, "dims"):
         return [value[dim].values.tolist() for dim in value.dims]
     if isinstance(value, Mapping):
@@ -107,7 +107,7 @@ def _labels_on(value: Any) -> list[list[Any]]:
 
 
 def _is_numbering(labels: Sequence[Any], known: Sequence[Any]) -> bool:
-    """Whether they only count the rows or columns, as 0, 1, 2 and V1, V2, V3 do."""
+    """Whether the labels only number the rows or columns, as 0, 1, 2 and V1, V2, V3 do."""
     if list(labels) == list(range(len(labels))):
         return True
     numbers = [re.sub(r"^[VX]\.?", "", str(label)) for label in labels]
@@ -116,6 +116,6 @@ def _is_numbering(labels: Sequence[Any], known: Sequence[Any]) -> bool:
 
 
 def _spelling(label: Any) -> str:
-    """The same for labels that differ only in case, spaces or dashes, and for 5 and 5.0."""
+    """A form for comparing labels, which ignores case, spaces, the kind of dash, and the .0 of 5.0."""
     text = re.sub("[−–—‐‑‒]", "-", re.sub(r"\s", "", plain(str(label)))).casefold()
     return re.sub(r"(?<=\d)\.0$", "", text)

@@ -26,7 +26,7 @@ def build_system(definition: Definition) -> System:
     names, scope = definition.variables, definition.scope()
     indexing = scope.indexing
     variables = Variables(names, tuple(map(indexing.dimensions_of, names)))
-    # A term that nothing uses is checked too, but its delays are not the model's.
+    # Unused terms are checked too, in a scope of their own, so that their delays do not become the model's.
     spare = Scope(names, tuple(definition.parameters), definition.terms, indexing)
     for name, cases in spare.terms.items():
         spare.compile_whole(cases if cases.dimensions else spare.cases_of(name, f"the term {name}"), Reads.PAST)

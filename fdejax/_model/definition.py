@@ -24,7 +24,7 @@ _DIMENSIONS_OF_RESULTS = ("time", "root", "parameter", "status")
 
 @dataclass(frozen=True)
 class Definition:
-    """A function model has `rhs` for its leading states, and may have equations for more."""
+    """The keys of a model. A function model has `rhs` for its leading states, and may have equations for more."""
 
     equations: Any
     parameters: Any
@@ -54,7 +54,7 @@ class Definition:
         return Indexing(self.dimensions, self.indices, self.parameters, keys)
 
     def scope(self, *more_variables: str) -> Scope:
-        """For an expression in the model's names."""
+        """A scope in which to compile expressions that use the model's names."""
         return Scope((*self.variables, *more_variables), tuple(self.parameters), self.terms, self.indexing())
 
 
@@ -112,7 +112,7 @@ def tidy(given: Definition) -> Definition:
 def by_variable(
     value: Any, key: str, variables: Sequence[str], indexing: Indexing, *, complete: bool = False
 ) -> dict[str, Any]:
-    """A table with an expression for some states, in their order and spelling."""
+    """A checked table of expressions keyed by state, in the model's order and with its spelling of the names."""
     entries: dict[str, Any] = {}
     for given, entry in _table(value, key).items():
         name = match(str(name_in(given)), variables)

@@ -16,15 +16,15 @@ from fdejax._model.variables import States
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.newton import typical_sizes
 
-_ROUNDING = 1e-12  # of the time, and of max_delay
-# Between two rules for an integral, relative to the integral of its magnitude.
+_ROUNDING = 1e-12  # allowed in a delay's length, relative to the time and to max_delay
+# The largest gap allowed between two quadrature rules, relative to the integral of the integrand's magnitude.
 RULES_AGREE = 1e-7
-_PRESENT = 1e-3  # of its usual size: enough of an absent state to show the kernel that multiplies it
+_PRESENT = 1e-3  # share of its usual size that is added to each state, so that a zero cannot hide a delay kernel
 UNRESOLVED = "the kernel of an integral is too sharp for its quadrature. Split the range where it bends or peaks"
 
 
 def is_out_of_range(system: System, t: Any, y: States, p: Parameters, longest: Array | float = math.inf) -> Array:
-    """Whether, at these finite states, a varying delay reads the future, passes the `longest`, or is undefined."""
+    """Whether a varying delay is negative, above `longest` or undefined, though the states it reads are finite."""
     blocks = system.variables.split(y) if system.variables_in_delays else []
     lengths = [length(p, t, blocks) for length in system.varying_lengths]
     faults = [~((length >= -_ROUNDING * abs(t)) & (length <= longest * (1 + _ROUNDING))) for length in lengths]
@@ -33,14 +33,14 @@ def is_out_of_range(system: System, t: Any, y: States, p: Parameters, longest: A
 
 
 def rules_disagree(system: System, time: float, state: Array, p: Parameters) -> Array:
-    """Whether the quadrature fails to resolve the kernel of some integral, near a resting state."""
+    """Whether the quadrature fails to resolve the delay kernel of some integral, near a resting state."""
     return quadrature_error(system, time, state, p) > RULES_AGREE if system.integrals else jnp.asarray(False)
 
 
 def quadrature_error(system: System, time: float, state: Array, p: Parameters) -> Array:
-    """The worst over the integrals, near a resting state, and relative to the integral of the magnitude.
+    """The largest error of the model's integrals near a resting state, relative to the integral of the magnitude.
 
-    It is measured by a far finer rule, which covers what was cut off too.
+    The reference is a far finer rule, which also covers the parts of the range that were cut off.
     """
     state, p = jax.lax.stop_gradient((state, p))
     y = system.variables.split(state + _PRESENT * typical_sizes(state, jnp.array(system.initial(p), float)))

@@ -20,7 +20,7 @@ class Spread(NamedTuple):
 
     mean: Any = 0.0
     shape: Any = 1.0
-    excess: Any = 0.0  # for a node of an integral: the share of its weight that the lower rule lacks
+    excess: Any = 0.0  # for a node of an integral: 1 - (its Gauss weight)/(its Kronrod weight)
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class ConstantDelay:
         return None
 
     def key(self) -> tuple[Any, ...]:
-        """What tells it from another delay of the same length. Stores keep a hash of this, so it must not change."""
+        """What distinguishes delays of equal length. Stored sweeps keep a hash of this, so it must not change."""
         return ()
 
 
@@ -43,7 +43,7 @@ class IntegralNode(ConstantDelay):
     """A delay at which the quadrature of an `integral` reads the past."""
 
     node: int
-    typed: tuple[str, ...]  # the parameters of its length that are not there only to place the node
+    typed: tuple[str, ...]  # the parameters in its length, less those that only place the quadrature's node
 
     def spread(self, p: Parameters) -> Spread:
         rule = kronrod()
@@ -55,7 +55,7 @@ class IntegralNode(ConstantDelay):
 
 @dataclass(frozen=True)
 class VaryingDelay:
-    """Its length reads the time or the present states. The analysis freezes it."""
+    """A delay whose length depends on the time or the present states. The analysis holds that length fixed."""
 
     length: Formula
 
@@ -73,7 +73,7 @@ class VaryingDelay:
 class GammaDelay:
     """How the analysis reads a state inside a `gamma_delay`. To first order, an average commutes with any function.
 
-    Its length is the kernel's mean, plus any constant delay that the state has besides.
+    The length is the delay kernel's mean, plus any constant delay at which the state is read inside the average.
     """
 
     length: Formula

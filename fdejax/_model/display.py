@@ -77,7 +77,7 @@ def as_latex(model: Definition) -> str:
 
 
 def equation_rows(model: Definition) -> list[str]:
-    """The equations and the terms, each with &= for its sign."""
+    """A row of LaTeX for each equation and each term, aligned at the equals sign."""
     latex = functools.partial(_typeset, model)
     kind = _DERIVATIVES.get(model.derivative, "")
     rows = [
@@ -107,7 +107,7 @@ def _text(expression: Any) -> str:
 
 
 def symbol(name: str) -> str:
-    """beta_1, beta1 and β₁ are all β with a subscript; a word stays upright."""
+    """A name in LaTeX. beta_1, beta1 and β₁ all become β with a subscript; a word stays upright."""
     found = re.fullmatch(rf"({_GREEK_WORDS}|[A-Za-z])(?:_([A-Za-z0-9]+)|([0-9]*))", spelled_out(name))
     if found is None:
         return r"\mathrm{" + name.replace("_", r"\_") + "}"

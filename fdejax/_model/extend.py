@@ -33,7 +33,7 @@ class Observable:
 
 
 def observable(model: Model, text: Any, where: str, *more_variables: str) -> Observable:
-    """`more_variables` are further numbers that it may read, after the model's own."""
+    """Compile `text`. `more_variables` names further scalars that it may read, which follow the model's variables."""
     formula = model._definition.scope(*more_variables).compile(text, where, Reads.PRESENT)
     return Observable(formula, model._system.variables.shapes)
 

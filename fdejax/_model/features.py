@@ -1,9 +1,9 @@
 """The operations in a traced function at which something can happen too suddenly for a long step to notice.
 
-A switch is a comparison or a rounding of something that moves.
+A switch is a comparison or a rounding of a value that depends on the time or the states.
 
-A landmark is the zero of a sum in the time, such as `t - day`, or a quarter of a wave. A narrow pulse lies at one, so a
-solver that stops at each cannot pass over it.
+A landmark is a zero of a sum in the time, such as `t - day`, or a quarter period of a sine or cosine. A narrow pulse
+lies at a landmark, so a solver that stops at each cannot pass over the pulse.
 
 Other pulses have no landmark, as when a state passes through a narrow window. Each lies where some positive number, its
 clearance, dips: the gap of a switch, the exponent of a bell, the argument of a sigmoid, or a denominator.
@@ -26,7 +26,7 @@ WAVES, CORNERS, LOOKUPS = ("sin", "cos"), ("max", "min", "abs"), ("lt_to", "le_t
 _RESHAPING = "broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"
 _ROOTS = "sqrt", "cbrt", "pow"
 _SUMS, _BOUNDED = ("add", "sub"), ("sqrt", "rsqrt", "pow", "log", "log1p", "asin", "acos", "atanh")
-# Each is within a factor of two of its least only where its function has visibly begun to rise.
+# Each clearance comes within a factor of two of its minimum only where its function has visibly begun to rise.
 _CLEARANCES: dict[str, Callable[..., Array]] = {
     "exp": lambda x: jnp.maximum(-x, 0) + 4,
     **dict.fromkeys(("tanh", "logistic", "erf", "erfc"), lambda x: abs(x) + 2),
@@ -41,9 +41,9 @@ class Kind(Enum):
 
 
 class Features:
-    """Of a program whose first argument is the time, and whose next `states` arguments move with the solution.
+    """The switches, landmarks and clearances of a program of the time, `states` moving arguments, and fixed ones.
 
-    The corners of its `sharp` results count as switches, since a peak may lie on one.
+    A max, min or abs that feeds one of the `sharp` results counts as a switch, since a peak may lie on its corner.
     """
 
     def __init__(self, traced: Any, states: int, sharp: slice) -> None:
@@ -53,7 +53,7 @@ class Features:
         # Held past its corner, max(x, 0) would take a root or a logarithm out of its domain.
         self.unheld = _upstream(traced, [op.invars[0] for op in self._operations if op.primitive.name in _BOUNDED])
         self.kinds = {op.outvars[0]: kind for op in self._operations if (kind := self._kind_of(op))}
-        # These can rise and fall between two landmarks.
+        # These values can rise and fall between two landmarks.
         self.wandering = self._downstream(lambda op: self.reads_a_state(op) or self.is_wave(op))
         narrowing = self._downstream(lambda op: op.primitive.name == "sub" and op.outvars[0] in self.wandering)
         self.roots = {
@@ -76,9 +76,9 @@ class Features:
         return operation.primitive.name in WAVES and self.kinds.get(operation.outvars[0]) is Kind.LANDMARK
 
     def levelled(self, switch: Any) -> np.ndarray:
-        """For each of its gaps, the moving number that it compares with a level, and the sign of that in its excess.
+        """Two rows, with a column for each gap of a switch that compares one moving number with a level.
 
-        Both are 0 for any other kind of gap.
+        Row 0 is that number's index, and row 1 its sign in the comparison's excess. Other switches get zeros.
         """
         name, shape = switch.primitive.name, switch.outvars[0].aval.shape
         moving = [k for k, atom in enumerate(switch.invars) if not self._reached(atom).isdisjoint(self._states)]
@@ -89,7 +89,7 @@ class Features:
         return np.hstack([rows, rows * [[1], [-1]]]) if name == "sign" else rows
 
     def _trace_entries(self, traced: Any) -> dict[Any, np.ndarray]:
-        """For each variable that only holds moving numbers, their places among all of them."""
+        """For each variable that only rearranges a moving argument, the indices of its entries among all of theirs."""
         entries, first = {}, 0
         for variable in (traced.jaxpr.invars[number] for number in self._states):
             entries[variable] = first + np.arange(variable.aval.size).reshape(variable.aval.shape)

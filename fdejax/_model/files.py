@@ -27,7 +27,7 @@ def built_in_names() -> list[str]:
 def load_model(name_or_path: str | os.PathLike[str]) -> Model:
     """A built-in model (`"sirs"`, `"si"`, `"sis"`, `"siqr"`), or the one in a TOML file with the keys of `Model`.
 
-    A model file is data: it cannot run code. A file with no `name` gives the model its own.
+    A model file is data: it cannot run code. If it has no `name` key, the model is named after the file.
 
     >>> import fdejax as fx
     >>> fx.load_model("siqr").states
@@ -50,7 +50,7 @@ def load_model(name_or_path: str | os.PathLike[str]) -> Model:
 
 
 def model_from_table(table: Mapping[str, Any], folder: Path) -> Model:
-    """The model that a file in that folder, or a table in such a file, describes."""
+    """The model that a TOML table describes. Paths in the table are relative to `folder`."""
     keys = dict(table)
     check_format_version(keys.pop("format_version", FORMAT_VERSION))
     refuse_unknown_keys(keys)
@@ -72,7 +72,7 @@ def model_from_table(table: Mapping[str, Any], folder: Path) -> Model:
 
 
 def with_arrays_read(parameters: Any, folder: Path, dimensions: Any) -> Any:
-    """The parameters, with its numbers in place of each file's path."""
+    """The parameters, with each path to a table file replaced by the numbers in that file."""
 
     def read(name: str, value: Any) -> Any:
         if not isinstance(value, str) or not (file := _TABLE_FILE.search(value)):
@@ -89,7 +89,7 @@ def with_arrays_read(parameters: Any, folder: Path, dimensions: Any) -> Any:
 
 
 def relative_to(folder: Path, text: str) -> Path:
-    """A path as a file in that folder means it. One written on Windows works anywhere."""
+    """The path `text`, taken relative to `folder`. One written with Windows backslashes works anywhere."""
     return folder / os.path.expanduser(text.replace("\\", "/"))
 
 
@@ -107,7 +107,7 @@ def check_format_version(version: Any) -> None:
 
 
 def read_toml(path: str | os.PathLike[str], what: str) -> dict[str, Any]:
-    """The tables of a TOML file as editors save it: a byte-order mark, UTF-16, no-break spaces, bare Greek keys."""
+    """Read a TOML file, allowing for a byte-order mark, UTF-16, no-break spaces and unquoted Greek keys."""
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)

@@ -1,9 +1,9 @@
-"""An average over the past with a gamma kernel, at a cost that does not grow with the past. The method is our own.
+"""The average in a `gamma_delay`, at a cost that does not grow with the past. The method is our own.
 
 With θ = mean/shape and shape = m + f, the transfer function (1 + sθ)^-shape is m stages 1/(1 + sθ) in a chain, times
 (1 + sθ)^-f. That is the mean of 1/(1 + sθU) over U ~ Beta(f, 1 - f), which a quadrature in U turns into a few stages
 side by side: the modes. Each stage is solved exactly for an input that is linear over the step. So no step is too
-long for it, and the kernel keeps its area and its mean.
+long for it, and the delay kernel keeps its area and its mean.
 """
 
 import functools
@@ -13,21 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# The trapezoid rule in x, with logit U = centre + stretch sinh(x/stretch). At the spacings of the memory's two
-# quadratures, these leave an error in the transfer function below theirs.
+# The quadrature in U is the trapezoid rule in x, with logit U = centre + stretch sinh(x/stretch). These values keep
+# the transfer function's error below that of the memory's quadrature, at either of its two spacings.
 _CENTRE, _STRETCH = -3.0, 3.0
 _COARSE_SPACING, _COARSE_RANGE, _FINE_RANGE = 0.65, (-5.3, 6.6), (-7.0, 8.0)
-_SHORTEST = 0.02  # time constant, in steps, that leaves anything after one step: exp(-50)
+_SHORTEST = 0.02  # the least time constant, in steps. Only exp(-50) of a level then outlasts one step
 
 
 class Levels(NamedTuple):
-    """What each stage holds. Those of the modes include their weights."""
+    """The value that each stage holds. The modes' values are multiplied by their weights."""
 
     modes: Array
     chain: Array  # its first entry is its input: the modes' sum
 
 
-class _Stages(NamedTuple):
+class _StageUpdate(NamedTuple):
     """A level becomes decay · level + earlier · (the input before the step) + later · (the input after it)."""
 
     decay: Array
@@ -35,27 +35,27 @@ class _Stages(NamedTuple):
     later: Array
 
     @staticmethod
-    def lasting(steps: Array, weights: Array | float) -> "_Stages":
-        """For time constants of so many `steps`."""
+    def lasting(steps: Array, weights: Array | float) -> "_StageUpdate":
+        """The update of stages whose time constants are `steps` steps long."""
         loss = -jnp.expm1(-1 / jnp.maximum(steps, _SHORTEST))
-        return _Stages(1 - loss, weights * (steps * loss - (1 - loss)), weights * (1 - steps * loss))
+        return _StageUpdate(1 - loss, weights * (steps * loss - (1 - loss)), weights * (1 - steps * loss))
 
 
 class GammaFilter(NamedTuple):
-    """A step has two halves: `coast`, which needs only the signal at its start, and `settle`, given that at its end."""
+    """Each step has two halves: `coast` needs only the signal at its start, and `settle` adds that at its end."""
 
-    weights: Array  # of the modes. What they lack of 1 passes straight through
-    modes: _Stages
-    stage: _Stages  # of the chain
-    shares: Array  # of the newest signal in each entry of the chain
+    weights: Array  # of the modes. The remainder, 1 - their sum, passes straight to the chain
+    modes: _StageUpdate
+    stage: _StageUpdate  # of the chain
+    shares: Array  # the weight of the newest signal in each entry of the chain
     outlet: Array  # 1 at the entry of the chain that is the average, and 0 at the others
 
     @staticmethod
     def of(mean: Array, shape: Array, step: Array, stages: int, spacing: float) -> "GammaFilter":
-        """With room for so many `stages` in the chain. It is in double precision, as a slow stage would stall."""
+        """A filter with room for `stages` stages in its chain. It is in float64, or a slow stage would stall."""
         whole, scale = jnp.floor(shape), mean / shape / step
         fractions, weights = beta_rule(shape - whole, spacing)
-        modes, stage = _Stages.lasting(scale * fractions, weights), _Stages.lasting(scale, 1.0)
+        modes, stage = _StageUpdate.lasting(scale * fractions, weights), _StageUpdate.lasting(scale, 1.0)
         shares = [1 - weights.sum() + modes.later.sum()]
         for _ in range(stages):
             shares.append(shares[-1] * stage.later)
@@ -63,7 +63,7 @@ class GammaFilter(NamedTuple):
 
     @property
     def own_share(self) -> Array:
-        """Of the newest signal in the average."""
+        """The weight of the newest signal in the average."""
         return (self.outlet * self.shares).sum()
 
     def average(self, levels: Levels) -> Array:
@@ -73,7 +73,7 @@ class GammaFilter(NamedTuple):
         return Levels(self.weights * signal, jnp.broadcast_to(signal, self.shares.shape))
 
     def coast(self, levels: Levels, signal: Array) -> Levels:
-        """The levels a step later, but for what the signal there adds."""
+        """The levels one step later, without the contribution of the signal at the step's end."""
         modes, stage = self.modes.decay * levels.modes + self.modes.earlier * signal, self.stage
         chain = [modes.sum()]
         for kept in stage.decay * levels.chain[1:] + stage.earlier * levels.chain[:-1]:

@@ -21,18 +21,18 @@ Flows = Callable[[Any, Any, Any, Any], list[Array]]  # (t, y, past, p)
 
 _HIGHEST_ORDER = 2  # of a zero that is divided out
 _ROUNDING = 1e-13  # a few hundred units in the last place: a smaller value is taken for 0
-_NO_POLE = 1e-9  # the same at the user's values, which may be of any scale
+_NO_POLE = 1e-9  # the same threshold at the user's parameter values, which may be of any scale
 
 
 class _Fraction(NamedTuple):
     variable: Any
-    above: tuple[Any, ...]  # the factors
-    below: tuple[Any, ...]  # which hold parameters alone
+    above: tuple[Any, ...]  # the factors of the numerator
+    below: tuple[Any, ...]  # those of the denominator, which depend on parameters alone
 
 
-class _Gap(NamedTuple):
+class _ZeroOverZero(NamedTuple):
     fraction: _Fraction
-    argument: int  # the parameter at whose zero it is 0/0
+    argument: int  # the parameter at whose zero the fraction is 0/0
     order: int
 
 
@@ -43,7 +43,7 @@ def with_limits(
     parameters: Mapping[str, Any],
     passed_over: Collection[str] = (),
 ) -> Flows:
-    """For flows whose arguments after the time are shaped like these."""
+    """`flows` with each 0/0 replaced by its limit. `now`, `earlier` and `parameters` show its arguments' shapes."""
     states, delays = len(now), len(earlier)
     traced, first_parameter = inlined(flows, 0, now, earlier, parameters), 1 + states * (1 + delays)
     gaps = _gaps(traced, first_parameter, {first_parameter + sorted(parameters).index(name) for name in passed_over})
@@ -57,10 +57,10 @@ def with_limits(
         values = dict(zip(variables, evaluate(traced, arguments, variables), strict=True))
         for gap in gaps:
             at = arguments[gap.argument]
-            # Derivatives taken at that share of the way give the limit's own first derivative.
+            # Scaling the tangent by 1/(order + 1) gives the limit its correct first derivative in the parameter.
             nearer = jax.lax.stop_gradient(at) + (at - jax.lax.stop_gradient(at)) / (gap.order + 1)
             above, below = _derivatives(traced, gap.fraction, arguments, gap.argument, gap.order)(nearer)
-            # The gap was found at one point, where a switch may have been off. Elsewhere it may be a true pole.
+            # The 0/0 was found at one point, where a switch may have been off. Elsewhere it may be a true pole.
             is_gap = at == 0
             for lower in range(gap.order):
                 left, _ = _derivatives(traced, gap.fraction, arguments, gap.argument, lower)(at)
@@ -72,7 +72,7 @@ def with_limits(
     return mended
 
 
-def _gaps(traced: Any, first_parameter: int, passed_over: set[int]) -> list[_Gap]:
+def _gaps(traced: Any, first_parameter: int, passed_over: set[int]) -> list[_ZeroOverZero]:
     reads, shapes = inputs_reached(traced), [variable.aval.shape for variable in traced.jaxpr.invars]
 
     def read_by(factors: tuple[Any, ...]) -> frozenset[int]:
@@ -98,12 +98,12 @@ def _gaps(traced: Any, first_parameter: int, passed_over: set[int]) -> list[_Gap
         vanishes = sizes <= _ROUNDING * np.fmax.reduce(sizes, axis=0)
         order = int(np.argmin(vanishes[:, 1]))
         if order and vanishes[:order, 0].all():
-            gaps.append(_Gap(fraction, argument, order))
+            gaps.append(_ZeroOverZero(fraction, argument, order))
     return gaps
 
 
 def _fractions(traced: Any, is_parametric: Callable[[Any], bool]) -> list[_Fraction]:
-    """The whole products that divide by something made of parameters."""
+    """Each maximal product that divides by an expression in the parameters alone, as a fraction."""
     known: dict[Any, _Fraction] = {}
     ends = list(traced.jaxpr.outvars)
 
@@ -126,7 +126,7 @@ def _fractions(traced: Any, is_parametric: Callable[[Any], bool]) -> list[_Fract
 def _derivatives(
     traced: Any, fraction: _Fraction, arguments: list[Array], argument: int, order: int
 ) -> Callable[[Array], Any]:
-    """The numerator and the denominator, differentiated so many times, as functions of one argument."""
+    """The numerator and the denominator, differentiated `order` times, as functions of one argument."""
 
     def both(value: Array) -> tuple[Array, ...]:
         moved = [value if number == argument else x for number, x in enumerate(arguments)]

@@ -50,7 +50,7 @@ class Model:
         max_delay: a bound on the delays that vary, so that a run need not keep its whole past.
         initial_slope: state -> y'(0). It counts where that state's order is above 1.
         derivative: `"caputo"`, `"caputo_fabrizio"` or `"atangana_baleanu"`.
-        normalization: B of the last two, an expression in parameters. The default is 1.
+        normalization: the factor B of the last two derivatives, an expression in parameters. The default is 1.
         dimensions: name -> the labels of its groups, or their number.
         indices: index -> the dimension that it runs over. Needed only where there are several.
 
@@ -166,7 +166,7 @@ class Model:
 
     @property
     def dimensions(self) -> Mapping[str, tuple[Any, ...]]:
-        """The labels of each dimension's groups. Those of one that was given as a count are 0, 1, 2, ..."""
+        """The labels of each dimension's groups. A dimension given as a count has the labels 0, 1, 2, ..."""
         return MappingProxyType({name: each.labels for name, each in self._definition.indexing().dimensions.items()})
 
     @property
@@ -247,7 +247,7 @@ class Model:
         self.__setattr__(name, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # The system is rebuilt from the definition, so that a pickle does not depend on its layout.
+        # The system is rebuilt from the definition, so that a pickle does not depend on the layout of `System`.
         keys = {field.name: getattr(self._definition, field.name) for field in dataclasses.fields(Definition)}
         return Model._unpickle, (cloudpickle.dumps(keys),)
 
@@ -271,7 +271,7 @@ class Model:
 
     @functools.cached_property
     def _identity(self) -> tuple[Any, ...]:
-        """`jax.jit` gives equal models one program, so this holds more than the system does.
+        """What equal models share. `jax.jit` gives them one program, so equal systems are not enough.
 
         An option such as `outputs` may read any term or index, and a control is read at the time its term is.
         """
@@ -312,7 +312,7 @@ class Model:
                     f"The rates of {names} cancel, but their orders differ, so their total is not conserved "
                     "and their equilibria are not isolated. Give them one order to keep the total."
                 )
-                if self._system.variables.is_indexed:  # the other groups would say the same
+                if self._system.variables.is_indexed:  # the other groups would repeat the warning
                     return
 
 

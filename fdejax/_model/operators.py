@@ -4,7 +4,7 @@ On a grid of step h, the product-trapezoid rule for the Caputo derivative, as in
 
     y_n = y_0 + h^α (a_n f_0 + Σ_{0<j<n} w_{n-j} f_j + w_0 f_n),
 
-where w_k is the kernel t^(α-1)/Γ(α) integrated against the hat function at k, and a_n against half a hat. The
+where w_k is the memory kernel t^(α-1)/Γ(α) integrated against the hat function at k, and a_n against half a hat. The
 kernel is a mixture of exponentials, (sin πα / π) ∫ s^-α e^(-st) ds. The trapezoid rule in x, with
 s ∝ exp(x - e^-x), turns that into a short sum whose rates s serve every α. One more mode never decays, and stands
 for all slower rates; at α = 1 it is the whole memory. The weights at lags 0 and 1 are exact.
@@ -26,11 +26,11 @@ from jax.scipy.special import gammaln
 from fdejax._model.language.formula import Formula
 from fdejax._numerics.derivatives import Parameters
 
-_SLOW_SCALE = 1.5  # where the rates crowd together, per span. The errors of `Quadrature` were measured with it
+_SLOW_SCALE = 1.5  # the rates crowd together below this over the span. `Quadrature`'s errors were measured with it
 
 
 class Quadrature(NamedTuple):
-    """The nodes in x. No weight is then off by more than `error` of itself, for any order and any lag in the span."""
+    """The nodes in x. They give each weight a relative error below `error`, for any order and any lag in the span."""
 
     error: float
     spacing: float
@@ -44,7 +44,7 @@ USUAL, FINE = Quadrature(1e-6, 0.5, -2.0, 12.0), Quadrature(1e-10, 0.33, -2.64, 
 class Modes(NamedTuple):
     """A set of decay rates. There are few such sets, so that a new horizon seldom needs a new program."""
 
-    span: int  # the most steps that they serve for
+    span: int  # the longest run, in steps, for which the rates are accurate
     quadrature: Quadrature
 
     @classmethod
@@ -82,7 +82,7 @@ class Weights(NamedTuple):
     permanent: Array
     decaying: Array  # the modes are on a new first axis
     euler: Array  # what a constant rate of 1 adds in the first step, beyond any jump
-    direct: Array | None = None  # of the rates in the state itself. It is part of the gain
+    direct: Array | None = None  # the weight of the rates in the state itself, as in `IntegralForm`. `gain` includes it
     feed: Feed | None = None
 
 
@@ -91,16 +91,16 @@ class Operator(Protocol):
 
     @property
     def jumps(self) -> bool:
-        """Whether the state follows its rates at once. Every step is then implicit, however short."""
+        """Whether the state jumps when its rates do. Every step is then implicit, however short."""
 
     @property
     def normalization(self) -> Formula | None: ...
 
     def integral_form(self, orders: Array, p: Parameters) -> IntegralForm | None:
-        """None if the symbol is s^α."""
+        """The operator as an integral equation, or None if its symbol is s^α."""
 
     def decay_rates(self, modes: Modes) -> np.ndarray:
-        """A mode keeps exp(-rate) of its amount at each step."""
+        """The modes' decay rates. A mode keeps exp(-rate) of its amount at each step."""
 
     def starting_amounts(self, modes: Modes) -> np.ndarray:
         """What the modes hold before node 1, in units of f_0."""
@@ -124,7 +124,7 @@ class Caputo:
         return _nodes(modes)[0]
 
     def starting_amounts(self, modes: Modes) -> np.ndarray:
-        """Node 0 is later fed in under a whole hat, so these take away the half that lies before time 0."""
+        """Node 0 is later fed in with a whole hat function, so these amounts cancel the half before time 0."""
         s = self.decay_rates(modes)
         missing = np.where(s < 1e-3, s**2 * (1 / 2 - s / 6 + s**2 / 24 - s**3 / 120), s + np.expm1(-s))
         return -missing / np.expm1(-s) ** 2
@@ -190,7 +190,7 @@ class AtanganaBaleanu(Caputo):
 
 @dataclass(frozen=True)
 class CaputoFabrizio(AtanganaBaleanu):
-    """The same with an ordinary integral: y = y(0) + ((1 - α) f + α ∫ f)/B."""
+    """Atangana-Baleanu's form with an ordinary integral: y = y(0) + ((1 - α) f + α ∫ f)/B."""
 
     def integral_form(self, orders: Array, p: Parameters) -> IntegralForm:
         return super().integral_form(orders, p)._replace(orders=jnp.ones_like(orders))

@@ -29,7 +29,7 @@ class Outputs:
     delays: tuple[Formula, ...]
 
     def __call__(self, ts: Array, values: Array, p: Mapping[str, Any]) -> Array:
-        """The outputs (output, time), given the states (now or delay, state, time)."""
+        """The outputs, with axes (output, time), from `values` with axes (now or delay, state, time)."""
         variables, zeros = self.system.variables, self.system.variables.zeros()
 
         def written(t: Any, y: Any, past: Any, p: Any) -> list[Array]:
@@ -60,7 +60,7 @@ def outputs_of(model: Model, outputs: Any, option: str = "outputs") -> Outputs:
 
 
 def compile_outputs(model: Model, texts: Mapping[str, tuple[Any, str]]) -> Outputs:
-    """From each name's expression, and what an error calls that."""
+    """Compile outputs from `texts`, which maps each name to its expression and to how errors refer to it."""
     scope, formulas = model._definition.scope(), []
     for text, where in texts.values():
         formulas.append(scope.compile(text, where, Reads.PAST))

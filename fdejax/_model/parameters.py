@@ -44,7 +44,7 @@ def parameter_named(model: Model, name: Any, *, may_be_array: bool = False) -> s
 
 
 def states_named(model: Model, given: Any, option: str) -> tuple[str, list[int]]:
-    """The declared spelling of a variable that an option names, and the states that it means: I, or I[0]."""
+    """The declared name of the variable that an option gives as I or I[0], and the indices of the states meant."""
     name, variables = match(str(name_in(given)), model.states), model._system.variables
     if name is None:
         raise FdejaxError(f"{option} names {given!r:.60}, which is not a state. {suggest(given, model.states)}")
@@ -82,7 +82,7 @@ def _array_for(model: Model, name: str, value: Any) -> Any:
 
 
 def concrete_among(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the values from `with_overrides` that are not traced."""
+    """The values from `with_overrides` that are not traced."""
     return {name: value for name, value in values.items() if not isinstance(value, jax.core.Tracer)}
 
 
@@ -91,7 +91,7 @@ def is_traced(values: Mapping[str, Any]) -> bool:
 
 
 def resolve(model: Model, params: Mapping[str, Any] | None) -> Parameters:
-    """Every parameter in float64. Concrete values that are invalid raise; traced ones cannot."""
+    """Every parameter in float64. Invalid concrete values raise an error; traced ones cannot be checked."""
     values = with_overrides(model, params)
     check_values(model._system, concrete_among(values))
     return {name: _as_double(value) for name, value in values.items()}

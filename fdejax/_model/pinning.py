@@ -1,4 +1,4 @@
-"""A rate of 0, or two equal rates, can close a population. The analysis must then hold its total, as if so written."""
+"""Totals conserved only because a parameter is 0 or equals another. The analysis must hold those fixed too."""
 
 import dataclasses
 import functools
@@ -11,7 +11,7 @@ from fdejax._model.system import System
 
 
 def pinned(model: Model, params: Mapping[str, Any] | None, varied: Collection[str] = ()) -> Model:
-    """The model, or a copy that knows of the totals which its parameters conserve while those `varied` change."""
+    """The model, or a copy that also knows the totals that these values conserve while the `varied` ones change."""
     values, system = concrete_among(with_overrides(model, params)), model._system
     steady = system.structure.parameters - {*varied, *system.delay_parameters, *system.arrays}
     first_with: dict[float, str | None] = {0.0: None}
@@ -26,7 +26,7 @@ def pinned(model: Model, params: Mapping[str, Any] | None, varied: Collection[st
 
 @functools.lru_cache(maxsize=256)
 def _with_pins(system: System, pins: tuple[tuple[str, str | None], ...]) -> System | None:
-    """None unless they conserve more, so that other calls go on sharing their programs."""
+    """The system with these pins, or None if they conserve nothing more, so that compiled programs stay shared."""
     if not pins:
         return None
     own = dataclasses.replace(system, pins=pins, fingerprint=system.fingerprint + ascii(pins))

@@ -1,7 +1,4 @@
-"""How a point function tells the sweep engine what to run, so that the engine needs no special cases.
-
-A sweep's kernel made of a function of one point.
-"""
+"""How a point function tells the sweep engine what to run, so that the engine needs no special cases."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
@@ -30,7 +27,7 @@ class Request:
     fixed: Mapping[str, Any]  # every parameter that is not swept
     swept: Mapping[str, np.ndarray]  # the values that each swept parameter takes, in any shape
     axes: frozenset[str] = frozenset()  # the swept parameters that are each a whole dimension of a product grid
-    count: int = 1  # of the points, roughly, to weigh the time to compile against the time to run
+    count: int = 1  # roughly how many points, to weigh the time to compile against the time to run
 
     def pinned(self, *varied: str) -> Model:
         """The model for an analysis, with the totals that its fixed parameters conserve."""
@@ -38,9 +35,9 @@ class Request:
 
 
 class Kernel(Protocol):
-    """A pure JAX function of a batch of points.
+    """A batch function: a pure JAX function of a batch of points.
 
-    It is hashable and picklable, and equal kernels compute the same thing: a frozen dataclass of a `System` and
+    It is hashable and picklable, and equal ones compute the same thing: a frozen dataclass of a `System` and
     static options. The engine compiles once for each.
     """
 
@@ -54,7 +51,7 @@ class Kernel(Protocol):
 
 @dataclass(frozen=True)
 class Stages:
-    """A kernel in two parts, of which the second is compiled only if some point needs it."""
+    """A batch function in two parts, of which the second is compiled only if some point needs it."""
 
     first: Kernel  # gives a pair: the result, and whether each lane is left to the second
     second: Kernel
@@ -62,20 +59,20 @@ class Stages:
 
 @dataclass(frozen=True)
 class Plan:
-    """A kernel, and what the engine must know to batch it and to label its results."""
+    """A batch function, and what the engine must know to size its batches and to label its results."""
 
     kernel: Kernel
     inputs: Any = None  # a pytree of arrays that all lanes share, so that new values do not recompile
     dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # field -> its dimensions after the lanes
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)  # dimension -> its values
     drop: tuple[str, ...] = ()  # fields that only repeat a coordinate
-    # Names from `Request.axes` that the kernel takes whole, through `inputs`, to share work along them. They are
+    # Names from `Request.axes` that `kernel` takes whole, through `inputs`, to share work along them. They are
     # left out of its parameters, and the fields that vary along them name them in `dims`.
     inner: tuple[str, ...] = ()
-    incidental: tuple[str, ...] = ()  # options that change how it runs, and not what it computes
-    stages: Stages | None = None  # the same as `kernel`, for a sweep to run in its place
-    cpu_lanes: int = 256  # a batch for one core. It is also the measure of a point's cost
-    prefers_cores: bool = False  # since its lanes run one after another, which an accelerator is slow at
+    incidental: tuple[str, ...] = ()  # options that change how the sweep runs, and not what it computes
+    stages: Stages | None = None  # `kernel` in two parts, which a sweep runs in its place
+    cpu_lanes: int = 256  # the batch size for one core. It is also the measure of a point's cost
+    prefers_cores: bool = False  # set if the lanes run one after another, which an accelerator is slow at
     bytes_per_lane: int = 1 << 16  # working memory, roughly, to size batches
     cpu_compiler_options: Mapping[str, Any] = field(default_factory=dict)  # for `jax.jit`, on the CPU alone
     is_slow_to_compile: bool = False  # then a sweep of few points is compiled without optimisation, like one point
@@ -107,7 +104,7 @@ def planner_of(function: Callable[..., Any]) -> Planner | None:
 
 @dataclass(frozen=True)
 class EachLane:
-    """`jax.vmap` of `function(*static, parameters)`, over the swept parameters alone."""
+    """The batch function that is `jax.vmap` of `function(*static, parameters)` over the swept parameters."""
 
     function: Callable[..., Any]
     static: tuple[Hashable, ...]
@@ -117,7 +114,7 @@ class EachLane:
 
 
 class EachLaneWithInput(EachLane):
-    """For a function whose last argument is the plan's inputs, so that a new range does not recompile."""
+    """`EachLane` for a function that also takes the plan's inputs, so that a new range does not recompile."""
 
     def __call__(self, swept: Parameters, fixed: Parameters, inputs: Any, /) -> Any:
         return jax.vmap(lambda own: self.function(*self.static, fixed | own, inputs))(swept)
@@ -132,7 +129,7 @@ def analysis_plan(kernel: Kernel, system: System, **details: Any) -> Plan:
 
 
 def with_room_for_matrices(plan: Plan, system: System) -> Plan:
-    """Smaller batches for a model with many groups, since each lane holds Jacobians."""
+    """The plan, with smaller batches if the model has many groups, since each lane holds Jacobians."""
     if not system.variables.is_indexed:
         return plan
     entries = len(system.states) ** 2

@@ -9,15 +9,15 @@ from jax import Array, lax
 
 Recall = Callable[[Array], Array]  # the number of an earlier node -> the delayed states there
 
-_ON_NODE = 1e-13  # relative: a delay this near a whole number of steps is taken for it
+_ON_NODE = 1e-13  # relative: a delay this near a whole number of steps is rounded to that number
 
 
 class PastReader(Protocol):
-    """A pytree of what stays fixed in a run. `y` is the node's own value of the states that it reads."""
+    """Reads one delay's past. It is a pytree of what is fixed in a run. `y` is those states at the current node."""
 
     @property
     def reach(self) -> Array:
-        """The rows that the ring must keep."""
+        """How many steps back the reader recalls, and so the rows that the ring must keep."""
 
     def start(self, initial: Array) -> Any:
         """The past values that the reader keeps at hand for the first step."""
@@ -26,13 +26,13 @@ class PastReader(Protocol):
         """The states `length` before this node. Before time 0 they are the initial ones."""
 
     def advance(self, held: Any, node: Array, y: Array, recall: Recall) -> Any:
-        """What it holds for the next node."""
+        """The past values that the reader holds for the next node."""
 
 
 def at_fixed_lag(length: Array, step: Array, steps: Array, dtype: str) -> PastReader:
     """A reader whose weights are worked out once."""
     count = length / step
-    # Whatever lies further back than the run is long is history. An invalid delay is read as none.
+    # A lag longer than the run reads only the history, so it is capped. An invalid delay is read as zero.
     is_valid = (count >= 0) & jnp.isfinite(length)
     whole, shares = _stencil(jnp.where(is_valid, jnp.minimum(count, steps + 1.0), 0))
 
@@ -44,10 +44,10 @@ def at_fixed_lag(length: Array, step: Array, steps: Array, dtype: str) -> PastRe
 
 
 class _FixedLag(NamedTuple):
-    """Holds three nodes in a row, the nearest first. Each step recalls one more, a step before it is needed."""
+    """A reader that holds three successive nodes, the nearest first. Each step recalls one more, a step early."""
 
-    reach: Array  # the lag of the nearest
-    own_share: Array  # not zero where the delay is shorter than a step
+    reach: Array  # the lag of the nearest node held
+    own_share: Array  # the weight of the current node. It is not zero where the delay is shorter than a step
     weights: tuple[Array, ...]
 
     def start(self, initial: Array) -> tuple[Array, ...]:
@@ -68,7 +68,7 @@ def at_moving_lag(longest: Array, step: Array, steps: Array) -> PastReader:
 
 
 class _MovingLag(NamedTuple):
-    """Holds nothing, since it cannot know where it will read next."""
+    """A reader that holds no nodes, since it cannot know where it will read next."""
 
     reach: Array
     nodes_per_time: Array
@@ -83,7 +83,7 @@ class _MovingLag(NamedTuple):
         def rows(lag: Array) -> list[Array]:
             return [recall(node - lag - 1), *(jnp.where(lag > k, recall(node - lag + k), y) for k in (0, 1))]
 
-        # The value needs two rows. The third, and the care taken on a node, serve the derivatives alone.
+        # The value needs two rows. The third row, and the special case of a lag on a node, serve only derivatives.
         lag, (whole, shares) = count.astype(jnp.int32), _stencil(count)
         (farther, nearer, _), three = rows(lag), rows(whole.astype(jnp.int32))
         first, second, third = (share.astype(y.dtype) * row for share, row in zip(shares, three, strict=True))
@@ -106,7 +106,7 @@ _with_slopes_of.defjvp(lambda values, slopes: (_with_slopes_of(*values), slopes[
 def _stencil(count: Array) -> tuple[Array, list[Array]]:
     """The value `count` steps ago, as weights on the nodes `whole` + 1, `whole` and `whole` - 1 steps back.
 
-    It lies on the line between the first two. On a node, where two lines meet, its derivative is the mean of theirs.
+    The value is linear between the first two. On a node, where two lines meet, its derivative is the mean of theirs.
     A line has no second derivative, so that is taken from the parabola through all three.
     """
     is_on_node = (abs(count - jnp.round(count)) < _ON_NODE * count) & (count > 0.5)

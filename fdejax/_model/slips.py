@@ -12,7 +12,7 @@ from fdejax._model.system import System
 
 
 def unread_parameters(definition: Definition, system: System, options: Mapping[str, Any] = {}) -> list[str]:
-    """Those that no part of the model mentions, and no option that is an expression."""
+    """The parameters that no part of the model mentions, nor any expression among the `options`."""
     tables = (definition.terms, definition.history, definition.disease_free, options)
     mentioned = {match(word, system.parameters) for table in tables for word in _words(table)}
     formulas = (*system.delay_formulas, *system.operator_formulas, *system.initial_formulas, *system.rate_sources)
@@ -61,7 +61,7 @@ def _words(table: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _is_a_rate_in(source: Any, name: str, system: System) -> bool:
-    """In an exponent or in Gamma, as in mu^alpha, it is the order that is meant."""
+    """Whether `source` uses the parameter as a rate. A use in an exponent or in Gamma, as in mu^alpha, is not one."""
     if not isinstance(source, Formula):
         return name in system.structure.parameters
     holds: list[bool] = []

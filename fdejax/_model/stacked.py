@@ -22,7 +22,7 @@ def stacked_rates(system: System, time: Array | float, p: Parameters, values: Ar
 
 
 def stacked_infections(system: System, time: Array | float, p: Parameters, values: Array) -> Array:
-    """The new infections of each infected state, likewise."""
+    """The new infections of each infected state, from the same `values` as `stacked_rates` takes."""
     return _stacked(system, System.new_infections, time, p, values)
 
 
@@ -32,10 +32,7 @@ def at_rest(system: System, state: Array) -> Array:
 
 
 def on_vectors(system: System, function: OfScalars, shapes: Sequence[Shape], others: Any) -> OfVector:
-    """A function from blocks to blocks that is built on the model's flows, in the form that suits the model.
-
-    It is traced once.
-    """
+    """A `function` of blocks, built on the model's flows, as one of a vector. It is traced only once."""
     traced_once: OfVector
     if system.variables.is_indexed:
         traced_once = jax.jit(lambda vector, others: join(function(split(vector, shapes), others)).astype(float))

@@ -27,22 +27,22 @@ _ELEMENTWISE = _COMPARISONS | {
 
 @dataclass(frozen=True)
 class Structure:
-    """Dependence as written. It may name more than the values show (a rate times zero), and never less."""
+    """What the rates read, as written. It may name too much (a rate times zero), and never too little."""
 
     now: tuple[frozenset[int], ...]  # now[i]: the present variables that rate i reads
     delayed: tuple[tuple[frozenset[int], ...], ...]  # delayed[k][i]: the variables that rate i reads at delay k
-    parameters: frozenset[str]  # those that the rates read, other than through a delay's length
+    parameters: frozenset[str]  # the parameters that the rates read, other than through a delay's length
     depends_on_time: bool
     # Functions of time and parameters alone whose zeros are where a rate may jump, as `t - T` for `where(t < T, ...)`.
     switches: Callable[[Array, Parameters], list[Array]]
     switch_count: int
     switch_parameters: tuple[str, ...]
     compares_states: bool  # whether a rate may jump when a state passes a threshold
-    rounded_parameters: frozenset[str]  # those that move a jump in time which no comparison shows, as in floor(t/T)
+    rounded_parameters: frozenset[str]  # these move a jump in time that no comparison shows, as T in floor(t/T)
     has_corners: bool  # whether a rate may bend or end at some state, as max(y, 0) and sqrt(y) do
-    # The sums and waves in time and parameters alone, as one array. A pulse lies at a zero of one, as of `t - day`.
+    # The sums and waves in time and parameters alone, as one array. A pulse lies at a zero of one, such as `t - day`.
     time_terms: Callable[[Array, Parameters], Array]
-    effects: frozenset[Any]  # what the rates do beside giving values, as a callback in a function model does
+    effects: frozenset[Any]  # the side effects of the rates, such as a callback in a function model
 
 
 def find_structure(rates: Callable[..., list[Array]], y: Sequence[Any], delays: int, p: Mapping[str, Any]) -> Structure:
@@ -158,7 +158,7 @@ def compares(operation: Any) -> bool:
 
 
 def _is_stepwise(operation: Any, read: frozenset[_Input]) -> bool:
-    """Whether it jumps with no comparison to show where. A loop's turns are a whole number too."""
+    """Whether an operation jumps with no comparison to show where, as does a loop whose count follows the time."""
     return rounds(operation) or (operation.primitive.name == "while" and _follows_time_alone(read))
 
 

@@ -1,7 +1,7 @@
-"""A function with its switches held as they are, so that it is smooth within a step.
+"""Evaluating a function with the outcomes of its switches held fixed, so that it is smooth within a step.
 
 A switch's branch is the outcome that it is held at: 0 or 1, or the whole number. Its gap is positive while that outcome
-is the true one, so a solver finds the switch as a zero of it.
+is the true one, so a solver finds the switch as a zero of the gap. A comparison's excess is positive where it is true.
 
 A comparison that the solution is pushed back to from both sides can also be `SLIDING`. Its outcome is then a share that
 rises from 0 to 1 across a narrow band, and the solution stays within that band, as it would with a steep tanh. The band
@@ -26,28 +26,28 @@ _ROUNDING = 4 * np.finfo(float).eps
 
 
 class Held(NamedTuple):
-    """A number for each switch of each kind."""
+    """The branch at which each switch is held, keyed by the name of its `Kind`."""
 
     branches: dict[str, Array]
-    bands: Array  # the width of each state's switch, should it slide
+    bands: Array  # for each switch that the states trigger, the width of the band in which it would slide
 
 
 class Gaps(NamedTuple):
     gaps: Array
-    beyond: Array  # the branch on the other side. For a landmark, whose gap has either sign, it is the rounding of that
+    beyond: Array  # the branch past the gap's zero. For a landmark, whose gap has either sign: its rounding error
 
 
 class Signs(NamedTuple):
-    """What shows that something has happened within a step."""
+    """The values from which the solver tells that something has happened within a step."""
 
     switches: Gaps  # those that the states trigger
     clearances: Array
 
 
 class Switches:
-    """Those of `function(t, moving, fixed)`, which gives a list of arrays. The examples show the shapes.
+    """The switches of `function(t, moving, fixed)`, which gives a list of arrays. `moving` and `fixed` show the shapes.
 
-    The corners of its `sharp` results are among them.
+    A max, min or abs that feeds one of the `sharp` results counts as a switch too.
     """
 
     def __init__(self, function: Callable[..., list[Array]], moving: Any, fixed: Any, sharp: slice) -> None:
@@ -60,7 +60,7 @@ class Switches:
             np.full(op.outvars[0].aval.size * (1 + (op.primitive.name == "sign")), compares(op)) for op in by_state
         ]
         self.can_slide = np.concatenate([np.zeros(0, bool), *slides])
-        # Where a switch compares one of the moving numbers itself with a level: which one, and its slope in the excess.
+        # Where a switch compares one moving number with a level: that number's index, and its slope in the excess.
         self.levelled, self.level_slopes = np.hstack([np.zeros((2, 0), int), *map(features.levelled, by_state)])
         self.has_waves = any(map(features.is_wave, operations))
         shapes = jax.eval_shape(
@@ -87,17 +87,17 @@ class Switches:
         return _joined([known[op.invars[0]] for op in filter(self._features.is_wave, operations)])
 
     def branches_at(self, t: Array, moving: Any, fixed: Any) -> dict[str, Array]:
-        """The true outcomes."""
+        """The true outcome of each switch at this point."""
         if not self._features.kinds:
             return {kind.name: jnp.zeros(0) for kind in Kind}
         walk = self._walk(t, moving, fixed, None)
         return {kind.name: lax.stop_gradient(_joined(walk.branches[kind])) for kind in Kind}
 
-    def _walk(self, t: Array, moving: Any, fixed: Any, held: Held | None) -> "_Walk":
+    def _walk(self, t: Array, moving: Any, fixed: Any, held: Held | None) -> "_SwitchPass":
         program, states = self._traced.jaxpr, [None] * self._states if moving is None else jax.tree.leaves(moving)
         arguments = [None if x is None else jnp.asarray(x, float) for x in (t, *states, *jax.tree.leaves(fixed))]
         known = dict(zip([*program.constvars, *program.invars], [*self._traced.consts, *arguments], strict=True))
-        walk = _Walk(program, self._features, known, held)
+        walk = _SwitchPass(program, self._features, known, held)
         for operation in program.eqns:
             if moving is not None or not (operation.effects or self._features.reads_a_state(operation)):
                 walk.perform(operation)
@@ -112,8 +112,8 @@ class _Truth(NamedTuple):
     may_slide: bool
 
 
-class _Walk:
-    """One pass through the program."""
+class _SwitchPass:
+    """One evaluation of the program, which holds each switch at its branch and collects the gaps and clearances."""
 
     def __init__(self, program: Any, features: Features, known: dict[Any, Any], held: Held | None) -> None:
         self.known, self._program, self._features, self._held = known, program, features, held
@@ -128,7 +128,7 @@ class _Walk:
         return Gaps(_joined([each.gaps for each in found]), _joined([each.beyond for each in found]))
 
     def clearances(self) -> tuple[Array, Array]:
-        """The gaps that can dip, and the rest."""
+        """The clearances in two arrays: the gaps of switches that can dip between landmarks, and all the others."""
         return _joined(self._wandering_gaps), _joined(self._clearances)
 
     def perform(self, operation: Any) -> None:
@@ -186,7 +186,7 @@ class _Walk:
         return _Truth(share, actual, kind is Kind.BY_STATE)
 
     def _cornered(self, kind: Kind, excess: Array) -> Array:
-        """It turns only past the band, so that a solution which rests on the corner does not flip it at each step."""
+        """A corner's branch. It flips only past the band, or a solution at rest there would flip it at each step."""
         branch, place = self._branch(kind, excess > 0)
         band = self._held.bands[place].reshape(excess.shape) if self._held and kind is Kind.BY_STATE else 0
         self._gaps[kind].append(Gaps(excess * (2 * branch - 1) + band, 1 - branch))
@@ -210,7 +210,7 @@ class _Walk:
         return given[0] - towards_zero * given[1] if name == "rem" else towards_zero
 
     def _with_truths(self, operation: Any, given: list[Array], truths: list[Any], results: list[Array]) -> list[Array]:
-        """Shares pass through logic, and mix what they choose between. Anything else takes the nearer outcome."""
+        """Pass a switch's share through logic, and let `where` blend by it. Other operations get it rounded."""
         name, output = operation.primitive.name, operation.outvars[0]
         if name == "select_n" and truths[0] is not None and is_real(output):
             (share, actual, may_slide), (_, no, yes) = truths[0], given
@@ -235,7 +235,7 @@ class _Walk:
 
 @jax.custom_jvp
 def _still_at_zero(power: Array, base: Array) -> Array:
-    """The slope of a root is infinite at 0, but where its `base` does not move, neither does it."""
+    """`power`, with a tangent of 0 where its `base` is 0 and does not move, though a root's slope is infinite."""
     return power
 
 

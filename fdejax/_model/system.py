@@ -34,27 +34,27 @@ _FEW_STATES = 24
 class System:
     """The equations without the default values. Equal systems share compiled programs, so it is a static argument.
 
-    The rates take and give a block for each of the `variables`. A plain one's is a scalar, so that `jax.vmap` of them
-    is elementwise, with nothing stacked.
+    The rates take and give a block for each of the `variables`. A variable with no index has a scalar block, so that
+    `jax.vmap` of the rates is elementwise, with nothing stacked.
     """
 
     variables: Variables
     parameters: tuple[str, ...]
     arrays: Mapping[str, tuple[Dimension, ...]]  # the parameters that are arrays
     delay_names: tuple[str, ...]  # each distinct delay, as it was typed
-    infected: tuple[int, ...]  # states. Empty unless this is an epidemic model
+    infected: tuple[int, ...]  # the indices of the infected states. Empty unless this is an epidemic model
     delay_kinds: tuple[Delay, ...]
     averages: tuple[GammaAverage, ...]
     integrals: tuple[Integral, ...]
     max_delay: Formula | None
     operator: Operator
-    # By state.
+    # These two are indexed by state.
     order_formulas: tuple[Formula, ...]
     slope_formulas: Mapping[int, Formula]  # y'(0), for the states whose order may be above 1
-    # By variable.
+    # These three are indexed by variable.
     initial_formulas: tuple[Formula, ...]
-    history_formulas: Mapping[int, Formula]  # those left out keep their initial value
-    disease_free_formulas: Mapping[int, Formula]  # those left out are to be found
+    history_formulas: Mapping[int, Formula]  # a variable that is left out has its initial value as history
+    disease_free_formulas: Mapping[int, Formula]  # the value of a variable that is left out is solved for
     # A user's function gives the leading entries, and formulas the rest.
     rate_sources: tuple[Formula | UserFunction, ...]
     infection_sources: tuple[Formula | UserFunction, ...]
@@ -94,19 +94,19 @@ class System:
 
     @property
     def parameter_count(self) -> int:
-        """With each entry of an array."""
+        """The number of parameters, counting each entry of an array."""
         return size_of(list(self.parameter_shapes.values()))
 
     def parameters_from(self, vector: Any) -> Parameters:
-        """`parameter_count` numbers, by name."""
+        """A vector of `parameter_count` numbers, split into the parameters by name."""
         return dict(zip(self.parameters, split(vector, list(self.parameter_shapes.values())), strict=True))
 
     def zero_parameters(self) -> dict[str, Any]:
-        """For tracing, which looks only at the shapes."""
+        """Zeros in the shape of each parameter, for tracing, which looks only at the shapes."""
         return {name: np.zeros(shape) for name, shape in self.parameter_shapes.items()}
 
     def rates(self, t: Array | float, y: Blocks, past: Past, p: Parameters) -> list[Array]:
-        """The right side of each variable's equation. With a gamma delay, it is right at rest and to first order."""
+        """The right side of each variable's equation. A gamma delay in it is exact only at rest and to first order."""
         return self._flows[0](t, y, past, p)
 
     def new_infections(self, t: Array | float, y: Blocks, past: Past, p: Parameters) -> list[Array]:
@@ -140,7 +140,7 @@ class System:
 
     @functools.cached_property
     def _flows_in_run(self) -> Flows:
-        """The fields of `InRun` come as further rows of the past."""
+        """The rates as a run evaluates them. The fields of `InRun` are passed as further rows of the past."""
         first = len(self.delay_kinds)
 
         def in_run(past: Past) -> InRun:
@@ -160,7 +160,7 @@ class System:
 
         y = self.variables.zeros()
         past = [y] * len(self.delay_kinds) + [[0] * len(y)] * more_rows
-        # Pieces shrink to nothing with the width of their kernel, which looks like 0/0 and has no such limit.
+        # An integral's pieces shrink to nothing with the width of its delay kernel. That only looks like a 0/0.
         splitting = {name for each in self.integrals for piece in each.pieces[1:] for name in piece.low.parameters}
         return with_limits(written, y, past, self.zero_parameters(), splitting)
 
@@ -219,7 +219,7 @@ class System:
 
     @property
     def operator_formulas(self) -> tuple[Formula, ...]:
-        """All that the derivatives depend on."""
+        """The formulas that define the fractional derivatives: orders, initial slopes and the normalization."""
         return (*self.order_formulas, *self.slope_formulas.values(), *filter(None, [self.operator.normalization]))
 
     @property
@@ -243,12 +243,12 @@ class System:
 
     @property
     def variables_in_delays(self) -> frozenset[int]:
-        """Those that the length of some delay depends on."""
+        """The variables that the length of some delay depends on."""
         return frozenset().union(*(length.present_variables for length in self.varying_lengths))
 
     @property
     def unread_variables(self) -> tuple[int, ...]:
-        """Those that no rate depends on, such as a count of deaths."""
+        """The variables that no rate depends on, such as a count of deaths."""
         structure = self.structure
         read = self.variables_in_delays.union(*structure.now, *(row for rows in structure.delayed for row in rows))
         return tuple(variable for variable in range(len(self.variables.names)) if variable not in read)
@@ -263,7 +263,7 @@ class System:
 
     @functools.cached_property
     def delayed_variables(self) -> tuple[tuple[int, ...], ...]:
-        """For each delay, those that a run reads at it. It reads none at a gamma delay, which it filters."""
+        """For each delay, the variables that a run reads at it. A gamma delay has none, since it is filtered."""
         in_signals = [step[1:] for average in self.averages for step in average.signal.steps if step[0] == "past"]
         return tuple(
             ()
@@ -279,7 +279,7 @@ class System:
 
     @property
     def delay_parameters(self) -> tuple[str, ...]:
-        """The parameters, other than arrays, that some delay depends on. A kernel's count only if there is no other."""
+        """The scalar parameters in the delays. Those that only place an integral's nodes count if no other does."""
         typed = [d.typed if isinstance(d, IntegralNode) else d.length.parameters for d in self.delay_kinds]
         read = set().union(*typed) or set().union(*(length.parameters for length in self.delay_formulas))
         return tuple(name for name in self.parameters if name in read and name not in self.arrays)
@@ -292,7 +292,7 @@ class System:
     @functools.cached_property
     def conserved(self) -> Conserved:
         """The weighted totals of the states whose rates cancel."""
-        # A delay that varies keeps no integral, which `stage_delays` sees to. Any length will do for it here.
+        # Any length will do here for a varying delay, since `_equilibria` treats only stages of constant length.
         delays = [(lambda p: 1.0) if f in self.varying_lengths else f.concrete for f in self.delay_formulas]
 
         def rates(t: Array, y: Blocks, past: Past, p: Parameters) -> list[Array]:

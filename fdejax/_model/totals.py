@@ -15,15 +15,15 @@ from fdejax._model.variables import States, Variables
 from fdejax._numerics.blocks import Shape
 
 _TOLERANCE = 1e-10  # a sum of rates that is below this share of its terms is rounding
-_PLAINLY = 1e-7  # the same where parameters are far from 1, and a function may magnify its argument's rounding
+_PLAINLY = 1e-7  # the same share where parameters are far from 1, and a function may magnify its argument's rounding
 _UNDERFLOWS = 1e-200  # terms below this may have lost their digits on the way
-_DETOURS = 32  # of the states from a resting point and back, along which an integral must return to its value
+_DETOURS = 32  # excursions of the states from rest and back, over each of which a conserved integral must not change
 
 Values = dict[str, np.ndarray]
 
 
 class Conserved(NamedTuple):
-    """Each array is a basis in reduced row echelon form."""
+    """What a model conserves. Each array is a basis in reduced row echelon form."""
 
     totals: np.ndarray  # rows c with cᵀf = 0 for all times, states, past values and parameters
     # The totals, and rows for which cᵀy - ∫ cᵀf dt depends only on the recent past. In a stage of fixed length, those
@@ -32,14 +32,14 @@ class Conserved(NamedTuple):
     stage_delays: tuple[int, ...]  # the delays that cᵀf reads, for those rows
 
 
-class _Sample(NamedTuple):
-    """Each array is (point, state)."""
+class _RateSample(NamedTuple):
+    """The rates at many points. Each array has the axes (point, state)."""
 
     rates: np.ndarray
-    sizes: np.ndarray  # of their terms. The rounding of mu*(S + I) - mu*S follows S, though its value does not
+    sizes: np.ndarray  # of the rates' terms. The rounding of mu*(S + I) - mu*S follows S, though its value does not
 
-    def no_smaller_than(self, *others: "_Sample") -> "_Sample":
-        return _Sample(self.rates, functools.reduce(np.maximum, (other.sizes for other in others), self.sizes))
+    def no_smaller_than(self, *others: "_RateSample") -> "_RateSample":
+        return _RateSample(self.rates, functools.reduce(np.maximum, (other.sizes for other in others), self.sizes))
 
     def moves(self, weights: np.ndarray, share: float) -> np.ndarray:
         """At each point, whether some weighted sum of the rates is above that share of its terms."""
@@ -55,7 +55,7 @@ def find_conserved(
     *,
     may_be_negative: bool,
 ) -> Conserved:
-    """Each of `delays` gives one delay's length from the parameters. `may_be_negative` is said of the states."""
+    """Find the conserved totals. `delays` give lengths from parameters. `may_be_negative` refers to the states."""
     states, zeros = len(variables.state_names), variables.zeros()
     random, lags, count = np.random.default_rng(0), len(delays), 1024 + 8 * states
     # A term may act only past a threshold or a switch time, or between two. So sizes range widely, and half of them
@@ -63,7 +63,7 @@ def find_conserved(
     blanks = {name: np.zeros(shape) for name, shape in parameters.items()}
     written = numbers_in(inlined(rates, 0, zeros, [zeros] * lags, blanks))
     marks = np.concatenate([[1], written * (1 - 1e-6), written * (1 + 1e-6), (written[1:] + written[:-1]) / 2])
-    modest = random.random(count) < 0.5  # at these, few rates overflow
+    modest = random.random(count) < 0.5  # at points of modest size, few rates overflow
     size = 10 ** np.where(modest, random.uniform(-2, 3, count), random.uniform(-9, 12, count))
 
     def draw(*shape: int) -> np.ndarray:
@@ -74,7 +74,7 @@ def find_conserved(
     y, past = draw(states), draw(lags, states)
     numbers = [name for name, shape in parameters.items() if not shape]
     p = {name: random.uniform(0.2, 1, count) * np.where(random.random(count) < 0.1, 10, 1) for name in numbers}
-    # An array for each point would take too much memory. A total that suits one array alone shows in another.
+    # An array for each point would take too much memory. A second draw exposes a total that holds for only one.
     arrays = {name: shape for name, shape in parameters.items() if shape}
     draws = [{name: random.uniform(0.2, 1, shape) for name, shape in arrays.items()} for _ in range(1 + bool(arrays))]
 
@@ -86,15 +86,15 @@ def find_conserved(
 
     program = compiled_now(jax.vmap(of_states, (-1, -1, -1, -1, None), -1), t, y, past, p, draws[0])
 
-    def sample(y: np.ndarray, past: np.ndarray, t: np.ndarray = t, p: Values = p, draws: Any = draws) -> _Sample:
-        return _joined(_Sample(*(np.array(x, float).T for x in program(t, y, past, p, arrays))) for arrays in draws)
+    def sample(y: np.ndarray, past: np.ndarray, t: np.ndarray = t, p: Values = p, draws: Any = draws) -> _RateSample:
+        return _joined(_RateSample(*(np.array(x, float).T for x in program(t, y, past, p, arrays))) for arrays in draws)
 
     # A term may also act only past a threshold in a parameter, or below zero. Many rates overflow there, or lose
     # digits, so those points count only where they show plainly that a total moves.
     far_p, far_draws, signs = _far_values(parameters, marks, states, count)
     signs = signs if may_be_negative else abs(signs)
 
-    def sample_far(past: np.ndarray) -> _Sample:
+    def sample_far(past: np.ndarray) -> _RateSample:
         return sample(signs * y, signs * past, t, far_p, far_draws)
 
     totals = _kept_by(sample(y, past), lambda: sample_far(past))
@@ -103,7 +103,7 @@ def find_conserved(
     rest = np.broadcast_to(y, past.shape)
     nudges = [np.where(k, random.uniform(0.5, 1.5, past.shape), 1) for k in np.eye(lags)[..., None, None]]
     nudged = [sample(y, rest * nudge) for nudge in nudges]
-    # A rate that cancels at rest is only rounding there, so its size is taken a little way off too.
+    # A rate that cancels at rest is only rounding there, so the size of its terms is also taken at nearby points.
     resting = sample(y, rest).no_smaller_than(*nudged)
     far_resting = functools.cache(lambda: sample_far(rest).no_smaller_than(sample_far(past)))
     if len(_kept_by(resting, far_resting)) == len(totals):
@@ -147,23 +147,23 @@ def _far_values(
     return {name: number() for name, shape in parameters.items() if not shape}, draws, signs(states)
 
 
-def _joined(samples: Iterable[_Sample]) -> _Sample:
-    return _Sample(*map(np.vstack, zip(*samples, strict=True)))
+def _joined(samples: Iterable[_RateSample]) -> _RateSample:
+    return _RateSample(*map(np.vstack, zip(*samples, strict=True)))
 
 
-def _kept_by(near: _Sample, far: Callable[[], _Sample]) -> np.ndarray:
+def _kept_by(near: _RateSample, far: Callable[[], _RateSample]) -> np.ndarray:
     """A basis of the weighted sums of the rates that vanish at all these points."""
     basis = _null_space(*near)
     if not len(basis):
         return basis
     rates, sizes = further = far()
     moves = further.moves(basis, _PLAINLY)
-    return _null_space(*_joined([near, _Sample(rates[moves], sizes[moves])])) if moves.any() else basis
+    return _null_space(*_joined([near, _RateSample(rates[moves], sizes[moves])])) if moves.any() else basis
 
 
 def _detour(
-    sample: Callable[..., _Sample], t: float, y: np.ndarray, p: Values, delays: np.ndarray, count: int
-) -> _Sample:
+    sample: Callable[..., _RateSample], t: float, y: np.ndarray, p: Values, delays: np.ndarray, count: int
+) -> _RateSample:
     """∫ f dt as the states jump from `y` to two other values and back. `sample` takes `count` points."""
     random = np.random.default_rng(abs(hash(t)))
     jumps = np.cumsum([0, *random.uniform(0.1, 1, 2)]) * delays.max()
@@ -174,11 +174,11 @@ def _detour(
     values = np.moveaxis(levels[np.searchsorted(jumps, middles - lags[:, None])], -1, 1)
     rates, sizes = sample(values[0], values[1:], np.full(count, t), {name: np.full(count, p[name]) for name in p})
     widths = np.diff(cuts)[:count]
-    return _Sample(widths @ rates[: len(widths)], widths @ sizes[: len(widths)])
+    return _RateSample(widths @ rates[: len(widths)], widths @ sizes[: len(widths)])
 
 
 def _null_space(rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The vectors that every finite row is at right angles to, but for the rounding of terms of these `sizes`."""
+    """A basis of the vectors orthogonal to every finite row, up to the rounding of terms of these `sizes`."""
     finite, states = (np.isfinite(rows) & np.isfinite(sizes)).all(axis=1), rows.shape[1]
     if finite.sum() < 2 * states + 8:
         return np.zeros((0, states))

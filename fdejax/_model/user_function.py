@@ -1,9 +1,7 @@
-"""A user's own JAX function, fitted to the calling convention of formulas.
+"""A user's own JAX function, fitted to the calling convention of formulas and watched for changes.
 
-Notices a function model whose function has changed since the model was made, as when a global is set again.
-
-Programs are shared by the hash that the model took when it was made. One traced after such a change would be filed
-under the old hash, and handed to models that it does not belong to.
+The function may change after the model is made, as when a global is set again. Programs are shared by the hash that
+the model took when it was made, so one traced after such a change would be handed to models that it does not belong to.
 """
 
 import inspect
@@ -27,7 +25,7 @@ RightSide = Callable[[Any, dict[str, Any], dict[Any, dict[str, Any]], dict[str, 
 
 
 class PurityWatch:
-    """Compares the function's hash with its first, once in each public call that traces the function."""
+    """Raises if a user's function no longer has its first hash. It checks once in each public call that traces it."""
 
     def __init__(self, digest: Callable[[], str]) -> None:
         self._digest, self._checked_at = digest, calls_so_far()

@@ -14,10 +14,10 @@ from fdejax._model.system import System
 
 
 def check_values(system: System, known: Mapping[str, Any]) -> None:
-    """Raise for an invalid order, delay, shape or initial value. One that needs a value not `known` is passed over."""
+    """Raise for an invalid order, delay, shape or initial value. Skip any that needs a parameter not `known`."""
 
     def decided(names: tuple[str, ...], formulas: tuple[Formula, ...]) -> Iterator[tuple[str, float, str]]:
-        """Of a formula for many entries, the first value that is not finite, if there is one."""
+        """The name, value and cause of each formula that `known` decides. An array gives a non-finite entry first."""
         first_names = dict(zip(formulas[::-1], names[::-1], strict=True))
         for formula in dict.fromkeys(formulas):
             if formula.parameters <= known.keys():

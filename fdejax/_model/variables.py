@@ -22,14 +22,14 @@ from fdejax._numerics.blocks import Shape, join, split
 States = Sequence[Array] | Array  # y[i] is state i
 Blocks = Sequence[Array]  # y[v] is variable v
 
-# Of the largest group: the size at which its rounding passes for a small error in another.
+# A group counts as at least this share of the largest, so that the largest's rounding is a small error in it.
 _NEGLIGIBLE = {"float64": 1e-10, "float32": 1e-3}
 
 
 @dataclass(frozen=True)
 class Variables:
     names: tuple[str, ...]
-    dimensions: tuple[tuple[Dimension, ...], ...]  # of each
+    dimensions: tuple[tuple[Dimension, ...], ...]  # of each variable
 
     @property
     def is_indexed(self) -> bool:
@@ -61,15 +61,15 @@ class Variables:
         return [np.zeros(shape) for shape in self.shapes]
 
     def split(self, states: Any, variables: Iterable[int] | None = None) -> list[Array]:
-        """The blocks of all the variables, or of those whose states are given."""
+        """Split a vector of states into blocks. If `variables` is given, the vector holds only their states."""
         return split(states, self.shapes if variables is None else [self.shapes[v] for v in variables])
 
     def states(self, blocks: Blocks) -> States:
-        """Plain variables stay a list of scalars, which a batch computes on without stacking them."""
+        """The blocks as states. With no indices they stay a list of scalars, so that a batch need not stack them."""
         return join(blocks) if self.is_indexed else list(blocks)
 
     def by_name(self, blocks: Blocks) -> ByState:
-        """As users see them: a block's own axes go last."""
+        """The blocks by name, as users see them, with the axes of each variable's groups last."""
         values = [
             jnp.moveaxis(block, range(len(shape)), range(-len(shape), 0)) if shape else block
             for block, shape in zip(blocks, self.shapes, strict=True)
@@ -81,7 +81,7 @@ class Variables:
         return named
 
     def floored(self, sizes: Any, library: ModuleType = jnp) -> Any:
-        """Each state's size, raised to a small share of its variable's: a group may be 0 but for rounding."""
+        """Each state's size, raised to a small share of its variable's largest group, as it may be mere rounding."""
         if not self.is_indexed:
             return sizes
         share = _NEGLIGIBLE[sizes.dtype.name]
@@ -89,7 +89,7 @@ class Variables:
 
 
 def _told_apart(dimensions: Sequence[Dimension]) -> tuple[Dimension, ...]:
-    """Pairs of towns lie along `town` and `town_2`, since a dataset's variable has each dimension once."""
+    """Rename a repeated dimension, as `town` and `town_2`, since a dataset's variable has each dimension once."""
     counts = [dimensions[: k + 1].count(each) for k, each in enumerate(dimensions)]
     pairs = zip(dimensions, counts, strict=True)
     return tuple(each if count == 1 else each._replace(name=f"{each.name}_{count}") for each, count in pairs)
@@ -100,7 +100,7 @@ def shape_of(dimensions: Sequence[Dimension]) -> Shape:
 
 
 def entry_names(name: str, dimensions: Sequence[Dimension]) -> list[str]:
-    """Such as I[0-4] and C[north, south], in the order of the entries."""
+    """The name of each entry in order, such as I[0-4] or C[north, south]."""
     if not dimensions:
         return [name]
     return [f"{name}[{', '.join(map(str, labels))}]" for labels in itertools.product(*(d.labels for d in dimensions))]

@@ -63,7 +63,7 @@ def _assembled(library: ModuleType, layout: tuple[Shape, Sequence[Place]], *part
 
 
 def _side_by_side(library: ModuleType, axis: int, *parts: Any) -> Any:
-    """One part for each value of an index."""
+    """The parts, one for each value of an index, joined along that index's axis."""
     aligned = [part.reshape((1,) * (axis - part.ndim) + part.shape) for part in library.broadcast_arrays(*parts)]
     return library.concatenate(aligned, axis=-axis)
 
@@ -78,7 +78,7 @@ def _sum_of_products(library: ModuleType, _: None, left: Any, right: Any) -> Any
     return library.einsum("j...,j...->...", left, right, **exact)
 
 
-# Each is written (its name, what is fixed about it, the steps that are its arguments...).
+# Each of these steps is a tuple: its name, its static data, and then the steps that are its arguments.
 ARRAY_STEPS: dict[str, Callable[..., Any]] = {
     "position": lambda library, axis_and_length: 1.0 * positions(*axis_and_length),
     "entry": _entry,

@@ -14,7 +14,7 @@ from fdejax._model.language.syntax import SyntaxNode, parse_key, tree_of
 
 class Case(NamedTuple):
     place: Place
-    indices: tuple[str, ...]  # the names of those that run along the axes with no position
+    indices: tuple[str, ...]  # the names of the indices on the axes where `place` is None
     tree: SyntaxNode
 
     def covers(self, position: tuple[int, ...]) -> bool:
@@ -23,7 +23,7 @@ class Case(NamedTuple):
 
 class Cases(NamedTuple):
     dimensions: tuple[Dimension, ...]
-    cases: tuple[Case, ...]  # the wider first. A later one overrides
+    cases: tuple[Case, ...]  # those that cover more come first, and a later one overrides an earlier
 
     @staticmethod
     def plain(tree: SyntaxNode) -> "Cases":
@@ -38,7 +38,7 @@ class Cases(NamedTuple):
 
 
 def cases_in(table: Mapping[str, Any], indexing: Indexing, what: str) -> dict[str, Cases]:
-    """Each name's cases. `what` says where they stand, with {} for the key. A list gives each entry its own."""
+    """Each name's cases. `what` names the place in errors, with {} for the key. A list gives a case per entry."""
     found: dict[str, dict[Place, list[Case]]] = {}
     for key, value in table.items():
         name, where = name_in(key), what.format(key)
@@ -78,19 +78,19 @@ def place_of(key: str, name: str, indexing: Indexing) -> tuple[Place, tuple[str,
 
 
 def pattern_of(key: Any) -> tuple[Any, ...]:
-    """The same for keys that stand for the same entries, such as S, S[i] and S[j]."""
+    """A value that is equal for keys that stand for the same entries, such as S, S[i] and S[j]."""
     parts = parse_key(key).subscripts if has_subscripts(key) else ()
     return name_in(key), *((axis, part.text) for axis, part in enumerate(parts) if part.kind != "name")
 
 
 def merged(old: Mapping[Any, Any], new: Mapping[Any, Any]) -> dict[Any, Any]:
-    """A new key replaces those that stand for the same entries. A bare name replaces all of its own."""
+    """`old` updated by `new`. A key replaces those for the same entries, and a bare name all keys of that name."""
     patterns = [pattern_of(key) for key in new]
     is_kept = {key: key in new or not (pattern_of(key) in patterns or name_in(key) in new) for key in old}
     return {key: value for key, value in old.items() if is_kept[key]} | dict(new)
 
 
 def general_entry(table: Mapping[str, Any], name: str) -> Any:
-    """What a table gives for all the entries of a name, or else its first for some."""
+    """A table's expression for all the entries of a name, or else the first of those with fewest fixed subscripts."""
     own = sorted((key for key in table if name_in(key) == name), key=lambda key: len(pattern_of(key)))
     return table[own[0]]

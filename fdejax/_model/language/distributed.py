@@ -9,7 +9,7 @@ from fdejax._model.delays import GammaAverage
 from fdejax._model.language.formula import EVERY_NODE, Formula, tree_from
 from fdejax._model.language.integral_pieces import Integral, Piece, placed
 from fdejax._model.language.names import INFINITY, match, spelled_out
-from fdejax._model.language.past_times import Kernel, Lag, is_time, nodes_of
+from fdejax._model.language.past_times import GammaKernel, Lag, is_time, nodes_of
 from fdejax._model.language.syntax import SyntaxNode
 from fdejax._model.language.tree_algebra import VARIABLE, at, replaced
 from fdejax._numerics.kronrod import NODE_COUNT
@@ -22,13 +22,13 @@ _ENDLESS = Formula((("number", math.inf),))
 
 
 def gamma_delay(builder: "Builder", call: SyntaxNode, lag: Lag) -> int:
-    """The solver is given the expression as a signal to filter. The analysis reads each state in it as averaged."""
+    """Write a `gamma_delay`: as a signal to filter for the solver, and with each state averaged for the analysis."""
     if len(call.parts) != 3:
         call.fail("write gamma_delay(expression, mean, shape), as in gamma_delay(S*I, tau, 3).")
     if lag.within:
         call.fail(NESTED)
     expression, mean, shape = call.parts
-    kernel, inside = Kernel(mean, builder.constant(mean), builder.constant(shape)), lag._replace(within=(call,))
+    kernel, inside = GammaKernel(mean, builder.constant(mean), builder.constant(shape)), lag._replace(within=(call,))
     signal = builder.apart(lambda inner: inner.value(expression, inside))
     index = builder.scope.average_index(GammaAverage(signal, kernel.mean, kernel.shape), call)
     return builder.add("averaged", index, builder.value(expression, inside._replace(kernel=kernel)))
@@ -36,13 +36,13 @@ def gamma_delay(builder: "Builder", call: SyntaxNode, lag: Lag) -> int:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Abscissa(SyntaxNode):
-    """An integral's variable at the node `word` of a piece, or with no piece at any value. Its parts are the limits."""
+    """An integral's variable at node `word` of `piece`, or left free if that is None. Its parts are the limits."""
 
     piece: Piece | None = None
 
 
 def integral(builder: "Builder", call: SyntaxNode, lag: Lag) -> int:
-    """A Gauss-Kronrod sum over each piece of the range."""
+    """Write an `integral` as a Gauss-Kronrod sum over each piece of its range."""
     if len(call.parts) != 4 or call.parts[1].kind != "name" or is_time(call.parts[1]):
         call.fail("write integral(expression, s, low, high), as in integral(exp(-mu*s)*I(t - s), s, 0, tau).")
     if any(spelled_out(outer.word) == "gamma_delay" for outer in lag.within):
@@ -87,9 +87,8 @@ def _placed(builder: "Builder", call: SyntaxNode, inside: Lag) -> Integral:
     is_endless = high.kind == "name" and high.word.lower() in INFINITY and match(high.word, scope.declared) is None
     whole = Piece(builder.constant(low, hint), _ENDLESS if is_endless else builder.constant(high, hint))
     if any(isinstance(node, Abscissa) and node.piece is None for node in nodes_of(call)):
-        return Integral(
-            whole.low, (whole,), ()
-        )  # the integral round this one is being examined, and nothing checks this
+        # An enclosing integral is being examined. Nothing checks this inner one.
+        return Integral(whole.low, (whole,), ())
     integrand = builder.apart(lambda inner: inner.value(_at_node(expression, call, 0, None), inside))
     found = placed(integrand, whole, scope.indexing.shapes)
     if found is None:
@@ -111,12 +110,12 @@ def abscissa(builder: "Builder", node: Abscissa) -> int:
 
 
 def is_examined(lag: Lag) -> bool:
-    """Whether the lag holds a variable at no node. The integrand is then being written for a state of rest."""
+    """Whether the lag holds an integral's free variable, as when the integrand is written for a state of rest."""
     return any(isinstance(x, Abscissa) and x.piece is None for _, part in lag.summands for x in nodes_of(part))
 
 
 def node_by_node(lag: Lag) -> list[Lag]:
-    """The lag at each node of an integral, if it stands for all of them at once. Otherwise none."""
+    """The lag at each node of an integral, if `lag` stands for all the nodes at once. Otherwise an empty list."""
 
     def moved(tree: SyntaxNode, node: int) -> SyntaxNode:
         if _is_every_node(tree):

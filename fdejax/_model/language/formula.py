@@ -27,7 +27,7 @@ _SIGNS = {"add": (1, 1), "subtract": (1, -1), "negative": (-1,)}
 
 
 class Tree(tuple[Any, ...]):
-    """A step with the trees of its operands in place of their numbers. It is equal in any formula that has it."""
+    """A step whose operands are trees, not step numbers, so that it compares equal across formulas."""
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -39,7 +39,7 @@ class Tree(tuple[Any, ...]):
 
 @functools.lru_cache(maxsize=1 << 16, typed=True)
 def tree_from(*parts: Any) -> Tree:
-    """Equal trees are one object, so that a part which is used many times is compared once."""
+    """Make a tree. Equal trees are one object, so that a part which is used many times is compared once."""
     return Tree(parts)
 
 
@@ -59,12 +59,12 @@ class InRun(NamedTuple):
     """What only the solver knows of the distributed delays."""
 
     averages: Sequence[Any]  # the value of each gamma delay
-    by_lower_rule: Any  # 1 in the run that checks the integrals, and otherwise 0
+    by_lower_rule: Any  # 1 in the run that checks the integrals by the Gauss rule, and otherwise 0
 
 
 @dataclass(frozen=True)
 class Formula:
-    """The value is that of the last step."""
+    """A compiled expression. Its value is that of the last step."""
 
     steps: tuple[Step, ...]
 

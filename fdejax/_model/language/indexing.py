@@ -1,4 +1,4 @@
-"""A model's dimensions: which of them each index runs over, and each axis of a state, a term or an array lies along."""
+"""A model's dimensions: which one each index runs over, and which one each axis of an indexed name lies along."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping
@@ -14,7 +14,7 @@ from fdejax._numerics.blocks import Shape
 
 
 def name_in(key: Any) -> Any:
-    """S, for the key S or S[i]."""
+    """The name in a key: S, for the key S or S[i]."""
     return key.partition("[")[0].strip() if has_subscripts(key) else key
 
 
@@ -23,12 +23,15 @@ def has_subscripts(key: Any) -> bool:
 
 
 def names_in(keys: Iterable[Any]) -> tuple[Any, ...]:
-    """What the keys declare. An indexed name may have several."""
+    """The names that the keys declare. An indexed name is listed once, though it may have several keys."""
     return tuple({(name_in(key), has_subscripts(key)): name_in(key) for key in keys}.values())
 
 
 class Indexing:
-    """`keys` are those of the equations and terms. An array's axis takes the dimension of the first index on it."""
+    """The dimension of each index and axis. `keys` are those of the equations and terms.
+
+    An array's axis takes the dimension of the first index that is used on it.
+    """
 
     def __init__(
         self, dimensions: Mapping[str, Any], indices: Mapping[str, str], parameters: Mapping[str, Any], keys: Collection
@@ -55,12 +58,12 @@ class Indexing:
         return match(word, self.declared) in self.shapes if self.shapes else False
 
     def dimensions_of(self, name: str) -> tuple[Dimension, ...]:
-        """An axis that no index has been used on is only numbered."""
+        """The dimension of each axis of `name`. An axis that no index has been used on gets an unnamed one."""
         lengths = enumerate(self.shapes.get(name, ()))
         return tuple(self._axes.get((name, axis), Dimension("", tuple(range(length)))) for axis, length in lengths)
 
     def dimension_of(self, index: SyntaxNode) -> Dimension:
-        """The one that a newly named index runs over."""
+        """The dimension that a newly named index runs over."""
         word = index.word
         if plain(word) == "t" or match(word, self.declared):
             index.fail(f"{word} already has a meaning, so it cannot be an index. Choose another letter.")
@@ -86,7 +89,7 @@ class Indexing:
             )
 
     def lay_along(self, name: str, axis: int, dimension: Dimension, index: SyntaxNode) -> None:
-        """Refuse an index of one dimension on an axis of another."""
+        """Record that this axis lies along `dimension`. Refuse if it has another dimension or another length."""
         length, own = self.shapes[name][axis], self._axes.get((name, axis), dimension)
         runs = f"{index.text} runs over {dimension.name}"
         if own != dimension:

@@ -1,7 +1,7 @@
-"""Where the nodes of an integral go: its range is cut to the kernel's support, and split where the kernel turns.
+"""Where an integral's nodes go: its range is cut to the delay kernel's support, and split where the kernel turns.
 
-The places are read off the kernel's formula, by solving for s in its usual form. They are formulas in the
-parameters, so each point of a sweep has its own. The method is our own, and `quadrature_error` checks its outcome.
+The places come from solving for s in the kernel's formula, once `Forms.usual` has rewritten it. They are formulas in
+the parameters, so each point of a sweep has its own. The method is our own, and `quadrature_error` checks its outcome.
 """
 
 import functools
@@ -29,24 +29,24 @@ from fdejax._model.language.tree_algebra import (
     smaller,
 )
 
-_GRADING = 4  # nodes crowd towards the zero of a power so that its integral is this power of the share
-_WIDE = 5  # the ratio of a piece's ends from which its nodes are spaced in log s, if the kernel is singular at 0
+_GRADING = 4  # nodes crowd towards the zero of a power of s, so that its integral grows as this power of the share
+_WIDE = 5  # above this ratio of a piece's ends, its nodes are spaced in log s, if the kernel is singular at 0
 
 _TURNS_AT_ZERO = ("abs", "sign", "tanh", "cosh", "arctan")
 # Empirical: in each piece the 10-point rule has seven digits of the kernel.
-_BELL_LEVELS = -2.5, -26.0  # of the exponent of a kernel that falls on both sides. It is cut at the last
-_SKEWED_BELL_LEVELS = -1.0, -8.0, -26.0  # the same where that is in log s
-_TAIL_LEVELS = -0.1, -2.0, -9.0, -28.0  # the same for one that falls on one side, as Weibull's does
+_BELL_LEVELS = -2.5, -26.0  # levels of the exponent, for a kernel that falls on both sides. It is cut at the last
+_SKEWED_BELL_LEVELS = -1.0, -8.0, -26.0  # for a kernel that is such a bell in log s
+_TAIL_LEVELS = -0.1, -2.0, -9.0, -28.0  # for a kernel that falls on one side, as Weibull's does
 _STEP_LEVELS = -22.0, -6.0, 0.0, 6.0, 22.0  # of log g, in a kernel that divides by 1 + g
 _E_FOLDS, _E_FOLDS_OF_A_TAIL = 23.0, 30.0  # at which exp(-as) is cut, in a finite range and in an endless one
-_SHARES, _SHARES_OF_A_TAIL, _GRADED_SHARE = (0.3,), (0.07, 0.18, 0.43), 0.03  # of the way to that cut
-_GRADED_SHARE_OF_A_POWER = 0.2  # of the range, where nothing else splits it
+_SHARES, _SHARES_OF_A_TAIL, _GRADED_SHARE = (0.3,), (0.07, 0.18, 0.43), 0.03  # splits, as shares of the way there
+_GRADED_SHARE_OF_A_POWER = 0.2  # the split, as a share of the range, where nothing else splits it
 
 
 class Piece(NamedTuple):
     low: Formula
     high: Formula
-    grading: Formula | None = None  # the power of the share by which the nodes crowd towards `low`
+    grading: Formula | None = None  # the nodes crowd towards `low` by raising their share of the width to this power
     may_be_wide: bool = False
 
     @property
@@ -54,7 +54,7 @@ class Piece(NamedTuple):
         return self.grading is None and not self.may_be_wide
 
     def bent(self, share: Tree) -> tuple[Tree, Tree]:
-        """The share of the width at which the rule's node at that `share` goes, and its derivative."""
+        """Where the rule's node at `share` of [0, 1] goes, as a share of the width, and that map's derivative."""
         way, slope = share, ONE
         if self.grading is not None:
             way = op("power", share, self.grading.tree)
@@ -72,7 +72,7 @@ class Piece(NamedTuple):
 
 
 class Integral(NamedTuple):
-    """What is needed to check one."""
+    """An integral's pieces, with what is needed to check their accuracy."""
 
     integrand: Formula  # where the past equals the present, in terms of `VARIABLE`
     pieces: tuple[Piece, ...]
@@ -83,7 +83,7 @@ class Integral(NamedTuple):
 def placed(integrand: Formula, whole: Piece, arrays: Collection[str]) -> Integral | None:
     """The `whole` range in pieces, or None if it has no end and the kernel shows none."""
     forms, low, high = Forms(arrays), whole.low.tree, whole.high.tree
-    kernel = _Kernel(forms.usual(integrand.tree), forms, low, high)
+    kernel = _DelayKernel(forms.usual(integrand.tree), forms, low, high)
     start, end, splits = kernel.support()
     if end == INFINITY:
         return None
@@ -99,8 +99,8 @@ def placed(integrand: Formula, whole: Piece, arrays: Collection[str]) -> Integra
     return Integral(integrand, pieces, left_out, kernel.edges(op("less", start, end)))
 
 
-class _Kernel:
-    """The parts of an integrand that hold s and parameters alone."""
+class _DelayKernel:
+    """The delay kernel of an integral: the factors of its integrand that hold s and parameters alone."""
 
     def __init__(self, integrand: Tree, forms: Forms, low: Tree, high: Tree) -> None:
         self._integrand, self._forms, self._range = integrand, forms, (low, high)
@@ -115,11 +115,11 @@ class _Kernel:
         self.is_in_log_s = any(map(self._is_singular, parts_of(*shaping)))
 
     def has_a_root_at(self, start: Tree) -> bool:
-        """Whether it has a fractional power of s, or of the way from the `start`."""
+        """Whether the kernel has a fractional power of s, or of s - `start`."""
         return any(x in (S, op("subtract", S, start)) for power in self._fractional for x in _factors(power[1]))
 
     def grading(self, start: Tree) -> Formula | None:
-        """For the piece that begins at the `start`."""
+        """The `Piece.grading` of the piece that begins at `start`."""
         if not self._fractional:
             return None
         order = ONE
@@ -129,7 +129,7 @@ class _Kernel:
         return Formula.of(op("divide", _GRADING, positive_or_one(order)))
 
     def edges(self, has_width: Tree) -> tuple[tuple[Formula, Formula], ...]:
-        """A window of no width holds its edges, so that the integral has the derivative with which it opens."""
+        """The `Integral.edges`. A window of no width includes its edges, to give the derivative as it opens."""
         found = []
         for condition, holds in (edge for factor in self._factors for edge in self._window(factor)):
             closed = op(condition[0].removesuffix("_equal") + "_equal" * holds, *condition[1:])
@@ -137,11 +137,13 @@ class _Kernel:
         return tuple(found)
 
     def support(self) -> tuple[Tree, Tree, list[Tree]]:
-        """Its ends, and the places between at which to split it. A sum lasts as long as its longest term."""
+        """The ends of the support, and the places at which to split it. A sum lasts as long as its longest term."""
         found = self._support_of_product(*self._range)
         for factor in _factors(self._integrand) if found[1] == INFINITY else ():
             if factor[0] in ("add", "subtract") and S in parts_of(factor):
-                terms = [_Kernel(replaced(self._integrand, {factor: x}), self._forms, *self._range) for x in factor[1:]]
+                terms = [
+                    _DelayKernel(replaced(self._integrand, {factor: x}), self._forms, *self._range) for x in factor[1:]
+                ]
                 (low, high, splits), (other_low, other_high, others) = (term.support() for term in terms)
                 if INFINITY not in (high, other_high):
                     self._fractional += [x for term in terms for x in term._fractional]
@@ -175,7 +177,7 @@ class _Kernel:
         splits += (changes := [place for part in steps for place in self._step(part)])
         if changes and high == INFINITY and not rates:
             high = functools.reduce(larger, changes, low)
-        if rates and (is_endless or not steps):  # what divides an exponential may hold off its fall
+        if rates and (is_endless or not steps):  # a step in the denominator may hold off the exponential's fall
             start = functools.reduce(larger, changes, low)
             high, shares = self._cut_by_decay(
                 functools.reduce(functools.partial(op, "add"), rates), start, high, is_endless
@@ -192,7 +194,7 @@ class _Kernel:
         )
 
     def _step(self, part: Tree) -> list[Tree]:
-        """For a quotient by c + g(s) or by a cosh, the places between which that changes over."""
+        """For a quotient by c + g(s) or by a cosh, places that span the step in its value."""
         if part[0] != "divide":
             return []
         for below in _factors(part[2]):
@@ -209,7 +211,7 @@ class _Kernel:
         return []
 
     def _is_singular(self, part: Tree) -> bool:
-        """Whether it is a logarithm, a power or a reciprocal of s, which varies on the scale of s itself."""
+        """Whether `part` is a logarithm, a power or a reciprocal of s, which varies on the scale of s itself."""
         is_steep = part[0] in ("log", "power", "sqrt") or (part[0] == "whole_power" and part[2] > 2)
         inner = part[2] if part[0] == "divide" else part[1] if is_steep else ZERO
         return self._forms.kind(inner) == "kernel" and S in _factors(inner)
@@ -245,7 +247,7 @@ class _Kernel:
         return clipped(first, low, high), larger(smaller(last, high), low)
 
     def _cut_by_decay(self, rate: Tree, low: Tree, high: Tree, is_endless: bool) -> tuple[Tree, tuple[float, ...]]:
-        """The end for s^p exp(-rate s), and the shares of the range at which to split it."""
+        """Where to cut off s^p exp(-rate s), and the shares of the range at which to split it."""
         reach = number(_E_FOLDS_OF_A_TAIL if is_endless else _E_FOLDS)
         for factor in self._powers:
             power = larger(ONE if factor == S or factor[0] == "sqrt" else number(factor[2]), ONE)
@@ -277,7 +279,7 @@ class _Kernel:
 
 
 def _factors(tree: Tree) -> Iterator[Tree]:
-    """Those above the line. A `where` with a branch of 0 is one, and so are the factors of its other branch."""
+    """The factors of the numerator. A `where` with a branch of 0 is one, as are the factors of its other branch."""
     if tree[0] in ("multiply", "divide", "negative"):
         for part in tree[1 : 3 if tree[0] == "multiply" else 2]:
             yield from _factors(part)

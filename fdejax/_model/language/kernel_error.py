@@ -1,8 +1,8 @@
 """The error of an integral's quadrature, by a far finer rule that looks for what the nodes may have missed.
 
-A kernel is narrow only where something inside it vanishes: a difference, a logarithm, or the gap in a comparison. Those
-vary slowly, so a scan finds their zeros, whatever states or arrays they read. The fine rule's nodes crowd towards each.
-The method is our own.
+A delay kernel is narrow only where something inside it vanishes: a difference, a logarithm, or a comparison's gap.
+These probes vary slowly, so a scan finds their zeros, whatever states or arrays they read. The fine rule's nodes crowd
+towards each zero. The method is our own.
 """
 
 import functools
@@ -19,17 +19,17 @@ from fdejax._model.language.integral_pieces import Integral
 from fdejax._model.language.tree_algebra import COMPARISONS, INFINITY, S, op, operands_of, parts_of
 from fdejax._numerics.kronrod import kronrod, tanh_sinh
 
-Value = Callable[[Formula, Array], Array]  # of a formula, at one s
+Value = Callable[[Formula, Array], Array]  # evaluates a formula at one s
 
-_PANELS, _SCANNED = 8, 128  # in each piece
-_DIPS = 4  # of each probe. One that the rule misses is enough to condemn it
+_PANELS, _SCANNED = 8, 128  # the fine rule's panels, and the scan's points, in each piece
+_DIPS = 4  # the dips followed for each probe. One that the quadrature misses is enough to show an error
 _ZOOMS, _ZOOM_POINTS = 22, 9  # each narrows a bracket fourfold, and together they reach rounding
-_MARGIN = 2e-15  # of a piece, since a kernel may be infinite at its very end
+_MARGIN = 2e-15  # the share of a piece that is left out at each end, since a kernel may be infinite there
 _LINEAR = ("add", "subtract", "negative", "multiply", "where", *ARRAY_STEPS)
 
 
 def kernel_error(integral: Integral, value: Value) -> Array:
-    """The worst over its entries, relative to the integral of the magnitude. It covers what was cut off too."""
+    """The largest error of any entry, relative to the integral of the magnitude. It includes the cut-off tails."""
     before = [tail for tail in integral.left_out if tail.high == integral.pieces[0].low][:1]
     pieces = [*before, *integral.pieces, *integral.left_out[len(before) :]]
 
@@ -69,7 +69,7 @@ def kernel_error(integral: Integral, value: Value) -> Array:
 
 
 def _probes(integrand: Tree) -> list[Formula]:
-    """What may vanish at some s inside a nonlinear operation."""
+    """The expressions that may vanish at some s inside a nonlinear operation of the integrand."""
     reads_s = functools.cache(lambda tree: tree == S or any(map(reads_s, operands_of(tree))))
     inner, probes = list[Tree](), list[Tree]()
     for part in filter(reads_s, parts_of(integrand)):

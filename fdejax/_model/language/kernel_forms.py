@@ -1,4 +1,4 @@
-"""An expression as a function of an integral's variable s: its usual form, and where it takes a value."""
+"""Algebra on a delay kernel as a function of the integral's variable s: rewriting it, and solving for s."""
 
 import functools
 import itertools
@@ -22,13 +22,13 @@ from fdejax._model.language.tree_algebra import (
 _OPPOSITES = {"add": "subtract", "subtract": "add", "multiply": "divide", "divide": "multiply"}
 _INVERSES = {"negative": "negative", "exp": "log", "log": "exp"}
 _SLIGHT = 1e-100  # in place of a leading coefficient of 0, which sends one root out of any range
-_HIGHEST_POWER = 4  # that is multiplied out
+_HIGHEST_POWER = 4  # of a sum that is multiplied out
 
 Terms = dict[Tree | int, Tree]  # the coefficient of each whole power of s, and of each other function of it
 
 
 class Quadratic(NamedTuple):
-    """a s² + b s + c, or that over s."""
+    """a s² + b s + c, divided by s if `is_over_s`."""
 
     a: Tree
     b: Tree
@@ -36,7 +36,7 @@ class Quadratic(NamedTuple):
     is_over_s: bool
 
     def roots(self, value: Tree) -> list[Tree]:
-        """Where it has the `value`, in a form that does not cancel. With no such place, these are of no account."""
+        """The two s that give `value`, in a form free of cancellation. If none does, they mean nothing."""
         a, b, c, is_over_s = self
         b, c = (op("subtract", b, value), c) if is_over_s else (b, op("subtract", c, value))
         root = op(
@@ -46,7 +46,7 @@ class Quadratic(NamedTuple):
         return [op("divide", q, op("where", op("greater", op("abs", a), 0), a, -_SLIGHT)), op("divide", c, q)]
 
     def peak(self) -> tuple[Tree, Tree]:
-        """Whether it has one, and its place."""
+        """Whether the function has a peak, and the s at which it lies."""
         fall, is_falling = positive_or_one(op("negative", self.a)), op("less", self.a, 0)
         if not self.is_over_s:  # a line that falls has its peak before the range
             is_falling = op("where", op("less", self.b, 0), op("less_equal", self.a, 0), is_falling)
@@ -105,7 +105,7 @@ class Forms:
         return is_linear.get(tree[0], tree[0] == "divide" and is_constant[1]) and all(map(self.is_affine, tree[1:]))
 
     def _kind_of(self, tree: Tree) -> str:
-        """A constant holds parameters alone, and a kernel s too. What else it holds makes it a signal."""
+        """Classify a tree: "constant" if it holds parameters alone, "kernel" if also s, and otherwise "signal"."""
         if tree[0] == "entry" and tree[2][0] == "parameter":
             return "constant"
         if tree[0] in LEAVES or tree[0] in ARRAY_STEPS or tree[0] == "averaged":
@@ -114,7 +114,7 @@ class Forms:
         return max(map(self.kind, operands_of(tree)), key=("constant", "kernel", "signal").index)
 
     def _usual_of(self, tree: Tree) -> Tree:
-        """The same function, with each exponential as an exp above the line, and no power hidden in one."""
+        """The same function, with each exponential as an exp in the numerator, and no power hidden inside an exp."""
         tree = tree_from(*with_operands(tree, self.usual))
         if tree[0] == "power" and list(map(self.kind, tree[1:])) == ["constant", "kernel"]:
             return op("exp", op("multiply", tree[2], op("log", tree[1])))
@@ -152,7 +152,7 @@ class Forms:
 
 
 def _product(left: Terms, right: Terms) -> Terms:
-    """It is empty if a function other than a power would be multiplied by more than a constant."""
+    """The product's terms, or none if a function other than a power would be multiplied by more than a constant."""
     terms: Terms = {}
     for (x, a), (y, b) in itertools.product(left.items(), right.items()):
         if isinstance(x, int) and isinstance(y, int):

@@ -9,10 +9,10 @@ from fdejax._model.language.syntax import SyntaxNode
 
 Summands = tuple[tuple[str, SyntaxNode], ...]  # each with its sign
 
-_FACTORS = ("sin", "cos", "tan", "exp")  # in I(1 + cos(t)) a * is missing. Nobody means that time
+_FACTORS = ("sin", "cos", "tan", "exp")  # I(1 + cos(t)) is taken for a missing *, not for a time to read I at
 
 
-class Kernel(NamedTuple):
+class GammaKernel(NamedTuple):
     """The mean and the shape of a `gamma_delay`."""
 
     mean_as_typed: SyntaxNode
@@ -26,7 +26,7 @@ class Lag(NamedTuple):
     # A delayed term may hold delays of its own. Each layer is evaluated at the time that those before it lead to.
     layers: tuple[Summands, ...] = ()
     within: tuple[SyntaxNode, ...] = ()  # the distributed delays round the expression
-    kernel: Kernel | None = None  # where a state stands for its own average
+    kernel: GammaKernel | None = None  # set inside a `gamma_delay`, where a state stands for its average
 
     @property
     def summands(self) -> Summands:

@@ -1,4 +1,4 @@
-"""Syntax tree to formula: what each name means, and what is wrong when it means nothing."""
+"""Compiling a syntax tree to a formula: what each name means, and the error for one that is unknown."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -20,7 +20,7 @@ from fdejax._numerics.kronrod import NODE_COUNT
 MAX_OPERATIONS = 20_000
 MAX_DEPTH = 150
 MAX_DELAYS = 64
-MAX_PIECES = 24  # of integrals. Each is a delay for each of its nodes
+MAX_PIECES = 24  # of all the integrals. Each node of a piece is a delay
 MAX_AVERAGES = 64
 
 _NUMPY_NAMES = ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "abs", "sign")
@@ -70,7 +70,7 @@ class Scope:
         return self.compile_entry(self.cases_of(expression, where), (), reads)
 
     def compile_entry(self, cases: Cases, position: tuple[int, ...], reads: Reads) -> Formula:
-        """The same for one entry of a definition."""
+        """A formula on single numbers, as `compile` gives, for one entry of a definition."""
         builder = Builder(self, reads, keeps_to_scalars=True)
         return builder.finish(subscripts.one_entry(builder, cases, position, Lag()))
 
@@ -125,7 +125,7 @@ class Builder:
         return Formula(tuple(self.steps)[: result + 1])
 
     def apart(self, write: Callable[["Builder"], int], reads: Reads | None = None, hint: str = "") -> Formula:
-        """A formula of its own. With `reads` it is one number, and the `hint` ends the error if it reads too much."""
+        """Write a separate formula. With `reads` it is a scalar, and `hint` ends the error if it reads too much."""
         inner = Builder(self.scope, reads or self.reads, keeps_to_scalars=bool(reads) or self.keeps_to_scalars)
         inner.depth, inner.hint = self.depth, hint
         if reads is None:
@@ -138,7 +138,7 @@ class Builder:
         return self.apart(lambda inner: inner.value(node, Lag()), Reads.PARAMETERS, hint)
 
     def value_under(self, bound: dict[str, subscripts.Bound], node: SyntaxNode, lag: Lag) -> int:
-        """With these indices in place of the ones that are bound now."""
+        """The step that gives `node`, with the indices `bound` in place of the current ones."""
         outer, self.bound = self.bound, bound
         result = self.value(node, lag)
         self.bound = outer
@@ -182,7 +182,7 @@ class Builder:
         return start
 
     def length(self, lag: Lag) -> int:
-        """The step for how long ago that is."""
+        """The step that gives the total length of `lag`."""
         total = self.chain(lag.layers[0], Lag())
         for done, layer in enumerate(lag.layers[1:], 1):
             total = self.chain(layer, Lag(lag.layers[:done]), total)
@@ -297,7 +297,7 @@ class Builder:
         if function in _DISTRIBUTED:
             if self.reads is not Reads.PAST:
                 node.fail(f"{function} can only stand in an equation, or in a term of one.")
-            # Each group has a filter of its own, and an integral's nodes are delays.
+            # Repeat by group where needed: each group has a filter of its own, and an integral's nodes are delays.
             own = node.parts if function == "gamma_delay" else (*node.parts[2:], *distributed.switches_by_index(node))
             if indices := subscripts.bound_in(self, own):
                 return subscripts.value_by_value(self, node, indices[0], lag)

@@ -18,7 +18,7 @@ from fdejax._model.language.syntax import SyntaxNode
 if TYPE_CHECKING:
     from fdejax._model.language.scope import Builder
 
-MAX_TERMS = 1 << 20  # of a sum, over all the indices that it stands under
+MAX_TERMS = 1 << 20  # the most terms of a sum, counted over all the indices that it stands under
 
 
 class Bound(NamedTuple):
@@ -60,7 +60,7 @@ def subscripts_of(builder: "Builder", node: SyntaxNode, name: str) -> tuple[Subs
 
 
 def fixed_position(subscripts: Iterable[Subscript]) -> tuple[int, ...] | None:
-    """The one entry that they point to, unless an index runs through them."""
+    """The one entry that the subscripts point to, or None if they hold an index."""
     return None if any(indices for _, indices in subscripts) else tuple(offset for offset, _ in subscripts)
 
 

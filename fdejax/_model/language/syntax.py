@@ -13,7 +13,7 @@ from fdejax._model.language.names import NAME, SUPERSCRIPTS, plain
 MAX_LENGTH = 10_000
 MAX_NESTING = 50  # of brackets; and, apart from those, of signs and exponents
 
-# One character for one, so that positions still point into the text as it was typed.
+# Each character is replaced by exactly one, so that positions still point into the text as it was typed.
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("−–—‐‑‒﹣－", "-")
     | dict.fromkeys("·×⋅∙•∗✕＊", "*")
@@ -38,7 +38,7 @@ _HINTS = {
 
 @dataclass(frozen=True)
 class Source:
-    """An expression as it was typed, and a phrase that says where."""
+    """An expression as it was typed, and a phrase that tells errors where it stands in the model."""
 
     text: str
     where: str
@@ -54,7 +54,7 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class SyntaxNode:
-    """`kind` is number, name, call, power, sum, product or comparison. The last three join by `operators`.
+    """A node whose `kind` is number, name, call, power, sum, product or comparison. The last three have `operators`.
 
     A name or a call may have `subscripts`, among which there may be a label. An integral puts an abscissa in place of
     its variable. An index that is given a value becomes an `index`, with its dimension's name for its `operators`.
@@ -160,7 +160,7 @@ class _Parser:
             self.source.fail(token.start, token.end, f"{token.word!r} has nothing to belong to. Remove it.")
 
     def nested(self, what: str, opener: _Token) -> SyntaxNode:
-        """What follows a bracket, a sign or a `^`. The limit keeps within Python's own on recursion."""
+        """Parse what follows a bracket, a sign or a `^`. The limit on depth avoids Python's limit on recursion."""
         self.depths[what] += 1
         if self.depths[what] > MAX_NESTING:
             self.source.fail(opener.start, opener.end, f"{what} are nested more than {MAX_NESTING} deep.")
@@ -195,7 +195,7 @@ class _Parser:
         return self.node("power", start, "", (base, exponent))
 
     def listed(self, *, labels: bool = False) -> tuple[SyntaxNode, ...]:
-        """What stands between a pair of brackets, parted by commas."""
+        """Parse the comma-separated items between a pair of brackets."""
         opener, items = self.take(), []
         while True:
             if labels and self.next.kind == "label":

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from fdejax._model.language.formula import Tree, operand_places, tree_from, with_operands
 
-VARIABLE = "∫"  # the parameter that stands for s while a kernel is examined. No model can have one of that name
+VARIABLE = "∫"  # the parameter that stands for s while a delay kernel is examined. No model can have that name
 COMPARISONS = ("less", "less_equal", "greater", "greater_equal")
 S, ZERO, ONE, INFINITY = tree_from("parameter", VARIABLE), *(tree_from("number", x) for x in (0.0, 1.0, math.inf))
 
@@ -41,12 +41,12 @@ def number(x: Tree | float) -> Tree:
 
 
 def op(name: str, *operands: Tree | float) -> Tree:
-    if name == "divide":  # `with_limits` would examine each quotient
+    if name == "divide":  # written as a power, since `with_limits` would examine each quotient
         return op("multiply", operands[0], tree_from("whole_power", number(operands[1]), -1))
     return tree_from(name, *map(number, operands))
 
 
-# Unlike min and max, these pass over a place that is NaN, and over the derivative of one that is infinite.
+# Unlike min and max, these two ignore a place that is NaN, and the derivative of a place that is infinite.
 def smaller(place: Tree, bound: Tree) -> Tree:
     return op("where", op("less", place, bound), place, bound)
 
@@ -56,13 +56,13 @@ def larger(place: Tree, bound: Tree) -> Tree:
 
 
 def clipped(place: Tree, low: Tree, high: Tree) -> Tree:
-    """A place on a bound is kept, so that it has the derivative from inside."""
+    """Clip `place` to the bounds. A place on a bound is kept, so that it has the derivative from inside."""
     place = op("where", op("greater_equal", place, low), place, low)
     return op("where", op("less_equal", place, high), place, high)
 
 
 def positive_or_one(x: Tree) -> Tree:
-    """For a branch that is not taken, whose derivative must still be finite."""
+    """x if it is positive, and otherwise 1, so that a branch which is not taken still has a finite derivative."""
     return op("where", op("greater", x, 0), x, 1)
 
 
