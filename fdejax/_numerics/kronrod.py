@@ -1,4 +1,4 @@
-"""Rules on [0, 1]: a Kronrod rule of degree 31, with a Gauss rule on ten of its nodes, and a far finer one."""
+"""Quadrature on [0, 1]: a Kronrod rule of degree 31 with its 10-point Gauss rule, and a far finer tanh-sinh rule."""
 
 import functools
 from typing import NamedTuple
@@ -8,18 +8,18 @@ from numpy.polynomial import legendre
 
 _GAUSS_NODES = 10
 NODE_COUNT = 2 * _GAUSS_NODES + 1
-_SPACING, _REACH = 1 / 8, 3  # the last node is 2e-14 from the end
+_SPACING, _REACH = 1 / 8, 3  # of the tanh-sinh rule, in u. Its last node is 2e-14 from the end
 
 
 class RulePair(NamedTuple):
     nodes: np.ndarray
     weights: np.ndarray
-    gauss_weights: np.ndarray  # 0 at the nodes that the longer rule adds
+    gauss_weights: np.ndarray  # 0 at the nodes that the Kronrod rule adds
 
 
 @functools.cache
 def kronrod() -> RulePair:
-    """The added nodes are the zeros of a polynomial of degree n + 1 that is orthogonal to P_n P_k for each k ≤ n."""
+    """Both rules. Kronrod's added nodes are the zeros of a polynomial of degree n + 1 orthogonal to P_n P_k, k ≤ n."""
     n = _GAUSS_NODES
     points, widths = legendre.leggauss(2 * n)
     values = legendre.legvander(points, n + 1)
@@ -35,7 +35,7 @@ def kronrod() -> RulePair:
 def tanh_sinh() -> tuple[np.ndarray, np.ndarray]:
     """The nodes and weights of the trapezoid rule in u, where x = tanh(π/2 sinh u).
 
-    They crowd towards each end at every scale, so they see a layer there, however thin.
+    The nodes crowd towards each end at every scale, so they resolve a boundary layer there, however thin.
     """
     u = np.arange(-_REACH, _REACH + _SPACING / 2, _SPACING)
     nodes = 1 / (1 + np.exp(-np.pi * np.sinh(u)))
