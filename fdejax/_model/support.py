@@ -93,7 +93,7 @@ GAPS = (
         "roots",
         "the Caputo-Fabrizio or Atangana-Baleanu derivative",
         lambda system: system.operator.jumps,
-        "With a delay, endless chains of them near a vertical line. Use stability",
+        "With a delay, endless chains of them approach a vertical line. Use stability",
     ),
 )
 

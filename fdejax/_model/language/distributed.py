@@ -3,9 +3,9 @@
 import dataclasses
 import functools
 import math
-from typing import TYPE_CHECKING
 
 from fdejax._model.delays import GammaAverage
+from fdejax._model.language.builder import Builder
 from fdejax._model.language.formula import EVERY_NODE, Formula, tree_from
 from fdejax._model.language.integral_pieces import Integral, Piece, placed
 from fdejax._model.language.names import INFINITY, match, spelled_out
@@ -14,14 +14,11 @@ from fdejax._model.language.syntax import SyntaxNode
 from fdejax._model.language.tree_algebra import VARIABLE, at, replaced
 from fdejax._numerics.kronrod import NODE_COUNT
 
-if TYPE_CHECKING:
-    from fdejax._model.language.scope import Builder
-
 NESTED = "a distributed delay cannot hold another, nor one that varies. Give the inner one a state of its own."
 _ENDLESS = Formula((("number", math.inf),))
 
 
-def gamma_delay(builder: "Builder", call: SyntaxNode, lag: Lag) -> int:
+def gamma_delay(builder: Builder, call: SyntaxNode, lag: Lag) -> int:
     """Write a `gamma_delay`: as a signal to filter for the solver, and with each state averaged for the analysis."""
     if len(call.parts) != 3:
         call.fail("write gamma_delay(expression, mean, shape), as in gamma_delay(S*I, tau, 3).")
@@ -41,7 +38,7 @@ class Abscissa(SyntaxNode):
     piece: Piece | None = None
 
 
-def integral(builder: "Builder", call: SyntaxNode, lag: Lag) -> int:
+def integral(builder: Builder, call: SyntaxNode, lag: Lag) -> int:
     """Write an `integral` as a Gauss-Kronrod sum over each piece of its range."""
     if len(call.parts) != 4 or call.parts[1].kind != "name" or is_time(call.parts[1]):
         call.fail("write integral(expression, s, low, high), as in integral(exp(-mu*s)*I(t - s), s, 0, tau).")
@@ -81,7 +78,7 @@ def switches_by_index(call: SyntaxNode) -> list[SyntaxNode]:
     return [each for each in comparisons if any(_is_variable(node, call) for node in nodes_of(each))]
 
 
-def _placed(builder: "Builder", call: SyntaxNode, inside: Lag) -> Integral:
+def _placed(builder: Builder, call: SyntaxNode, inside: Lag) -> Integral:
     (expression, variable, low, high), scope = call.parts, builder.scope
     hint = f" Let {variable.word} be the time ago, and read X(t - {variable.word})."
     is_endless = high.kind == "name" and high.word.lower() in INFINITY and match(high.word, scope.declared) is None
@@ -100,7 +97,7 @@ def _placed(builder: "Builder", call: SyntaxNode, inside: Lag) -> Integral:
     return found
 
 
-def abscissa(builder: "Builder", node: Abscissa) -> int:
+def abscissa(builder: Builder, node: Abscissa) -> int:
     """The value of an integral's variable."""
     if node.piece is None:
         return builder.add("parameter", VARIABLE)
@@ -134,18 +131,18 @@ def _is_every_node(tree: SyntaxNode) -> bool:
     return tree.kind == "abscissa" and int(tree.word) == EVERY_NODE
 
 
-def _width(builder: "Builder", piece: Piece) -> int:
+def _width(builder: Builder, piece: Piece) -> int:
     return builder.add("subtract", builder.include(piece.high), builder.include(piece.low))
 
 
-def _weight(builder: "Builder", node: int, piece: Piece) -> int:
+def _weight(builder: Builder, node: int, piece: Piece) -> int:
     weight = builder.add("weight", node)
     if piece.is_even:
         return weight
     return builder.add("multiply", weight, builder.include(Formula.of(piece.bent(tree_from("abscissa", node))[1])))
 
 
-def _added(builder: "Builder", terms: list[int]) -> int:
+def _added(builder: Builder, terms: list[int]) -> int:
     return functools.reduce(functools.partial(builder.add, "add"), terms)
 
 

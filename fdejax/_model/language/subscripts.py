@@ -7,30 +7,18 @@ differs from group to group, the expression is repeated with each value of the i
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple
 
 from fdejax._core.results import Dimension
 from fdejax._model.language.array_steps import Subscript
+from fdejax._model.language.builder import Bound, Builder
 from fdejax._model.language.cases import Case, Cases
 from fdejax._model.language.past_times import Lag, Summands
 from fdejax._model.language.syntax import SyntaxNode
 
-if TYPE_CHECKING:
-    from fdejax._model.language.scope import Builder
-
 MAX_TERMS = 1 << 20  # the most terms of a sum, counted over all the indices that it stands under
 
 
-class Bound(NamedTuple):
-    axis: int
-    dimension: Dimension
-
-    @property
-    def axis_and_length(self) -> tuple[int, int]:
-        return self.axis, len(self.dimension.labels)
-
-
-def whole(builder: "Builder", cases: Cases, lag: Lag) -> int:
+def whole(builder: Builder, cases: Cases, lag: Lag) -> int:
     """The step for all the entries of a definition."""
 
     def part(case: Case) -> int:
@@ -43,7 +31,7 @@ def whole(builder: "Builder", cases: Cases, lag: Lag) -> int:
     return builder.add("assembled", (shape, places), *parts) if shape else parts[0]
 
 
-def one_entry(builder: "Builder", cases: Cases, position: tuple[int, ...], lag: Lag) -> int:
+def one_entry(builder: Builder, cases: Cases, position: tuple[int, ...], lag: Lag) -> int:
     case = next(case for case in reversed(cases.cases) if case.covers(position))
     tree, axes = case.tree, [axis for axis, at in enumerate(case.place) if at is None]
     for index, axis in zip(case.indices, axes, strict=False):
@@ -51,7 +39,7 @@ def one_entry(builder: "Builder", cases: Cases, position: tuple[int, ...], lag: 
     return builder.value_under({}, tree, lag)
 
 
-def subscripts_of(builder: "Builder", node: SyntaxNode, name: str) -> tuple[Subscript, ...]:
+def subscripts_of(builder: Builder, node: SyntaxNode, name: str) -> tuple[Subscript, ...]:
     indexing = builder.scope.indexing
     if name not in indexing.shapes:
         return ()
@@ -64,14 +52,14 @@ def fixed_position(subscripts: Iterable[Subscript]) -> tuple[int, ...] | None:
     return None if any(indices for _, indices in subscripts) else tuple(offset for offset, _ in subscripts)
 
 
-def picked(builder: "Builder", array: int, subscripts: tuple[Subscript, ...]) -> int:
+def picked(builder: Builder, array: int, subscripts: tuple[Subscript, ...]) -> int:
     position = fixed_position(subscripts)
     if position is None:
         return builder.add("entries", subscripts, array)
     return builder.add("entry", position, array) if position else array
 
 
-def bound_in(builder: "Builder", trees: Iterable[SyntaxNode]) -> list[str]:
+def bound_in(builder: Builder, trees: Iterable[SyntaxNode]) -> list[str]:
     """The bound indices that the trees mention."""
     if not builder.bound:
         return []
@@ -79,13 +67,13 @@ def bound_in(builder: "Builder", trees: Iterable[SyntaxNode]) -> list[str]:
     return [word for word in dict.fromkeys(words) if word in builder.bound]
 
 
-def value_by_value(builder: "Builder", node: SyntaxNode, index: str, lag: Lag) -> int:
+def value_by_value(builder: Builder, node: SyntaxNode, index: str, lag: Lag) -> int:
     axis, dimension = builder.bound[index]
     values = [builder.value(_with_value(node, index, dimension, k), lag) for k in range(len(dimension.labels))]
     return builder.add("side_by_side", axis, *values)
 
 
-def summed(builder: "Builder", call: SyntaxNode, lag: Lag) -> int:
+def summed(builder: Builder, call: SyntaxNode, lag: Lag) -> int:
     terms, *indices = call.parts
     if not indices or any(index.kind not in ("name", "index") or index.subscripts for index in indices):
         call.fail("write sum(expression, index), as in sum(C[i, j]*I[j], j).")
@@ -109,7 +97,7 @@ def summed(builder: "Builder", call: SyntaxNode, lag: Lag) -> int:
     return result
 
 
-def _sum_of_product(builder: "Builder", factors: Summands, index: str, lag: Lag) -> int:
+def _sum_of_product(builder: Builder, factors: Summands, index: str, lag: Lag) -> int:
     """sum(b*C[i, j]*I[j]/N[j], j) is b times the product of the matrix C and the vector I/N."""
     mentioned = {factor: bound_in(builder, [factor[1]]) for factor in factors}
     outside = tuple(factor for factor in factors if index not in mentioned[factor])
@@ -126,7 +114,7 @@ def _sum_of_product(builder: "Builder", factors: Summands, index: str, lag: Lag)
     return builder.chain(outside, lag, total)
 
 
-def _subscript(builder: "Builder", name: str, axis: int, node: SyntaxNode) -> Subscript:
+def _subscript(builder: Builder, name: str, axis: int, node: SyntaxNode) -> Subscript:
     indexing, summands = builder.scope.indexing, list(_signed(node))
     if all(part.kind not in ("name", "index") for _, part in summands):
         return indexing.position(name, axis, node), ()
