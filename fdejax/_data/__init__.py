@@ -1,1 +1,1 @@
-"""Case files as agencies publish them and as people save them."""
+"""Reads case files, as agencies publish them and as people save them."""

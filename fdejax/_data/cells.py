@@ -34,13 +34,13 @@ class Cells(NamedTuple):
     """A file's rows that are not empty, as text, indexed by their line."""
 
     cells: pd.DataFrame
-    widths: pd.Series  # the cells on each line, before padding
+    widths: pd.Series  # the number of cells on each line, before padding
     separator: str | None = None
     epoch: dt.date = EPOCH
 
 
 def tidy(cell: str) -> str:
-    """The cell with one spelling for each letter and space, and nothing invisible."""
+    """The cell's text with Unicode and spaces normalised, and invisible characters removed."""
     return " ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).translate(_FULL_WIDTH).split())
 
 
@@ -110,7 +110,7 @@ def _separator(text: str) -> str:
 
 
 def _split(text: str, separator: str) -> Cells:
-    """pandas splits the cells. It does not say on which line a row begins, nor how many cells it had."""
+    """Split text into cells. pandas does not give each row's line number or width, so those are found here."""
     mark, spaces = re.escape(separator), separator == " "
 
     def masked(quoted: re.Match[str]) -> str:
@@ -147,12 +147,12 @@ def _chosen_sheet(sheets: dict[str, Cells], sheet: str | int | None, notes: Note
 
 
 def _sheets(content: bytes) -> dict[str, Cells]:
-    """`pandas.read_excel` would turn #REF! and uncomputed formulas into missing values, so this asks its engine."""
+    """Each sheet's cells, by openpyxl. `pandas.read_excel` would read #REF! and uncomputed formulas as missing."""
     import openpyxl  # slow to import, and most files are text
 
     try:
         _check_size(sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist()))
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
+        with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles and extensions, which we skip
             books = [openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=f) for f in (True, False)]
             sheets = {}
             for stored, typed in zip(books[0].worksheets, books[1].worksheets, strict=True):
@@ -175,7 +175,7 @@ def _cell_text(stored: Any, typed: Any) -> str:
     if isinstance(value, dt.date):
         return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, float) and not value.is_integer():
-        # 1.234 as 1234e-3: exact, and with no mark that could be taken for a thousands separator.
+        # 1.234 is written as 1234e-3, which is exact and has no mark that could pass for a thousands separator.
         sign, digits, exponent = decimal.Decimal(repr(value)).as_tuple()
         return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
     return str(int(value) if isinstance(value, float) else value)

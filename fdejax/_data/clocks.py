@@ -1,4 +1,4 @@
-"""The time of day: in a column of its own, and in zones that are given by name."""
+"""Reads times of day that stand in a column of their own, and time zones that are given by name."""
 
 import re
 from collections.abc import Collection
@@ -14,16 +14,16 @@ from fdejax._data.numbers import NumberReader
 CLOCK = re.compile(r"\d\d?:\d\d.{0,12}")
 _CLOCK_NAME = f"time|zeit|{words.HOUR}"
 _DIGITS = re.compile(r"([01]\d|2[0-4])([0-5]\d){1,2}")
-_ZONES = {  # by their hours ahead of UTC
+_ZONES = {  # hours ahead of UTC -> the zones' names
     -10: "hst", -9: "akst", -8: "pst akdt", -7: "mst pdt", -6: "cst mdt", -5: "est cdt", -4: "ast edt", -3: "adt",
     0: "z utc gmt wet", 1: "cet mez bst west", 2: "cest mesz eet", 3: "eest msk", 8: "awst hkt sgt", 9: "jst kst",
     10: "aest", 11: "aedt", 12: "nzst", 13: "nzdt",
 }  # fmt: skip
-_PARTNERS = {"cst": "cdt", "ast": "adt", "bst": "gmt"}  # without these, they may be China's, Arabia's or Bangladesh's
+_PARTNERS = {"cst": "cdt", "ast": "adt", "bst": "gmt"}  # unpaired, these may be China's, Arabia's or Bangladesh's
 
 
 def clocks(name: str, cells: Collection[str]) -> dict[str, str]:
-    """Each cell that is a time of day, as 18:00. The longest shows whether bare digits are hours or hold minutes."""
+    """Cell -> its time of day, spelled as 18:00. The longest cell shows whether bare digits include minutes."""
     digits = [cell for cell in cells if cell.isdecimal()] if words.mentions(name, _CLOCK_NAME) else []
     width = max(map(len, digits), default=0)
     found = {cell: cell for cell in cells if CLOCK.fullmatch(cell)}
@@ -40,7 +40,7 @@ def hour_beside(table: pd.DataFrame, day: str, numbers: NumberReader) -> list[st
         cells = {cell for cell in table[name].unique() if not numbers.is_missing(cell)}
         found = clocks(name, cells)
         if any(re.fullmatch(r"0\d{3}|0\d{5}", cell) or CLOCK.fullmatch(cell) for cell in found):
-            if 2 * len(found) > len(cells):  # most will do, so that a mistyped one is reported
+            if 2 * len(found) > len(cells):  # a majority is enough, so that a mistyped cell is reported
                 return [name]
         elif (
             found and len(found) == len(cells) and (is_hour or not _follows(table[table[name].isin(cells)], day, name))
@@ -55,7 +55,7 @@ def hour_beside(table: pd.DataFrame, day: str, numbers: NumberReader) -> list[st
 
 
 def _follows(table: pd.DataFrame, day: str, name: str) -> bool:
-    """Whether the numbers only count the days again, as the time since an outbreak began does."""
+    """Whether the column `name` merely numbers the days, as a time since onset does, and so holds no hours."""
     pairs = table[[day, name]].drop_duplicates()
     counted = pairs[name].astype(int)
     is_steady = counted.is_monotonic_increasing or counted.is_monotonic_decreasing

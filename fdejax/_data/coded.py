@@ -14,7 +14,7 @@ from fdejax._data.words import mentions
 _UNIT = f"{words.WEEK}|{words.MONTH}|{words.QUARTER}"
 _DOTTED_PERIOD = re.compile(rf"(?P<year>{words.YEAR_NUMBER})[.,](?P<number>\d\d?)")
 _YEAR_LAST = re.compile(rf"(\d\d?)\.({words.YEAR_NUMBER})")
-# A spelling's digits -> its formats. No cell shows which of them is meant.
+# Number of digits -> the date formats of that length. No single cell shows which is meant.
 _CODES = {
     4: ("%m%d", "%d%m", "%y%m", "%y%V"),
     5: ("%Y%q",),
@@ -33,7 +33,7 @@ def dates_behind(name: str, values: dict[str, float], epoch: dt.date, notes: Not
     whole = [int(value) for value in values.values()]
     low, high, has_unit = min(whole), max(whole), mentions(name, _UNIT)
     dotted = [match for cell in values if (match := _DOTTED_PERIOD.fullmatch(cell)) and 0 < int(match["number"]) < 54]
-    # Most will do, so that a mistyped date is reported and does not turn the others into numbers.
+    # A majority is enough, so that a mistyped date is reported and does not turn the others into numbers.
     days = sum(15000101 <= n <= 22001231 and 0 < n // 100 % 100 <= 12 and 0 < n % 100 <= 31 for n in whole)
     if 2 * days > len(whole) and not (days < len(whole) and _formats(name, values)):
         how, dates = "year, month and day", [f"{n // 10000}-{n // 100 % 100}-{n % 100}" for n in whole]
@@ -62,7 +62,7 @@ def dates_behind(name: str, values: dict[str, float], epoch: dt.date, notes: Not
 
 
 def _has_lost_zeros(dotted: list[re.Match[str]]) -> bool:
-    """Beside 2020.09 or 2020.11, 2020.1 may be October, whose zero a spreadsheet has dropped."""
+    """Whether 2020.1 means 2020.10 with its zero dropped, as it may beside 2020.09 or 2020.11."""
     numbers = [match["number"] for match in dotted]
     if any(number[0] == "0" for number in numbers):
         return True
@@ -76,7 +76,7 @@ def _after(epoch: dt.date, seconds: float) -> str:
 
 
 def _formats(name: str, values: dict[str, float]) -> list[str]:
-    """The formats under which all the numbers are dates, if anything speaks for that."""
+    """The formats under which all the numbers are dates, if their name, digits or spacing suggest dates."""
     width, is_whole = max(map(len, values)), all(map(str.isdecimal, values))
     if is_whole and width < 3:
         return []
@@ -100,7 +100,7 @@ def _are_decimal_years(values: dict[str, float]) -> bool:
 
 
 def _days(date_format: str, cells: list[str]) -> list[float]:
-    """The cells' days, or none unless each is a date of our times. Months count as equally long."""
+    """Each cell's day number, or [] unless all are dates from 1900 to 2100. A month or more gets a month number."""
     calendar, days = Calendar(date_format=date_format), []
     for cell in cells:
         parts = calendar.parts(cell)

@@ -17,7 +17,7 @@ from fdejax._data.times import TimeColumn
 
 # The coordinates that tell `fit` how to read a row's time.
 PERIOD = "period_days"  # how long a week or a month is
-HOUR = "time_of_day"  # as a share of the day, where the rows share one and `time` leaves it out
+HOUR = "time_of_day"  # as a fraction of a day, if all rows have the same hour and `time` leaves it out
 ZONE = "utc_offset"  # in hours
 
 UNIX_DAY = dt.date(1970, 1, 1).toordinal()
@@ -27,7 +27,7 @@ _LAST_NUMBERS = {"week": range(40, 54), "month": range(7, 13), "quarter": (4,), 
 
 
 def time_coordinates(rows: pd.DataFrame, time: TimeColumn, origin: Any, notes: Notes) -> dict[str, Any]:
-    """Those of a dataset that has each time of these rows once, in order."""
+    """The time coordinates of a dataset that has each time of these rows once, in ascending order."""
     times, first = np.unique(time.of(rows), return_index=True)
     coords: dict[str, Any] = {"time": ("time", times)}
     dates = None
@@ -63,7 +63,7 @@ def time_coordinates(rows: pd.DataFrame, time: TimeColumn, origin: Any, notes: N
 
 
 def cases_dataset(values: pd.DataFrame, coords: dict[str, Any], notes: Notes) -> xr.Dataset:
-    """`values` has one row for each time, in order."""
+    """A dataset with a storable name for each column of `values`, which has one row for each time, in order."""
     variables, taken = {}, {*coords, *values}
     for column in values:
         name = storable(column)
@@ -75,14 +75,14 @@ def cases_dataset(values: pd.DataFrame, coords: dict[str, Any], notes: Notes) ->
 
 
 def _note_gaps(times: np.ndarray, notes: Notes, step: float, unit: str) -> None:
-    """Count the rows that an evenly spaced series lacks."""
+    """Add a note of how many rows an evenly spaced series lacks."""
     gaps = np.diff(times)
     if (gaps % step == 0).all() and (absent := int((gaps // step - 1).sum())):
         notes.add(f"Missing {unit}, which have no row: {absent} of {absent + len(times)}.")
 
 
 def _refuse_a_new_year(times: np.ndarray, name: str, is_wide: bool) -> None:
-    """Weeks 51, 52, 1, 2 are a season that runs over New Year, and sorting them would put its end first."""
+    """Refuse numbers that pass a New Year, such as weeks 51, 52, 1, 2. Sorting would put their end first."""
     unit, ascending = words.unit_of(name), np.sort(times)
     lasts = _LAST_NUMBERS[unit] if unit else (12, 52, 53, *_LAST_NUMBERS["day"])
     if _starts_again(times) and (times.max() in lasts or (is_wide and len(times) > 3)):
@@ -98,7 +98,7 @@ def _refuse_a_new_year(times: np.ndarray, name: str, is_wide: bool) -> None:
 
 
 def _refuse_a_season(rows: pd.DataFrame, time: TimeColumn) -> None:
-    """Weeks 51, 52, 1, 2 beside one year: that is the season's year, or the calendar's, and not each week's own."""
+    """Refuse weeks 51, 52, 1, 2 that all have the same year, which cannot be the year of each of them."""
     by_year: dict[int, dict[int, None]] = {}
     for parts in (time.dates[cell] for cell in rows[time.name].unique()):
         if parts.kind in ("week", "month", "period"):

@@ -56,7 +56,7 @@ class DateParts(NamedTuple):
     year: int
     first: int
     second: int = 0
-    days: int = 1  # in a range of dates
+    days: int = 1  # the length, if the cell is a range of dates
 
 
 def date_parts(cell: str) -> DateParts | None:
@@ -86,13 +86,13 @@ def date_parts(cell: str) -> DateParts | None:
 
 
 def _parsed(cell: str, date_format: str) -> dt.datetime:
-    """A leap year stands in for a missing one, so that 29 February is a date."""
+    """Parse a cell with `strptime`. A leap year stands in for a missing year, so that 29 February is a date."""
     has_year = re.search("%[YyGcx]", date_format)
     return dt.datetime.strptime(*((cell, date_format) if has_year else (f"{cell} 2000", f"{date_format} %Y")))
 
 
 def _formatted_parts(cell: str, date_format: str) -> DateParts:
-    """`strptime` would make up a missing year, pass over a week that has no weekday, and knows no quarter (%q)."""
+    """A cell's parts under a format. `strptime` alone invents a year, ignores a bare week and has no %q (quarter)."""
     used = set(re.findall("%(.)", date_format))
     number = next(iter(used & set("q" if used & set("aAuwdj") else "qUVW")), None)
     if number is not None:  # read as minutes, which take any number up to 59
@@ -117,7 +117,7 @@ class Calendar:
     weeks: str | None = None  # a key of WEEK_SYSTEMS, or None if nothing decides
     year: int | None = None  # of the earliest row, where the cells have none
     dated: str | None = None  # whether a date is the "start" or the "end" of the time that its row covers
-    period: str = "month"  # what 2020-03 is
+    period: str = "month"  # the unit of the 03 in 2020-03
     last_year: int = 2049  # a two-digit year is the latest that is not after this one
 
     def parts(self, cell: str) -> DateParts | None:
@@ -173,7 +173,7 @@ class Calendar:
 
 
 def calendar_of(name: str, found: dict[str, DateParts], given: Calendar, notes: Notes) -> Calendar:
-    """The one reading that the column's cells allow, within what the user has given."""
+    """The only `Calendar` that the column's cells allow, keeping whatever the user has `given`."""
     dayfirst, weeks, last = given.dayfirst, given.weeks, given.last_year
     if dayfirst is None and given.date_format is None:
         _refuse_a_leading_year(name, found)
@@ -181,11 +181,11 @@ def calendar_of(name: str, found: dict[str, DateParts], given: Calendar, notes: 
     _refuse_half_years(name, found)
     period = _unit(name, {cell: parts for cell, parts in found.items() if parts.kind == "period"}, given)
     if short := sorted({parts.year for parts in found.values() if parts.year < 100}):
-        # The series ends at the year that the longest gap follows, so that it never straddles the cut.
+        # Two-digit years wrap at 100. The series is taken to end before the longest gap, so that it stays in one piece.
         last = max(zip(short, [*short[1:], short[0] + 100], strict=True), key=lambda pair: pair[1] - pair[0])[0]
         last += 2000 if last < 50 else 1900
         notes.add(f"Years have two digits, and the last was read as {last}.")
-        last += 10  # with room for a later `end`
+        last += 10  # so that `end=` may name a later year
     if weeks is None and given.date_format is not None:
         weeks = "iso" if "%V" in given.date_format else None
     elif weeks is None:
@@ -197,7 +197,7 @@ def calendar_of(name: str, found: dict[str, DateParts], given: Calendar, notes: 
 
 
 def as_named_periods(name: str, found: dict[str, DateParts], calendar: Calendar, notes: Notes) -> dict[str, DateParts]:
-    """A month may stand for the quarter or the year that it begins or ends, and the 15th for its month."""
+    """`found`, with a month read as the quarter or year that it begins or ends, or a 15th as its month, where apt."""
     spans = {cell: span for cell, parts in found.items() if (span := calendar.span(parts))}
     firsts = {cell: dt.date.fromordinal(first) for cell, (first, _) in spans.items()}
     dated = calendar.dated or words.end_named(name)
@@ -228,7 +228,7 @@ def has_week_53(year: int, system: str) -> bool:
 
 
 def with_years(name: str, found: dict[str, DateParts], year: int | None) -> dict[str, DateParts]:
-    """The parts, in the file's order, with `year` for the earliest and the next year after each New Year."""
+    """`found` with years filled in: `year` for the earliest row, and the next year for rows after New Year."""
     if year is None:
         raise FdejaxError(
             f"The dates in {name!r}, such as {next(iter(found))!r}, have no year. Pass that of the earliest row, "
@@ -242,7 +242,7 @@ def with_years(name: str, found: dict[str, DateParts], year: int | None) -> dict
 
 
 def first_of_a_cycle(places: Iterable[tuple[float, ...]]) -> int | None:
-    """0 if the places rise and -1 if they fall, passing a New Year at most once. None if they do neither."""
+    """The index of the earliest place: 0 if they rise, -1 if they fall, else None. They may pass one New Year."""
     ring = list(places)
     falls = sum(a > b for a, b in zip(ring, [*ring[1:], ring[0]], strict=True))
     return 0 if falls <= 1 else -1 if falls == len(ring) - 1 else None
@@ -257,7 +257,7 @@ def are_seasons(name: str, cells: Collection[str]) -> bool:
 
 
 def _unit(name: str, periods: dict[str, DateParts], given: Calendar) -> str:
-    """What the 3 in 2020-03 counts."""
+    """Whether the 03 in 2020-03 is a "week", a "quarter" or a "month"."""
     for unit, word in (("week", words.WEEK), ("quarter", words.QUARTER), ("month", words.MONTH)):
         if words.mentions(name, word):
             return unit
@@ -274,7 +274,7 @@ def _unit(name: str, periods: dict[str, DateParts], given: Calendar) -> str:
 
 
 def _refuse_half_years(name: str, found: dict[str, DateParts]) -> None:
-    """2019-1, 2019-2, 2020-1 would pass for months, and 2019-S1 for a week."""
+    """Refuse what may be half years: 2019-1, 2019-2, 2020-1 would pass for months, and 2019-S1 for a week."""
     short = [parts for cell, parts in found.items() if parts.kind == "period" or re.fullmatch(r"(?i)\d+-?s\d", cell)]
     is_named = words.mentions(name, f"{words.WEEK}|{words.MONTH}|{words.QUARTER}")
     if {parts.first for parts in short} == {1, 2} and len({parts.year for parts in short}) > 1 and not is_named:
@@ -285,7 +285,7 @@ def _refuse_half_years(name: str, found: dict[str, DateParts]) -> None:
 
 
 def _refuse_a_leading_year(name: str, found: dict[str, DateParts]) -> None:
-    """20-03-01, 20-03-02, ... would pass for the 20th of March in one year after another."""
+    """Refuse dates that may begin with the year: 20-03-01, 20-03-02 would pass for 20 March in successive years."""
     short = {cell: parts for cell, parts in found.items() if parts.year < 100 and re.match(r"\d\d\D", cell)}
     if not short or len(short) < sum(parts.year < 100 for parts in found.values()):
         return
@@ -300,7 +300,7 @@ def _refuse_a_leading_year(name: str, found: dict[str, DateParts]) -> None:
         for cell, parts in short.items()
     ]
     as_turned, as_usual = length(turned), min(length(short.values(), order) for order in (True, False))
-    # The first or last days of months or years may be more compact when they are misread.
+    # Dates on the first or last days of months may span less time when misread, so they are refused as well.
     years = {parts.year for parts in short.values()}
     if as_turned < as_usual or (as_turned < float("inf") and (years == {1} or years <= {30, 31})):
         cell = next(iter(short))

@@ -1,4 +1,4 @@
-"""The time of each row of a DataFrame that is to be fitted: as `read_cases` left it, or as it would read it."""
+"""Finds the time of each row of a DataFrame that is passed to `fit`, by the rules of `read_cases`."""
 
 from collections.abc import Collection
 from typing import Any
@@ -26,7 +26,7 @@ def frame_times(frame: pd.DataFrame, observed: Collection[Any]) -> pd.DataFrame:
         return rows
     notes = Notes()
     table = text_table(others, notes)
-    if table.columns.empty:  # the index is all that there is
+    if table.columns.empty:  # all columns are observed, so the index must be the time
         table = text_table(others.rename_axis("time"), notes)
     try:
         numbers = NumberReader(table, None, ".", MISSING)

@@ -12,7 +12,7 @@ from fdejax._data.notes import Notes
 
 
 def text_table(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
-    """The columns, after the levels of the index. An index of whole numbers with no name may only count the rows."""
+    """The index's levels and then the columns, as text. An unnamed integer level is left out as a row number."""
     levels = [pd.Series(frame.index.get_level_values(level)) for level in range(frame.index.nlevels)]
     columns = [
         level.rename("time, in the index") if level.name is None else level
@@ -28,7 +28,7 @@ def text_table(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
 def _texts(column: pd.Series) -> list[str]:
     if pd.api.types.is_float_dtype(column):
         values = column.to_numpy(float, na_value=np.nan)
-        # With equally many decimals, 30.10 stays the date that it may be.
+        # All cells get the same number of decimals, so that a date such as 30.10 keeps its zero.
         for digits in range(5):
             if np.array_equal(values.round(digits), values, equal_nan=True):
                 return ["" if np.isnan(value) else f"{value:.{digits}f}" for value in values]

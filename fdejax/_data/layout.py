@@ -16,7 +16,7 @@ from fdejax._data.words import is_named
 
 
 def header_row(rows: list[list[str]]) -> int:
-    """The fullest row above the first data. The data begins where its most telling column does."""
+    """The index of the fullest row above the data, which begins where the main column of dates or numbers does."""
     dates = Counter(i for cells in rows for i, cell in enumerate(cells) if date_parts(cell))
     numbers = Counter(i for cells in rows for i, cell in enumerate(cells) if is_number(cell))
     if not dates and not numbers:
@@ -75,7 +75,7 @@ def _is_comment(row: list[str]) -> bool:
 
 
 def distinct(names: list[str], notes: Notes) -> list[str]:
-    """The names, with a number after each that has come before."""
+    """The names made unique: a repeated one gets the suffix _2, _3 and so on."""
     taken: dict[str, None] = {}
     for name in names:
         new, count = name, 1

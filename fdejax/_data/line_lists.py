@@ -1,4 +1,4 @@
-"""Tables with a row for each case, whose rows are to be counted and whose numbers must not be added up."""
+"""Line lists: tables with a row for each case, whose rows are counted and whose numbers must not be added up."""
 
 import dataclasses
 import datetime as dt
@@ -20,7 +20,7 @@ _RATIO = re.compile(
     r"(rates?|ratio|share|proportion|positivity|taux|tasa)(?![a-z]))"
 )
 _KEY = f"(case|patient|person|record)?({words.IDENTITY})|(case|patient|person|record)number|patient|record"
-_MANY = "cases|counts?|deaths|anzahl|falle|casos|casi|aantal"  # unlike "death" or "case", these describe no one person
+_MANY = "cases|counts?|deaths|anzahl|falle|casos|casi|aantal"  # unlike "death" or "case", these name counts
 _MOST_COUNTED = 200_000  # days from the first case to the last: more than five centuries
 
 
@@ -40,11 +40,11 @@ def is_ratio(name: str) -> bool:
 
 
 def is_line_list(table: pd.DataFrame, time: TimeColumn, labels: list[str], numbers: NumberReader) -> bool:
-    """Whether each row is one case: no column is named like a count, and the rows are no groups that report in turn."""
+    """Whether each row is one case: no column is named like a count, and the rows are not regular group reports."""
     numeric = [name for name in table if name != time.name and numbers.is_numeric(name) and any(table[name].values)]
     keys = [name for name in table if words.is_named(name, _KEY) and table[name].is_unique]
     counts = [name for name in numeric if name not in (*describing(numeric), *keys)]
-    # Ages that tell no groups apart are people's own. Beside them, a name such as "n_contacts" shows no count of cases.
+    # An age that labels no group is a person's. A column such as "n_contacts" then counts no cases.
     if any(words.mentions(name, words.AGE) and name not in labels for name in describing(numeric)):
         return not any(words.is_named(name, f"({words.COUNT}|of)+") for name in counts)
     if any(words.mentions(name, words.COUNT) for name in counts):
@@ -63,7 +63,7 @@ def refuse_counts(table: pd.DataFrame, time: TimeColumn, labels: list[str], numb
     for name in (name for name in table if name != time.name and numbers.is_numeric(name)):
         values = pd.to_numeric(table[name].str.replace(r"[,' ]", "", regex=True), errors="coerce").dropna()
         is_plural = words.mentions(name, _MANY) or words.is_named(name, "n|freq|frequency")
-        steps = pd.to_numeric(numbers.table[name], errors="coerce").diff().dropna()  # of the rows not picked, too
+        steps = pd.to_numeric(numbers.table[name], errors="coerce").diff().dropna()  # over all rows, picked or not
         is_serial = len(steps) > 1 and (steps == 1).all() and has_repeats
         is_flag = values.isin([0, 1]).all() and has_repeats
         if describing([name]) or words.is_named(name, _KEY) or (values == 1).all():
@@ -84,12 +84,12 @@ def refuse_counts(table: pd.DataFrame, time: TimeColumn, labels: list[str], numb
 
 
 def _is_full(table: pd.DataFrame, time: TimeColumn) -> bool:
-    """Whether each time has as many rows as any other, as groups that report in turn do."""
+    """Whether each time has as many rows as any other, as when every group reports at every time."""
     return pd.Series(time.of(table)).value_counts().nunique() == 1
 
 
 def counted(table: pd.DataFrame, time: TimeColumn) -> tuple[pd.DataFrame, pd.DataFrame, TimeColumn]:
-    """The number of rows at each time, with 0 where there is none; a row for each time; and their column of times."""
+    """The count of rows at each time, with 0 for none; a table that has all those times; and its `TimeColumn`."""
     counts, rows = pd.Series(time.of(table)).value_counts(), table[[time.name]]
     times, dates = dict(time.times), dict(time.dates)
     first, last = counts.index.min(), counts.index.max()

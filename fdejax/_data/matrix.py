@@ -14,12 +14,12 @@ from fdejax._data.cells import read_cells
 from fdejax._data.notes import Notes
 from fdejax._data.numbers import MARKS, MISSING, is_number, number
 
-# The words, in any number, that head a column of labels.
+# The heading of a column of labels is any run of these words.
 _HEADING = f"(({words.YEAR}|{words.AGE}|groupe?|gruppe|band|class|region|area|country|state|name|sex)s?(in)?)+"
 
 
 def read_matrix(path: Path, dimensions: Mapping[str, Any], column: str | None = None) -> pd.DataFrame | pd.Series:
-    """One row or one column is a vector. A title above and notes below are passed over.
+    """Read a file's matrix, or its vector if it has one row or column. A title above and notes below are skipped.
 
     A first column that is headed by the name of one of the `dimensions` holds labels, even if they are numbers.
     `column` picks one of several by its heading.
@@ -80,7 +80,7 @@ def _heads_labels(corner: str, dimensions: Mapping[str, Any]) -> bool:
 
 
 def _is_headed_by_years(body: pd.DataFrame, sizes: list[Any]) -> bool:
-    """Whether the first row holds years and no label like the others', or is one more than a dimension has groups."""
+    """Whether the first row is a heading of years: its label is unlike the others, or the table has a row too many."""
     corner, *first = body.iloc[0].tolist()
     if len(body) < 2 or not all(re.fullmatch(words.YEAR_NUMBER, cell) for cell in first or [corner]):
         return False
@@ -97,7 +97,7 @@ def _starts_with_labels(body: pd.DataFrame, dimensions: Mapping[str, Any]) -> bo
         return False
     if _heads_labels(corner, dimensions):
         return True
-    if rows == columns + 1:  # a square matrix under it, with no labels beside it
+    if rows == columns + 1:  # the rows below form a square matrix with no row labels
         return [corner, *first] == list(map(str, range(columns))) or not all(map(is_number, first))
     return rows == columns > 2 and not is_number(corner) and body.iloc[1:, 0].map(is_number).any()
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Notes:
-    """Every note goes into the dataset. Those that may concern counts are also raised as warnings."""
+    """The reader's notes. All go into the dataset, and those that may affect the counts are also warnings."""
 
     all: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

@@ -19,9 +19,9 @@ MISSING = frozenset(
     | {"nd", "n.d.", "n/d", "nr", "k.a.", "s/d", "no data", "\\n", "#n/a", "#na", "#nv"}
     | {"-", "--", "---", "–", "—", ".", "..", "...", ":", "?"}
 )
-UNCOMPUTED = "a formula that was never computed"  # stands in a workbook's cell, which must not pass for empty
+UNCOMPUTED = "a formula that was never computed"  # the text given to such a cell, so that it is not taken for empty
 
-# Groups of two digits before the last three are the Indian way.
+# M is the decimal mark, and G separates groups of digits. Indian numbers group by twos, as in 12,34,567.
 _NUMBER = r"[+-]?((\d+|[1-9]\d{0,2}([G ']\d{3})+|[1-9]\d?([G]\d\d)+[G]\d{3})([M]\d*)?|[M]\d+)([eE][+-]?\d+)?"
 _PATTERNS = {mark: re.compile(_NUMBER.replace("M", mark).replace("G", group)) for mark, group in (".,", ",.")}
 _PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
@@ -50,13 +50,13 @@ def place(column: pd.Series, cell: str) -> str:
 
 @dataclass
 class NumberReader:
-    """Reads cells of a table, taking the evidence for each column's decimal mark from all of it."""
+    """Reads a table's cells as numbers. The whole table serves as evidence for each column's decimal mark."""
 
     table: pd.DataFrame
     separator: str | None
     decimal: str | None
     missing: frozenset[str]  # every spelling of a missing value, in lower case
-    codes: Sequence[float] = ()  # numbers such as -999 that stand for one, however they are spelled
+    codes: Sequence[float] = ()  # numbers such as -999 that mean a missing value, however they are spelled
 
     def is_missing(self, cell: str) -> bool:
         return cell.casefold() in self.missing
@@ -76,11 +76,11 @@ class NumberReader:
             return self.decimal
         cells = self.table[name].unique().tolist()
         shown, doubtful = _marks_shown(cells)
-        if shown or not doubtful:  # of two marks the commoner, so that the odd cell out is the one reported
+        if shown or not doubtful:  # the commoner mark wins, so that the odd cell is the one reported
             return max(sorted(shown or ".", reverse=True), key=lambda m: sum(number(c, m) is not None for c in cells))
         if len(self._marks_elsewhere) == 1:
             return min(self._marks_elsewhere)
-        # Commas separate the cells where the point is the decimal mark. Still, 1.234 next to 987 looks like a count.
+        # A comma-separated file has decimal points. Still, 1.234 next to 987 looks like a count.
         like_a_count = "." in doubtful[0] and any(map(str.isdigit, cells))
         if self.separator == "," and not self._marks_elsewhere and not like_a_count:
             return "."
@@ -116,6 +116,6 @@ def _marks_shown(cells: list[str]) -> tuple[set[str], list[str]]:
     shown = {min(marks) for marks in marked.values() if len(marks) == 1}
     doubtful = [cell for cell, marks in marked.items() if len(marks) == 2]
     if not shown and any(map(str.isdigit, cells)):
-        # Whatever writes 987 without decimals would write 1.230 as 1.23, so that point sets off thousands.
+        # A program that writes 987 without decimals would write 1.230 as 1.23, so that point separates thousands.
         shown = {"," if "." in cell else "." for cell in doubtful if cell.endswith("0")}
     return shown, doubtful

@@ -35,9 +35,9 @@ def months_apart(dates: np.ndarray) -> int:
 def period_lengths(
     times: np.ndarray, dates: np.ndarray | None, time: TimeColumn, rows: pd.DataFrame, notes: Notes
 ) -> np.ndarray | None:
-    """The length of the period that begins at each of the ascending times. None if they end their rows' windows.
+    """The length of the period that begins at each of the ascending times. None if each time ends its period.
 
-    `rows` has one for each time. The length is NaN where the dates name weeks by a day that may be either end.
+    `rows` has a row for each time. The length is NaN if the dates name weeks by a day that may be either end.
     """
     if dates is not None and (days := _named_days(times, time, notes)).max() > 1:
         return days
@@ -77,7 +77,7 @@ def period_lengths(
 
 
 def _stated_days(times: np.ndarray, time: TimeColumn, rows: pd.DataFrame) -> np.ndarray | None:
-    """The days up to each row's date in a column of ends, if there is one and the periods do not overlap."""
+    """Each row's length in days, from a column of end dates. None if there is none, or if the periods overlap."""
     for name in rows:
         spans = [time.calendar.span(cell) for cell in rows[name]] if words.end_named(name) == "end" else []
         if len(ends := np.array([span[1] for span in spans if span])) == len(times) > 1 and not time.has_hours:
@@ -89,7 +89,7 @@ def _stated_days(times: np.ndarray, time: TimeColumn, rows: pd.DataFrame) -> np.
 
 
 def _named_days(times: np.ndarray, time: TimeColumn, notes: Notes) -> np.ndarray:
-    """The days that each row's cell names: 1 for a date, 7 for a week, and the length of a month or a quarter."""
+    """The number of days that each row's cell names: 1 for a date, 7 for a week, or a month's or quarter's length."""
     by_time = {at: time.dates[cell] for cell, at in time.times.items()}
     parts = [by_time[at] for at in times.tolist()]
     spans = np.array([time.calendar.span(each) for each in parts])

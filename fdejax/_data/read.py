@@ -111,7 +111,7 @@ def read_cases(
         table = rows.with_one_spelling(table, name)
         numbers = NumberReader(table, grid.separator, decimal, absent, codes)
         picked = rows.picked(table, wanted)
-        # Only the rows of one series show where its New Year falls.
+        # With `year`, only the picked rows are read, since their order must show where New Year falls.
         days = read_times((table if year is None else picked)[name], numbers, given, grid.epoch, notes)
         if _YEARS_HINT in notes.all and not days.dates and min(days.times.values(), default=0) > 1500:
             raise FdejaxError(f"Each column would hold one count a year. If that is meant, pass time={name!r}.")
@@ -141,7 +141,7 @@ def read_cases(
 
 
 def _frame_cells(frame: pd.DataFrame, notes: Notes) -> Cells:
-    """The frame's names in the first row, and its values below."""
+    """A DataFrame as `Cells`, with its column names in the first row."""
     table = text_table(frame, notes)
     if table.empty:
         raise FdejaxError("It is empty.")
@@ -172,7 +172,7 @@ def _values(
 ) -> pd.DataFrame:
     """The counts, with one row for each time."""
     labels, has_repeats = rows.label_columns(table, times, numbers), not pd.Index(times.of(table)).is_unique
-    used = [*parts, *wanted, *(label for label in labels if 0 < numbers.share(label) < 1)]  # as 01, 2A
+    used = [*parts, *wanted, *(label for label in labels if 0 < numbers.share(label) < 1)]  # codes like 01, 2A
     if (repeated == "sum" or (has_repeats and repeated is None)) and chosen is None and table.index.name != "column":
         rest = table.drop(columns=list({*parts, *wanted} - {times.name, *labels}))
         if line_lists.is_line_list(rest, times, labels, numbers):

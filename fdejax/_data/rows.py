@@ -13,11 +13,11 @@ from fdejax._data.notes import Notes, listed
 from fdejax._data.numbers import MARKS, NumberReader, is_number, number
 from fdejax._data.times import TimeColumn
 
-_FULL_PANEL = 0.75  # a code has a row at most times; counts that tell rows apart by chance do not
+_FULL_PANEL = 0.75  # a group's code recurs at most times, unlike a count that tells rows apart by chance
 
 
 def with_one_spelling(table: pd.DataFrame, time: str) -> pd.DataFrame:
-    """The table with labels that differ only in letter case, as North and north, spelled as they first are."""
+    """The table, with labels that differ only in letter case (North, north) all spelled as the first of them is."""
     respelled = {}
     for name in table.columns.drop(time):
         first: dict[str, str] = {}
@@ -44,7 +44,7 @@ def picked(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def note_unlabelled(rows: pd.DataFrame, where: Mapping, time: TimeColumn, numbers: NumberReader, notes: Notes) -> None:
-    """Warn of rows that would fill a gap in the picked series, but for a label that is missing or a stray text."""
+    """Warn of rows that would fill a gap in the picked series, but whose label is missing or garbled."""
     if not where:
         return
     whole, times = numbers.table, time.of(numbers.table)
@@ -58,7 +58,7 @@ def note_unlabelled(rows: pd.DataFrame, where: Mapping, time: TimeColumn, number
 
 
 def refuse_merged_cells(table: pd.DataFrame, time: TimeColumn) -> None:
-    """A spreadsheet gives a time once for several rows. Leaving out the others would lose their groups."""
+    """Refuse a time that is written once for several rows, as in merged cells. The other rows would be lost."""
     is_timed = ~np.isnan(time.of(table))
     for row in (below := 1 + np.flatnonzero(is_timed[:-1] & (table[time.name].to_numpy()[1:] == "")))[:1]:
         if len(below) >= max(2, is_timed.sum() / 2) and all(any(map(is_number, c)) for c in table.values[below]):
@@ -82,7 +82,7 @@ def between(table: pd.DataFrame, time: TimeColumn, start: Any, end: Any) -> pd.D
 
 
 def label_columns(table: pd.DataFrame, time: TimeColumn, numbers: NumberReader) -> list[str]:
-    """The columns that tell apart the rows of one time: texts first, and then codes."""
+    """The columns that tell apart the rows of one time. Columns of text are tried before numeric codes."""
     times = time.of(table)
     keys: list[str] = []
     rows, series = len(np.unique(times)), 1
@@ -98,7 +98,7 @@ def label_columns(table: pd.DataFrame, time: TimeColumn, numbers: NumberReader) 
 
 
 def merges_by_day(table: pd.DataFrame, moments: TimeColumn, days: TimeColumn, numbers: NumberReader) -> bool:
-    """Whether the rows that `repeated` merges are a day's: no two share an hour, or groups report at their own."""
+    """Whether `repeated` merges whole days: if no two rows share an hour, or groups report at different hours."""
     at, day = moments.of(table), days.of(table)
     if len(np.unique(at)) == len(np.unique(day)):
         return False
@@ -109,7 +109,7 @@ def merges_by_day(table: pd.DataFrame, moments: TimeColumn, days: TimeColumn, nu
 
 
 def refuse_two_a_day(table: pd.DataFrame, days: TimeColumn) -> None:
-    """A wide table gains a column at each update, so a day's second column may only correct its first."""
+    """Refuse a wide table with two columns for one day, since the second may only be a correction of the first."""
     if (again := pd.Index(days.of(table)).duplicated()).any():
         raise FdejaxError(
             f"{table[days.name][again].iloc[0]!r} is a day's second column. Pass repeated='last' if it corrects the "
@@ -118,7 +118,7 @@ def refuse_two_a_day(table: pd.DataFrame, days: TimeColumn) -> None:
 
 
 def refuse_repeats(table: pd.DataFrame, time: TimeColumn, labels: list[str], where: Mapping[str, Any]) -> None:
-    """Stop if a time stands in several rows, with arguments that would read the file."""
+    """Refuse a time that stands in several rows. The error suggests arguments that would read the file."""
     times = pd.Index(time.of(table))
     if times.is_unique:
         return

@@ -14,15 +14,15 @@ from fdejax._data.line_lists import is_ratio
 from fdejax._data.notes import Notes, listed
 
 _TOTAL_TOLERANCE = 0.03  # a published total also counts the few cases that belong to no group
-_LARGEST, _BUSIEST = 30, 200  # groups that are tried as subtotals, and times that they are tried at
-_NO_CHANCE = 4  # different counts, at which a group does not equal a sum of others by luck
-_ALL_TRIED = 12  # groups, up to which every set of them is tried
-_FEW, _MANY = 3, 20  # cases, beside which a time with none is likely, and beside which it is not
-_SPARSE = 0.05  # groups with a row at so small a share of the times are events, and no series
+_LARGEST, _BUSIEST = 30, 200  # the most groups that are tried as subtotals, and the most times compared
+_NO_CHANCE = 4  # distinct counts. With so many, a group does not equal a sum of others by luck
+_ALL_TRIED = 12  # with up to so many groups, every subset is tried
+_FEW, _MANY = 3, 20  # cases. Next to a count of _FEW a zero is likely, and next to one of _MANY it is not
+_SPARSE = 0.05  # groups that have a row at a smaller share of the times are single events, not series
 
 
 def summed(values: pd.DataFrame, labels: pd.DataFrame, where: Mapping[str, Any], notes: Notes) -> pd.DataFrame:
-    """One row for each time, in order, from `values` that are indexed by it. A sum with a missing part is missing."""
+    """The sum of `values` at each time of their index, in order. A sum with a missing part is missing."""
     sums = values.groupby(level=0).sum().mask(values.isna().groupby(level=0).any())
     counts = values.drop(columns=labels.columns, errors="ignore")
     if labels.empty or counts.empty:
@@ -37,7 +37,7 @@ def summed(values: pd.DataFrame, labels: pd.DataFrame, where: Mapping[str, Any],
 
 
 def refuse_measures(texts: pd.DataFrame, times: np.ndarray, where: Mapping[str, Any], is_asked: bool) -> None:
-    """Stop if the rows of one time measure different things, or are rates whose sum `is_asked` for by no name."""
+    """Stop if the rows of one time measure different things, or are rates and no column `is_asked` for by name."""
     for name in texts if not pd.Index(times).is_unique else ():
         labels = list(filter(None, texts[name].unique()))
         kinds = [(is_ratio(label), *(words.mentions(label, word) for word in words.MEASURES)) for label in labels[:100]]
@@ -58,7 +58,7 @@ def refuse_measures(texts: pd.DataFrame, times: np.ndarray, where: Mapping[str, 
 
 
 def _refuse_a_copied_row(counts: pd.DataFrame, labels: pd.DataFrame, sizes: pd.Series) -> None:
-    """Stop if each group reports once at each time, but for a few rows that stand twice."""
+    """Stop if a few rows are exact copies of others, while each group otherwise reports once at each time."""
     keys = labels.set_axis(counts.index).reset_index(allow_duplicates=True)
     again = keys.duplicated().to_numpy()
     is_copy = pd.DataFrame(np.hstack([keys, counts])).duplicated().to_numpy()
@@ -70,7 +70,7 @@ def _refuse_a_copied_row(counts: pd.DataFrame, labels: pd.DataFrame, sizes: pd.S
 
 
 def _lacks_a_group(sizes: pd.Series, groups: np.ndarray) -> np.ndarray:
-    """For each time, whether a group's report is missing. In a tally, a group with no row had no cases instead."""
+    """For each time, whether a group's report is missing. In a table that omits its zeros, no row means 0."""
     times = sizes.index.nunique()
     if len(sizes) < _SPARSE * times * (groups.max() + 1):
         return np.zeros(times, bool)
@@ -108,7 +108,8 @@ def _refuse_a_total(values: pd.DataFrame, labels: pd.DataFrame, where: Mapping[s
 def _refuse_a_subtotal(panel: pd.DataFrame, name: str, *, is_all: bool) -> None:
     """Stop if one group is exactly the sum of some others, as "60+" is of "60-79" and "80+".
 
-    A few different counts show that only if the panel `is_all` the columns, and chance would hardly give them.
+    With few distinct counts, the panel must hold all columns (`is_all`), and a match must be unlikely by chance
+    or the group be called a total.
     """
     panel = panel.loc[panel.sum(axis=1).nlargest(_BUSIEST).index]
     for label in panel.sum().nlargest(_LARGEST).index:

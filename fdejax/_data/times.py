@@ -1,4 +1,4 @@
-"""Which column is the time, and the time of each row."""
+"""Finds the column of times, and reads the time of each row."""
 
 import dataclasses
 import datetime as dt
@@ -39,22 +39,22 @@ _SAME_HOUR = 3600  # seconds: summer time moves a daily report by so much
 
 @dataclass(frozen=True)
 class TimeColumn:
-    """A column of times that has been understood. Dates are counted in days, as `date.toordinal` does."""
+    """A parsed column of times. Dates are counted in days, as `date.toordinal` does."""
 
     name: str
-    times: dict[str, float]  # for each cell that is a time
+    times: dict[str, float]  # cell -> its time, for each cell that is one
     calendar: Calendar
-    dates: dict[str, DateParts] = dataclasses.field(default_factory=dict)  # none if the times are plain numbers
+    dates: dict[str, DateParts] = dataclasses.field(default_factory=dict)  # empty if the times are plain numbers
     hours: dict[str, tuple[int, int | None]] = dataclasses.field(default_factory=dict)  # as `Calendar.hour` gives
     has_hours: bool = False  # whether `times` hold the time of day
-    zone: int | None = None  # that of the first row, in seconds ahead of UTC
+    zone: int | None = None  # the earliest row's time zone, in seconds ahead of UTC
 
     def of(self, table: pd.DataFrame) -> np.ndarray:
         """The time of each row, or NaN."""
         return np.array([self.times.get(cell, np.nan) for cell in table[self.name].tolist()])
 
     def with_hours_of(self, table: pd.DataFrame) -> "TimeColumn":
-        """Whole days with the time of day added, in the first row's zone, unless these rows all have the same one."""
+        """This column with the time of day added, in the earliest row's zone, unless the table's rows share an hour."""
         own = [cell for cell in table[self.name].unique() if cell in self.hours]
         zone = self.hours[min(own, key=self.times.__getitem__)][1] if own else None
         hours, days = [in_zone(*self.hours[cell], zone) for cell in own], [self.times[cell] for cell in own]
@@ -81,7 +81,7 @@ class TimeColumn:
 
 
 def in_zone(seconds: int, own: int | None, zone: int | None) -> int:
-    """A time of day in its `own` zone, on the clock of another. Where either is not known, they are taken for one."""
+    """Convert a time of day from its `own` zone to `zone`. If either is unknown, the time stays as it is."""
     return seconds if own is None or zone is None else seconds - own + zone
 
 
@@ -140,7 +140,7 @@ def _only(names: list[str]) -> list[str]:
 
 
 def joined(table: pd.DataFrame, parts: Sequence[str]) -> tuple[pd.DataFrame, str]:
-    """The table with one column that spells the time whose parts stand in several, and its name."""
+    """The table with a column that joins the time's `parts`, such as year and week, and that column's name."""
     if len(parts) == 1:
         return table, parts[0]
     if len(parts) == 4 and clocks(parts[3], set(table[parts[3]])):
@@ -164,7 +164,7 @@ def joined(table: pd.DataFrame, parts: Sequence[str]) -> tuple[pd.DataFrame, str
 
 
 def read_times(column: pd.Series, numbers: NumberReader, given: Calendar, epoch: dt.date, notes: Notes) -> TimeColumn:
-    """Understand a column of times from all its cells. Dates come as whole days: see `TimeColumn.with_hours_of`."""
+    """Parse a column of times from all its cells. Dates come as whole days: see `TimeColumn.with_hours_of`."""
     name, texts = column.name, {cell: cell for cell in column.unique() if not numbers.is_missing(cell)}
     if given.date_format is None and are_seasons(name, texts):
         notes.add(f"{name!r} holds seasons, and the time is the first year of each.")
@@ -206,7 +206,7 @@ def read_times(column: pd.Series, numbers: NumberReader, given: Calendar, epoch:
 
 
 def _numbered(name: str, texts: dict[str, str]) -> dict[str, DateParts]:
-    """Weeks, months, quarters or days of a year that is not given, as in 51, "Week 52" or "Jan"."""
+    """The date parts of cells such as 51, "Week 52" or "Jan": weeks, months, quarters or days with no year."""
     found = {cell: n for cell, text in texts.items() if (n := period_number(text.removesuffix(".0"))) is not None}
     unit = unit_of(next(iter(found), "")) or unit_of(name)
     if found and (unit is None or (unit == "day" and max(found.values()) <= 31)):

@@ -1,6 +1,6 @@
-"""Tables with a column for each time, turned so that time runs down.
+"""Reshapes wide tables so that time runs down one column.
 
-Tables of years by months or weeks, whichever of them runs across, stacked into one series.
+A table with a column for each time is transposed. One of years by months or weeks is stacked into a single series.
 """
 
 import itertools
@@ -28,7 +28,7 @@ _LONGEST_TITLE = 40  # rows: about a printed page
 
 
 def header_of_times(rows: list[list[str]], given: Calendar, time: Any, notes: Notes) -> int | None:
-    """The first row that is a run of times, with numbers below it. `time` is the user's argument."""
+    """The index of the first row that is a run of times with numbers below it. `time` is the user's argument."""
     is_told = isinstance(time, str) and time == HEADINGS
     by_labels = time is None or is_told  # as in "Week 1, Week 2"
     for index, (row, below) in enumerate(itertools.pairwise(rows)):
@@ -70,7 +70,7 @@ def _are_dates(row: list[str], below: list[str], given: Calendar) -> bool:
 
 
 def _are_years(row: list[str], below: list[str]) -> bool:
-    """Four or more in a run, up or down, among headings such as "Code" or "Total". The rows have no times."""
+    """Whether the row has four or more successive years among other headings, and the row below has no time."""
     years = [int(cell) if re.fullmatch(words.YEAR_NUMBER, cell) else np.nan for cell in row if is_value(cell)]
     if len(years) < 4 or set(np.diff(years)) not in ({1}, {-1}):
         return False
@@ -79,7 +79,7 @@ def _are_years(row: list[str], below: list[str]) -> bool:
 
 
 def _are_labelled_periods(row: list[str], below: list[str]) -> bool:
-    """In "day, S1, S2" they are not times, for the rows have their own."""
+    """Whether the headings are periods such as "Week 1". In "day, S1, S2" they are not, as each row has a time."""
     others = [(cell, under) for cell, under in zip(row, below, strict=True) if period_number(cell) is None]
     is_timed = any(date_parts(under) or (mentions(cell, words.TIME) and is_value(under)) for cell, under in others)
     is_labelled = bool(period_number(row[0])) or any(not is_value(under) for cell, under in others if cell or under)
@@ -91,7 +91,7 @@ def turned(table: pd.DataFrame, heads: list[str], picked: Collection, given: Cal
     named = dict(zip(table, heads, strict=True))
     times = {name: cell for name, cell in named.items() if is_value(cell) or given.parts(cell)}
     times = times or {name: str(n) for name, cell in named.items() if (n := period_number(cell)) is not None}
-    # The name of the column of times says what they count, where the corner or a heading such as "Week 1" does.
+    # The new column of times is named after their unit, if the corner or a heading such as "Week 1" gives it.
     unit = None if is_value(first := named[next(iter(times))]) else words.unit_of(first)
     clock = unit or (heads[0] if words.is_named(heads[0]) or words.end_named(heads[0]) else "time")
     cells = zip(table.values[:, 0], table[list(times)].values, strict=True)
@@ -112,7 +112,7 @@ def turned(table: pd.DataFrame, heads: list[str], picked: Collection, given: Cal
 
 
 def header_of_years(rows: list[list[str]]) -> int | None:
-    """The row that heads such a table, if the file holds one."""
+    """The index of the header of a table of years by months or weeks, if the file holds one."""
     if not any(_YEAR.fullmatch(cell) for row in rows[: _LONGEST_TITLE + 2] for cell in row):
         return None
     pairs = ((top, below) for top in range(_LONGEST_TITLE) for below in rows[top + 1 : top + 3])  # past any units
@@ -127,7 +127,7 @@ def _axes(header: list[str], below: list[str]) -> tuple[list[int], int] | None:
             continue
         sides = [i for i, cell in enumerate(below) if i not in counts and down(cell) and not down(header[i])]
         named = [i for i in sides if mentions(header[i], f"{YEAR}|{MONTH}|{QUARTER}|{WEEK_LABEL}")]
-        # With no such name, a small number may be a code, and one to the right a total.
+        # If no heading names that column, a small number may be a code, and a number to the right a total.
         if sides := named or [i for i in sides if i < counts[0] and not (below[i].isdigit() and len(below[i]) < 4)]:
             return counts, sides[-1]
     return None

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-# Each is a pattern for one plain word.
+# Each constant is a regular expression for one word, in lower case and without accents.
 DATE = "dates?|[a-z]*datum|data|fecha|dato|datetime|timestamp|дата|日期|日付"
 YEAR = "year|yr|jahr|meldejahr|annee|ano|anno|jaar"
 MONTH = "months?|yearmonth|monat|mois|mes|mese|maand"
@@ -71,18 +71,18 @@ def plain(text: str) -> str:
 
 
 def mentions(name: str, word: str) -> bool:
-    """Whether one of the name's words, as in "report_week" or "ReportWeek", is this one."""
+    """Whether one of the name's words, as in "report_week" or "ReportWeek", matches the pattern `word`."""
     parts = re.findall(r"[^\W\d_]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
     return any(re.fullmatch(word, part) for part in parts)
 
 
 def is_named(name: str, word: str = TIME) -> bool:
-    """Whether the name is this word and no more, apart from spaces and punctuation."""
+    """Whether the whole name matches the pattern `word`, apart from spaces and punctuation."""
     return bool(re.fullmatch(word, re.sub(r"[\W_]", "", plain(name))))
 
 
 def end_named(name: str) -> str | None:
-    """ "start" for a name such as "week_start" or "Week of", "end" for one such as "week ending", or else None."""
+    """The end of a period that a name means: "start" for "Week of", "end" for "week ending", or else None."""
     if is_named(name, f"({TIME}|period)(of|{_FROM})|({_START})?({_FROM})({DATE})?|wc({DATE})?|firstday.*"):
         return "start"
     if mentions(name, "since|from|after|seit|depuis|desde"):  # as in "days since start"
@@ -99,7 +99,7 @@ def first_year(season: str) -> int | None:
 
 
 def unit_of(label: str) -> str | None:
-    """What a label such as "Mar", "Week 03" or "Q1", or a column's name, counts."""
+    """The unit of time that a label such as "Mar", "Week 03" or "Q1", or a column's name, stands for."""
     if month_number(plain(label).rstrip(".")):
         return "month"
     units = {"quarter": f"q|{QUARTER}", "day": f"{DAY}|doy|dayofyear", "week": f"{WEEK_LABEL}|weekofyear"}
