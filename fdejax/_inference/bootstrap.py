@@ -16,9 +16,9 @@ from fdejax._inference.quasi_newton import Iterates, bounded_step, minimize
 from fdejax._inference.regularity import Tangent
 from fdejax._inference.search import scan
 
-_POINTS, _FEWEST = 256, 16  # along all parameters together, and along each
+_POINTS, _FEWEST = 256, 16  # ridge points for all parameters together, and the fewest for each
 _REACH = 5  # standard deviations from the true means, beyond which noise next to never puts an optimum
-_STARTS = 3  # for each data set, beside the true point
+_STARTS = 3  # local searches for each data set, besides the one from the true point
 _PROMISING = 2.5  # a predicted cost this far above the best may still turn out best
 _TOLERANCE = 2e-3  # of a simulated log-likelihood
 
@@ -27,7 +27,7 @@ class Ridges(NamedTuple):
     """Points along each of the model's free parameters, with the others fitted. The first axis is the point."""
 
     points: np.ndarray
-    along: np.ndarray  # the coordinate that is held there
+    along: np.ndarray  # the coordinate that is held at each point
     means: np.ndarray  # (point, column, time)
     jacobians: np.ndarray  # (point, parameter, column, time)
 
@@ -39,9 +39,9 @@ class Ridges(NamedTuple):
         return cls(found.points, along, means, jacobians[:, :free])
 
     def nearest(self, tangent: Tangent, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For whitened noise (data set, value) about the tangent's means, the linear fit at each of the points.
+        """The linearised fit at each ridge point, for whitened noise (data set, value) about the tangent's means.
 
-        Its cost is (data set, point), and the model's parameters are along a further axis.
+        Returns the costs (data set, point) and the fitted parameters (data set, point, parameter).
         """
         slopes, apart = tangent.flat(self.jacobians), tangent.flat(self.means - tangent.means)
         free, shape = slopes.shape[1], (len(noise), len(self.points))
@@ -63,7 +63,7 @@ class Ridges(NamedTuple):
 def simulated_ratios(
     truth: Tangent, index: int, ridges: Ridges, batches: Sequence[int], seed: int
 ) -> Iterator[np.ndarray]:
-    """In batches of these sizes, the ratio for the true value of coordinate `index`, in data drawn from `truth`."""
+    """Yield batches of likelihood ratios for the true value of coordinate `index`, in data drawn from `truth`."""
     objective, point = truth.objective, truth.at.points
     held = np.arange(len(point)) == index
     for tables in np.split(simulated_counts(objective, truth.at, sum(batches), seed), np.cumsum(batches)[:-1]):
@@ -71,7 +71,7 @@ def simulated_ratios(
         null = _best(objective, tables, np.tile(point, (len(tables), 1)), each, held)
         starts, owners = _starts(truth, ridges, tables)
         free = _best(objective, tables, np.vstack([null.points, starts]), np.append(each, owners), np.zeros_like(held))
-        # The other parameters may have found a better basin, which the null must be given too.
+        # The free fit may have found a better basin for the other parameters, so the null is fitted from there too.
         again = _best(objective, tables, np.where(held, point, free.points), each, held, null.evaluation.cost)
         with np.errstate(invalid="ignore"):
             ratios = 2 * (np.minimum(null.evaluation.cost, again.evaluation.cost) - free.evaluation.cost)
@@ -79,7 +79,7 @@ def simulated_ratios(
 
 
 def _starts(truth: Tangent, ridges: Ridges, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest dips of each data set's predicted cost along the ridges, and the data set that each is for."""
+    """Starts at the lowest local minima of each data set's predicted cost on the ridges, and each start's data set."""
     costs, places = ridges.nearest(truth, truth.flat(tables - truth.means))
     is_joined = ridges.along[1:] == ridges.along[:-1]
     is_dip = costs < costs.min(axis=1, keepdims=True) + _PROMISING
@@ -100,7 +100,7 @@ def _best(
     held: np.ndarray,
     known: np.ndarray | float = np.inf,
 ) -> Iterates:
-    """Each data set's best end among its starts. A start stops once it cannot hope to beat that, or a `known` cost."""
+    """Each data set's best optimum. A start stops once it cannot hope to beat the best so far, or a `known` cost."""
 
     def is_beaten(state: Iterates) -> np.ndarray:
         lowest = np.full(len(tables), known)

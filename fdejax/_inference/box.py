@@ -40,11 +40,11 @@ class Box:
     def perturbed(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values with each parameter in turn moved a little inwards, and each move's length in the cube.
 
-        The parameter that is moved is a new first axis of both.
+        Both arrays have a new first axis, for the parameter that is moved.
         """
         values = self.values(points)
         slopes = np.where(self.logarithmic, values, 1) * self._width
-        # An offset follows the value, but stays above rounding near zero and fits within the bounds.
+        # An offset is in proportion to the value, but stays above rounding near zero and fits within the bounds.
         size = np.clip(np.abs(values), 1e-3 * slopes, slopes)
         length = np.minimum(np.maximum(_RELATIVE_OFFSET * size, 1e-10 * np.abs(values)), (self.high - self.low) / 2)
         moved = values + np.where(values + length > self.high, -length, length)
@@ -56,7 +56,7 @@ class Box:
 
 
 def box_of(model: Model, free: Any, values: Mapping[str, float]) -> Box:
-    """Check the bounds. A parameter whose bounds are positive and a factor of ten apart is scaled by its logarithm."""
+    """The `Box` of the checked bounds. Positive bounds that are a factor of ten apart give a logarithmic scale."""
     if not isinstance(free, Mapping) or not free:
         raise FdejaxError(f"free must map parameters to bounds, as in free={{'beta': (0.1, 10)}}, not {free!r:.60}.")
     bounds: dict[str, tuple[float, float]] = {}

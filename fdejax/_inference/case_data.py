@@ -15,14 +15,14 @@ from fdejax._data.dates import SECONDS, Calendar
 from fdejax._data.frame_times import frame_times
 from fdejax._data.frames import cell_of
 from fdejax._data.times import in_zone
-from fdejax._inference.windows import DAY, Coverage, Step, Windows, coverage_of, dates_at, period_of
+from fdejax._inference.windows import DAY, Coverage, Spacing, Windows, coverage_of, dates_at, period_of
 
 _LATEST = 1e6  # days from the origin. A later time is a date that was written as a number, such as 20200331
 
 
 @dataclass(frozen=True)
 class Clock:
-    """How dates stand to the data's times."""
+    """The conversion from dates to the data's times."""
 
     origin: np.datetime64 | None = None  # the moment of time 0, if there are dates
     hours: tuple[int, ...] = ()  # in seconds: the time of day that the rows share, and that their times leave out
@@ -30,7 +30,7 @@ class Clock:
     weeks: str | None = None
 
     def times_of(self, moments: Any, what: str) -> np.ndarray:
-        """Numbers as they are, and dates as days since the origin."""
+        """The times of `moments`: numbers stay as they are, and dates become days since the origin."""
         try:
             array = np.asarray(moments)
             if array.dtype.kind in "iuf" and (self.origin is None or not (abs(array) > _LATEST).any()):
@@ -43,7 +43,7 @@ class Clock:
         raise FdejaxError(f"{what} must be given in the data's own time{dates}, not as {moments!r:.60}.")
 
     def _time_of(self, moment: Any) -> float:
-        """A date with no hour, or with the rows' own, stands for that day's row."""
+        """The time of one date. With no hour, or with the rows' own hour, it is the time of that day's row."""
         calendar, text = Calendar(weeks=self.weeks), cell_of(moment)
         if not (span := calendar.span(text)):
             span = calendar.span(text := cell_of(dt.datetime.fromisoformat(text)))
@@ -63,7 +63,7 @@ class CaseData:
     times: np.ndarray
     values: np.ndarray  # (column, time), NaN where missing
     coverages: tuple[Coverage | None, ...]  # None for a column that counts nothing over a window
-    period: Step | None  # the week or month that a row names
+    period: Spacing | None  # the week or month that a row names
     intervals: tuple[float, ...]  # each column's usual spacing, or the length that was given
     rule: Any  # `interval`, as it was given
     t0: float
@@ -101,7 +101,7 @@ class CaseData:
         return times
 
     def coordinates(self, times: np.ndarray) -> dict[str, Any]:
-        """Those of a dataset with rows at these times."""
+        """The coordinates of a dataset with rows at these times."""
         coords: dict[str, Any] = {"time": times}
         coords |= {} if self.origin is None else {"date": ("time", self.dates(times))}
         if self.period is not None:
@@ -166,7 +166,7 @@ def case_data(cases: Any, columns: Sequence[Any], t0: Any, interval: Any, has_to
     return data
 
 
-def _closes(times: np.ndarray, period: Step | None) -> np.ndarray:
+def _closes(times: np.ndarray, period: Spacing | None) -> np.ndarray:
     return times if period is None else period.after(times)
 
 

@@ -59,7 +59,7 @@ def _difference(ours: list[tuple[list[float], list[float]]], theirs: list[tuple[
     for (values, times), (other_values, other_times) in zip(ours, theirs, strict=True):
         if values != other_values:
             return "their values differ"
-        # Nor does its unit: one model may run in weeks, and the other in days.
+        # The unit of time does not matter: one model may run in weeks, and the other in days.
         if not np.allclose(np.multiply(times, other_times[-1]), np.multiply(other_times, times[-1]), rtol=1e-6):
             return "their times differ"
     return ""

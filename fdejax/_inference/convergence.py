@@ -1,4 +1,4 @@
-"""Searching on from a best point that is not yet an optimum, until it is one."""
+"""Continues a search whose best point is not yet a local optimum."""
 
 import numpy as np
 from scipy import optimize
@@ -8,7 +8,7 @@ from fdejax._inference.objective import Objective
 from fdejax._inference.quasi_newton import Iterates
 from fdejax._inference.search import BETTER, NONE_HELD, refine
 
-_MOST_ROUNDS = 10  # of a simplex search and a descent
+_MOST_ROUNDS = 10  # each is a simplex search followed by a quasi-Newton descent
 
 
 class NoOptimumError(FdejaxError):
@@ -16,7 +16,7 @@ class NoOptimumError(FdejaxError):
 
 
 def converged(objective: Objective, ends: Iterates, held: np.ndarray = NONE_HELD) -> Iterates:
-    """The `ends` of a search, with a local optimum as the first."""
+    """The `ends` of a search, with the first moved on to a local optimum. Raises `NoOptimumError` if that fails."""
     best, held = ends.take(slice(1)), np.broadcast_to(held, ends.points.shape[1])
     for _ in range(_MOST_ROUNDS):
         if best.predicted_fall[0] < BETTER:
@@ -24,7 +24,7 @@ def converged(objective: Objective, ends: Iterates, held: np.ndarray = NONE_HELD
         point, is_enclosed = _simplex(objective, best, held)
         before, best = best.evaluation.cost[0], refine(objective, np.vstack([point, best.points]), held).take(slice(1))
         if before - best.evaluation.cost[0] < BETTER:
-            # At a kink the slope goes on promising a fall, though every way leads up.
+            # At a kink the gradient still predicts a fall, though the cost rises in every direction.
             best = best._replace(predicted_fall=np.zeros(1)) if is_enclosed else best
             break
     if not best.predicted_fall[0] < BETTER:
@@ -37,7 +37,7 @@ def converged(objective: Objective, ends: Iterates, held: np.ndarray = NONE_HELD
 
 
 def _simplex(objective: Objective, best: Iterates, held: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Where a Nelder-Mead search, which needs no slopes, ends; and whether it closed in with no failure beside it."""
+    """The end of a Nelder-Mead search from `best`, and whether it converged with no failed solution nearby."""
     point, costs = best.points[0].copy(), []
     start = point[~held]
 
@@ -47,7 +47,7 @@ def _simplex(objective: Objective, best: Iterates, held: np.ndarray) -> tuple[np
         costs.append(objective.costs(point.clip(0, 1)[None])[0] + 1e3 * np.abs(point - point.clip(0, 1)).sum())
         return min(costs[-1], 1e300)
 
-    # Each edge is a standard error long, along an axis of the information.
+    # Each edge lies along an eigenvector of the information, and is one standard error long, or 0.1 at most.
     curvatures, axes = np.linalg.eigh(best.evaluation.information[0][np.ix_(~held, ~held)])
     simplex = np.vstack([start, start + (axes / np.sqrt(np.maximum(curvatures, 100))).T])
     options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": BETTER / 50, "adaptive": len(start) > 2}

@@ -18,7 +18,7 @@ _STRONGEST = 0.99  # at 1 the errors have no stationary distribution
 
 
 def with_correlations(box: Box, columns: Sequence[str], likelihood: str) -> Box:
-    """Each of these columns' φ as a further free parameter. A negative one could make a count's mean negative."""
+    """The box with a φ for each of these columns. For counts φ ≥ 0, or a mean could become negative."""
     ones = np.ones(len(columns))
     return Box(
         (*box.names, *map(correlation_name, columns)),
@@ -29,7 +29,7 @@ def with_correlations(box: Box, columns: Sequence[str], likelihood: str) -> Box:
 
 
 def errors_of(likelihood: str, counts: Any, means: Any) -> Any:
-    """The part of each count that carries over."""
+    """The errors that carry over: absolute for normal noise, and relative for counts."""
     return counts - means if likelihood == "normal" else (counts - means) / (abs(means) + 1)
 
 
@@ -39,12 +39,12 @@ def leaning(likelihood: str, means: Any, carried: Any) -> Any:
 
 
 class Lags(NamedTuple):
-    """The arrays are (column, time). The methods take NumPy's or JAX's arrays, with any leading axes."""
+    """Links each count to the one before. Fields are (column, time). Methods take NumPy or JAX arrays, batched too."""
 
     counts: np.ndarray  # 0 where missing
     is_present: np.ndarray
     previous: np.ndarray  # the row of the value before
-    gaps: np.ndarray  # to it, in intervals; 0 if there is none
+    gaps: np.ndarray  # the distance to that row, in intervals; 0 if there is none
 
     @classmethod
     def of(cls, data: CaseData) -> "Lags":
@@ -61,13 +61,13 @@ class Lags(NamedTuple):
         return values[..., np.arange(len(self.previous))[:, None], self.previous]
 
     def shares(self, phi: Any) -> Any:
-        """Of the error before, that each row takes over. The last axis of `phi` is the column."""
+        """The share φⁿ of the previous error that each row takes over. The last axis of `phi` is the column."""
         return (self.gaps > 0) * phi[..., None] ** np.maximum(self.gaps, 1)
 
     def narrowing(self, likelihood: str, phi: Any) -> Any:
         """The geometric mean, over a column's rows, of the share of σ that is left once the row before is known.
 
-        It is 1 for counts, whose k is already that of what is left.
+        It is 1 for counts, whose k already describes the noise given the row before.
         """
         if likelihood != "normal":
             return np.ones(phi.shape)

@@ -65,7 +65,7 @@ def forecast_dataset(optimum: Optimum, times: np.ndarray, band: Band) -> xr.Data
         for column, name in enumerate(names)
         for suffix, rows in zip(("", "_low", "_high"), band, strict=True)
     }
-    # As an attribute, so that the dataset stays a table with one dimension.
+    # The past is stored as an attribute, so that the dataset stays a table with one dimension.
     past = {"time": data.times, "columns": names, "observed": data.values, "fitted": optimum.means}
     return xr.Dataset(variables, coords, {"data": to_json(past)})
 
@@ -88,7 +88,7 @@ def _predictive_band(optimum: Optimum, times: np.ndarray, curve: np.ndarray) -> 
 
 
 def _widening(optimum: Optimum) -> np.ndarray:
-    """The factor on each count's variance for the errors that it takes over. A normal σ includes them already."""
+    """The factor by which carried-over errors raise each count's variance. A normal σ includes them already."""
     objective, factors = optimum.objective, np.ones_like(optimum.means)
     if objective.likelihood != "normal" and objective.is_correlated:
         means, own = np.maximum(optimum.means, SMALLEST_MEAN), optimum.deviations**2

@@ -21,14 +21,14 @@ from fdejax._inference.search import BETTER
 from fdejax._inference.whole_steps import is_whole
 
 _ON_BOUND = 1e-7  # in the unit cube: the size of a finite difference, below which nothing is resolved
-_SETTLED = 1e-3  # a fall in cost that is still predicted, for a start that is to count as another optimum
+_SETTLED = 1e-3  # a start counts as another optimum only if its predicted fall in cost is below this
 _DISTINCT = 5**2  # two optima are different if five standard errors apart
 _IDLE = 0.1  # across its whole range, such a parameter moves the means by a tenth of the noise
 _SINGULAR = 1e-9  # an eigenvalue of the information's correlation form that is lost in the differences' error
 _CORRECTIONS = 0.02  # the share of its rise by which a running total may fall, as agencies correct it
 _CORRELATED = 0.3  # a lag-one correlation that makes intervals too narrow by a quarter
 _MATTERS = 0.2  # a correlation that widens intervals by a fifth
-_SHORT = 10  # pairs of rows to spare, below which a φ costs most of what the data tell
+_SHORT = 10  # with fewer pairs of rows to spare, estimating φ uses up most of the data's information
 _COLLINEAR = 1e-3  # an eigenvalue of the information's correlation form: for two parameters, |r| above 0.999
 
 
@@ -40,7 +40,7 @@ class Optimum:
     ends: Iterates
     means: np.ndarray  # (column, time)
     jacobian: np.ndarray  # (parameter, column, time)
-    finer_means: np.ndarray  # at half the step, or by adaptive steps
+    finer_means: np.ndarray  # the means at half the step, or with adaptive steps
     status: Status  # of that finer solution
 
     @classmethod
@@ -86,7 +86,7 @@ class Optimum:
 
     @property
     def shown_correlations(self) -> dict[int, float]:
-        """Column -> a first guess at φ, for each that is taken for independent and whose residuals say otherwise."""
+        """Column -> a first guess at φ, for each column that has no φ yet and whose residuals are correlated."""
         objective, lags, tangent = self.objective, self.objective.lags, self.tangent
         slopes, errors = tangent.whitened(tangent.jacobian), objective.data.values - self.means
         # Fitting takes the smooth part out of the residuals, so even independent errors leave them anticorrelated.
@@ -110,7 +110,7 @@ class Optimum:
 
     @property
     def stuck_delays(self) -> list[int]:
-        """The places in the box of those that lie in a kink, at a whole number of steps."""
+        """The indices in the box of the delays that have stuck in a kink, at a whole number of steps."""
         objective, box = self.objective, self.objective.box
         rows = enumerate(zip(box.names, box.values(self.best.points), box.low, box.high, strict=True))
         return [
@@ -124,7 +124,7 @@ class Optimum:
 
     @property
     def coarseness(self) -> float:
-        """Above 1, the solver's error matters: it could move an estimate by a third of its standard error."""
+        """The solver's error, scaled so that above 1 it could move an estimate by a third of its standard error."""
         present = ~np.isnan(self.objective.data.values)
         error = 2 * np.abs(self.finer_means - self.means)[present]
         relative = relative_error(self.objective.data, self.means, self.finer_means)
@@ -135,7 +135,7 @@ class Optimum:
 
 
 def _is_shown(correlation: float, pairs: float, may_be_negative: bool) -> bool:
-    """To miss a correlation that matters is worse than to take one in vain. To miss a negative one does little harm."""
+    """Whether a correlation earns a φ. The bar is low for a large positive one, which does most harm if missed."""
     score = correlation * np.sqrt(pairs)
     if correlation < 0 or pairs < _SHORT:
         return abs(score) > 2.576 and (correlation > 0 or may_be_negative)

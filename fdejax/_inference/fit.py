@@ -31,8 +31,8 @@ from fdejax._sweep.progress import progress_bar
 
 _MISLEADING = 20  # a coarseness at which the search may have found the wrong basins
 _MOST_SCANS = 8  # a safeguard: nearly every fit needs one
-_MOST_SMOOTHED = 3  # delays. Each makes four solutions of one
-_MOST_STEPS = 1 << 14  # that the step is refined to unasked: beyond, adaptive steps cost less
+_MOST_SMOOTHED = 3  # delays. Each one multiplies the number of solves by four
+_MOST_STEPS = 1 << 14  # the default step is refined up to so many steps. Beyond, adaptive steps cost less
 
 
 @entry_point
@@ -62,7 +62,7 @@ def fit(
         observe: Column -> its mean: an expression such as `"rho*I"`, in which `increment(e)` is the change of e over
             a row, and `incidence(e)` is the increment of C, where D^α C = e.
         free: Parameter -> its inclusive bounds (low, high).
-        params: Values in place of the model's defaults. That of a free parameter is one of the points tried.
+        params: Values in place of the model's defaults. A free parameter's value is one of the points tried.
         likelihood: The negative binomial has variance m + m²/k. Each column's σ or k is estimated too.
         t0: The data's time, or a date, at which the model starts. By default, one interval before the first row,
             or where the week or month that the row covers begins.
@@ -70,7 +70,7 @@ def fit(
             week or a month covers that. "since_last" is the time since the column's last count, or since `t0`, and
             "since_row" that since the row before, blank or not. A dict gives it by column.
         starts: The number of local searches. By default 32, or 64 for more than four free parameters.
-        seed: Of the points that the starts are picked from.
+        seed: The seed of the random points that the starts are picked from.
         step: The solver's step. By default it is refined until its error is small against the noise, and
             a model that is too hard for that gets adaptive steps.
         method: As for `solve`.
@@ -92,7 +92,7 @@ def fit(
     starts = default_starts(len(guess)) if starts is None else whole_number(starts, "starts", 1, 1 << 14)
     seed = whole_number(seed, "seed", 0)
     with progress_bar(ROUNDS, "fit", progress, unit="rounds") as bar:
-        # Two fixed steps can miss the same pulse or damp the same cycle, so adaptive steps judge a default one.
+        # Two fixed steps can miss the same pulse or damp the same cycle, so adaptive steps check the default step.
         at = functools.partial(Optimum.at, is_checked_adaptively=step is None)
 
         def resolved(optimum: Optimum) -> Optimum:
@@ -206,12 +206,12 @@ def observed(
 
 
 def usual_step(data: CaseData) -> float:
-    """A power of two puts the rows on the solver's grid."""
+    """The default first step: the interval over a power of two, which puts the rows on the solver's grid."""
     return data.interval / 2 ** math.ceil(math.log2(data.interval / data.duration * max(512, 2 * len(data.times))))
 
 
 def _correlated(optimum: Optimum, shown: Mapping[int, float]) -> tuple[Objective, Iterates]:
-    """The objective with the φ of these columns, and its optima below the present ones."""
+    """The objective with a φ for each of these columns, and its local optima, searched from the present ones."""
     objective, ends = optimum.objective.with_correlations(list(shown)), optimum.ends
     guess = objective.box.points(np.append(optimum.objective.box.values(ends.points[0]), list(shown.values())))
     points = np.tile(guess, (len(ends.points), 1))
@@ -234,7 +234,7 @@ def _smoother(optimum: Optimum) -> Objective | None:
 
 
 def _finer(optimum: Optimum) -> Objective | None:
-    """The objective at a step that should be fine enough, or with adaptive steps. None if the present one is."""
+    """The objective at a step that should be fine enough, or with adaptive steps. None if no change is needed."""
     objective = optimum.objective
     steps = objective.data.duration / objective.step
     if optimum.coarseness <= 1 or objective.is_adaptive:

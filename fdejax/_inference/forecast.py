@@ -14,15 +14,15 @@ from fdejax._inference.likelihoods import LARGEST_K, SMALLEST_MEAN
 from fdejax._inference.objective import Objective
 from fdejax._inference.quasi_newton import Iterates
 
-_REPLICATES = 8  # of the noise, for each draw of the parameters: it is far cheaper than a solution
-_CELLS = 32  # across the plausible range of k
-_NEGLIGIBLE = 12  # a fall in log-density
-_LARGEST_MEAN = 1e18  # that NumPy's Poisson generator takes
-_VISIBLE = 0.1  # of the band's width: a solver's error that would show
+_REPLICATES = 8  # draws of the noise for each draw of the parameters, since noise is far cheaper than a solution
+_CELLS = 32  # the plausible range of k is cut into so many cells
+_NEGLIGIBLE = 12  # a k whose log-density is this far below the best is not plausible
+_LARGEST_MEAN = 1e18  # NumPy's Poisson generator takes no mean far above this
+_VISIBLE = 0.1  # a solver's error shows if it exceeds this share of the band's width
 
 
 class Band(NamedTuple):
-    """Each is (column, time)."""
+    """The mean of new counts and the ends of their interval, each with the axes (column, time)."""
 
     mean: np.ndarray
     low: np.ndarray
@@ -49,7 +49,7 @@ def forecast(optimum: Optimum, points: np.ndarray, times: np.ndarray, tails: tup
 
 
 def simulated_counts(objective: Objective, at: Iterates, count: int, seed: int) -> np.ndarray:
-    """So many data sets (column, time) from the model at one point, with the data's own gaps."""
+    """`count` data sets (column, time) from the model at one point, with the data's own gaps."""
     data, lags, random = objective.data, objective.lags, np.random.default_rng([seed, 2])
     means, phi = objective.predict(at.points, data.windows), objective.correlations(at.points)
     spread = at.evaluation.dispersion / lags.narrowing(objective.likelihood, phi)
@@ -62,7 +62,7 @@ def simulated_counts(objective: Objective, at: Iterates, count: int, seed: int) 
 
 
 class _Noise(NamedTuple):
-    """One column's. Its arrays are (draw,), and those of errors are (replicate, draw)."""
+    """One column's noise model. Its arrays have the axis (draw,), and arrays of errors have (replicate, draw)."""
 
     likelihood: str
     dispersion: np.ndarray
@@ -70,11 +70,11 @@ class _Noise(NamedTuple):
     random: np.random.Generator
 
     def at(self, key: list[int], time: float) -> "_Noise":
-        """With random numbers of this time's own, so that its band does not depend on which others are asked for."""
+        """A copy with a generator seeded by `time`, so that a time's band does not depend on the others asked for."""
         return self._replace(random=np.random.default_rng([*key, int(np.float64(time + 0.0).view(np.uint64))]))
 
     def expected(self, means: np.ndarray, before: np.ndarray | None) -> np.ndarray:
-        """`before` holds the errors of the row before, if it has any bearing."""
+        """The expected counts, given the errors `before` of the previous row. None means that no error carries over."""
         return means if before is None else leaning(self.likelihood, means, self.phi * before)
 
     def counts(self, means: np.ndarray, before: np.ndarray | None) -> np.ndarray:
@@ -88,7 +88,7 @@ class _Noise(NamedTuple):
         return np.where(np.isfinite(expected), drawn, np.nan)
 
     def band(self, means: np.ndarray, before: np.ndarray | None, tails: tuple[float, float]) -> tuple[float, ...]:
-        """All NaN if the solutions that failed could fill a tail."""
+        """The mean and the two quantiles of new counts. All are NaN if the solutions that failed could fill a tail."""
         counts, expected = self.counts(means, before), self.expected(means, before)
         if (~np.isfinite(counts)).mean() > tails[0]:
             return np.nan, np.nan, np.nan
@@ -102,7 +102,7 @@ def _carried(
 ) -> dict[int, np.ndarray | None]:
     """For each of the times, the errors one interval earlier.
 
-    They are simulated row by row: up to the last count as in a new outbreak, and from there on from its own error.
+    They are simulated row by row: from scratch up to the last count, and after it from that count's own error.
     """
     data, likelihood = objective.data, objective.likelihood
     last, interval = np.flatnonzero(~np.isnan(data.values[column]))[-1], data.intervals[column]
@@ -121,7 +121,7 @@ def _carried(
 
 
 def _dispersions(likelihood: str, counts: np.ndarray, means: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """A σ or k for each row of `means`, in proportion to its likelihood: evenly in log σ, or in 1/√k."""
+    """Draw a σ or k for each row of `means`, from its likelihood and a prior that is flat in log σ or in 1/√k."""
     if likelihood == "poisson":
         return np.full(len(means), np.inf)
     if likelihood == "normal":
@@ -138,7 +138,7 @@ def _dispersions(likelihood: str, counts: np.ndarray, means: np.ndarray, random:
     plausible = np.flatnonzero((log_density(wide, means[:_CELLS]) > -_NEGLIGIBLE).any(axis=1))
     edges = np.linspace(wide[max(plausible[0] - 1, 0)], wide[min(plausible[-1] + 1, len(wide) - 1)], _CELLS + 1)
     heights = log_density((edges[1:] + edges[:-1]) / 2, means)
-    cells = np.argmax(heights + random.gumbel(size=heights.shape), axis=0)  # each in proportion to its density
+    cells = np.argmax(heights + random.gumbel(size=heights.shape), axis=0)  # picks a cell by its density
     return random.uniform(edges[cells], edges[cells + 1]) ** -2.0
 
 

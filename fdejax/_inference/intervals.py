@@ -1,11 +1,9 @@
-"""How far each profile must fall at the ends of a 95% interval, and the profiles that are walked that far.
+"""Calibrates 95% intervals: finds how far each profile must fall at their ends, and walks the profiles that far.
 
-How much less the data tell than the likelihood says, through correlation that the likelihood leaves out.
-
-It lets a row take over a share of the error before, and takes the columns for independent. But fresh noise on top of a
-slow drift hides how long the drift lasts, and columns may stray together. The estimates are still sound then, but their
-variance is larger. Each is a weighted sum of the errors, so its variance follows from the errors' own covariance. The
-way in which that is estimated here is our own.
+The drop allows for correlation that the likelihood leaves out. The likelihood lets a row take over a share of the error
+before, and takes the columns for independent. But fresh noise on top of a slow drift hides how long the drift lasts,
+and columns may stray together. The estimates are still sound then, but their variance is larger. Each estimate is a
+weighted sum of the errors, so its variance follows from their covariance. The way of estimating that is our own.
 """
 
 from collections.abc import Callable
@@ -22,11 +20,11 @@ from fdejax._inference.regularity import NEGLIGIBLE, Tangent
 from fdejax._inference.search import scan
 
 _DRIFTS = np.linspace(0.025, 0.975, 20)  # lag-one correlations that the drift may have
-_SHARES = np.linspace(0.1, 1, 10)  # of the errors' variance, that the drift may have
-_SHOWN = 2.576  # standard errors, from which two columns count as correlated
-_FEWEST = 10  # rows to spare, below which residuals tell nothing more
+_SHARES = np.linspace(0.1, 1, 10)  # shares of the errors' variance that the drift may have
+_SHOWN = 2.576  # two columns count as correlated from so many standard errors on
+_FEWEST = 10  # with fewer rows to spare, the residuals show no further correlation
 
-_DOUBTFUL = 3.5  # times the drop: enough for 200 independent chances to fit the noise
+_DOUBTFUL = 3.5  # a value this many drops down may still be true: enough for 200 independent chances to fit the noise
 _SIMULATIONS, _RANK = 99, 95  # one more ratio is below the 95th of 99 with a probability of exactly 95%
 
 
@@ -34,7 +32,7 @@ def inflation(best: Tangent) -> np.ndarray:
     """For each coordinate of the cube, the true variance of its estimate over that which the likelihood gives."""
     objective, is_present = best.objective, best.objective.lags.is_present
     slopes, residuals = best.whitened(best.jacobian), best.whitened(objective.data.values - best.means)
-    weights = np.tensordot(best.covariance, slopes, 1)  # of each whitened error in each estimate
+    weights = np.tensordot(best.covariance, slopes, 1)  # the weight of each whitened error in each estimate
     phi, factors = objective.correlations(best.at.points), np.ones(len(best.at.points))
     variances = np.einsum("pct,cd,pdt->p", weights, _between_columns(residuals, is_present), weights)
     plain = np.maximum((weights**2).sum(axis=2), 1e-300)
@@ -60,7 +58,7 @@ def _between_columns(residuals: np.ndarray, is_present: np.ndarray) -> np.ndarra
 
 
 def _for_a_drift(residuals: np.ndarray, slopes: np.ndarray, weights: np.ndarray, phi: float) -> np.ndarray:
-    """One column's factors, if its errors are an autoregression plus fresh noise and not an autoregression alone.
+    """Each estimate's variance if one column's errors may have fresh noise too, over that for a pure autoregression.
 
     A cosine transform makes such errors nearly independent, with their spectrum for variance. The candidate spectra are
     weighted by their restricted likelihood, and those without fresh noise have half of the weight beforehand.
@@ -89,9 +87,9 @@ def calibrated_profiles(
 ) -> list[Profile]:
     """Every free parameter's profile, with an interval that holds the true value in 95% of data sets.
 
-    The drop is that of χ², times Bartlett's factor and the `inflation`. But a value that it narrowly excludes, and at
-    which the means have turned away from the estimate's, may be the true one, beaten by a far optimum that fits the
-    noise. The drop then comes from data that are simulated at the best such value.
+    The drop is that of χ², times Bartlett's factor and the `inflation`. But the true value may be narrowly excluded,
+    if a far optimum happens to fit the noise. That is suspected where the tangent plane of the means has turned from
+    the estimate's. The drop then comes from data that are simulated at the best such value.
     """
     best = optima.take(0)
     tangent, (scanned, along) = Tangent.of(objective, best), scan(objective, best.points)

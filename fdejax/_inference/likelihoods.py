@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 LIKELIHOODS = ("normal", "poisson", "negative_binomial")
-SMALLEST_MEAN = 1e-10  # of a count: any lower mean is taken as this, so that the likelihood stays finite
+SMALLEST_MEAN = 1e-10  # any lower mean of a count is taken as this, so that the likelihood stays finite
 LARGEST_K = 1e9  # as good as Poisson
 
 _LOG_KS = np.linspace(math.log(1e-3), math.log(LARGEST_K), 13)  # one for each decade
@@ -58,8 +58,8 @@ def evaluate(likelihood: str, means: Array, perturbed: Array, offsets: Array, co
 
 
 def log_density(likelihood: str, y: Array, means: Array, present: Array, dispersion: Array | None) -> Array:
-    """The log-likelihood of the counts (column, time), for autodiff. Without a `dispersion`, each column's best."""
-    if dispersion is None:  # its own change adds nothing to a first derivative, since it is at an optimum
+    """The log-likelihood of the counts (column, time), for autodiff. `dispersion` defaults to the best one."""
+    if dispersion is None:  # the best dispersion is an optimum, so its change adds nothing to a first derivative
         terms = _normal if likelihood == "normal" else _counts
         dispersion = terms(likelihood, y, jax.lax.stop_gradient(means), present)[3][:, 0]
     spread, m = dispersion[:, None], jnp.maximum(means, SMALLEST_MEAN)
@@ -119,7 +119,7 @@ def _cost_in_k(y: Array, m: Array, k: Array) -> Array:
 
 
 def _slopes_in_log_k(y: Array, m: Array, k: Array) -> tuple[Array, Array]:
-    """The first two derivatives of `_cost_in_k`, written out because that compiles several times faster."""
+    """The first two derivatives of `_cost_in_k` in log k, written out because that compiles several times faster."""
 
     def series(x: Array) -> tuple[Array, Array]:  # ψ(x) - log x, and its derivative
         r = 1 / x

@@ -39,8 +39,8 @@ def log_likelihood(
 ) -> Callable[..., Array]:
     """The function `f(params, dispersion=None, autocorrelation=None)` = Σ log p(count | mean(params)).
 
-    It has all constants, as `Fit.log_likelihood` does, and works under `jax.jit`, `jax.vmap` and `jax.grad`. It is -∞
-    where the solution fails. So it is for an invalid value under those, while a direct call raises an error. The
+    `f` has all constants, as `Fit.log_likelihood` does, and works under `jax.jit`, `jax.vmap` and `jax.grad`. It is -∞
+    where the solution fails. An invalid value gives -∞ under those transformations, and an error in a direct call. The
     arguments are those of `fit`, and with no `step` each run meets a tolerance of 1e-6. A given step is not checked.
 
     The function's `params` replace the model's defaults. `dispersion` is σ or k, and `autocorrelation` the lag-one
@@ -90,7 +90,7 @@ def log_likelihood(
 
 
 def _by_column(given: Any, columns: tuple[str, ...], what: str, low: float, high: float) -> Array:
-    """A value for each column. One that is traced is NaN unless it lies strictly between `low` and `high`."""
+    """A value for each column, strictly between `low` and `high`. One outside is an error, or NaN if it is traced."""
     if isinstance(given, Mapping):
         if set(given) != set(columns):
             raise FdejaxError(f"{what} must give the columns {list(columns)}, not {list(given)}.")

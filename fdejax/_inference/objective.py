@@ -48,12 +48,12 @@ class ProgramInputs(NamedTuple):
     fixed: Mapping[str, Any]
     solver_inputs: Any
     times: Any  # on the model's clock
-    places: Any  # in `times`, of each row's own time, of where each column's window opens, and of where they close
+    places: Any  # indices into `times`: the rows' own times, each column's window openings, and the window closes
 
 
 @dataclass(frozen=True)
 class Means:
-    """All that is static in a fit, as a pure JAX function of the free parameters' values (lane, parameter)."""
+    """The columns' means as a pure JAX function of the free parameters (lane, parameter). Its fields are static."""
 
     kernel: Kernel
     observations: tuple[Observation, ...]
@@ -88,7 +88,7 @@ class Objective:
     rows: int | None = None  # if given, only so many leading rows count, and the solver stops there
     stride: int = 1  # the solver takes so many steps as one, on the same program
     backend: str = "auto"
-    correlated: tuple[int, ...] = ()  # the columns whose autocorrelation is estimated. The box ends with those
+    correlated: tuple[int, ...] = ()  # the columns whose autocorrelation is estimated. Their φ come last in the box
     smoothed: tuple[int, ...] = ()  # the delays, by their place in the box, that are solved at whole steps alone
     is_adaptive: bool = False  # each run then chooses its steps, and a shorter `step` stands for a tighter tolerance
     is_step_given: bool = False
@@ -98,7 +98,7 @@ class Objective:
 
     @property
     def free(self) -> tuple[str, ...]:
-        """The free parameters that are the model's."""
+        """The model's free parameters, without the φ."""
         return self.box.names[: len(self.box.names) - len(self.correlated)]
 
     @property
@@ -128,7 +128,7 @@ class Objective:
         return phi
 
     def as_independent(self, means: np.ndarray, values: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
-        """The means that the likelihood sees: with correlated errors, each row's given the row before."""
+        """The means that the likelihood sees: with correlated errors, each is conditional on the row before."""
         if not self.is_correlated:
             return means
         count, lags = len(self.data.times), self.lags
@@ -156,7 +156,7 @@ class Objective:
         return self.costs_of_leading(points, [self.rows])[0]
 
     def costs_of_leading(self, points: np.ndarray, cuts: Sequence[int | None]) -> list[np.ndarray]:
-        """For each cut, the cost of so many leading rows. All come from one solve a point."""
+        """For each n in `cuts`, the cost of the first n rows. One solve for each point serves all cuts."""
         unit, tables = np.ones((len(self.box.names), self._group)), [self._leading(cut) for cut in cuts]
 
         def of_means(means: np.ndarray) -> list[Array]:
@@ -183,7 +183,7 @@ class Objective:
 
     def predict(self, points: np.ndarray, windows: Windows, step: float | None = None) -> np.ndarray:
         """At one point or several, the means (column, time) of rows with any windows."""
-        # A step that we chose was tried on the data's span alone, so later rows get adaptive ones.
+        # The default step was checked only over the data's span, so later rows get adaptive steps.
         is_later = (windows.closes - self.data.t0 > self.data.duration) & (not self.is_step_given)
         values, size = self.box.values(np.atleast_2d(points)), self._counts.shape[1]
         means = np.empty((len(values), len(self.data.columns), len(windows.times)))
@@ -205,7 +205,7 @@ class Objective:
         means = np.ones((1 + free, self._group, *counts.shape))
         with ThreadPoolExecutor(1, thread_name_prefix="fdejax") as pool:
             pool.submit(for_another_thread(self._likelihood), means[0], means[1:], np.ones((free, self._group)), counts)
-            yield  # an error there comes again at the first real call
+            yield  # an error in that thread is raised again by the first real call
 
     def _likelihood(self, means: np.ndarray, perturbed: np.ndarray, offsets: np.ndarray, counts: Array) -> Any:
         return run_compiled(evaluate, (self.likelihood,), (means, perturbed, offsets, counts), _LIKELIHOOD_OPTIONS)
@@ -240,11 +240,11 @@ class Objective:
     def _program(self, windows: Windows, horizon: float, step: float) -> tuple[Means, ProgramInputs]:
         """The program and its inputs for the means of rows with these windows. The horizon is on the model's clock.
 
-        The kernel reaches the horizon at half the fit's step, so one is compiled for all uses.
+        The batch function is sized to reach the horizon at half the fit's step, so one compilation serves all uses.
         """
         padding = self._counts.shape[1] - len(windows.times)
         moments = np.pad(np.maximum(np.vstack(windows) - self.data.t0, 0), ((0, 0), (0, padding)), mode="edge")
-        # Each output costs the solver time, so one serves for all that coincide: a row's time, opening and close.
+        # Each output costs the solver time, so rows' times, openings and closes that coincide share one.
         distinct = np.unique(moments, axis=0)
         sources = (moments[:, None] == distinct).all(axis=2).argmax(axis=1)
         ts, places = np.sort(distinct, None), np.argsort(np.argsort(distinct, None)).reshape(distinct.shape)[sources]
@@ -280,7 +280,7 @@ class Objective:
 
     @functools.cached_property
     def device(self) -> Any:
-        """A fit is a long chain of small batches, so it runs on the cores unless the user picks a device."""
+        """The CPU, unless the user picks a device, since a fit is a long chain of small batches."""
         with on_cores():
             return devices()[0]
 

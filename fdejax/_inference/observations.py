@@ -79,7 +79,7 @@ def _take_out_calls(text: str, stem: str, where: str) -> tuple[str, Sequence[tup
 
 
 def _state_of_the_same_order(model: Model, flow: str, where: str) -> str:
-    """A flow is counted at the order of the state that it infects, or else of the states that it reads."""
+    """A state whose order the flow's total takes: the state that it infects, or else one that it reads."""
     scope, system = model._definition.scope(), model._system
     formula = scope.compile_whole(scope.cases_of(flow, where), Reads.PAST)
     if system.has_one_order:

@@ -1,7 +1,7 @@
 """Profile likelihoods: each parameter is walked down and up from the optimum, all in one batch.
 
 An interval holds the values whose profile is within a given drop of the maximum, as in Raue et al. (2009). Each step
-starts from the last, so that the walk follows a curved ridge. It is measured in the root of the deviance,
+starts from the last, so that the walk follows a curved ridge. Steps are measured in the root of the deviance,
 z = √(2 Δcost), as Bates and Watts (1988) do for least squares. That is nearly linear in the parameter, and the
 constrained optimum's gradient gives its slope. The two starts of a step and the walks from other optima are our own.
 """
@@ -17,7 +17,7 @@ from fdejax._inference.quasi_newton import Iterates, bounded_step, minimize
 Z_95 = 1.959963984540054  # its square is the 95% point of χ² with one degree of freedom
 DROP_95 = Z_95**2 / 2
 _TOP = 2.8  # the z at which a walk ends: the 99.5% level, a little beyond what the picture marks
-_RISE = 0.5  # of z in one step, so that four steps reach the interval's end
+_RISE = 0.5  # the rise of z in one step, so that four steps reach the interval's end
 _LONGEST_STEP = 0.1  # in the unit cube, so that a flat profile still has ten points
 _CLOSE = 1e-3  # in z: an interval's end is right to a thousandth of a standard error
 _MOST_ROUNDS = 80  # a safeguard: eight times the steps that cross the cube
@@ -29,11 +29,11 @@ class Profile(NamedTuple):
     points: np.ndarray
     costs: np.ndarray
     ends: tuple[float, float]
-    drop: float  # of the log-likelihood at those ends
+    drop: float  # how far the log-likelihood has fallen at those ends
 
 
 @dataclass
-class _Walk:
+class _ProfileWalk:
     """One parameter's constrained optima, from an optimum in the direction `sign`. `lowest` is the best cost."""
 
     index: int
@@ -42,7 +42,7 @@ class _Walk:
     factor: float  # the interval's drop, over that of χ²
     path: list[Iterates]
     is_outward: bool = True  # or else it goes from another optimum back towards the best
-    end: float = np.nan  # of the interval
+    end: float = np.nan  # the interval's end on this side, once it is reached
     limit: float = _LONGEST_STEP
     finished: bool = False
     misses: int = 0
@@ -116,12 +116,12 @@ def profiles(
 ) -> list[Profile]:
     """Every free parameter's profile, with an interval that spans all values within its drop of the maximum.
 
-    So other optima that are within it are walked from too, and so are the `scanned` points that lie beyond the ends.
-    Each of those has the coordinate `along` held.
+    If another optimum or a `scanned` point is within the drop but beyond an end, further walks start from it.
+    `along` gives the coordinate that is held at each scanned point.
     """
     lowest, factors = float(optima.evaluation.cost[0]), drops / DROP_95
     is_settled = optima.predicted_fall <= max(1e-3, optima.predicted_fall[0])
-    walks = [_Walk(i, sign, lowest, factors[i], [optima.take(0)]) for i in range(len(drops)) for sign in (-1, 1)]
+    walks = [_ProfileWalk(i, sign, lowest, factors[i], [optima.take(0)]) for i in range(len(drops)) for sign in (-1, 1)]
     _complete(objective, walks)
     for walk in walks.copy():
         index, sign = walk.index, walk.sign
@@ -130,12 +130,12 @@ def profiles(
         outermost = others.take(int(np.argmax(sign * others.points[:, index])))
         reached = walk.path[-1].points[index] if np.isnan(walk.end) else walk.end
         if sign * (outermost.points[index] - reached) > 0:
-            walks += [_Walk(index, way, lowest, walk.factor, [outermost], way == sign) for way in (sign, -sign)]
+            walks += [_ProfileWalk(index, way, lowest, walk.factor, [outermost], way == sign) for way in (sign, -sign)]
     _complete(objective, walks)
     return [_joined([walk for walk in walks if walk.index == index]) for index in range(len(drops))]
 
 
-def _complete(objective: Objective, walks: list[_Walk]) -> None:
+def _complete(objective: Objective, walks: list[_ProfileWalk]) -> None:
     """Take all the walks to their ends, in one batch."""
     for _ in range(_MOST_ROUNDS):
         going = [walk for walk in walks if not walk.finished]
@@ -149,7 +149,7 @@ def _complete(objective: Objective, walks: list[_Walk]) -> None:
 
 
 def filled_in(objective: Objective, found: list[Profile], count: int) -> list[Profile]:
-    """Each profile with at least so many points. The new ones start on the lines between the old."""
+    """The profiles, filled in to at least `count` points each. New points start on the lines between the old."""
     guesses = []
     for points, *_ in found:
         pieces = -(-(count - 1) // max(len(points) - 1, 1))
@@ -175,7 +175,7 @@ def _twin_is_ahead(state: Iterates) -> np.ndarray:
     return (state.evaluation.cost[twins] < state.evaluation.cost) & (state.predicted_fall[twins] < 1e-2)
 
 
-def _joined(walks: list[_Walk]) -> Profile:
+def _joined(walks: list[_ProfileWalk]) -> Profile:
     """One parameter's profile, from all its walks."""
     index = walks[0].index
     paths = [(np.array([s.points for s in w.path]), np.array([s.evaluation.cost for s in w.path])) for w in walks]

@@ -22,15 +22,15 @@ def sweep_draws(
     what_if: Mapping[str, Any],
     options: Mapping[str, Any],
 ) -> xr.Dataset:
-    """`what_if` overrides both the draws and the `fixed` parameters."""
+    """Sweep `f` over the draws. `what_if` overrides both the draws and the `fixed` parameters."""
     over = draws.assign({name: xr.full_like(draws[name], x) for name, x in what_if.items() if name in draws})
     params = {name: x for name, x in {**fixed, **what_if}.items() if name not in over}
     return sweep(f, model, over, params=params, **options)
 
 
 def summarized(swept: xr.Dataset, families: np.ndarray, tails: tuple[float, float]) -> xr.Dataset:
-    """A number gives quantiles, and a code or a truth value gives shares. A draw with a fault counts as undefined."""
-    dimension = swept[next(iter(swept))].dims[0]  # a sweep puts its own first
+    """Reduce numbers to quantiles, and codes and truth values to shares. A draw that failed counts as undefined."""
+    dimension = swept[next(iter(swept))].dims[0]  # a sweep puts the draws' dimension first
     coords: dict[Any, Any] = {name: values for name, values in swept.coords.items() if dimension not in values.dims}
     status = swept["status"] if "flag_values" in swept.get("status", xr.DataArray()).attrs else xr.DataArray(0)
     # A negative compartment is the model's fault, and the numbers are still those of its solution.
@@ -63,7 +63,7 @@ def summarized(swept: xr.Dataset, families: np.ndarray, tails: tuple[float, floa
 
 
 def _real_parts(swept: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
-    """Each variable, under a name that is no other's name plus a suffix: `long_run` has I_low, but no I."""
+    """Each variable, split if complex, and renamed if its name is another's plus a suffix such as `_low`."""
     suffixes = ("_low", "_high", "_mc_error", "_infinite", "_undefined", "_share")
     taken = {f"{name}{suffix}" for name in swept for suffix in suffixes}
     for name, label in free_names(map(str, swept), taken).items():

@@ -25,7 +25,7 @@ def tails_of(level: Any) -> tuple[float, float]:
 
 
 def quantile(values: np.ndarray, share: float, families: np.ndarray) -> Quantile:
-    """Along the first axis, leaving out NaN. It is one of the draws, so an infinite one does no harm."""
+    """A quantile along the first axis, ignoring NaN. It is one of the draws, so infinite draws do no harm."""
     ordered, is_defined = np.sort(values, axis=0), ~np.isnan(values)
     count = np.maximum(is_defined.sum(axis=0), 1)
 
@@ -36,14 +36,14 @@ def quantile(values: np.ndarray, share: float, families: np.ndarray) -> Quantile
     below = values <= at(share)
     deviations = (below - below.sum(axis=0) / count) * is_defined
     spread = np.sqrt(np.maximum(_family_squares(deviations, families), share * (1 - share) * count)) / count
-    # Over two deviations on each side, since the gap between a few neighbouring draws is itself noisy.
+    # The error spans two deviations on each side, since the gap between a few neighbouring draws is noisy.
     low, high = at(share - 2 * spread), at(share + 2 * spread)
     with np.errstate(invalid="ignore"):
         return Quantile(at(share), np.where(low == high, 0, (high - low) / 4))
 
 
 def effective_count(points: np.ndarray, families: np.ndarray) -> float:
-    """How many independent draws would place the worst-placed parameter as well."""
+    """The effective sample size of the parameter that mixes worst."""
     ranks = rankdata(points, axis=0) - (len(points) + 1) / 2
     inflation = _family_squares(ranks, families) / np.maximum((ranks**2).sum(axis=0), 1e-300)
     return float(min(len(points) / max(inflation.max(), 1), len(np.unique(points, axis=0))))

@@ -14,7 +14,7 @@ from fdejax._inference.likelihoods import Evaluation
 
 MOST_ITERATIONS = 200  # a safeguard: `converged` goes on from a best start that is still crawling then
 _RESOLUTION = 1e-7  # a relative curvature below which a direction may be flat, and its slope mere rounding
-_SLIGHT = 0.3  # a slope, in log-likelihood for each standard error: that of a point 0.3 of one from its optimum
+_SLIGHT = 0.3  # log-likelihood per standard error: the slope at 0.3 standard errors from an optimum
 _LONGEST_STEP = 0.25  # in the unit cube, so that a start stays in its own basin
 _FIRST_DAMPING = 1e-3  # Marquardt's customary start, against a Hessian with a unit diagonal
 
@@ -89,7 +89,7 @@ def minimize(
             field[moved] = values[better]
         active[lanes] = better | (_fall(old.gradient, hessian, step) > tolerance / 10)
         stalled[lanes] = ~active[lanes] & np.isfinite(new.cost)
-    # A delay or a switch time puts slight kinks in the cost. Where no step helps and the slope is slight, it is one.
+    # A delay or a switch time puts slight kinks in the cost. A stall on a slight slope is taken for an optimum.
     slope = np.where(newton == 0, 0, now.gradient) / _scale(now.information)
     return Iterates(points, now, np.where(stalled & (np.abs(slope).max(axis=1) < _SLIGHT), 0, predicted_fall))
 
@@ -118,7 +118,7 @@ def bounded_step(
 
 
 def _scale(hessian: np.ndarray) -> np.ndarray:
-    """The square root of the diagonal, but enough to damp a parameter that hardly acts."""
+    """The square root of the diagonal, with a floor to damp a parameter that hardly acts."""
     diagonal = np.einsum("lpp->lp", hessian)
     return np.sqrt(np.maximum(diagonal, np.maximum(1e-12 * diagonal.max(axis=1, keepdims=True), 1e-6)))
 
@@ -136,7 +136,7 @@ def _fall(gradient: np.ndarray, hessian: np.ndarray, step: np.ndarray) -> np.nda
 
 
 def _updated(secant: np.ndarray, step: np.ndarray, change: np.ndarray, new: Evaluation) -> np.ndarray:
-    """The secant term, shrunk and then changed least so that the Hessian gives the gradient's change over a step."""
+    """The secant term, shrunk and then given the least update that makes the Hessian match the gradient's change."""
 
     def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.einsum("lp,lp->l", a, b)[:, None, None]

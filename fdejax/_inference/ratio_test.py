@@ -14,9 +14,9 @@ from fdejax._sweep.datasets import attributes
 from fdejax._sweep.progress import progress_bar
 
 _BATCHES = (24, 40, 64, 71)  # 199 data sets in all, so that p can fall to 0.005
-_ENOUGH = 10  # simulated ratios that reach the data's. With so many among 199, p is above 0.05
+_ENOUGH = 10  # stop once so many simulated ratios reach the data's: even among 199, p is then above 0.05
 _BATCH = 100  # data sets, when their number is given
-_CHANCES, _CLEAR = 1000, 1e-3  # independent chances to fit the noise that a bound allows, and a p that needs no more
+_CHANCES, _CLEAR = 1000, 1e-3  # the bound on p allows so many chances to fit the noise. Below _CLEAR it suffices
 _NO_GAIN = 1e-6  # a ratio that is lost in the searches' tolerance
 
 
@@ -63,7 +63,7 @@ def ratio_test(
     simulations: int | None,
     seed: int,
 ) -> RatioTest:
-    """`null` is the best fit with `name` held at `value`, and has these `params`. `lowest` is the best cost of all.
+    """Test `name` = `value`. `null` is the best fit with that value, at `params`; `lowest` is the best cost of all.
 
     The ratio is `inflation` times what it would be with the errors that the likelihood describes.
     """
@@ -94,5 +94,5 @@ def ratio_test(
 
 
 def _p_value(statistic: float, is_on_bound: bool) -> float:
-    """From χ² with one degree of freedom. On a bound, half of its mass is at 0, by Self and Liang (1987)."""
+    """p from χ² with one degree of freedom. On a bound, half of the mass is at 0, by Self and Liang (1987)."""
     return math.erfc(math.sqrt(statistic / 2)) / (2 if is_on_bound else 1) if statistic >= _NO_GAIN else 1.0

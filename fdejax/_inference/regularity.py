@@ -1,7 +1,7 @@
 """Whether the likelihood ratio follows χ² at a point, and by what factor it is too large there.
 
-It follows χ² if the noise is known and the means that the model can give form a plane, as far as the noise reaches.
-Estimating σ, k or φ from few rows scales it up, which Bartlett's factor undoes. Where the means wind, as they do in a
+The ratio follows χ² if the noise is known and the model's possible means form a plane, as far as the noise reaches.
+Estimating σ, k or φ from few rows scales it up, which Bartlett's factor undoes. Where the means curve, as they do in a
 delay that the data hold loosely, each turn is a further chance to fit the noise, and only simulation can tell how many
 there are. The estimate of the factor and all thresholds are our own.
 """
@@ -16,7 +16,7 @@ from fdejax._inference.objective import Objective
 from fdejax._inference.quasi_newton import Iterates
 
 NEGLIGIBLE = 1.1  # a factor below which a test of 5% rejects at most 6.2% of true values
-_LARGEST_SHARE = 0.9  # of the rows, that the estimate of σ or k is taken to lose to the parameters
+_LARGEST_SHARE = 0.9  # the largest share of the rows that the estimate of σ or k is taken to lose to the parameters
 _CONFINED = 12  # the precision of a uniform density on the cube, which is all that the bounds tell
 _CLEAR = 2  # standard errors, beyond which a bound plays no part
 _FEWEST_CASES = 20  # for each free parameter. With fewer, the counts are too coarse for χ²
@@ -39,7 +39,7 @@ class Tangent:
         return cls(objective, at, np.nan_to_num(means), jacobian[: len(objective.free)])
 
     def whitened(self, changes: np.ndarray, phi: np.ndarray | None = None) -> np.ndarray:
-        """Changes of the means (..., column, time), less what each row takes over, in standard deviations."""
+        """Changes of the means (..., column, time), less the part that is carried over, in standard deviations."""
         objective, lags = self.objective, self.objective.lags
         phi = objective.correlations(self.at.points) if phi is None else phi
         shares, changes = lags.shares(phi), np.where(lags.is_present, changes, 0)
@@ -58,7 +58,7 @@ class Tangent:
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """That of the model's free parameters, in the cube."""
+        """The covariance of the estimates of the model's free parameters, in the unit cube."""
         slopes = self.flat(self.jacobian)
         information = slopes @ slopes.T
         return np.linalg.inv(information + np.diag(_CONFINED + 1e-12 * np.diag(information)))
@@ -93,8 +93,8 @@ class Tangent:
     def _excess(self, change: np.ndarray, precision: float) -> tuple[np.ndarray, float]:
         """What one noise parameter adds to the mean ratio of each of the model's parameters, and to its own.
 
-        A unit of it changes their information by `change`, and its own information is `precision`. Fitting the means
-        biases it by `pull / precision`. That bias and its scatter both reach the log of each parameter's variance.
+        The noise parameter has the information `precision`, and a unit of it changes the others' by `change`. Fitting
+        the means biases it by `pull / precision`. Its bias and scatter both enter the log of each parameter's variance.
         """
         covariance = self.covariance
         effects, pull = (
@@ -104,13 +104,13 @@ class Tangent:
         return (effects * pull + effects**2 / 4) / precision, pull**2 / precision
 
     def has_turned(self, jacobians: np.ndarray) -> np.ndarray:
-        """For each Jacobian (point, parameter, column, time), whether it gains or loses a way to move the means."""
+        """For each Jacobian (point, parameter, column, time), whether its span is over 45° from this tangent's."""
         ours, theirs = _directions(self.flat(self.jacobian))[None], _directions(self.flat(jacobians))
         strays = [one - one @ other.swapaxes(1, 2) @ other for one, other in ((theirs, ours), (ours, theirs))]
         return np.linalg.norm(strays, 2, axis=(2, 3)).max(axis=0) > _TURNED
 
     def is_ordinary(self, index: int) -> bool:
-        """Whether the noise is well known and no bound is near, but for one on which the coordinate `index` lies."""
+        """Whether the noise is well known, cases are many, and no bound is near, but for one that `index` lies on."""
         objective, point = self.objective, self.at.points
         columns = list(objective.correlated)
         of_phi = (1 - objective.correlations(point)[columns] ** 2) / objective.lags.is_present[columns].sum(axis=1)

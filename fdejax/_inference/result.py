@@ -35,8 +35,8 @@ from fdejax._sweep.grid import fixed_array
 class Fit:
     """A maximum likelihood fit. It prints as a table, and `fx.plot` draws it.
 
-    Intervals and tests are computed when first asked for. That never changes the estimates. If it finds values that
-    fit significantly better, it raises an error that gives them.
+    Intervals and tests are computed when first asked for. That never changes the estimates. If the work finds values
+    that fit significantly better, it raises an error that gives them.
     """
 
     def __init__(
@@ -89,7 +89,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """True, as `fit` gives only a local optimum. No search can prove that it is the global one."""
+        """Always true: `fit` returns a local optimum or raises an error. No search can prove that it is global."""
         return self._optimum.converged
 
     @property
@@ -106,7 +106,7 @@ class Fit:
     def intervals(self) -> dict[str, tuple[float, float]]:
         """Name -> its 95% interval: the lowest and highest value within its bounds whose profile is near the maximum.
 
-        Near is 1.92 where χ² holds. It is more if σ, k or φ comes from few rows, if far optima could fit the noise,
+        "Near" is within 1.92 where χ² holds, and more if σ, k or φ comes from few rows, if far optima fit the noise,
         or if the errors are more correlated than φ says. An end is NaN if the solution fails before the profile has
         fallen that far.
         """
@@ -114,9 +114,9 @@ class Fit:
         return dict(zip(self._box.names, zip(lows, highs, strict=True), strict=True))
 
     def profile(self, name: str, points: int = 50) -> xr.Dataset:
-        """Along values of one free parameter: `log_likelihood`, maximised over the others, and their values there.
+        """The profile of one free parameter: `log_likelihood`, maximised over the others, and their values there.
 
-        There are at least so many `points`, unless the solution fails at some.
+        The profile has at least `points` values, unless the solution fails at some.
         """
         name = self._free(name)
         profile = self._densely_profiled(whole_number(points, "points", 2, 10_000))[self._box.names.index(name)]
@@ -191,7 +191,7 @@ class Fit:
     ) -> xr.Dataset:
         """The median of each field of `f(model, params, **options)` over the draws, with `<field>_low` and `_high`.
 
-        `params` overrides the draws, for a what-if. Each of the three has its Monte Carlo error, as `<field>_mc_error`
+        `params` overrides the draws, for a what-if. Each quantile has its Monte Carlo error, as `<field>_mc_error`
         or `<field>_low_mc_error`. `<field>_infinite` is the share of infinite draws, which count in the quantiles, and
         `<field>_undefined` that of draws with no value, which do not. A status or a truth value gives `<field>_share`.
         """
@@ -328,7 +328,7 @@ class Fit:
         return len(self._box.names) + len(self.dispersion)
 
     def _better(self, point: np.ndarray, cost: Any, ends: Iterates | None = None) -> Iterates | None:
-        """The optima to measure an interval or a test from, if `point` beats the best of `ends` or of the fit."""
+        """New optima to measure an interval or a test from, if `point` beats `ends` (or the fit). Otherwise None."""
         ends = ends or self._optimum.ends
         if cost > ends.evaluation.cost[0] - BETTER:
             return None

@@ -1,12 +1,10 @@
 """Draws in proportion to the likelihood, by sequential Monte Carlo.
 
 The start, which is our own, is a mixture of normals strung along the profiles, so that it covers skew, curved ridges
-and other modes. It is tempered into the likelihood in stages, as in Del Moral et al. (2006). Each reweights the
+and other modes. It is tempered into the likelihood in stages, as in Del Moral et al. (2006). Each stage reweights the
 population and moves it: by the differential-evolution Metropolis steps of ter Braak (2006), and by jumps from a mixture
-that is fitted to it. At the end the moves go on until the members have forgotten where they stood, which mends whatever
-the start left out.
-
-A mixture of normal densities on the unit cube, to propose draws from.
+that is fitted to it. At the end the moves go on until the members are uncorrelated with their earlier places, which
+makes up for whatever the start left out.
 """
 
 from collections.abc import Callable
@@ -22,29 +20,30 @@ from fdejax._inference.profiles import Profile
 from fdejax._inference.quantiles import effective_count
 
 _ROUNDS = 12  # of expectation-maximisation. A proposal need only be near
-_POINTS_PER_UNKNOWN = 3  # of a fitted mixture's means and covariances
+_POINTS_PER_UNKNOWN = 3  # points for each entry of a fitted mixture's means and covariances
 _MOST_COMPONENTS = 16
-
 MOST_DRAWS = 1 << 24  # in one call. So many take hours, and gigabytes
 _FEWEST, _MOST = 1024, 2048  # members of the population: enough to keep a small mode, and few enough to be quick
 _JUMPS = 3  # for each mixture that is fitted
-_MARGIN = 1.1  # by which a fitted mixture is widened
-_WIDENING = 1.5  # of the starting normals, whose tails must cover the likelihood's
+_MARGIN = 1.1  # the factor by which a fitted mixture is widened
+_WIDENING = 1.5  # the same factor for the starting normals, whose tails must cover the likelihood's
 _MOST_STAGES = 60  # a safeguard: the last stage goes all the way
 _STEP = 2.38  # the best scale of a random-walk Metropolis step on a normal target, before division by √dimension
-_FORGOTTEN = 0.1  # a rank correlation with the past. Chance alone gives up to about 0.07
-_MOST_MOVES = 1000  # to forget in. Most populations need a few
+_FORGOTTEN = 0.1  # the rank correlation with earlier places that counts as none. Chance gives up to about 0.07
+_MOST_MOVES = 1000  # moves allowed for the correlation to fall that far. Most populations need a few
 _IN_A_TAIL = 10  # effective draws, below which an interval's end is mostly luck
 
 
 class Mixture(NamedTuple):
+    """A mixture of normal densities on the unit cube, to propose draws from."""
+
     centres: np.ndarray  # (component, parameter)
-    roots: np.ndarray  # upper triangles, of each component's precision matrix
+    roots: np.ndarray  # the upper Cholesky factor of each component's precision matrix
     shares: np.ndarray
 
     @classmethod
     def fitted(cls, points: np.ndarray, random: np.random.Generator) -> "Mixture":
-        """By expectation-maximisation, from the points' nearest of a few among them."""
+        """Fit a mixture to the points by expectation-maximisation, with a random few of them as the first centres."""
         size, dimension = points.shape
         unknowns = (dimension + 1) * (dimension + 2) // 2
         count = int(np.clip(size // (_POINTS_PER_UNKNOWN * unknowns), 1, _MOST_COMPONENTS))
@@ -69,11 +68,11 @@ class Mixture(NamedTuple):
         return self._replace(roots=self.roots / factor)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        """Up to a constant."""
+        """The log-density at each point, up to a constant."""
         return logsumexp(self._log_parts(points), axis=0)
 
     def draw(self, size: int, random: np.random.Generator) -> np.ndarray:
-        """Of its points that fall inside the cube."""
+        """Draw `size` points from the mixture, rejecting those outside the unit cube."""
         found, spreads = np.empty((0, self.centres.shape[1])), np.linalg.inv(self.roots)
         for _ in range(4000):
             component = random.choice(len(self.centres), size=2 * size, p=self.shares)
@@ -99,7 +98,7 @@ class Draws(NamedTuple):
         return effective_count(self.points, self.families)
 
     def warn_if_few(self, tail: float, argument: str) -> None:
-        """`tail` is the share of the draws beyond an interval's end, and `argument` sets their number."""
+        """Warn if too few effective draws lie in the `tail` beyond an interval's end. `argument` sets their number."""
         if (effective := self.effective) * tail < _IN_A_TAIL:
             enough = 100 * int(np.ceil(2 * _IN_A_TAIL / tail * len(self.points) / effective / 100))
             warn(
@@ -150,7 +149,7 @@ class _Population:
         first, second = self.random.integers(size, size=(2, size))
         length = _STEP / np.sqrt(2 * dimension) * self.random.choice([1, 1, 0.5, 0.15], size=(size, 1))
         self._try(np.arange(size), self.points + length * (self.points[first] - self.points[second]), 0)
-        # Each half jumps by a mixture that was fitted to the other, so that no member has a say in its own proposal.
+        # Each half jumps by a mixture that was fitted to the other, so that no member shapes its own proposal.
         is_odd = np.unique(self.families, return_inverse=True)[1] % 2 == 1
         is_odd = is_odd if 0.2 < is_odd.mean() < 0.8 else np.arange(size) % 2 == 1
         for half in (is_odd, ~is_odd):
@@ -160,7 +159,7 @@ class _Population:
                 self._try(members, trial, mixture.log_density(self.points[members]) - mixture.log_density(trial))
 
     def _try(self, members: np.ndarray, trial: np.ndarray, log_odds_of_return: np.ndarray | float) -> None:
-        """The rule of Metropolis and Hastings."""
+        """Accept or reject each member's trial point, by the rule of Metropolis and Hastings."""
         inside = ((trial >= 0) & (trial <= 1)).all(axis=1)
         costs = np.full(len(trial), np.inf)
         costs[inside] = self.cost(trial[inside])
@@ -173,7 +172,7 @@ class _Population:
         self.points[members[taken]], self.costs[members[taken]] = trial[taken], costs[taken]
 
     def forget(self) -> None:
-        """Move until no parameter's ranks tell of the present ones."""
+        """Move the population until each parameter's ranks are nearly uncorrelated with those at the start."""
         before = _standard_ranks(self.points)
         for _ in range(_MOST_MOVES):
             self.move()

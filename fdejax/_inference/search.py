@@ -109,7 +109,7 @@ def scan(
 
 
 def widened(objective: Objective, ends: Iterates) -> Iterates:
-    """The search's `ends`, with any optima that are nearly as good or better and that a scan leads to."""
+    """The search's `ends`, plus any optima that a scan leads to and that are nearly as good or better."""
     found, along = scan(objective, ends.points[0])
     costs, is_joined = found.evaluation.cost, along[1:] == along[:-1]
     is_dip = costs < ends.evaluation.cost[0] + _HOPELESS
@@ -148,7 +148,7 @@ def _roughened(objective: Objective, probes: np.ndarray) -> Objective:
 
 
 def _early_cuts(objective: Objective) -> list[int]:
-    """The rows in the first quarter and the first half of the data, where those hold enough values."""
+    """The numbers of rows in the first quarter and the first half of the data, where those hold enough values."""
     data = objective.data
     present, enough = ~np.isnan(data.values), 2 * len(objective.box.names) + 4
     cuts = len(data.times) // 4, len(data.times) // 2
@@ -186,14 +186,14 @@ def _adam_step(_version: str, points: Array, gradient: Array, state: optax.OptSt
 
 
 def _run(function: Callable[..., Any], *arguments: Any) -> Any:
-    """As a program that the cache keeps. Its key would not know optax's version unless that were an argument."""
+    """Run a function as a cached program. optax's version is an argument, so that it enters the cache's key."""
     return run_compiled(function, (optax.__version__,), arguments, UNOPTIMISED)
 
 
 def _descend(objective: Objective, points: np.ndarray, held: np.ndarray, tick: Tick) -> np.ndarray:
     """The best point on each start's path. Adam acts on each coordinate alone, so the starts never interact."""
     best, lowest = points, np.full(len(points), np.inf)
-    state = _run(_adam_start, jax.device_put(points, objective.device))  # the steps run where this is
+    state = _run(_adam_start, jax.device_put(points, objective.device))  # Adam runs on its state's device
     for _ in range(_ADAM_STEPS):
         now = objective.evaluate(points)
         best, lowest = np.where((now.cost < lowest)[:, None], points, best), np.minimum(now.cost, lowest)

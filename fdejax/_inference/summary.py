@@ -48,7 +48,7 @@ def summary_of(
     tests: list[str],
     warnings: list[str],
 ) -> FitSummary:
-    """Each estimate has the digits that its interval resolves."""
+    """The summary of a fit. Each estimate is printed to the digits that its interval resolves."""
     objective, best = optimum.objective, optimum.best
     box, data = objective.box, objective.data
     start = f"{data.t0:.10g}"

@@ -1,4 +1,4 @@
-"""A delay that has stuck at a multiple of the step, and means that are smooth in it.
+"""Detects a delay that has stuck at a multiple of the step, and makes the means smooth in that delay.
 
 The solver reads the past on a line between two nodes. That line's error vanishes when a delay is a whole number of
 steps, which puts a kink in the likelihood there, and a search can end in it. A shorter step only makes the kinks
@@ -12,13 +12,13 @@ _KNOTS = 4
 
 
 def is_whole(delay: float, low: float, high: float, step: float) -> bool:
-    """Whether a delay is a whole number of steps, with room between its bounds to do anything about it."""
+    """Whether a delay is a whole number of steps, with room between its bounds to interpolate."""
     is_inside = low + step / 4 < delay < high - step / 4
     return bool(abs(delay / step - round(delay / step)) < _ON_NODE and is_inside and high - low >= _KNOTS * step)
 
 
 def stencil(delays: np.ndarray, low: float, high: float, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """For each delay, four at which to solve, and their weights: a blend of two parabolas, with a continuous slope."""
+    """For each delay, four delays to solve at, and weights that blend two parabolas with a continuous slope."""
     multiples = step * np.arange(np.ceil(low / step + 0.25), np.floor(high / step - 0.25) + 1)
     knots = np.concatenate([[low], multiples, [high]])
     cell = np.clip(np.searchsorted(knots, delays) - 1, 0, len(knots) - 2)

@@ -16,7 +16,7 @@ Interval = float | Literal["since_last", "since_row"]
 
 _MONTH = 30  # days, about
 _SKIP = 1.75  # a gap of so many usual ones has room for a row that is missing
-_ADJACENT = 0.25  # the share of a column's counts, in successive rows, that shows it to be on their schedule
+_ADJACENT = 0.25  # a column follows the table's schedule if this share of its counts are in successive rows
 _NEW_SCHEDULE = 12  # usual gaps: equal skips that go on for so long are no accident
 
 
@@ -31,7 +31,7 @@ class Windows(NamedTuple):
         return Windows(*(field[..., rows] for field in self))
 
     def between(self, times: np.ndarray, present: np.ndarray) -> "Windows":
-        """Windows that change smoothly from each count's to the next's, for a curve through the fitted values."""
+        """Windows at `times`, interpolated between those of the counts, for a curve through the fitted values."""
         closes, lengths = np.interp(times, self.times, self.closes), self.closes - self.opens
         own = [np.interp(times, self.times[rows], length[rows]) for length, rows in zip(lengths, present, strict=True)]
         return Windows(times, closes - np.array(own), closes)
@@ -42,15 +42,15 @@ def dates_at(times: np.ndarray, origin: np.datetime64) -> np.ndarray:
     return (origin + np.round(times * 86400).astype("timedelta64[s]")).astype("datetime64[s]")
 
 
-class Step(NamedTuple):
-    """A length of time, or else a number of calendar months."""
+class Spacing(NamedTuple):
+    """The time from one row to the next: a fixed length, or else a number of calendar months."""
 
     length: float
     months: int = 0
-    origin: Any = None  # months are counted on dates from here, which is a day late if they run from last day to last
+    origin: Any = None  # the date of time 0, for counting months. It is a day later if rows fall on months' last days
 
     @classmethod
-    def of(cls, times: np.ndarray, origin: np.datetime64 | None) -> "Step":
+    def of(cls, times: np.ndarray, origin: np.datetime64 | None) -> "Spacing":
         """The usual spacing of two or more ascending times."""
         gap = usual_gap(times)
         for start in () if origin is None or gap < 28 else (origin, origin + DAY):
@@ -65,7 +65,7 @@ class Step(NamedTuple):
         return times + ((dates + pd.DateOffset(months=count * self.months)) - dates).to_numpy() / DAY
 
 
-def period_of(times: np.ndarray, lengths: np.ndarray, origin: np.datetime64 | None) -> Step:
+def period_of(times: np.ndarray, lengths: np.ndarray, origin: np.datetime64 | None) -> Spacing:
     """The step from a period's start to the next's, for periods of these lengths."""
     if np.isnan(lengths).any():
         raise FdejaxError(
@@ -73,7 +73,7 @@ def period_of(times: np.ndarray, lengths: np.ndarray, origin: np.datetime64 | No
             "fx.read_cases(..., dated='start') or dated='end', or call their column week_start or week_end."
         )
     months = 0 if origin is None else round(lengths[0] / _MONTH / 1.015)
-    for step in (Step(_MONTH * months, months, origin), Step(float(lengths[0]))):
+    for step in (Spacing(_MONTH * months, months, origin), Spacing(float(lengths[0]))):
         if np.allclose(step.after(times) - times, lengths):
             return step
     raise FdejaxError(
@@ -86,7 +86,7 @@ def period_of(times: np.ndarray, lengths: np.ndarray, origin: np.datetime64 | No
 class Coverage:
     """Where one column's windows open. That depends on the data alone, and not on which rows are asked for."""
 
-    step: Step  # how far back, for a row that the data lacks
+    step: Spacing  # the length of the window of a row that the data lacks
     closes: np.ndarray  # of the column's own counts, ascending
     opens: np.ndarray
     ends: np.ndarray | None = None  # if given, a row that the data lacks opens at the latest of these before it
@@ -100,7 +100,7 @@ class Coverage:
         return np.where(abs(self.closes[own] - closes) < 1e-9, self.opens[own], opens)
 
     def by_step(self) -> "Coverage":
-        """The same for the data's rows, while any other covers the usual spacing."""
+        """A copy in which any row that the data lacks covers the usual spacing."""
         return dataclasses.replace(self, ends=None)
 
     @property
@@ -114,7 +114,7 @@ def coverage_of(
     interval: Any,
     closes: np.ndarray,
     present: np.ndarray,
-    period: Step | None,
+    period: Spacing | None,
     origin: np.datetime64 | None,
     t0: float | None,
 ) -> Coverage:
@@ -123,17 +123,17 @@ def coverage_of(
     if isinstance(interval, str) and interval not in ("since_last", "since_row"):
         raise FdejaxError(f"interval must be a length of time, 'since_row' or 'since_last', not {interval!r:.60}.")
     if not isinstance(interval, str | None):
-        step = Step(positive_number(interval, "interval"))
+        step = Spacing(positive_number(interval, "interval"))
         return Coverage(step, own, step.after(own, -1))
     if len(own) < 2 and period is None and (interval is None or len(closes) < 2):
         raise FdejaxError(f"One count does not show the reporting interval of {column!r}. Give interval=.")
-    step = period or Step.of(own if len(own) > 1 else closes, origin)
+    step = period or Spacing.of(own if len(own) > 1 else closes, origin)
     if period is not None and len(own) > 1 and usual_gap(own) > _SKIP * usual_gap(closes):
-        step = Step.of(own, origin)
+        step = Spacing.of(own, origin)
     if interval is None:
         # By chance, blanks may make a longer gap the commonest in a column that follows the table's rows.
         if period is None and (np.diff(own) <= (1 + ROUNDING) * usual_gap(closes)).mean() >= _ADJACENT:
-            step = min(step, Step.of(closes, origin), key=lambda each: each.length)
+            step = min(step, Spacing.of(closes, origin), key=lambda each: each.length)
         opens = step.after(own, -1) if step is period else _own_opens(column, own, step, t0, origin)
         return Coverage(step, own, opens)
 
@@ -149,9 +149,9 @@ def coverage_of(
 
 
 def _own_opens(
-    column: str, closes: np.ndarray, step: Step, t0: float | None, origin: np.datetime64 | None
+    column: str, closes: np.ndarray, step: Spacing, t0: float | None, origin: np.datetime64 | None
 ) -> np.ndarray:
-    """Each count covers the time since the last, or the usual spacing if rows are missing between them."""
+    """Where each window opens: at the count before, or one usual spacing back if rows are missing between them."""
     usual = step.after(closes, -1)
     gaps = np.diff(closes)
     ratios = gaps / (closes - usual)[1:]
