@@ -1,1 +1,1 @@
-"""Grids, batches, devices, stores and clusters. Knows no mathematics."""
+"""Runs a function over a grid: batches, devices, stores and clusters. The package knows no mathematics."""

@@ -48,7 +48,7 @@ class Output:
     point_dims: tuple[str, ...]  # the dimensions that number the points
     row_dims: tuple[str, ...]
     row_shape: tuple[int, ...]
-    dims: tuple[str, ...]  # all of them, in the dataset's order
+    dims: tuple[str, ...]  # the point and row dimensions, in the dataset's order
     dtype: np.dtype
     attrs: Mapping[str, Any]
 
@@ -64,7 +64,7 @@ class Output:
 
 @dataclass(frozen=True)
 class Layout:
-    """All of a dataset but its results."""
+    """A dataset's variables, coordinates and attributes, without the results' values."""
 
     point_shape: tuple[int, ...]
     outputs: tuple[Output, ...]
@@ -111,7 +111,7 @@ def lay_out(
     dims: Mapping[str, tuple[str, ...]] | None = None,
     inner: Collection[str] = (),
 ) -> Layout:
-    """Name everything, given the shape and dtype of each field at one point. The keywords are as in a `Plan`."""
+    """A dataset's `Layout`, from each field's shape and dtype at one point. The keywords are as in a `Plan`."""
     own_dims = {field: _dims_of(field, len(row.shape), dims or {}) for field, row in rows.items()}
     taken = {dim for names in own_dims.values() for dim in names if dim not in inner}
     own_coords = {dim: number_variable(dim, np.array(values)) for dim, values in coords.items() if dim in taken}
@@ -153,7 +153,7 @@ def _dims_of(field: Field, count: int, declared: Mapping[str, tuple[str, ...]]) 
 
 
 def variable_names(fields: Collection[Field], taken: Collection[str] = ()) -> dict[Field, str]:
-    """A distinct name for each field. Plain fields choose first, so it is a state's name that gives way."""
+    """A distinct name for each field. In a clash, it is the field of a state that is renamed."""
     used, names = set(taken), {}
     for field in sorted(fields, key=lambda field: field.state is not None):
         label = field.label
@@ -165,7 +165,7 @@ def variable_names(fields: Collection[Field], taken: Collection[str] = ()) -> di
 
 
 def free_names(names: Iterable[str], taken: Collection[str]) -> dict[str, str]:
-    """A name for each of the user's that is not `taken`. Those that do not clash keep theirs."""
+    """Each name -> a name that is not `taken`. A name that does not clash stays as it is."""
     chosen = {name: name for name in names}
     for name in chosen:
         if name in taken:

@@ -26,7 +26,7 @@ class Field:
 
     @property
     def label(self) -> str:
-        """Its variable's name, unless that clashes."""
+        """The name of the field's variable, unless that clashes with another."""
         return _join(self.parent, self.state, self.name)
 
 

@@ -1,4 +1,4 @@
-"""A plan for a user's own function: `jax.vmap` of it."""
+"""Plans the sweep of a user's own function, by `jax.vmap`."""
 
 import functools
 import inspect
@@ -18,13 +18,13 @@ from fdejax._numerics.derivatives import Parameters
 from fdejax._sweep.fields import Field, flatten
 
 _KEPT = 32  # plans
-_LANES = 128  # the function may well simulate
+_LANES = 128  # batches are small, since the function may run a simulation
 _LISTS = {"equilibria": "fx.equilibrium", "stability_windows": "fx.stability"}  # not traceable -> what to use
 
 
 @dataclass(frozen=True, eq=False)
 class FunctionKernel:
-    """`function(model, params, **options)` at each lane. Kernels are equal if they trace to the same program."""
+    """The batch function of `function(model, params, **options)`. Two are equal if they trace to one program."""
 
     function: Callable[..., Any]
     model: Model
@@ -102,7 +102,7 @@ def planner_for(function: Callable[..., Any], options: Mapping[str, Any]) -> Pla
 
 
 def check_options(function: Callable[..., Any], options: Mapping[str, Any]) -> None:
-    """Refuse options that `function(model, params, **options)` would."""
+    """Refuse options that the call `function(model, params, **options)` would not accept."""
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
@@ -120,7 +120,7 @@ def check_options(function: Callable[..., Any], options: Mapping[str, Any]) -> N
 
 
 def _plan(function: Callable[..., Any], request: Request, options: Mapping[str, Any]) -> Plan:
-    """The function is traced at every call, since anything that it reads may have changed. Only compiling is saved."""
+    """Plan a user's function. It is traced at every call, since what it reads may change. Only compiling is cached."""
     kernel = FunctionKernel(function, request.model, options)
     try:
         kernel.traced  # noqa: B018
@@ -139,7 +139,7 @@ def _plan_of(kernel: FunctionKernel) -> Plan:
         raise FdejaxError("The function returned no values. It must return a number, an array or a dict of them.")
     times = [field for field in fields if field.is_coordinate]
 
-    @jax.jit  # which discards the simulation, as only its times are asked for
+    @jax.jit  # jit drops the simulation as dead code, since only its times are returned
     def coordinates(parameters: Parameters) -> dict[str, Any]:
         result = kernel.at_point(parameters)
         return {field.dims[0]: result[field] for field in times}

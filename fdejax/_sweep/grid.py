@@ -1,6 +1,6 @@
-"""The points of a sweep. They are numbered, and made on demand, so that the grid is never built whole.
+"""The points of a sweep, with their names and labels in forms that NetCDF and Zarr can hold.
 
-A user's names and labels for the points, in forms that NetCDF and Zarr can hold.
+Points are numbered, and made on demand, so that the grid is never built whole.
 """
 
 import math
@@ -20,17 +20,16 @@ from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named
 
 _MOST_HOLES = 1 << 20  # combinations of a MultiIndex's levels that have no row, yet each take a point
-
 _FIXED = "fixed"  # the role of a variable that is one array for all points
 
 
 def number_variable(dims: Any, numbers: Any, attrs: Any = None) -> xr.Variable:
-    """Where Dask is installed, xarray would spend half a second on importing it, only to ask what `numbers` is."""
+    """An `xr.Variable`, made without the half second that xarray spends importing Dask to check an array's type."""
     return xr.Variable(dims, numbers, attrs, fastpath=numbers.dtype.kind in "biufc")
 
 
 def table_as_dataset(table: pd.DataFrame) -> xr.Dataset:
-    """Each level of the index is a dimension. If the rows fit no such grid, they lie along `row`."""
+    """A DataFrame as a dataset, with a dimension for each index level, or the one dimension `row` if no grid fits."""
     index = table.index
     if not isinstance(index, pd.MultiIndex):
         return xr.Dataset.from_dataframe(table)
@@ -44,7 +43,7 @@ def table_as_dataset(table: pd.DataFrame) -> xr.Dataset:
 
 
 def storable_names(names: Collection[Hashable]) -> dict[Hashable, str]:
-    """A distinct name for each. Those that need no change keep theirs."""
+    """Each name -> a distinct one that can be stored. A name that needs no change stays as it is."""
     chosen: dict[Hashable, str] = {name: name for name in names if isinstance(name, str) and storable(name) == name}
     for name in names:
         if name not in chosen:
@@ -53,7 +52,7 @@ def storable_names(names: Collection[Hashable]) -> dict[Hashable, str]:
 
 
 def storable_labels(values: np.ndarray) -> np.ndarray:
-    """Numbers, times and text stay. A period becomes its first moment, a date a time, and the rest text."""
+    """Labels that a file can hold. A period becomes its first moment, a date a time, and any other object text."""
     if values.dtype != object:
         return values
     match pd.api.types.infer_dtype(values.ravel()):
@@ -99,7 +98,7 @@ class Grid:
         )
 
     def points(self, numbers: np.ndarray | range) -> np.ndarray:
-        """A row for each parameter and a column for each point."""
+        """The values at the points with these numbers: a row for each parameter and a column for each point."""
         numbers = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
         places = np.unravel_index(numbers, self.shape) if self.sizes else ()
         place: dict[Any, np.ndarray] = dict(zip(self.sizes, places, strict=True))
@@ -115,7 +114,7 @@ def fixed_array(name: str, values: Any) -> xr.Variable:
 
 
 def make_grid(model: Model, over: Any) -> Grid:
-    """Check a user's `over`. Values that are invalid for the model pass: those points get a status."""
+    """The grid of a user's `over`, once checked. Values that are invalid for the model pass, and get a status."""
     if isinstance(over, pd.DataFrame):
         over = table_as_dataset(over)
     if not isinstance(over, Mapping):

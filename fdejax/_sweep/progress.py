@@ -1,4 +1,4 @@
-"""A progress bar that stays out of the way."""
+"""A progress bar that by default shows only on long work, in a terminal or a notebook."""
 
 import contextlib
 import sys
@@ -37,7 +37,7 @@ def progress_bar(total: int, label: str, progress: bool | None, *, unit: str = "
 
 @contextlib.contextmanager
 def saying_compiling(label: str, progress: bool | None) -> Iterator[None]:
-    """If the block takes long, a line says why until it ends. A bar shows nothing before its first update."""
+    """Show "compiling" while a long block runs, since a bar shows nothing before its first update."""
     lines: list[Any] = []
 
     def show() -> None:

@@ -1,4 +1,4 @@
-"""One function, many points."""
+"""`sweep`: runs one function at every point of a grid."""
 
 import contextlib
 import functools
@@ -114,7 +114,7 @@ def run_planned(
     progress: bool | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Sweep the kernel that `planner(request, **options)` plans. A bare result is called `kind`."""
+    """Sweep the batch function that `planner(request, **options)` plans. A bare result is called `kind`."""
     require_model(model)
     if batch_size is not None and (not isinstance(batch_size, int | np.integer) or batch_size < 1):
         raise FdejaxError(f"`batch_size` must be a whole number of points, at least 1, not {batch_size!r:.60}.")
@@ -187,7 +187,7 @@ def _fixed_parameters(model: Model, params: Mapping[str, Any] | None, grid: Grid
     carried = with_overrides(model, grid.arrays)
     in_over = {name: own.data for name, own in grid.parameters.items()} | {name: carried[name] for name in grid.arrays}
     for name in (parameter_named(model, given, may_be_array=True) for given in params or {}):
-        # The draws of a fit carry its fixed parameters too, so saying the same again is no slip.
+        # The draws of a fit carry its fixed parameters too, so `params` may repeat the same values.
         if name in in_over and np.any(in_over[name] != values[name]):
             raise FdejaxError(f"{name!r} is both swept and set in `params`. Leave it out of one.")
     fixed = {name: in_over.get(name, value) for name, value in values.items() if name not in grid.parameters}

@@ -41,7 +41,7 @@ def cluster_hardware(client: Any) -> machine.Hardware:
 
 @contextlib.contextmanager
 def explaining_loss(client: Any) -> Iterator[None]:
-    """Dask has many errors for a cluster that has gone, and none says what became of the sweep."""
+    """Turn Dask's many errors for a lost worker or cluster into one that says what became of the sweep."""
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 

@@ -18,7 +18,7 @@ from fdejax._model.plan import Plan
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-# An accelerator takes so many of a core's batches as one, and at least enough lanes to fill it.
+# An accelerator's batch is so many CPU batches, and has at least enough lanes to fill the device.
 _CPU_BATCHES_IN_ONE, _FEWEST_ACCELERATOR_LANES = 256, 1 << 15
 _ASSUMED_ACCELERATOR_BYTES = 4 << 30  # where a device does not say
 _VECTOR_LANES = 8  # a generated kernel keeps a past for so many lanes at once, unless its batch is one point
@@ -36,7 +36,7 @@ class Hardware:
 
 
 def devices_for(plan: Plan, points: int) -> list[Any]:
-    """What one core would take as one batch is done sooner there than on an accelerator."""
+    """The devices for a sweep. One that fits in a single CPU batch runs on the cores, where it is done sooner."""
     with on_cores() if points <= plan.cpu_lanes or plan.prefers_cores else contextlib.nullcontext():
         return devices()
 
@@ -59,14 +59,14 @@ def choose_lanes(plan: Plan, points: int, on: Hardware) -> int:
 
 
 def lanes_with_room(past_bytes: int, on: Hardware) -> int:
-    """The most points in a batch, if each keeps so much of its past. A core takes a batch a few lanes at a time."""
+    """The most points in a batch, if each stores `past_bytes` of its past. A core runs a few lanes at a time."""
     if on.platform != "cpu":
         return power_of_two_below(on.memory // _ACCELERATOR_SHARE // max(1, past_bytes))
     return 1 if _VECTOR_LANES * past_bytes > CORE_BYTES else sys.maxsize
 
 
 def cores_with_room(past_bytes: int, lanes: int) -> int:
-    """The cores that can each run a batch of such points at once. XLA may hold a copy of the past as it starts."""
+    """How many cores have the memory to run a batch each. XLA may hold a second copy of the past as it starts."""
     each = 2 * min(lanes * past_bytes, max(CORE_BYTES, past_bytes))
     return max(1, min(cores(), free_memory() // max(1, each)))
 

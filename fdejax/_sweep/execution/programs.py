@@ -1,4 +1,4 @@
-"""Kernels as compiled programs, cached by what they compute and by the shapes of their arguments."""
+"""Batch functions as compiled programs, cached by what they compute and by the shapes of their arguments."""
 
 import functools
 import threading
@@ -39,7 +39,7 @@ class Program:
     drop: tuple[str, ...]
     cpu_compiler_options: tuple[tuple[str, Any], ...]
     lanes: int
-    # If there is one, the last array says which points are left to it.
+    # With a second stage, the program's last array says which points are left to that stage.
     second_stage: Kernel | None = None
 
     def for_points_left(self) -> "Program":
@@ -56,7 +56,7 @@ class Program:
         return _past_bytes(self)
 
     def compiled(self, device: Any) -> Any:
-        with _compiling:  # or every thread of a cluster's worker would compile its own copy
+        with _compiling:  # without the lock, every thread of a cluster's worker would compile its own copy
             return _compiler_for(device)(self).run
 
     def backend(self, device: Any) -> str:
@@ -112,10 +112,10 @@ def _compiler_for(device: Any) -> Callable[[Program], Executable]:
 
 
 def _lower(program: Program, device: Any) -> Any:
-    # Lowering for a device would run the kernel's Python again, so it is given the traced program.
+    # Lowering for a device would run the batch function's Python again, so it is given the traced program.
     traced = jaxpr_as_fun(_trace(program)[0])
 
-    @jax.jit  # a new one, since JAX would not lower an old one again, and its backend would go unheard
+    @jax.jit  # a fresh function, since JAX would not lower an old one again, and no backend would be logged
     def sweep_batch(points: Array, fixed: Array, inputs: list[Array]) -> list[Array]:
         return traced(points, fixed, *inputs)
 

@@ -14,7 +14,7 @@ from fdejax._core.errors import FdejaxError
 from fdejax._jax.settings import is_out_of_memory
 from fdejax._sweep.execution.programs import Program
 
-_QUEUED_ON_AN_ACCELERATOR = 2  # batches: it never waits for the next, and its memory and Ctrl-C wait for no more
+_QUEUED_ON_AN_ACCELERATOR = 2  # batches: enough to keep it busy, and few enough for its memory and for Ctrl-C
 
 Notice = Callable[[], contextlib.AbstractContextManager[None]]  # shown while a program is being compiled
 
@@ -48,7 +48,7 @@ class Runner:
                 with jax.enable_x64(True):  # the caller may have turned it on for its own thread alone
                     self._run_stages(program, points, outputs)
                 return outputs
-            except (jax.errors.JaxRuntimeError, ValueError) as error:  # the second from a repeated call
+            except (jax.errors.JaxRuntimeError, ValueError) as error:  # a repeated call raises ValueError
                 if not is_out_of_memory(error):
                     raise
                 if program.lanes == 1:
@@ -61,7 +61,7 @@ class Runner:
         self(np.empty((len(self._program.swept), 0)))
 
     def backend(self) -> str:
-        """What takes the program's time steps. Empty if it simulates nothing."""
+        """The name of the backend that takes the program's time steps. Empty if it simulates nothing."""
         return self._program.backend(self._device)
 
     def _run_stages(self, program: Program, points: np.ndarray, outputs: list[np.ndarray]) -> None:
@@ -103,7 +103,7 @@ class Runner:
             while started:
                 collect()
         finally:
-            _wait_for([batch for _, batch in started])  # so that none runs on unseen
+            _wait_for([batch for _, batch in started])  # so that no batch is still running after an error
 
     def _start(self, compiled: Any, points: np.ndarray) -> list[jax.Array]:
         if self._device.platform == "cpu":
@@ -124,6 +124,6 @@ class Runner:
 
 
 def _wait_for(arrays: Any) -> None:
-    """An error is left for whoever reads them."""
+    """Wait until the arrays are computed. Any error is left to be raised where they are read."""
     with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
         jax.block_until_ready(arrays)

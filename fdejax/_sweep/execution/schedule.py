@@ -18,7 +18,7 @@ from fdejax._sweep.grid import Grid
 
 _MOST_TASK_BYTES = 4 << 20
 _TASKS_IN_FLIGHT = 2  # for each worker
-# For each accelerator. Making the points and bringing the results home can take several times as long as its work.
+# Threads for each accelerator. Making points and fetching results can take several times as long as its own work.
 _FEWEST_FEEDERS, _MOST_FEEDERS = 2, 8
 _PATIENCE = 1.0  # seconds that Ctrl-C waits for batches that cannot be stopped
 
@@ -27,14 +27,14 @@ Points = Callable[[], np.ndarray]
 
 
 class Workers(Protocol):
-    """They are used as a context, whose end stops them."""
+    """Threads or a cluster that run a job's batches. Leaving their `with` block stops them."""
 
     task_seconds: float  # long enough to make the cost of handing out a task negligible
 
     def count(self) -> int: ...
 
     def backend(self) -> str:
-        """What takes the job's time steps, for the dataset's attributes. Empty if it simulates nothing."""
+        """The backend that takes the job's time steps, for the dataset's attributes. Empty if it simulates nothing."""
 
     def submit(self, points: Points, into: list[np.ndarray] | None = None) -> Any:
         """A future of `timed(runner, points())`. The rows may be put straight `into` these arrays."""

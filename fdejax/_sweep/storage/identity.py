@@ -35,7 +35,7 @@ class StudyIdentity:
     def is_same_for(self, described: str) -> bool:
         """Whether the call computes the same with the model that a store describes in its attribute `model`.
 
-        The hash of the equations cannot say. Options may read terms and the labels of groups, and a control acts at
+        The hash of the equations is not enough. Options may read terms and the labels of groups, and a control acts at
         the time of the term that holds it. So the call is planned again, and equal plans compute the same thing.
         """
         keys, own = json.loads(described), self.model._definition
@@ -58,7 +58,7 @@ class StudyIdentity:
 
 
 def keys_that_differ(described: str, other: str) -> list[str]:
-    """Between two descriptions of a model. Its name is only a label, but the order of its states counts."""
+    """The keys in which two descriptions of a model differ. The name is ignored, but the order of states counts."""
     first, second = json.loads(described), json.loads(other)
     return [key for key in first | second if key != "name" and repr(first.get(key)) != repr(second.get(key))]
 
@@ -68,7 +68,7 @@ def _is_equal(first: Any, second: Any) -> bool:
 
 
 def describe_study(model: Model, plan: Plan, layout: Layout, plan_for: Callable[[Model], Plan]) -> StudyIdentity:
-    """The hashes are kept in users' stores: a change to what is hashed needs a new format version."""
+    """A sweep's identity. Its hashes are kept in users' stores, so a change to them needs a new format version."""
     program = getattr(plan.kernel, "fingerprint", None)  # a user's function has one, which covers its options
     parts = {
         "function": program or layout.attrs["kind"],

@@ -20,7 +20,7 @@ _TILES_AT_ONCE = 32  # enough to keep the workers busy, and few enough to hold i
 _TOLERANCES = {"float64": 1e-7, "float32": 1e-3}
 _NEAR_ZERO = 1e-4  # of a variable's typical size: below this, rounding no longer shrinks with the value
 _SECTOR = 512  # bytes, the least that a disk loses
-_TRIED = 16  # points, of those in a chunk that lie in a run of zeros
+_TRIED = 16  # the most points of a chunk's runs of zeros that are computed again
 _ROUNDING = 1e-10  # of a point's largest number. Another release may give this much in place of zero
 _ANOTHER_ANSWER = 0.01  # relative. Far above what another method does to the same answer
 _OF_THE_METHOD = ("status", "reason", "error", "optimality")  # these may be zero in one release and not in the next
@@ -36,7 +36,7 @@ class StoredTiles:
     compute: Compute
 
     def all_agree(self, tiles: Sequence[int]) -> bool:
-        """Every point is compared, since an edit to a function may show at a single one."""
+        """Whether these tiles agree with a new computation at every point, since an edit may show at just one."""
         for first in range(0, len(tiles), _TILES_AT_ONCE):
             some = tiles[first : first + _TILES_AT_ONCE]
             computed = self.compute([np.array(self.tiling.points(tile)) for tile in some])

@@ -50,7 +50,7 @@ _FEWEST_TILES, _MOST_TILE_BATCHES, _MOST_TILE_BYTES = 16, 128, 4 << 20
 
 
 class Store:
-    """Entering checks the folder and takes its lock. Nothing is written to a folder that is refused."""
+    """A sweep's folder. Entering checks it and, to write, takes its lock. A refused folder is left untouched."""
 
     def __init__(
         self,
@@ -77,7 +77,7 @@ class Store:
         self._is_damaged = False
         self._first_origin: dict[str, str] = {}  # what `provenance` said before any point had run
         self._record: dict[str, Any] = {}  # what `study.json` holds
-        self._differing: list[str] = []  # the parts of the study that it was recognised without
+        self._differing: list[str] = []  # the parts of the study whose hashes differ, though the results agree
         self._filling: dict[int, tuple[list[np.ndarray], int]] = {}  # tile -> its rows, and how many are still to come
         self._release = contextlib.ExitStack()
 
@@ -143,7 +143,7 @@ class Store:
         return xr.Dataset(variables, self._layout.coords, opened.attrs)
 
     def _read(self) -> bool:
-        """Learn what is done, and whether the store is ready for results. Refuse it if it is not this study's."""
+        """Read which tiles are done, and return whether the store is ready for results. Refuse another study's."""
         claim = self._books / "study.json"
         if not claim.exists():
             if self._path.exists() and (not self._path.is_dir() or {*os.listdir(self._path)} - _IGNORED):
@@ -212,7 +212,7 @@ class Store:
         )
 
     def _check_model(self, described: str, differing: list[str]) -> None:
-        """A description settles a typed model, whatever its hash. A function model's traced part stays in doubt."""
+        """Refuse a store of another model. The description decides for a typed model, but not for a function's code."""
         if not self._study.is_same_for(described):
             keys = keys_that_differ(described, self._layout.attrs["model"])
             raise self._another_study([*(part for part in differing if part != MODEL), f"model's {', '.join(keys)}"])
@@ -220,7 +220,7 @@ class Store:
             differing.remove(MODEL)
 
     def _find_whole_tiles(self, *, has_sums: bool) -> None:
-        """A mark is not enough: a copy of the store may have been cut short, or have left zeros."""
+        """Find the tiles that are marked done and are intact. A copy may have been cut short, or have left zeros."""
         marks, recorded = (
             path.read_bytes() if path.exists() else b"" for path in (self._books / "done", self._books / "checksums")
         )
@@ -235,7 +235,7 @@ class Store:
         self._sums = np.zeros((len(self._tiling), len(self._layout.outputs)), _SUM)
 
     def _leave_out_reasons_if_absent(self, stored_variables: str) -> None:
-        """A store from before 0.3.0 has no `reason` beside its statuses, and is opened as it is."""
+        """Drop `reason` from the layout if the store lacks it, as those from before 0.3.0 do."""
         meanings, compute = flags("reason")["flag_meanings"], self._compute
         are_kept = [output.attrs.get("flag_meanings") != meanings for output in self._layout.outputs]
         older = replace(self._layout, outputs=tuple(itertools.compress(self._layout.outputs, are_kept)))
@@ -245,7 +245,7 @@ class Store:
             self._study = replace(self._study, digests=self._study.digests | {VARIABLES: stored_variables})
 
     def _take_stored_times(self, stored: dict[str, str]) -> None:
-        """Another release may have chosen other steps for the same control. Its store keeps its own times."""
+        """Use the store's own times in the layout, since another release may have chosen other steps for a control."""
         layout = self._layout
         is_other = (
             stored[VARIABLES] != self._study.digests[VARIABLES] and stored["options"] == self._study.digests["options"]
@@ -301,7 +301,7 @@ class Store:
         self._first_origin = self._write_skeleton()
 
     def _take_over(self) -> None:
-        """Each tile that counts is this program's, or agrees with it. The others lose their marks before it signs."""
+        """Write the marks of the verified tiles alone, and only then record this study's hashes as the store's."""
         write_whole(self._path, f"{BOOKKEEPING}/checksums", self._sums.tobytes())
         write_whole(self._path, f"{BOOKKEEPING}/done", self._done)
         if self._differing:
@@ -312,7 +312,7 @@ class Store:
         write_whole(self._path, f"{BOOKKEEPING}/study.json", json.dumps(record, indent=2).encode())
 
     def _write_skeleton(self) -> dict[str, str]:
-        """It returns the attributes that say what wrote the store."""
+        """Write the metadata and coordinates, and return the attributes that say what wrote the store."""
         written_by = self._record["fdejax_version"]
         origin = self._provenance() if written_by == __version__ else {"fdejax_version": written_by}
         files = skeleton(replace(self._layout, attrs={**self._layout.attrs, **origin}), self._tiling.tile)
@@ -340,7 +340,7 @@ class Store:
         self._done[index] = True
 
     def _write_entry(self, name: str, index: int, entry: bytes) -> None:
-        """It is not flushed, since an entry that is lost only has its tile computed again."""
+        """Write one tile's entry in a bookkeeping file, unflushed: if it is lost, the tile is only computed again."""
         with (self._books / name).open("r+b") as file:
             file.seek(index * len(entry))
             file.write(entry)

@@ -10,7 +10,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Tiling:
-    """Tiles are whole along the last axes, cut along one, and one point thick along the first."""
+    """A grid's tiles. Each spans the last axes whole and part of one axis, and is one point thick along the rest."""
 
     shape: tuple[int, ...]
     tile: tuple[int, ...]

@@ -22,7 +22,7 @@ BOOKKEEPING = "fdejax-progress"
 
 
 class FlushingStore(LocalStore):
-    """After any failure, even of the power, a file that it wrote is complete or is not there."""
+    """A Zarr store whose files are each complete or absent after any failure, even a power cut."""
 
     def set_sync(self, key: str, value: Any) -> None:
         write_whole(self.root, key, value.as_numpy_array())
@@ -32,7 +32,7 @@ class FlushingStore(LocalStore):
 
 
 class FinishedStore(LocalStore):
-    """It gives a chunk only as it was when the sweep returned. The folder may since have gone to another study."""
+    """A Zarr store that refuses a chunk that has changed since the sweep returned, as when its folder is reused."""
 
     checksums: Mapping[str, int] = {}
 
@@ -68,7 +68,7 @@ def checksum(path: Path) -> int:
 
 
 def stored_attributes(path: Path) -> dict[str, Any]:
-    """Those of the dataset. There are none if their file is damaged."""
+    """The stored dataset's attributes, or {} if their file is damaged."""
     try:
         return dict(json.loads((path / "zarr.json").read_bytes())["attributes"])
     except (OSError, ValueError, KeyError, TypeError):
@@ -126,7 +126,7 @@ def skeleton_is_whole(path: Path, layout: Layout) -> bool:
 
 
 def _agree(stored: xr.Variable, given: xr.Variable) -> bool:
-    """A missing text is stored as an empty one, so it is left out."""
+    """Whether two coordinates are equal. Missing labels are skipped, since missing text is stored as empty."""
     is_given = given.notnull().values
     return stored.shape == given.shape and bool((stored.values[is_given] == given.values[is_given]).all())
 
@@ -138,7 +138,7 @@ def open_arrays(path: Path, layout: Layout) -> list[Any]:
 
 
 def not_computed(dtype: np.dtype) -> Any:
-    """What a reader of an unfinished store sees. A status of 0 would say that all is well."""
+    """The fill value that an unfinished store shows. Integers get -1, since a status of 0 would mean OK."""
     return {"f": np.nan, "c": complex(np.nan, np.nan), "i": -1, "b": False}.get(dtype.kind, 0)
 
 
@@ -156,7 +156,7 @@ def chunk_shape(output: Output, point_shape: tuple[int, ...]) -> tuple[int, ...]
 
 @contextmanager
 def _beyond_the_specification() -> Iterator[None]:
-    """Zarr warns that consolidated metadata and text are not yet standard."""
+    """Silence Zarr's warnings that consolidated metadata and text are not yet standard."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(Zarr format 3|Zarr V3) specification")
         yield
