@@ -55,7 +55,7 @@ def check_cycles(structure: Structure, p: Points) -> Iterator[Finding]:
         point, first = take(p, np.s_[i : i + 1]), structure.states[0]
         curve = product.curve("cycles", structure, point, parameter="tau", between=np.array([0.9, 1.1]) * p["tau"][i])
         swings, omegas = curve[f"{first}_high"] - curve[f"{first}_low"], 2 * np.pi / curve["period"]
-        sizes = np.linspace(0, min(0.3, 0.3 * swings.max() / state[0]), 25)[1:]
+        sizes = np.linspace(0, min(0.3, 0.3 * swings.max() / state[0]), 97)[1:]
         orbits = orbits_from(structure, point, state, omegas[0], sizes, 14)
         own = np.array([(orbit.ranges[0], orbit.tau, orbit.omega) for orbit in orbits]).reshape(-1, 3)
         is_reached = (swings > 0) & (np.maximum.accumulate(swings) == swings) & (swings < own[:, 0].max(initial=0))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from audit import product
-from audit.parameters import Points
+from audit.parameters import Points, take
 from audit.reference.equilibria import all_equilibria
 from audit.reference.linear import imbalance
 from audit.structure import Structure
@@ -13,17 +13,23 @@ from audit.verdicts import Finding, is_same_state, judge
 
 
 def check_list(structure: Structure, p: Points) -> Iterator[Finding]:
-    rows = []
-    for found, padded in zip(product.lists_of_equilibria(structure, p), all_equilibria(structure, p), strict=True):
+    rows, is_sure = [], []
+    for i, (found, padded) in enumerate(
+        zip(product.lists_of_equilibria(structure, p), all_equilibria(structure, p), strict=True)
+    ):
         expected = padded[~np.isnan(padded).any(axis=1)]
         expected[np.abs(expected) < 1e-15 * structure.branches[0].signed] = 0  # bisection ends just beside 0
+        # A state that the reference takes from a small difference may be too rough to balance the other equations.
+        is_sure.append(not (imbalance(structure, take(p, np.full(len(expected), i)), expected) > 1e-8).any())
         if found is None:
             rows.append(("warned", False, np.nan, len(expected)))
         else:
             is_listed = is_same_state(found[:, None], expected[None]).any(axis=0)
             rows.append(("OK", len(found) == len(expected) and bool(is_listed.all()), len(found), len(expected)))
     status, agrees, lengths, expected_lengths = map(np.array, zip(*rows, strict=True))
-    yield Finding("list of equilibria", p, judge(status, agrees), status, lengths, expected_lengths)
+    yield Finding(
+        "list of equilibria", p, judge(status, agrees, agrees | np.array(is_sure)), status, lengths, expected_lengths
+    )
 
 
 def check_line(structure: Structure, p: Points) -> Iterator[Finding]:
