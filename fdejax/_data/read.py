@@ -99,7 +99,7 @@ def read_cases(
     notes, given = Notes(), Calendar(dayfirst, date_format, weeks, year, dated)
     missing = _as_list(missing)
     absent = MISSING | {tidy(str(cell)).casefold() for cell in missing}
-    codes = [float(cell) for cell in missing if isinstance(cell, Real) or re.fullmatch(r"-?\d+", str(cell))]
+    codes = [float(cell) for cell in missing if isinstance(cell, Real) or re.fullmatch(r"-?\d+(\.\d+)?", str(cell))]
     try:
         if isinstance(path, pd.DataFrame):
             grid, decimal = _frame_cells(path, notes), decimal or "."

@@ -18,13 +18,13 @@ _FULL_PANEL = 0.75  # a group's code recurs at most times, unlike a count that t
 
 def with_one_spelling(table: pd.DataFrame, time: str) -> pd.DataFrame:
     """The table, with labels that differ only in letter case (North, north) all spelled as the first of them is."""
-    respelled = {}
+    table = table.copy(deep=False)
     for name in table.columns.drop(time):
         first: dict[str, str] = {}
         spellings = {cell: first.setdefault(cell.casefold(), cell) for cell in table[name].unique()}
         if len(first) < len(spellings):
-            respelled[name] = table[name].map(spellings).astype(object)
-    return table.assign(**respelled)
+            table[name] = table[name].map(spellings).astype(object)
+    return table
 
 
 def picked(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:

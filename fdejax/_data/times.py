@@ -74,7 +74,8 @@ class TimeColumn:
         text = cell_of(value)
         for calendar in (self.calendar, dataclasses.replace(self.calendar, date_format=None)):
             if span := calendar.span(text):
-                if self.has_hours and (hour := calendar.hour(text))[0]:
+                hour = calendar.hour(text)
+                if self.has_hours and (hour[0] or (isinstance(value, str) and ":" in value)):
                     return (span[0] + in_zone(*hour, self.zone) / SECONDS,) * 2
                 return span[0], span[1] + self.has_hours * (1 - 0.5 / SECONDS)
         raise FdejaxError(f"{self.name!r} holds dates, so {argument} must be one like '2020-03-31', not {value!r}.")

@@ -14,7 +14,7 @@ import pandas as pd
 from fdejax._core.errors import FdejaxError
 from fdejax._data import words
 from fdejax._data.cells import is_value
-from fdejax._data.dates import Calendar, date_parts, has_week_53
+from fdejax._data.dates import WEEK_SYSTEMS, Calendar, date_parts, has_week_53
 from fdejax._data.layout import distinct
 from fdejax._data.notes import Notes, listed
 from fdejax._data.numbers import MISSING, is_number
@@ -32,7 +32,7 @@ def header_of_times(rows: list[list[str]], given: Calendar, time: Any, notes: No
     is_told = isinstance(time, str) and time == HEADINGS
     by_labels = time is None or is_told  # as in "Week 1, Week 2"
     for index, (row, below) in enumerate(itertools.pairwise(rows)):
-        first, *others = cells = [cell for cell in row if cell]
+        first, *others = cells = [cell for cell in row if cell] or [""]
         past_units = next((row for row in rows[index + 1 : index + 3] if any(map(is_value, row))), below)
         if _are_dates(row, below, given) or (by_labels and _are_labelled_periods(row, past_units)):
             return index
@@ -157,6 +157,10 @@ def stacked(table: pd.DataFrame, headings: list[str], series: str, weeks: str | 
     for label, match, number, value in zip(down, map(_YEAR.fullmatch, years), numbers, values, strict=True):
         year = int(match[1]) + bool(match[2] and number < numbers[0]) if match else 0  # a season passes New Year
         times.append(f"{year}-{unit[0].upper()}{number}" if year and number else label)
+        if number == 53 and value == "0" and not weeks and len({has_week_53(year, x) for x in WEEK_SYSTEMS}) > 1:
+            raise FdejaxError(
+                f"The 0 in week 53 of {year} is a count in one calendar, and a filler in the other. Pass weeks=."
+            )
         is_filler = value.casefold() in MISSING or (value == "0" and not has_week_53(year, weeks or "iso"))
         kept.append(number != 53 or not is_filler)  # most years have no week 53
     name = f"year and {unit}"

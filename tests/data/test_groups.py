@@ -4,6 +4,7 @@ import ast
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import fdejax as fx
@@ -158,3 +159,26 @@ def test_listed_codes_are_added_up_whatever_the_counts_are_called(tmp_path):
 def test_a_label_is_one_group_in_any_letter_case(tmp_path):
     content = "day,area,n\n1,North,30\n1,South,0\n2,north,41\n2,SOUTH,52\n3,North,35\n3,South,47\n"
     assert read(tmp_path, content, repeated="sum")["n"].values.tolist() == [30, 93, 82]
+
+
+def test_a_frame_may_have_an_empty_row_and_a_column_of_any_name():
+    frame = pd.DataFrame({"day": [1, None, 2], "self": ["Yes", None, "yes"], "n": [4, None, 5]})
+    assert fx.read_cases(frame)["n"].values.tolist() == [4, 5]
+
+
+def test_a_decimal_code_for_missing_matches_in_any_spelling(tmp_path):
+    found = read(tmp_path, "day,n\n1,2.5\n2,-9.90\n3,4\n", missing=["-9.9"])
+    np.testing.assert_array_equal(found["n"], [2.5, np.nan, 4])
+
+
+def test_an_end_at_midnight_is_that_moment(tmp_path):
+    content = "time,n\n2020-03-01 12:00,1\n2020-03-02 00:00,2\n2020-03-02 12:00,3\n"
+    assert read(tmp_path, content, end="2020-03-02 00:00")["n"].values.tolist() == [1, 2]
+    assert read(tmp_path, content, end="2020-03-02")["n"].values.tolist() == [1, 2, 3]
+
+
+def test_a_zero_in_a_week_53_that_one_calendar_lacks_asks_for_the_calendar(tmp_path):
+    content = "week,2015,2016\n" + "".join(f"{week},{week % 53},{week % 53}\n" for week in range(1, 54))
+    with pytest.raises(fx.FdejaxError, match="weeks="):
+        read(tmp_path, content, series="n")
+    assert [read(tmp_path, content, series="n", weeks=weeks)["n"].size for weeks in ("iso", "mmwr")] == [105, 104]
