@@ -45,7 +45,19 @@ _FUNCTIONS = (
     *("solve", "peak", "long_run", "extrema", "lyapunov_exponents", "optimal_control"),
     *("equilibrium", "r0", "invasion_number", "critical_delay", "stability", "roots", "hopf"),
 )
-_NOT_OPTIONS = ("self", "f", "model", "params", "store", "client", "observe", "free", "ranges", "ax")  # set elsewhere
+_NOT_OPTIONS = (
+    "options",
+    "self",
+    "f",
+    "model",
+    "params",
+    "store",
+    "client",
+    "observe",
+    "free",
+    "ranges",
+    "ax",
+)  # set elsewhere
 _RANGE_KEYS = ("from", "to", "count", "log")
 
 

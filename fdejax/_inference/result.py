@@ -187,20 +187,24 @@ class Fit:
         *,
         draws: int = 2048,
         seed: int = 0,
-        **options: Any,
+        options: Mapping[str, Any] | None = None,
+        **keywords: Any,
     ) -> xr.Dataset:
         """The median of each field of `f(model, params, **options)` over the draws, with `<field>_low` and `_high`.
 
         `params` overrides the draws, for a what-if. Each quantile has its Monte Carlo error, as `<field>_mc_error`
         or `<field>_low_mc_error`. `<field>_infinite` is the share of infinite draws, which count in the quantiles, and
         `<field>_undefined` that of draws with no value, which do not. A status or a truth value gives `<field>_share`.
+        `options` is as in `sweep`.
         """
         tails, chosen = tails_of(level), with_overrides(self._model, params)
         changed = {
             name: chosen[name] for name in (parameter_named(self._model, x, may_be_array=True) for x in params or ())
         }
         drawn = self._draws(draws, seed, tails[0], "draws")
-        swept = sweep_draws(f, self._model, self._as_dataset(drawn), self._objective.fixed, changed, options)
+        swept = sweep_draws(
+            f, self._model, self._as_dataset(drawn), self._objective.fixed, changed, keywords | {"options": options}
+        )
         summary = summarized(swept, drawn.families, tails)
         return summary.assign_attrs(level=level, effective_draws=drawn.effective, what_if=to_json(changed))
 

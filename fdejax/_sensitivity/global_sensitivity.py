@@ -41,7 +41,8 @@ def global_sensitivity(
     client: Any = None,
     batch_size: int | None = None,
     progress: bool | None = None,
-    **options: Any,
+    options: Mapping[str, Any] | None = None,
+    **keywords: Any,
 ) -> xr.Dataset:
     """How much each real field y of `f(model, params, **options)` depends on each parameter p over `ranges`.
 
@@ -64,7 +65,7 @@ def global_sensitivity(
         ranges: parameter -> (low, high), for a uniform distribution. Except with `"dgsm"`, a SciPy
             distribution of either style will do too. Parameters are independent.
         samples: 1024 by default. `"sobol"` and `"dgsm"` round it up to a power of two.
-        params, store, client, batch_size, progress: as in `sweep`. A store keeps the points and their results.
+        params, store, client, batch_size, progress, options: as in `sweep`. A store keeps the points and their results.
 
     >>> import fdejax as fx
     >>> def total(model, p):
@@ -74,7 +75,7 @@ def global_sensitivity(
     >>> ds["first_order_total"].values.round(2)
     array([0.2, 0.8])
     """
-    f, options = unwrap(f, options)
+    f, options = unwrap(f, options, keywords)
     planner, kind = planner_for(f, options), kind_of(f)
     distributions = read_ranges(require_model(model), ranges)
     count = _sample_count(method, samples, distributions)

@@ -29,7 +29,8 @@ def sensitivity(
     params: Mapping[str, Any] | None = None,
     *,
     wrt: str | Iterable[str] | None = None,
-    **options: Any,
+    options: Mapping[str, Any] | None = None,
+    **keywords: Any,
 ) -> xr.Dataset:
     """The derivative ∂f/∂p and the elasticity (p/f) ∂f/∂p of each real field of `f(model, params, **options)`.
 
@@ -41,6 +42,7 @@ def sensitivity(
             every parameter and returns a number, an array, a result or a dict of these.
         wrt: the parameters to differentiate in. The default is all that are not arrays. An array that is named
             gives each of its entries, as `C[young, old]`.
+        options: keywords for `f`. They may also be given directly, unless they share a name with an argument here.
 
     Returns:
         `d_<field>` and `elasticity_<field>` along the dimension `parameter`, beside the fields themselves and the
@@ -51,7 +53,7 @@ def sensitivity(
     >>> ds["elasticity_r0"].values.round(4)
     array([ 1.   , -0.597])
     """
-    f, options = unwrap(f, options)
+    f, options = unwrap(f, options, keywords)
     check_options(f, options)
     point, values = resolve(model, params), with_overrides(model, params)
     if is_traced(values):

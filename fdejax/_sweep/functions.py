@@ -73,10 +73,17 @@ class FunctionKernel:
         return program_digest(self.traced[0])
 
 
-def unwrap(function: Any, options: Mapping[str, Any]) -> tuple[Callable[..., Any], dict[str, Any]]:
+def unwrap(
+    function: Any, options: Mapping[str, Any] | None, keywords: Mapping[str, Any]
+) -> tuple[Callable[..., Any], dict[str, Any]]:
     """The function inside any `functools.partial` of keywords, and all its options."""
     if not callable(function):
         raise FdejaxError(f"The first argument must be a function, such as fx.solve, not {function!r:.60}.")
+    if not isinstance(options, Mapping | None):
+        raise FdejaxError(f"options must be a dict of the function's own keywords, not {options!r:.60}.")
+    for name in keywords.keys() & (options or {}).keys():
+        raise FdejaxError(f"{name} is given twice: as a keyword, and in options.")
+    options = {**(options or {}), **keywords}
     while isinstance(function, functools.partial) and not function.args:
         function, options = function.func, {**function.keywords, **options}
     return function, dict(options)

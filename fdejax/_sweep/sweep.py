@@ -48,7 +48,8 @@ def sweep(
     client: Any = None,
     batch_size: int | None = None,
     progress: bool | None = None,
-    **options: Any,
+    options: Mapping[str, Any] | None = None,
+    **keywords: Any,
 ) -> xr.Dataset:
     """Run `f(model, params, **options)` at every point of a grid, in compiled batches on all cores or devices.
 
@@ -65,6 +66,7 @@ def sweep(
         client: a `dask.distributed.Client` to run on.
         batch_size: the points in a batch. The default suits the function and the device.
         progress: whether to show a bar. By default, long work shows one in a terminal or a notebook.
+        options: keywords for `f`. They may also be given directly, unless they share a name with an argument here.
 
     Returns:
         A variable for each field of the result. `solve` and `equilibrium` give one for each state, and other
@@ -78,7 +80,7 @@ def sweep(
     >>> ds["infectious_period"].sel(delta=0.1).values.round(6)
     array([4., 2.])
     """
-    f, options = unwrap(f, options)
+    f, options = unwrap(f, options, keywords)
     planner = planner_for(f, options)
 
     def plan(request: Request, /, **options: Any) -> Plan:

@@ -184,3 +184,14 @@ def test_bad_calls():
 def test_params_may_repeat_a_constant_of_over():
     draws = xr.Dataset({"omega": ("draw", [1, 2]), "β": ("draw", [5, 5])})
     np.testing.assert_array_equal(fx.sweep(decay, model, draws, params={"β": 5}, ts=TS)["omega"], [5, 10])
+
+
+def test_options_reach_the_function_though_they_share_a_name_with_the_sweep():
+    def shifted(model, p, *, batch_size, by=0):
+        return p["r"] + batch_size + by
+
+    model = fx.Model({"y": "r*y"}, dict(alpha=1, r=1), {"y": 1})
+    ds = fx.sweep(shifted, model, {"r": [1, 2]}, options={"batch_size": 10}, by=100)
+    assert ds["shifted"].values.tolist() == [111, 112]
+    with pytest.raises(fx.FdejaxError, match="by is given twice"):
+        fx.sweep(shifted, model, {"r": [1]}, options={"by": 1}, by=2)
