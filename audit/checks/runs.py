@@ -127,10 +127,13 @@ def check_theory(structure: Structure, p: Points) -> Iterator[Finding]:
         outcome, status = answers["outcome"], answers["status"]
         strays = np.maximum(answers[f"{nudged}_high"] - at_rest, at_rest - answers[f"{nudged}_low"]) / at_rest
         agrees = np.where(is_stable, strays < 3 * _NUDGE, outcome != "STEADY")
-        # A state that goes negative or blows up has not come to rest, which is all that the roots foretell.
+        # The reference lists no equilibrium with a negative state, so it cannot judge a rest at one.
+        rests_below_zero = (status == "NEGATIVE") & (outcome == "STEADY")
+        rests_below_zero &= np.any([answers[f"{name}_high"] < 0 for name in structure.states], axis=0)
+        # Any other run that goes negative or blows up has not come to rest, which is all that the roots foretell.
         status = np.where(~is_stable & np.isin(status, ["NEGATIVE", "DIVERGED"]), "OK", status)
         status = np.where(needs_an_outcome & (status == "OK") & (outcome == "UNDECIDED") & agrees, "UNDECIDED", status)
-        return Finding(question, p, judge(status, agrees), status, outcome, expected)
+        return Finding(question, p, judge(status, agrees, ~rests_below_zero), status, outcome, expected)
 
     answers = product.sweep("long_run", started_near, p, until=_UNTIL, **structure.options)
     yield finding("long run", answers, needs_an_outcome=False)
