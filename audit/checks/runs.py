@@ -131,7 +131,8 @@ def check_theory(structure: Structure, p: Points) -> Iterator[Finding]:
         rests_below_zero = (status == "NEGATIVE") & (outcome == "STEADY")
         rests_below_zero &= np.any([answers[f"{name}_high"] < 0 for name in structure.states], axis=0)
         # Any other run that goes negative or blows up has not come to rest, which is all that the roots foretell.
-        status = np.where(~is_stable & np.isin(status, ["NEGATIVE", "DIVERGED"]), "OK", status)
+        runs_away = np.isin(status, ["NEGATIVE", "DIVERGED"]) | (outcome == "UNBOUNDED")
+        status = np.where(~is_stable & runs_away, "OK", status)
         status = np.where(needs_an_outcome & (status == "OK") & (outcome == "UNDECIDED") & agrees, "UNDECIDED", status)
         return Finding(question, p, judge(status, agrees, ~rests_below_zero), status, outcome, expected)
 
