@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from fdejax._continuation.datasets import CurveData, padded
-from fdejax._continuation.equations import Resting, place_scales, usual_sizes
+from fdejax._continuation.equations import EMPTY, Resting, place_scales, usual_sizes
 from fdejax._continuation.events import Event, distinct, folds_and_branch_points
 from fdejax._continuation.passages import MOST_UNSTABLE, Stretch, lies_on, stretches_along, zero_root_on
 from fdejax._continuation.region import Region, r0_at
@@ -185,7 +185,9 @@ def _with_events(equations: Resting, curve: Curve, events: Sequence[Event]) -> n
         if is_near and (is_rough or equations.holds(curve, event.place)):
             gaps = np.linalg.norm((places - event.place) / scales, axis=1)
             detours = gaps[:-1] + gaps[1:] - np.linalg.norm(np.diff(places, axis=0) / scales, axis=1)
-            if gaps.min() < 1e-6 or len(places) == 1:
+            # An end at which a state reaches 0 was only extrapolated to its branch point.
+            ends = [end for end, reason in zip((0, len(places) - 1), curve.endings, strict=True) if reason == EMPTY]
+            if gaps.min() < (1e-4 if event.kind == "branch" and gaps.argmin() in ends else 1e-6) or len(places) == 1:
                 places[gaps.argmin()] = event.place
             else:
                 places = np.insert(places, detours.argmin() + 1, event.place, axis=0)

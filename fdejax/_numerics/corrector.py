@@ -5,7 +5,7 @@ The predictor is the tangent, and the corrector is Newton's method on a bordered
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,6 +16,10 @@ _EXACT = 1e-12  # the bound on a first correction, whose square is no guide to t
 _LARGEST_TURN = 0.12  # radians between tangents, so that a curve plots smoothly and no step jumps to another
 _LARGEST_MISS = 0.3  # the distance from the prediction to the curve, as a share of the step
 _TOUCHING = 1e-5  # within this distance of a singular wall, a curve is finished along its tangent
+_ON_THE_WALL, _WALL_SCALE = (
+    1e-11,
+    1e3,
+)  # a distance from a singular wall that may be rounding; a scale, in such distances
 APART = 1e-7  # two corrected points that are further apart are on two curves
 _MOST_POINTS = 5000
 _LOCATED, _MOST_REFINEMENTS = 1e-11, 60  # when `locate` stops: a change as a share of the step, and a count
@@ -57,12 +61,14 @@ class Curve(NamedTuple):
         return bool(_distances(self.points / scales, point / scales).min() < _LONGEST * _LARGEST_TURN / 3)
 
 
-def correct(equations: CurveEquations, guess: np.ndarray, normal: np.ndarray | None = None) -> Point | None:
+def correct(
+    equations: CurveEquations, guess: np.ndarray, normal: np.ndarray | None = None, largest_scales: Any = np.inf
+) -> Point | None:
     """Where the curve meets the plane through `guess` with that `normal`. The tangent has tangent · normal = 1.
 
     With as many equations as unknowns there is no plane, and this is Newton's method.
     """
-    point, scales, last = guess, equations.scales(guess), np.inf
+    point, scales, last = guess, np.minimum(equations.scales(guess), largest_scales), np.inf
     for _ in range(_MOST_CORRECTIONS):
         residual, jacobian = equations(point, guess)
         matrix = (jacobian if normal is None else np.vstack([jacobian, normal])) * scales
@@ -107,9 +113,15 @@ def follow(
         guess, normal = last.at + step * direction, direction / scales**2
         if wall is not None and lands:
             guess, normal = _placed(guess, wall, bound), np.sign(normal) * (np.arange(len(guess)) == wall.unknown)
-        found = correct(equations, guess, normal)
+        # A curve may run close beside the one that crosses it at a singular wall. Only their distance tells them apart.
+        clearance = _clearances(walls, guess) + _ON_THE_WALL * scales
+        found = correct(equations, guess, normal, _WALL_SCALE * clearance)
         turn = np.inf if found is None else np.linalg.norm(_unit(found.tangent / scales) - direction / scales)
-        if found is None or turn > _LARGEST_TURN or not _is_plausible(found.at, guess, step * scales, walls):
+        if (
+            found is None
+            or turn > _LARGEST_TURN
+            or not _is_plausible(found.at, guess, np.minimum(step * scales, clearance), walls)
+        ):
             length = step / 2
             continue
         if wall is not None and lands:
@@ -191,6 +203,14 @@ def _next_wall(walls: Sequence[Wall], point: np.ndarray, direction: np.ndarray) 
         if abs(direction[wall.unknown]) > 1e-13 * abs(point[wall.unknown])  # skips a wall parallel to the tangent
     ]
     return min(rooms, key=lambda each: each[2], default=(None, 0.0, np.inf))
+
+
+def _clearances(walls: Sequence[Wall], point: np.ndarray) -> np.ndarray:
+    """Each unknown's distance from its singular wall, which is inf if it has none."""
+    distances = np.full(len(point), np.inf)
+    for wall in (wall for wall in walls if wall.singular):
+        distances[wall.unknown] = min(abs(point[wall.unknown] - wall.low), abs(point[wall.unknown] - wall.high))
+    return distances
 
 
 def _is_plausible(point: np.ndarray, guess: np.ndarray, reach: np.ndarray, walls: Sequence[Wall]) -> bool:

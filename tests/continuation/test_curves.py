@@ -241,3 +241,13 @@ def test_endless_branches_are_refused_and_within_chooses_among_them():
     ds = fx.branches(phase, parameter="a", between=(-0.5, 0.5), within={"x": (-1, 4)})
     assert ds.sizes["branch"] == 2
     np.testing.assert_allclose(np.sin(ds["x"]), ds["a"], atol=1e-12)
+
+
+def test_a_branch_that_runs_close_beside_the_disease_free_one_stays_on_its_own():
+    """Treatment saturates at a dozen cases in a population of millions."""
+    equations = {"S": "4e5 - 0.05*S - beta*S*I", "I": "beta*S*I - 0.5*I - 0.5*I/(1 + I/12)"}
+    model = fx.Model(equations, dict(alpha=0.9, beta=1e-7), dict(S=8e6, I=1e4), infections={"I": "beta*S*I"})
+    ds = fx.branches(model, parameter="beta", between=(4e-8, 3e-7))
+    np.testing.assert_allclose(events(ds, "branch"), [1 / 8e6], rtol=1e-9)
+    endemic = ds.isel(branch=int(ds["I"].max("point").argmax("branch"))).dropna("point", subset=["beta"])
+    np.testing.assert_allclose(endemic["beta"] * endemic["S"], 0.5 + 0.5 / (1 + endemic["I"] / 12), rtol=1e-8)
