@@ -16,10 +16,8 @@ _EXACT = 1e-12  # the bound on a first correction, whose square is no guide to t
 _LARGEST_TURN = 0.12  # radians between tangents, so that a curve plots smoothly and no step jumps to another
 _LARGEST_MISS = 0.3  # the distance from the prediction to the curve, as a share of the step
 _TOUCHING = 1e-5  # within this distance of a singular wall, a curve is finished along its tangent
-_ON_THE_WALL, _WALL_SCALE = (
-    1e-11,
-    1e3,
-)  # a distance from a singular wall that may be rounding; a scale, in such distances
+_ON_THE_WALL = 1e-11  # a distance from a singular wall that may be rounding
+_WALL_SCALE = 1e3  # beside such a wall, an unknown's scale is at most this many times its distance from it
 APART = 1e-7  # two corrected points that are further apart are on two curves
 _MOST_POINTS = 5000
 _LOCATED, _MOST_REFINEMENTS = 1e-11, 60  # when `locate` stops: a change as a share of the step, and a count
@@ -66,7 +64,8 @@ def correct(
 ) -> Point | None:
     """Where the curve meets the plane through `guess` with that `normal`. The tangent has tangent · normal = 1.
 
-    With as many equations as unknowns there is no plane, and this is Newton's method.
+    With as many equations as unknowns there is no plane, and this is Newton's method. Corrections are judged
+    against the equations' scales, or against `largest_scales` where those are smaller.
     """
     point, scales, last = guess, np.minimum(equations.scales(guess), largest_scales), np.inf
     for _ in range(_MOST_CORRECTIONS):
@@ -117,11 +116,8 @@ def follow(
         clearance = _clearances(walls, guess) + _ON_THE_WALL * scales
         found = correct(equations, guess, normal, _WALL_SCALE * clearance)
         turn = np.inf if found is None else np.linalg.norm(_unit(found.tangent / scales) - direction / scales)
-        if (
-            found is None
-            or turn > _LARGEST_TURN
-            or not _is_plausible(found.at, guess, np.minimum(step * scales, clearance), walls)
-        ):
+        reach = np.minimum(step * scales, clearance)
+        if found is None or turn > _LARGEST_TURN or not _is_plausible(found.at, guess, reach, walls):
             length = step / 2
             continue
         if wall is not None and lands:
