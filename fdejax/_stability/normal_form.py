@@ -116,13 +116,11 @@ def _is_thrice_differentiable(rates: Callable[[Array], Array]) -> Array:
     found = jax.lax.stop_gradient(jax.vmap(derivatives)(jnp.array([-_ASIDE, _ASIDE, 0, -_BARELY, _BARELY])))
     first, second, third = abs(found).max(axis=(0, 2))  # by equation
     aside, barely = (jnp.ptp(some, axis=0).max(axis=1) for some in (found[:3], found[2:]))
-    return jnp.all(
-        (aside[1] <= _ROUNDING * first + _CONTINUOUS * second + 4 * _ASIDE * third)
-        & (aside[2] <= _CONTINUOUS * third + 100 * _ASIDE * (first + second))
-        & (barely[1:] <= _ROUNDING * jnp.stack([second, third]) + np.sqrt(_BARELY) * (first + second + third)).all(
-            axis=0
-        )
-    )
+    second_holds = aside[1] <= _ROUNDING * first + _CONTINUOUS * second + 4 * _ASIDE * third
+    third_holds = aside[2] <= _CONTINUOUS * third + 100 * _ASIDE * (first + second)
+    # Over so short a way, a smooth rate's derivatives change only by rounding, whatever the units.
+    allowed = _ROUNDING * jnp.stack([second, third]) + np.sqrt(_BARELY) * (first + second + third)
+    return jnp.all(second_holds & third_holds & (barely[1:] <= allowed))
 
 
 def _rates_round_a_cycle(system: System, time: float, p: Parameters, omega: Array, values: Array) -> Array:
