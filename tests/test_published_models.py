@@ -76,8 +76,8 @@ def test_the_neurons_agree_with_dde_biftool(models):
     """At a21 = 0 the two neurons part and share each root, so Hopf curves meet there."""
     neurons = models["neurons"]
     assert fx.hopf(neurons, parameter="a21", between=(0, 3)).lyapunov == pytest.approx(-0.39616, abs=5e-6)
-    with pytest.warns(UserWarning, match="Several roots change sides near a21 = 0"):
-        ds = fx.bifurcation_curves(neurons, within={"a21": (0, 3), "tau_s": (0, 10)})
+    ds = fx.bifurcation_curves(neurons, within={"a21": (0, 3), "tau_s": (0, 10)})
+    assert ds["has_all_hopf_points"]
     assert set(ds["ending"].values.flat) == {"it reaches the end of a range", "the frequency falls to 0"}
     found = [ds[f"event_{name}"].item() for name in ("a21", "tau_s", "omega", "second_omega")]
     np.testing.assert_allclose(found, [0.20729626, 8.63407422, 0.32871541, 0.91571159], rtol=0, atol=2e-8)
