@@ -51,7 +51,8 @@ def check_derivatives(structure: Structure, p: Points) -> Iterator[Finding]:
     expected, coarse = (up - down) / (2 * _DIFFERENCE), (coarse_up - coarse_down) / (2 * _DIFFERENCE)
     answers = product.slopes_of_runs(structure, p, shares)
     found = np.stack([answers[name] for name in structure.states], axis=1)
-    status = np.where((answers["status"] == "OK") & np.isnan(found).any(axis=(1, 2)), "NaN", answers["status"])
+    is_withheld = np.isin(answers["status"], ["OK", "NEGATIVE"]) & np.isnan(found).any(axis=(1, 2))
+    status = np.where(is_withheld, "NaN", answers["status"])
     size = np.abs(expected).max(axis=-1, keepdims=True) + _LEAST_SLOPE * np.abs(up).max(axis=-1, keepdims=True)
     yield judge_runs("derivative", p, status, found, expected, np.abs(expected - coarse), size)
 
