@@ -9,7 +9,7 @@ from audit.families.hard_runs import gamma
 from audit.families.parts import SMOOTH, I, S, branches, incidence, outbreak, pick, population
 from audit.parameters import Parameters
 from audit.structure import Kernel, Structure
-from audit.terms import TIME, Term, exp, past, sin, symbol
+from audit.terms import TIME, ZERO, Term, exp, past, sin, symbol
 
 Flow = Callable[[Term | None], Term]  # new infections, that long ago
 alpha, tau, n = map(symbol, ("alpha", "tau", "n"))
@@ -29,7 +29,8 @@ def _epidemic(random: np.random.Generator, arriving: Callable[[Flow], Term]) -> 
     new, r0_per_beta = arriving(flow), law.first_contacts(n) / leaving
     equations = {"S": hosts.growth - flow(None) + back, "I": new - leaving * I}
     rest, r0 = branches(hosts, law, {}, leaving * I, back), p.contact("beta", r0_per_beta) * r0_per_beta
-    return Structure(p, equations, outbreak("SI", n), rest, {"I": new}, r0), flow
+    denominator = law.damping(I, ZERO) + law.crowding * S
+    return Structure(p, equations, outbreak("SI", n), rest, {"I": new}, r0, denominator=denominator), flow
 
 
 def _average(text: str, flow: Flow) -> Term:
