@@ -62,7 +62,8 @@ def find_conserved(
     # lie just beside the numbers that are written in the rates.
     blanks = {name: np.zeros(shape) for name, shape in parameters.items()}
     written = numbers_in(inlined(rates, 0, zeros, [zeros] * lags, blanks))
-    marks = np.concatenate([[1], written * (1 - 1e-6), written * (1 + 1e-6), (written[1:] + written[:-1]) / 2])
+    # The two offsets differ, or a product of two marks could lie within rounding of a pole, as of 1/(1 + a*I).
+    marks = np.concatenate([[1], written * (1 - 1e-6), written * (1 + 2.7e-6), (written[1:] + written[:-1]) / 2])
     modest = random.random(count) < 0.5  # at points of modest size, few rates overflow
     size = 10 ** np.where(modest, random.uniform(-2, 3, count), random.uniform(-9, 12, count))
 

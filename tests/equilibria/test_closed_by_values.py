@@ -1,5 +1,7 @@
 """A rate of 0, or two equal rates, closes a population. The answers are those of the model written without them."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -48,3 +50,14 @@ def test_a_written_total_holds_where_the_rates_are_undefined_beyond_it():
     new = "b*S*I/N*sqrt(2 - S/N)"
     model = fx.Model({"S": f"g*I - {new}", "I": f"{new} - g*I"}, RATES, dict(S=900, I=100), infections={"I": new})
     assert fx.r0(model) == pytest.approx(1.05)
+
+
+def test_a_long_closed_chain_with_saturated_incidence_keeps_its_total():
+    new, stages = "beta*S*I/(1 + a_I*I)", [*(f"R{k}" for k in range(1, 9)), "R"]
+    equations = {"S": f"-{new} + w*9*R", "E": f"{new} - (k + u)*E", "I": "k*E - g*I(t-tau)"}
+    equations["R1"] = "g*I(t-tau) + u*E - w*9*R1"
+    equations |= {stage: f"w*9*{before} - w*9*{stage}" for before, stage in itertools.pairwise(stages)}
+    rates = dict(alpha=0.9, tau=1, n=1000, a_I=0.01, g=0.1, k=0.2, u=0.02, w=0.01, beta=1e-3)
+    start = dict.fromkeys(equations, 0) | {"S": "0.99*n", "I": "0.01*n"}
+    model = fx.Model(equations, rates, start, infections={"E": new, "I": 0})
+    assert sum(fx.equilibrium(model).state.values()) == pytest.approx(1000)
