@@ -27,12 +27,9 @@ def with_traced_time(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _with_clock(model: Model) -> Model:
-    definition, system, timed = model._definition, model._system, object.__new__(Model)
+    definition, system = model._definition, model._system
     require_support(system, "a result at a traced time")
-    timed.__dict__.update(
-        _definition=dataclasses.replace(definition, parameters=definition.parameters | {CLOCK: 0.0}),
-        _system=dataclasses.replace(
-            system, parameters=(*system.parameters, CLOCK), fingerprint=system.fingerprint + CLOCK
-        ),
+    return Model._from_parts(
+        dataclasses.replace(definition, parameters=definition.parameters | {CLOCK: 0.0}),
+        dataclasses.replace(system, parameters=(*system.parameters, CLOCK), fingerprint=system.fingerprint + CLOCK),
     )
-    return timed

@@ -261,6 +261,13 @@ class Model:
         model._adopt(definition)
         return model
 
+    @classmethod
+    def _from_parts(cls, definition: Definition, system: System) -> "Model":
+        """A model whose system is already built, for a variant that an analysis makes of the user's model."""
+        model = object.__new__(cls)
+        model.__dict__.update(_definition=definition, _system=system)
+        return model
+
     def _adopt(self, given: Definition) -> None:
         definition = tidy(given)
         self.__dict__.update(_definition=definition, _system=build_system(definition))

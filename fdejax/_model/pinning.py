@@ -17,11 +17,7 @@ def pinned(model: Model, params: Mapping[str, Any] | None, varied: Collection[st
     first_with: dict[float, str | None] = {0.0: None}
     twins = [(name, first_with.setdefault(values[name], name)) for name in sorted(steady & values.keys())]
     own = _with_pins(system, tuple((name, twin) for name, twin in twins if twin != name))
-    if own is None:
-        return model
-    copy = object.__new__(Model)
-    copy.__dict__.update(_definition=model._definition, _system=own)
-    return copy
+    return model if own is None else Model._from_parts(model._definition, own)
 
 
 @functools.lru_cache(maxsize=256)
