@@ -1,6 +1,6 @@
 """Check fdejax on random models against code that shares nothing with it.
 
-Exits with 1 if any answer is wrong, or if more than 1% of some kind of simulation is declined.
+Exits with 1 if any answer is wrong, or if over 1% of a kind of simulation or half of a structure is declined.
 """
 
 import argparse
@@ -44,8 +44,11 @@ def main(arguments: list[str] | None = None) -> int:
     print(f"{time.monotonic() - started:.0f} s, and {sum(tally.seconds for tally in tallies):.0f} s of processor time")
     if declined := report.too_often_declined(tallies):
         print(f"More than 1% are declined of: {', '.join(declined)}")
+    if refused := report.mostly_declined(tallies):
+        print(f"Most answers are declined for: {', '.join(refused)}")
     # Every model here is valid, so an exception is a fault too, although it counts as declined.
-    return int(report.totals(tallies)[WRONG] > 0 or bool(declined) or any(tally.has_raised for tally in tallies))
+    has_raised = any(tally.has_raised for tally in tallies)
+    return int(report.totals(tallies)[WRONG] > 0 or bool(declined or refused) or has_raised)
 
 
 def plan(seed: int, families: list[str], is_slice: bool, models: int | None, points: int | None) -> list[Job]:

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from audit.verdicts import DECLINED, VERDICTS, WRONG
+from audit.verdicts import DECLINED, PAST_A_POLE, VERDICTS, WRONG
 from audit.worker import Tally
 
 
@@ -16,12 +16,23 @@ def totals(tallies: Sequence[Tally]) -> Counter[str]:
 
 
 def too_often_declined(tallies: Sequence[Tally]) -> list[str]:
-    """The kinds of simulation of which more than one in a hundred was declined."""
+    """The kinds of simulation of which more than one in a hundred was declined, not counting runs with no solution."""
     counts = sum((tally.verdicts for tally in tallies), Counter[tuple[str, str]]())
+    reasons = sum((tally.reasons for tally in tallies), Counter[tuple[str, str]]())
     return [
         question
         for question in ("run", "peak", "long run", "amplitude", "derivative")
-        if 100 * counts[question, DECLINED] > sum(counts[question, verdict] for verdict in VERDICTS)
+        if 100 * (counts[question, DECLINED] - reasons[question, PAST_A_POLE])
+        > sum(counts[question, verdict] for verdict in VERDICTS)
+    ]
+
+
+def mostly_declined(tallies: Sequence[Tally]) -> list[str]:
+    """The structures of which most answers were declined. One such would be lost in a share of the whole audit."""
+    return [
+        f"{tally.job.family} {tally.job.number}"
+        for tally in tallies
+        if 2 * totals([tally])[DECLINED] > tally.verdicts.total()
     ]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from audit.parameters import Points
 
 RIGHT, DECLINED, UNDECIDED, WRONG = VERDICTS = ("right", "declined", "undecided", "wrong")
+PAST_A_POLE = "past a pole"  # stands in for the status of a declined run whose equations have no solution
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from audit.reference.equilibria import all_equilibria, chosen
 from audit.reference.linear import linearised
 from audit.reference.spectrum import count_roots
 from audit.structure import Structure
-from audit.verdicts import Finding, judge
+from audit.verdicts import DECLINED, PAST_A_POLE, Finding, judge
 
 _RTOL = 1e-3  # fdejax's default
 _RUNS, _FEWER_RUNS, _LONG_RUNS = 128, 64, 256
@@ -25,7 +25,7 @@ def check_runs(structure: Structure, p: Points) -> Iterator[Finding]:
     p = _within_reach(structure, p, _RUNS)
     answers = product.sweep("solve", structure, p, ts=np.array(structure.times, float), **structure.options)
     found = np.stack([answers[name] for name in structure.states], axis=1)
-    yield judge_runs("run", p, answers["status"], found, *runs.outputs(structure, p))
+    yield _naming_poles(structure, judge_runs("run", p, answers["status"], found, *runs.outputs(structure, p)))
 
 
 def check_amplitudes(structure: Structure, p: Points) -> Iterator[Finding]:
@@ -33,7 +33,7 @@ def check_amplitudes(structure: Structure, p: Points) -> Iterator[Finding]:
     p = _within_reach(structure, p, _FEWER_RUNS)
     answers = product.sweep("long_run", structure, p, until=structure.times[-1], **structure.options)
     found = np.array([[answers[f"{name}_{end}"] for name in structure.states] for end in ("low", "high")]).T
-    yield judge_runs("amplitude", p, answers["status"], found, *runs.ranges(structure, p))
+    yield _naming_poles(structure, judge_runs("amplitude", p, answers["status"], found, *runs.ranges(structure, p)))
 
 
 def check_derivatives(structure: Structure, p: Points) -> Iterator[Finding]:
@@ -54,7 +54,17 @@ def check_derivatives(structure: Structure, p: Points) -> Iterator[Finding]:
     is_withheld = np.isin(answers["status"], ["OK", "NEGATIVE"]) & np.isnan(found).any(axis=(1, 2))
     status = np.where(is_withheld, "NaN", answers["status"])
     size = np.abs(expected).max(axis=-1, keepdims=True) + _LEAST_SLOPE * np.abs(up).max(axis=-1, keepdims=True)
-    yield judge_runs("derivative", p, status, found, expected, np.abs(expected - coarse), size)
+    error = np.abs(expected - coarse)
+    yield _naming_poles(structure, judge_runs("derivative", p, status, found, expected, error, size))
+
+
+def _naming_poles(structure: Structure, finding: Finding) -> Finding:
+    """The finding, with its declined runs marked where the reference shows that there is no solution to give."""
+    status = finding.status.astype("U32")
+    if (rows := np.flatnonzero(finding.verdicts == DECLINED)).size and not structure.solution:
+        p = take(finding.points, rows)
+        status[rows[runs.passes_a_pole(structure, p, *runs.trajectory(structure, p, 2 * runs.STEPS))]] = PAST_A_POLE
+    return replace(finding, status=status)
 
 
 def _within_reach(structure: Structure, p: Points, most: int) -> Points:

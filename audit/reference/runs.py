@@ -51,9 +51,13 @@ def ranges(structure: Structure, p: Points) -> tuple[np.ndarray, np.ndarray, np.
 
 def _unless_past_a_pole(structure: Structure, p: Points, steps: int) -> tuple[np.ndarray, np.ndarray]:
     times, ys = trajectory(structure, p, steps)
+    return times, np.where(passes_a_pole(structure, p, times, ys)[:, None, None], np.nan, ys)
+
+
+def passes_a_pole(structure: Structure, p: Points, times: np.ndarray, ys: np.ndarray) -> np.ndarray:
+    """Whether the denominator of the rates changes sign in each run. The equations have no solution past that."""
     values = {name: x[:, None] for name, x in p.items()} | dict(zip(structure.states, ys.swapaxes(0, 1), strict=True))
-    has_passed = (structure.denominator.value(values) + 0 * times < 0).any(axis=1)
-    return times, np.where(has_passed[:, None, None], np.nan, ys)
+    return (structure.denominator.value(values) + 0 * times < 0).any(axis=1)
 
 
 def peaks(structure: Structure, p: Points) -> tuple[np.ndarray, np.ndarray]:

@@ -58,6 +58,7 @@ def test_each_verdict_on_a_run():
 def test_the_command_exits_with_1_on_a_wrong_answer_or_too_many_declined(monkeypatch, capsys):
     monkeypatch.setattr(command, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
     arguments, sweep = ["--only", "late-switch", "--points", "4"], product.sweep
+    unsure = np.full(4, "UNCERTAIN")
     assert command.main(arguments) == 0
 
     def spoiled(*arguments, **options):
@@ -73,4 +74,9 @@ def test_the_command_exits_with_1_on_a_wrong_answer_or_too_many_declined(monkeyp
 
     monkeypatch.setattr(product, "sweep", declined)
     assert command.main(arguments) == 1
-    assert "More than 1% are declined of: run" in capsys.readouterr().out
+    said = capsys.readouterr().out
+    assert "More than 1% are declined of: run" in said and "Most answers" not in said
+
+    monkeypatch.setattr(product, "sweep", lambda *given, **options: declined(*given, **options) | {"status": unsure})
+    assert command.main(arguments) == 1
+    assert "Most answers are declined for: late-switch 0" in capsys.readouterr().out
