@@ -1,5 +1,6 @@
 """The only file that calls fdejax. All but `sweep_by` use public names, so an older release can be audited too."""
 
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -75,7 +76,7 @@ def curve(function: str, structure: Structure, point: Points, **options: Any) ->
     with _asking():
         values = {name: float(x[0]) for name, x in point.items()}
         dataset = getattr(fx, function)(fx.Model(**keys(structure)), values, **options)
-    return _answers(dataset.drop_vars("status"))
+    return _answers(dataset.drop_vars(["status", "reason"]))
 
 
 def formulas(structure: Structure, p: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -105,12 +106,11 @@ def by_each_method(structure: Structure, p: Points, **options: Any) -> tuple[Ans
 
 def sweep_by(stage: int, function: Any, model: fx.Model, over: Any, **options: Any) -> xr.Dataset:
     """A sweep by the quick method alone (stage 0), in which a deferred point has the status -1, or by the general."""
-    from fdejax._model.plan import planner_of
     from fdejax._sweep.sweep import run_planned
 
     def plan(request: Any, **options: Any) -> Any:
-        whole: Any = (planner_of(function) or function)(request, **options)
-        return replace(whole, kernel=whole.stages.second if stage else whole.stages.first.kernel, stages=None)
+        whole: Any = inspect.unwrap(function)(request, **options)
+        return replace(whole, kernel=whole.stages[stage], stages=None)
 
     return run_planned(plan, model, over, kind=function.__name__, progress=False, options=options)
 

@@ -1,5 +1,6 @@
 """Vaccination in a delayed SIR model: the cost of a gradient, and a whole search against a forward-backward sweep."""
 
+import inspect
 import math
 from typing import Any
 
@@ -77,13 +78,12 @@ def gradients(counts: list[int]) -> list[list[Any]]:
     import jax.numpy as jnp
 
     import fdejax as fx
-    from fdejax._control.optimal_control import plan_control
     from fdejax._jax.compiling import SELF_CONTAINED
     from fdejax._model.plan import Request
 
     def row(steps: int) -> list[Any]:
         sir, ts = model(), np.linspace(0, UNTIL, steps + 1)
-        kernel: Any = plan_control(Request(sir, sir.parameters, {}), **OPTIONS, step=ts[1]).kernel
+        kernel: Any = inspect.unwrap(fx.optimal_control)(Request(sir, sir.parameters, {}), **OPTIONS, step=ts[1]).kernel
         p, _ = kernel.parameters_and_controls(jax.tree.map(jnp.asarray, dict(sir.parameters)))
         both = jax.value_and_grad(lambda values, p: kernel.problem.evaluate(p, jnp.asarray(UNTIL), values).cost)
         gradient = jax.jit(both, compiler_options=SELF_CONTAINED)

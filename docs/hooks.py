@@ -1,5 +1,6 @@
 """What MkDocs does to the pages, so that the same Markdown reads on the site and in the repository."""
 
+import dataclasses
 import re
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from markdown.extensions.toc import slugify
 from mkdocs.structure.files import File, Files
 
 import fdejax
+from fdejax._model.point_functions import declared
 
 ROOT = Path(__file__).resolve().parents[1]
 ENTRY = re.compile(r"^## ([^\n]+)\n(?:(?!^## ).)*?\((images/gallery/\w+\.png)\)", re.MULTILINE | re.DOTALL)
@@ -27,6 +29,7 @@ def on_files(files: Files, config: Any) -> Files:
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
     markdown = markdown.replace("<!-- public names -->", "\n\n".join(f"::: fdejax.{name}" for name in public_names()))
+    markdown = markdown.replace("<!-- point functions -->", point_functions()).replace("<!-- reasons -->", reasons())
     markdown = markdown.replace("<!-- thumbnails -->", thumbnails(markdown))
     markdown = re.sub(r"^(```\w+) notest$", r"\1", markdown, flags=re.MULTILINE)
     markdown = markdown.replace("../README.md", "start.md").replace("../notebooks/", "notebooks/")
@@ -34,7 +37,15 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 
 
 class Docstrings(griffe.Extension):
-    """Sets each paragraph that starts with `>>>` as code."""
+    """Sets each paragraph that starts with `>>>` as code, and shows a point function as it is called."""
+
+    def on_function_instance(self, *, func: griffe.Function, **_: Any) -> None:
+        if any("point_function" in str(each.value) for each in func.decorators) and (found := declared(func.name)):
+            kind = griffe.ParameterKind.positional_or_keyword
+            model = griffe.Parameter("model", annotation="Model", kind=kind)
+            params = griffe.Parameter("params", annotation="Mapping[str, Any] | None", kind=kind, default="None")
+            func.parameters = griffe.Parameters(model, params, *list(func.parameters)[1:])
+            func.returns = found.result.__name__
 
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring:
@@ -51,6 +62,21 @@ def with_plain_stars(markdown: str) -> str:
 def public_names() -> list[str]:
     """Each function comes before its result."""
     return sorted(fdejax.__all__, key=lambda name: (name.replace("_", "").lower(), name[0].isupper()))
+
+
+def point_functions() -> str:
+    rows = ["| point function | the fields of its result | `plot` draws |", "|---|---|---|"]
+    for name in public_names():
+        if found := declared(name):
+            members = dataclasses.fields(found.result) if dataclasses.is_dataclass(found.result) else ()
+            fields = ", ".join(f"`{member.name}`" for member in members) or "one number"
+            rows.append(f"| [`{name}`](#fdejax.{name}) | {fields} | {found.picture} |")
+    return "\n".join(rows)
+
+
+def reasons() -> str:
+    rows = (f"| `{reason.name}` | `{reason.status.name}` | {reason} |" for reason in fdejax.Reason)
+    return "\n".join(["| reason | status | the cause, and what to do |", "|---|---|---|", *rows])
 
 
 def thumbnails(gallery: str) -> str:

@@ -50,3 +50,5 @@ from ._symbolic.formulas import Formulas as Formulas
 from ._symbolic.formulas import derive as derive
 from ._thresholds.invasion_number import invasion_number as invasion_number
 from ._thresholds.reproduction import r0 as r0
+
+__all__: list[str]

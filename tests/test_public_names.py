@@ -13,7 +13,8 @@ import fdejax as fx
 PACKAGE = Path(fx.__file__).parent
 ENGINE = "params store client batch_size progress"
 ARGUMENTS = {
-    "Model": "equations parameters initial * order history terms infections disease_free name",
+    "Model": "equations parameters initial * order history terms infections disease_free name max_delay "
+    "initial_slope derivative normalization dimensions indices",
     "load_model": "name_or_path *",
     "solve": "model params * ts step method rtol dtype backend outputs",
     "peak": "model params * of until step method rtol dtype backend",
@@ -32,24 +33,30 @@ ARGUMENTS = {
     "roots": "model params * at count time",
     "hopf": "model params * parameter between at time",
     "crossings": "model params * up_to at delay time",
-    "branches": "model params * parameter between time",
+    "branches": "model params * parameter between within time",
     "bifurcation_curves": "model params * within at time",
     "cycles": "model params * parameter between at time",
-    "sweep": f"f model over * {ENGINE}",
+    "sweep": f"f model over * {ENGINE} options",
     "bifurcation_map": f"model over * at delay up_to time {ENGINE}",
-    "sensitivity": "f model params * wrt",
-    "global_sensitivity": f"f model ranges * method samples seed {ENGINE}",
-    "read_cases": "path * time columns where dayfirst start end origin weeks series",
-    "fit": "model cases * observe free params likelihood t0 interval starts seed step method progress backend",
+    "sensitivity": "f model params * wrt options",
+    "global_sensitivity": f"f model ranges * method samples seed {ENGINE} options",
+    "read_cases": "path * time columns where dayfirst start end origin weeks series repeated missing decimal "
+    "date_format sheet encoding year dated",
+    "fit": "model cases * observe free params likelihood t0 interval starts seed step method progress backend "
+    "autocorrelation",
     "compare": "fits *",
     "log_likelihood": "model cases * observe likelihood t0 interval step method backend",
-    "optimal_control": "model params * controls cost until final_cost cost_order totals step starts tolerance",
-    "plot": "result * ax",
+    "optimal_control": "model params * controls cost until final_cost cost_order totals step starts tolerance "
+    "method rtol backend",
+    "plot": "result * ax variables phase boundary against equilibrium",
 }
 ENUMS = {
     "Status": "OK INVALID_PARAMETER NO_EQUILIBRIUM DEGENERATE UNCERTAIN INACCURATE NEGATIVE DIVERGED",
     "Reason": """NONE INVALID_VALUE STRAY_DELAY BELOW_ZERO NOT_FINITE LONG_STEP CHAOS ROUNDING CHATTER STEP_LIMIT
-        MEMORY_LIMIT SHARP_KERNEL SHORT_RUN""",
+        MEMORY_LIMIT SHARP_KERNEL SHORT_RUN NOT_OPTIMAL NOT_FOUND DRIFTING_TOTAL NOT_ISOLATED DOUBTFUL_SEARCH
+        ROUGH_INTEGRAL BROKEN_TOTAL ZERO_ROOT NEAR_AXIS UNCLEAR_CROSSING LONG_SEARCH NO_LIMIT MISSING_ROOTS
+        NO_COEFFICIENT AT_BIFURCATION NO_RESIDENTS NO_SLOPE NEGATIVE_FLOW ENDLESS_INFECTION RESTLESS SEASONAL_HOSTS
+        NOT_PERIODIC SHARP_SEASONS""",
     "Outcome": "UNDECIDED STEADY OSCILLATING UNBOUNDED",
     "Regime": "UNKNOWN DISEASE_FREE STABLE UNSTABLE BISTABLE",
 }
@@ -96,7 +103,7 @@ def test_arguments(name):
     positional, keywords = (part.split() for part in ARGUMENTS[name].split("*"))
     arguments = inspect.signature(getattr(fx, name)).parameters
     assert [key for key, a in arguments.items() if a.kind is a.POSITIONAL_OR_KEYWORD] == positional
-    assert set(keywords) <= set(arguments)
+    assert set(keywords) == {key for key, a in arguments.items() if a.kind is a.KEYWORD_ONLY}
 
 
 @pytest.mark.parametrize("name", ENUMS)

@@ -24,6 +24,7 @@ from fdejax._model.files import (
 )
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named, with_overrides
+from fdejax._model.point_functions import declared
 
 MAX_COUNT = 10**8  # the most values in one range
 
@@ -41,10 +42,6 @@ _OWN_KEYS = {
 }
 _ALL_KEYS = tuple(dict.fromkeys([*_COMMON_KEYS, *(key for keys in _OWN_KEYS.values() for key in keys)]))
 _VERBS = {"map": "bifurcation_map"}  # where the public function is not named as the kind is
-_FUNCTIONS = (
-    *("solve", "peak", "long_run", "extrema", "lyapunov_exponents", "optimal_control"),
-    *("equilibrium", "r0", "invasion_number", "critical_delay", "stability", "roots", "hopf"),
-)
 _NOT_OPTIONS = (
     "options",
     "self",
@@ -104,7 +101,7 @@ def _study(path: Path, table: TomlTable, overrides: Mapping[str, float]) -> Stud
             raise FdejaxError(f"A {kind} study takes no {key}. {own}")
     if not isinstance(table.get("title", ""), str):
         raise FdejaxError("title must be text, in quotes.")
-    function = getattr(fx, _choice(table, "function", _FUNCTIONS)) if "function" in _OWN_KEYS[kind] else None
+    function = _point_function(table) if "function" in _OWN_KEYS[kind] else None
     model = _model(table, path.parent)
     params = _params(table, model, path.parent) | _params({"params": dict(overrides)}, model, path.parent)
     options = _options(_table(table, "options"), "[options]", _verb(kind), function)
@@ -158,7 +155,7 @@ def _sequel(key: str, table: TomlTable, model: Model, params: TomlTable, options
         return {name: _rival(_table(own, name, required=True), model, params, options, path.parent) for name in own}
     if key == "forecast":
         return _options(own, "[forecast]", fx.Fit.forecast, with_positional=True)
-    function = getattr(fx, _choice(own, "function", _FUNCTIONS))
+    function = _point_function(own)
     rest = {name: value for name, value in own.items() if name not in ("function", "params")}
     keywords = _options(rest, "[summarize]", fx.Fit.summarize, function, with_positional=True)
     return {"f": function, "params": _params(own, model, path.parent), **keywords}
@@ -190,6 +187,13 @@ def _rival(own: TomlTable, model: Model, params: TomlTable, options: TomlTable, 
 
 def _verb(kind: str) -> Callable[..., Any]:
     return getattr(fx, _VERBS.get(kind, kind))
+
+
+def _point_function(table: TomlTable) -> Callable[..., Any]:
+    if found := declared(str(_required(table, "function", '"solve"'))):
+        return found.function
+    # Listing the choices imports all of the library, so that waits for a mistake.
+    return getattr(fx, _choice(table, "function", [name for name in fx.__all__ if declared(name)]))
 
 
 def _refuse_unknown(table: TomlTable, known: Collection[str], what: str) -> None:

@@ -12,7 +12,7 @@ from fdejax._continuation.equations import EMPTY, Resting, place_scales, usual_s
 from fdejax._continuation.events import Event, distinct, folds_and_branch_points
 from fdejax._continuation.passages import MOST_UNSTABLE, Stretch, lies_on, stretches_along, zero_root_on
 from fdejax._continuation.region import Region, r0_at
-from fdejax._core.codes import Status
+from fdejax._core.codes import Reason
 from fdejax._core.errors import FdejaxError, warn
 from fdejax._equilibria.choice import choose
 from fdejax._equilibria.conservation import active_states
@@ -70,13 +70,14 @@ def branches(
     rows = [_with_events(branch.equations, branch.curve, events) for branch in found]
     places = padded(rows, region.state_count + 1)
     flat = places.reshape(-1, places.shape[-1])
-    counts, status = (each.reshape(places.shape[:2]) for each in region.outlooks(flat, 0 * flat)[:2])
+    counts, reason = (each.reshape(places.shape[:2]) for each in region.outlooks(flat, 0 * flat)[:2])
     for event in events:  # a root is on the axis there, whichever side rounding puts it
         is_event = (places == event.place).all(axis=-1)
-        counts[is_event], status[is_event] = np.nan, Status.UNCERTAIN if event.kind == "hopf" else Status.DEGENERATE
+        counts[is_event], reason[is_event] = np.nan, Reason.NEAR_AXIS if event.kind == "hopf" else Reason.ZERO_ROOT
     data.add_parameters(dims, places)
     data.add_states(dims, places)
-    data.add_stability(dims, counts, np.where(np.isnan(places[..., -1]), Status.NO_EQUILIBRIUM, status))
+    data.add(dims, unstable_roots=counts)
+    data.add_stability(dims, counts, np.where(np.isnan(places[..., -1]), Reason.NOT_FOUND, reason))
     data.add_endings("branch", [branch.curve.endings for branch in found], rows)
     data.add(("branch",), has_all_hopf_points=np.array([_vouch_for(data, branch) for branch in found], bool))
     special = data.add_events(events)

@@ -14,7 +14,7 @@ from fdejax._continuation.equations import EDGE, usual_sizes
 from fdejax._continuation.events import Event
 from fdejax._continuation.harmonic_balance import MOST_HARMONICS, HarmonicBalance, is_unstable, sampled
 from fdejax._continuation.region import Region
-from fdejax._core.codes import Status
+from fdejax._core.codes import Reason
 from fdejax._core.errors import FdejaxError, warn
 from fdejax._equilibria.choice import At, Choice, choose
 from fdejax._equilibria.conservation import active_states
@@ -83,15 +83,15 @@ def cycles(
     data, dims = CurveData(region), ("point",)
     lows, highs = np.stack([_extremes(orbit) for orbit in orbits], axis=1)
     omegas = np.exp([orbit.point.at[-2] for orbit in orbits])
-    unstable, status = np.array(list(map(_verdict, orbits)), np.int8).T
+    unstable, reason = np.array(list(map(_verdict, orbits)), np.int8).T
     data.add_parameters(dims, highs)
     data.add(dims, period=2 * np.pi / omegas, error=np.array([x.balance.tail(x.point.at) for x in orbits]))
     data.add_states(dims, lows, "{}_low")
     data.add_states(dims, highs, "{}_high")
-    data.add(dims, stable=(unstable == 0) & (status == Status.OK), status=status)
+    data.add_stability(dims, unstable, reason)
     data.add((), ending=ending)
     data.add_events([Event("fold", highs[k], omegas[k]) for k in range(1, len(orbits)) if orbits[k].is_special])
-    if (unresolved := status == Status.INACCURATE).any():
+    if (unresolved := reason == Reason.SHARP_KERNEL).any():
         warn(
             f"The cycle at {data.setting(highs[unresolved.argmax()])} is INACCURATE, and maybe others: it is too sharp "
             "for the quadrature of an integral. Split the range into a sum of integrals."
@@ -104,12 +104,10 @@ def cycles(
 def _birth(region: Region, choice: Choice) -> tuple[HarmonicBalance, Point]:
     """The first Hopf point as an orbit with no amplitude, and the wave that grows from it."""
     (first, last), name = region.ends[0], region.free.names[0]
-    value, omega, status = region.first_hopf_point(choice)
+    value, omega, reason = region.first_hopf_point(choice)
     if np.isnan(value):
-        why = f", where fx.hopf has the status {Status(status).name}" if status != Status.OK else ""
-        raise FdejaxError(
-            f"No Hopf point is found with {name} from {first:g} to {last:g}{why}. Change between, or give at=."
-        )
+        advice = Reason(reason) or "Change between, or give at=."
+        raise FdejaxError(f"No Hopf point is found with {name} from {first:g} to {last:g}. {advice}")
     places = region.equilibria(choice, np.append(value, np.linspace(first, last, _SAMPLES))[:, None])
     usual, hopf = usual_sizes(region, places), Event("hopf", places[0], omega)
     own = np.searchsorted(active_states(region.system), independent_states(region.system)[0])
@@ -156,12 +154,12 @@ def _with_folds(orbits: list[_Orbit]) -> Iterator[_Orbit]:
         yield orbit
 
 
-def _verdict(orbit: _Orbit) -> tuple[bool, Status]:
-    """Whether the orbit is unstable, and its status."""
+def _verdict(orbit: _Orbit) -> tuple[bool, Reason]:
+    """Whether the orbit is unstable, and the reason if it is not to be trusted."""
     if orbit.is_special:
-        return False, Status.DEGENERATE
+        return False, Reason.AT_BIFURCATION
     if not orbit.balance.quadrature_gap(orbit.point.at) < _RULES_AGREE:
-        return False, Status.INACCURATE
+        return False, Reason.SHARP_KERNEL
     return is_unstable(orbit.balance, orbit.point.at)
 
 

@@ -8,13 +8,13 @@ import xarray as xr
 
 from fdejax._continuation.events import Event
 from fdejax._continuation.region import Region, states_at
-from fdejax._core.codes import Status
+from fdejax._core.codes import Reason, status_for
 from fdejax._core.errors import warn
 from fdejax._numerics.corrector import ENDLESS, LOST
 from fdejax._sweep.datasets import GROUPS, attributes, flags, free_names, to_json
 
 _FIELDS = (
-    *("stable", "unstable_roots", "status", "r0", "omega", "lyapunov", "period", "error", "ending", "end"),
+    *("stable", "unstable_roots", "status", "reason", "r0", "omega", "lyapunov", "period", "error", "ending", "end"),
     *("branch", "curve", "point", "event", "curve_kind", "kind", "value", "second_omega", "has_all_hopf_points"),
 )
 
@@ -30,10 +30,9 @@ class CurveData:
     def add(self, dims: tuple[str, ...], **fields: Any) -> None:
         self._variables |= {name: (dims, values, flags(name)) for name, values in fields.items()}
 
-    def add_stability(self, dims: tuple[str, ...], counts: np.ndarray, status: np.ndarray) -> None:
-        self.add(
-            dims, stable=(status == Status.OK) & (counts == 0), unstable_roots=counts, status=status.astype(np.int8)
-        )
+    def add_stability(self, dims: tuple[str, ...], counts: np.ndarray, reason: np.ndarray) -> None:
+        self.add(dims, stable=(reason == Reason.NONE) & (counts == 0))
+        self.add(dims, status=np.asarray(status_for(reason)), reason=reason.astype(np.int8))
 
     def add_parameters(self, dims: tuple[str, ...], places: np.ndarray, pattern: str = "{}") -> None:
         values = np.moveaxis(places[..., self.region.state_count :], -1, 0)

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from fdejax._continuation.region import Free, Region
-from fdejax._core.codes import Status
+from fdejax._core.codes import Reason
 from fdejax._equilibria.conservation import active_states
 from fdejax._jax.compiling import SELF_CONTAINED, point_program
 from fdejax._model.language.formula import InRun
@@ -208,7 +208,7 @@ def _flows(
     return jax.vmap(with_slopes)(rows, averages)
 
 
-def is_unstable(balance: HarmonicBalance, point: np.ndarray) -> tuple[bool, Status]:
+def is_unstable(balance: HarmonicBalance, point: np.ndarray) -> tuple[bool, Reason]:
     needed = (
         k for k in range(_FEWEST_HARMONICS, balance.harmonics) if balance.tail(point, k / balance.harmonics) < _TAIL
     )
@@ -239,7 +239,7 @@ def is_unstable(balance: HarmonicBalance, point: np.ndarray) -> tuple[bool, Stat
     rights = (omega * 2.0**k for k in range(60))
     right = next((x for x in rights if abs(balance.multipliers(point, x).symbols[0]).min() > 2 * bound), None)
     if right is None:
-        return False, Status.UNCERTAIN
+        return False, Reason.NEAR_AXIS
     left, top = _MARGIN * omega, 1j * _HALF_STRIP * omega
     across = [*np.geomspace(right, omega / 8, 2 + int(2 * np.log2(8 * right / omega))), left]
     down = [*np.geomspace(1, _MARGIN, 12), 0]
@@ -247,5 +247,5 @@ def is_unstable(balance: HarmonicBalance, point: np.ndarray) -> tuple[bool, Stat
     path = [complex(right), *(x + top for x in across), *(left + share * top for share in down[1:])]
     count = sum(itertools.starmap(turn, itertools.pairwise(path))) / np.pi
     if not (abs(count - np.round(count)) < _WHOLE and count > -_WHOLE):
-        return False, Status.UNCERTAIN
-    return bool(count > 0.5), Status.OK
+        return False, Reason.NEAR_AXIS
+    return bool(count > 0.5), Reason.NONE

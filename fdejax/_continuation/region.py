@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.codes import Status, first_fault
+from fdejax._core.codes import Reason, first_fault
 from fdejax._core.errors import FdejaxError
 from fdejax._equilibria.choice import Choice
 from fdejax._equilibria.conservation import active_states
@@ -43,7 +43,7 @@ from fdejax._stability.linearise import independent_states, linearise
 from fdejax._stability.normal_form import first_lyapunov
 from fdejax._stability.routes import Route, call_by_route, route_along, route_at_point, route_of_tracking
 from fdejax._stability.stability import stability_at
-from fdejax._thresholds.reproduction import r0_value
+from fdejax._thresholds.reproduction import r0_at_rest
 
 _BATCH = 64  # the places in one call of a compiled program
 _FREQUENCIES, _E_FOLDS = 1024, 10  # of a scan up the imaginary axis, and its range in s^α below the highest root
@@ -142,7 +142,7 @@ class Region:
         return _in_batches(functools.partial(_equilibria, self.free, choice, self.fixed), places)
 
     def counts(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The number of unstable roots at each place, and its status."""
+        """The number of unstable roots at each place, and the reason if it is not to be trusted."""
         route = route_at_point(self.system, self.free.time)
         return _in_batches(lambda some: call_by_route(route, _counts, self.free, self.fixed, some), places)
 
@@ -153,7 +153,7 @@ class Region:
         return _in_batches(lambda some: call_by_route(route, _outlooks, self.free, self.fixed, some), rows)
 
     def first_hopf_point(self, choice: Choice) -> tuple[float, float, int]:
-        """The value, the frequency and the status that `hopf` gives for the one free parameter."""
+        """The value, the frequency and the reason that `hopf` gives for the one free parameter."""
         route = route_along(self.system, choice, self.free.names[0])
         return jax.device_get(call_by_route(route, _first_hopf_point, self.free, choice, self.fixed, self.ends[0]))
 
@@ -163,7 +163,7 @@ class Region:
 
 
 def r0_at(free: Free, fixed: Array, place: Array) -> Array:
-    return r0_value(free.system, free.time, free.whole(fixed, place)[0])
+    return r0_at_rest(free.system, free.time, free.whole(fixed, place)[0])[0]
 
 
 def states_at(free: Free, fixed: Array, place: Array) -> Any:
@@ -195,14 +195,14 @@ def _steady_state(free: Free, fixed: Array, place: Array) -> tuple[Parameters, S
     """A place that is known to be at rest, as `find_steady_state` would give it."""
     p, state = free.whole(fixed, place)
     problem = SteadyStateProblem.of(free.system, free.time, p)
-    status = first_fault(
-        (jnp.isnan(place).any(), Status.NO_EQUILIBRIUM),
-        (~free.system.is_valid(p), Status.INVALID_PARAMETER),
-        (rules_disagree(free.system, free.time, state, p), Status.UNCERTAIN),
-        (problem.breaks_a_total(state), Status.UNCERTAIN),
-        (is_out_of_range(free.system, free.time, state, p), Status.INVALID_PARAMETER),
+    reason = first_fault(
+        (jnp.isnan(place).any(), Reason.NOT_FOUND),
+        (~free.system.is_valid(p), Reason.INVALID_VALUE),
+        (rules_disagree(free.system, free.time, state, p), Reason.ROUGH_INTEGRAL),
+        (problem.breaks_a_total(state), Reason.BROKEN_TOTAL),
+        (is_out_of_range(free.system, free.time, state, p), Reason.STRAY_DELAY),
     )
-    return p, SteadyState(state, status, _sizes(free, p, state), is_on_a_line(problem, state))
+    return p, SteadyState(state, reason, _sizes(free, p, state), is_on_a_line(problem, state))
 
 
 def _scaled(matrix: Array, term_sizes: Array, sizes: Array) -> Array:
@@ -267,7 +267,7 @@ def _equilibria(free: Free, choice: Choice, fixed: Any, places: Array) -> Array:
 def _counts(route: Route, free: Free, fixed: Array, places: Array) -> tuple[Array, Array]:
     def one(place: Array) -> tuple[Array, Array]:
         found = stability_at(route, free.system, Choice("near", free.time), *_steady_state(free, fixed, place))
-        return found.unstable_roots, found.status
+        return found.unstable_roots, found.reason
 
     return jax.vmap(one)(places)
 
@@ -282,10 +282,10 @@ def _outlooks(route: Route, free: Free, fixed: Array, rows: Array) -> tuple[Arra
             linear = linearise(free.system, free.time, p, state, is_on_a_line=steady.is_on_a_line)
             return without_one_way_entries(free.system, linear)
 
-        family = family_of(route, free.system, free.time, lambda _: (steady.state, steady.status), linear_at)
-        probe = family.probe(jnp.zeros(()), jnp.ones(()), steady.status == Status.OK)
+        family = family_of(route, free.system, free.time, lambda _: (steady.state, steady.reason), linear_at)
+        probe = family.probe(jnp.zeros(()), jnp.ones(()), steady.reason == Reason.NONE)
         count = jnp.where(is_counted(probe.unstable), probe.unstable, jnp.nan)
-        return count, route.deferring(probe.fault, steady.status), probe.forecast
+        return count, route.deferring(probe.fault, steady.reason), probe.forecast
 
     return jax.vmap(one)(*jnp.split(rows, 2, axis=1))
 
@@ -295,7 +295,7 @@ def _first_hopf_point(route: Route, free: Free, choice: Choice, fixed: Array, en
     p = free.system.parameters_from(fixed)
     steady = find_steady_state(free.system, choice, p)
     point = first_crossing(route, free.system, choice, free.names[0], p, steady, ends[0], ends[1])
-    return point.value, point.omega, point.status
+    return point.value, point.omega, point.reason
 
 
 @point_program(static=2, options=UNOPTIMISED)

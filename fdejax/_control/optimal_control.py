@@ -1,7 +1,7 @@
 """`optimal_control`: its arguments, checked and turned into a plan."""
 
-import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,12 +17,13 @@ from fdejax._jax.compiling import SELF_CONTAINED, point_program
 from fdejax._model.language.builder import Reads
 from fdejax._model.model import Expressions, Model
 from fdejax._model.outputs import Outputs, compile_outputs, outputs_of
-from fdejax._model.parameters import concrete_among, parameter_named, resolve, with_overrides
-from fdejax._model.plan import Plan, Request, planned_by
+from fdejax._model.parameters import parameter_named, resolve, with_overrides
+from fdejax._model.plan import Plan, Request
+from fdejax._model.point_functions import point_function
 from fdejax._model.support import require_support
 from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.jumps import structure_with_history
-from fdejax._simulate.options import ADAPTIVE, choose_stepping, count_steps, refuse_tracers
+from fdejax._simulate.options import ADAPTIVE, Stepping, choose_stepping, refuse_tracers
 from fdejax._simulate.runs import scheme_for
 
 _MOST_NUMBERS = 10**7  # steps times states. The tape holds about ten times as many
@@ -30,7 +31,8 @@ _ROOM_BETWEEN_CORNERS = 0.5  # of rtol. An empirical margin
 _USUAL_RUNS = 300  # in a search
 
 
-def plan_control(
+@point_function(OptimalControl, "controls")
+def optimal_control(
     request: Request,
     *,
     controls: Mapping[str, tuple[float, float]],
@@ -46,81 +48,6 @@ def plan_control(
     rtol: float | None = None,
     backend: str | None = None,
 ) -> Plan:
-    refuse_tracers(controls=controls, cost_order=cost_order, tolerance=tolerance)
-    bounds, starts = _bounds(request, controls), whole_number(starts, "starts", 1, 1000)
-    require_support(request.model._system, "optimal control")
-    model, chosen = with_controls(request.model, tuple(bounds))
-    system, sizes = model._system, [np.size(request.model.parameters[name]) for name in bounds]
-    running = compile_outputs(model, {"cost": (cost, "cost")})
-    final = compile_outputs(model, {} if final_cost is None else {"final": (final_cost, "final_cost")})
-    integrals = outputs_of(model, {} if totals is None else totals, "totals")
-    if clashes := set(integrals.names) & {f"{name}_baseline" for name in system.variables.names}:
-        raise FdejaxError(f"{clashes.pop()!r} names both a total and a state's baseline. Rename the total.")
-    order = model._definition.scope().compile(cost_order, "cost_order", Reads.PARAMETERS)
-    _check_readers(model, chosen, running, final)
-    if order.parameters <= request.fixed.keys() and not 0 < (nu := order.concrete(request.fixed)) <= HIGHEST_COST_ORDER:
-        raise FdejaxError(f"cost_order must be in (0, {HIGHEST_COST_ORDER}], but is {nu:g}.")
-    for expressions, where in ((running, "cost"), (final, "final_cost"), (integrals, "totals")):
-        expressions.check_delays(request.fixed, where)
-
-    stepping = choose_stepping(request.model, until, step, method, backend, "float64", rtol)
-    if method == ADAPTIVE:
-        raise FdejaxError("A control has a value at each of some equal steps, so its method is explicit or implicit.")
-    stepping = first_stepping(request, stepping) if step is None else stepping
-    assert stepping.step is not None
-    steps = count_steps(stepping.until, stepping.step)
-    if steps * len(system.states) > _MOST_NUMBERS:
-        raise FdejaxError(f"{steps:,} steps of {len(system.states)} states are too many to keep. Take a longer step.")
-    values = {**request.fixed, **request.swept}
-    scheme = scheme_for(system, values, stepping, stepping.until / steps / 2, _USUAL_RUNS * request.count)
-    problem = Problem(scheme, chosen, running, final, integrals, order)
-    low, high = np.repeat(np.array(list(bounds.values())), sizes, axis=0).T
-    numbers = stepping.until, low, high, positive_number(tolerance, "tolerance"), stepping.rtol
-    return Plan(
-        ControlKernel(problem, steps, starts, bool(request.model._system.infected)),
-        Settings(*map(np.float64, numbers)),
-        dims=dict.fromkeys(("controls", "ys", "baseline"), ("time",)),
-        coords={"time": stepping.until * np.arange(steps + 1) / steps},
-        drop=("ts",),
-        incidental=("backend",),
-        cpu_lanes=1,
-        prefers_cores=True,
-        cpu_compiler_options=SELF_CONTAINED,
-    )
-
-
-@functools.wraps(plan_control)
-def _plan_sweep(request: Request, **options: Any) -> Plan:
-    """A sweep's points share one mesh. With no step given, the best control at each corner decides how fine."""
-    plan: Any = plan_control(request, **options)
-    if options.get("step") is not None or not request.swept:
-        return plan
-    arrays = {name: x for name, x in request.fixed.items() if np.ndim(x)}
-    needs = [_refined(model, arrays, options, _ROOM_BETWEEN_CORNERS)[1] for model in corners(request)]
-    step = min([options["until"] / plan.kernel.steps, *(need["step"] for need in needs)])
-    is_stiff = "implicit" in (plan.kernel.problem.scheme.method, *(need["method"] for need in needs))
-    options |= {"step": step, "method": "implicit" if is_stiff else "explicit"}
-    return plan_control(request, **options)
-
-
-@planned_by(_plan_sweep)
-def optimal_control(
-    model: Model,
-    params: Mapping[str, Any] | None = None,
-    *,
-    controls: Mapping[str, tuple[float, float]],
-    cost: str,
-    until: float,
-    final_cost: str | None = None,
-    cost_order: float | str = 1,
-    totals: Expressions | None = None,
-    step: float | None = None,
-    starts: int = 3,
-    tolerance: float = 1e-5,
-    method: str = "explicit",
-    rtol: float | None = None,
-    backend: str | None = None,
-) -> OptimalControl:
     """The functions of time u, within their bounds, that minimise Φ(T) + 1/Γ(ν) ∫₀ᵀ (T - t)^(ν-1) L(t, y, u) dt.
 
     Each control has a value at each step. The gradient in all of them is the solver's discrete adjoint, which costs a
@@ -150,31 +77,75 @@ def optimal_control(
     >>> print(f"{best.cost:.5f} {best.controls['u'][250]:.3f}")
     0.19291 -0.153
     """
-    options: dict[str, Any] = {"controls": controls, "cost": cost, "until": until, "final_cost": final_cost}
-    options |= {"cost_order": cost_order, "totals": totals, "step": step, "starts": starts, "tolerance": tolerance}
-    return _refined(model, params, options | {"method": method, "rtol": rtol, "backend": backend})[0]
+    refuse_tracers(controls=controls, cost_order=cost_order, tolerance=tolerance)
+    bounds, starts = _bounds(request, controls), whole_number(starts, "starts", 1, 1000)
+    require_support(request.model._system, "optimal control")
+    model, chosen = with_controls(request.model, tuple(bounds))
+    system, sizes = model._system, [np.size(request.model.parameters[name]) for name in bounds]
+    running = compile_outputs(model, {"cost": (cost, "cost")})
+    final = compile_outputs(model, {} if final_cost is None else {"final": (final_cost, "final_cost")})
+    integrals = outputs_of(model, {} if totals is None else totals, "totals")
+    if clashes := set(integrals.names) & {f"{name}_baseline" for name in system.variables.names}:
+        raise FdejaxError(f"{clashes.pop()!r} names both a total and a state's baseline. Rename the total.")
+    order = model._definition.scope().compile(cost_order, "cost_order", Reads.PARAMETERS)
+    _check_readers(model, chosen, running, final)
+    if order.parameters <= request.fixed.keys() and not 0 < (nu := order.concrete(request.fixed)) <= HIGHEST_COST_ORDER:
+        raise FdejaxError(f"cost_order must be in (0, {HIGHEST_COST_ORDER}], but is {nu:g}.")
+    for expressions, where in ((running, "cost"), (final, "final_cost"), (integrals, "totals")):
+        expressions.check_delays(request.fixed, where)
 
-
-def _refined(
-    model: Model, params: Any, options: dict[str, Any], share: float = 1
-) -> tuple[OptimalControl, dict[str, Any]]:
-    """The best control, and the step and method that gave it. With no step, its error is within that share of rtol."""
-    request, is_given = (
-        Request(model, concrete_among(with_overrides(model, params)), {}),
-        options.get("step") is not None,
+    stepping = choose_stepping(request.model, until, step, method, backend, "float64", rtol)
+    if method == ADAPTIVE:
+        raise FdejaxError("A control has a value at each of some equal steps, so its method is explicit or implicit.")
+    low, high = np.repeat(np.array(list(bounds.values())), sizes, axis=0).T
+    settings = Settings(
+        *map(np.float64, (stepping.until, low, high, positive_number(tolerance, "tolerance"), stepping.rtol))
     )
-    while True:
-        plan: Any = plan_control(request, **options)
-        best, scheme = _at_one_point(plan.kernel, resolve(model, params), plan.inputs), plan.kernel.problem.scheme
-        until, backend, rtol = options["until"], options.get("backend"), options.get("rtol")
-        used = {"step": until / plan.kernel.steps, "method": scheme.method}
-        if is_given or not _needs_more_steps(best, share * plan.inputs.rtol):
-            return best, used
-        tried = choose_stepping(model, until, used["step"], scheme.method, backend, "float64", rtol)
-        most = min(MOST_STEPS, _MOST_NUMBERS // len(scheme.system.states))
-        if (finer := finer_stepping(tried, float(best.error) / share, most)) == tried:
-            return best, used
-        options = options | {"step": finer.step, "method": finer.method}
+
+    def plan_with(request: Request, stepping: Stepping) -> Plan:
+        steps = stepping.steps
+        if steps * len(system.states) > _MOST_NUMBERS:
+            raise FdejaxError(f"{steps:,} steps of {len(system.states)} states are too many. Take a longer step.")
+        values = {**request.fixed, **request.swept}
+        scheme = scheme_for(system, values, stepping, stepping.until / steps / 2, _USUAL_RUNS * request.count)
+        problem = Problem(scheme, chosen, running, final, integrals, order)
+        kernel = ControlKernel(problem, steps, starts, bool(request.model._system.infected))
+        return Plan(
+            kernel,
+            settings,
+            alone=lambda parameters: _at_one_point(kernel, parameters, settings),
+            coords={"time": stepping.until * np.arange(steps + 1) / steps},
+            incidental=("backend",),
+            cpu_lanes=1,
+            prefers_cores=True,
+            cpu_compiler_options=SELF_CONTAINED,
+        )
+
+    return plan_with(request, stepping) if step is not None else _with_own_step(plan_with, request, stepping)
+
+
+def _with_own_step(plan_with: Callable[[Request, Stepping], Plan], request: Request, asked: Stepping) -> Plan:
+    """A plain call refines its step. A sweep's points share one, and the best control at each corner decides it."""
+
+    def refined(request: Request, parameters: Parameters, share: float) -> tuple[OptimalControl, Stepping]:
+        """The best control with an error within that share of rtol, if it can be had, and the stepping that gave it."""
+        stepping = first_stepping(request, asked)
+        while True:
+            plan: Any = plan_with(request, stepping)
+            best, tried = plan.alone(parameters), replace(stepping, step=stepping.until / stepping.steps)
+            if not _needs_more_steps(best, share * asked.rtol):
+                return best, tried
+            most = min(MOST_STEPS, _MOST_NUMBERS // len(plan.kernel.problem.scheme.system.states))
+            if (stepping := finer_stepping(tried, float(best.error) / share, most)) == tried:
+                return best, tried
+
+    needs, arrays = [first_stepping(request, asked)], {name: x for name, x in request.fixed.items() if np.ndim(x)}
+    for model in corners(request) if request.swept else ():
+        corner = Request(model, with_overrides(model, arrays), {})
+        needs.append(refined(corner, resolve(model, arrays), _ROOM_BETWEEN_CORNERS)[1])
+    method = "implicit" if any(need.method == "implicit" for need in needs) else "explicit"
+    shared = replace(max(needs, key=lambda need: need.steps), method=method)
+    return replace(plan_with(request, shared), alone=lambda parameters: refined(request, parameters, 1)[0])
 
 
 def _needs_more_steps(best: OptimalControl, rtol: float) -> bool:

@@ -12,7 +12,6 @@ from jax.scipy.special import gammaln
 from fdejax._control.adjoint import driven_run
 from fdejax._control.controlled import Control
 from fdejax._control.descent import CostProbe, ScaledBox
-from fdejax._core.codes import status_for
 from fdejax._model.language.formula import Formula
 from fdejax._model.outputs import Outputs
 from fdejax._numerics.derivatives import Parameters
@@ -29,7 +28,7 @@ class Evaluated(NamedTuple):
     nodes: Array  # (state, node), with the controls
     totals: Array
     size: Array  # of the cost: the sum of its parts' magnitudes, and what a nudge changes them by
-    status: Array
+    reason: Array
 
 
 @dataclass(frozen=True)
@@ -49,12 +48,12 @@ class Problem:
         return range(spans[self.controls[0].variable].start, spans[self.controls[-1].variable].stop)
 
     def evaluate(self, p: Parameters, until: Array, values: Array, lower_rule: int = 0) -> Evaluated:
-        nodes, status = self._run(p, until, values, lower_rule)
+        nodes, reason = self._run(p, until, values, lower_rule)
         nodes, steps = self._with_exact(nodes, values), values.shape[1] - 1
         parts = self._parts(p, until, weights := self.weights(p, until, steps), nodes)
         size = abs(parts).sum() + self._change_when_nudged(p, until, weights, nodes, parts)
         totals = _along(self.totals, p, until, nodes) @ trapezoid_weights(jnp.ones(()), until, steps)
-        return Evaluated(parts.sum(), nodes, totals, size, status)
+        return Evaluated(parts.sum(), nodes, totals, size, reason)
 
     def probe(self, p: Parameters, until: Array, weights: Array, region: ScaledBox, values: Array) -> CostProbe:
         """The cost, its gradient, and how far the values are from Pontryagin's condition.
@@ -88,7 +87,7 @@ class Problem:
         p = p | {each.first: first for each, first in zip(self.controls, firsts, strict=True)}
         recording = driven_run(self.scheme, p, until / (values.shape[1] - 1), self.driven, values.T, lower_rule)
         assert recording.table is not None
-        return recording.table.T, status_for(recording.reason)
+        return recording.table.T, recording.reason
 
     def _with_exact(self, nodes: Array, values: Array) -> Array:
         return jnp.concatenate([nodes[: self.driven.start], values, nodes[self.driven.stop :]])

@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from fdejax._control.descent import Minimum, ScaledBox, minimize
 from fdejax._control.problem import Evaluated, Problem
-from fdejax._core.codes import Status, first_fault
+from fdejax._core.codes import Reason, Status, first_fault, status_for
 from fdejax._core.errors import FdejaxError
-from fdejax._core.results import ByState, Result
+from fdejax._core.results import ByState, Result, field
 from fdejax._model.support import CONTROL_IS_DIFFERENTIATED
 from fdejax._numerics.blocks import join
 from fdejax._numerics.derivatives import Parameters
@@ -35,21 +35,18 @@ class OptimalControl(Result):
     - `optimality` is the relative residual of the first-order conditions, and `error` the step's relative error.
     """
 
-    _state_field = "ys"
-    _named_fields = ("controls", "totals")
-    _timed_fields = ("controls", "baseline")
-
-    ts: Array
-    controls: ByState
-    ys: ByState
+    ts: Array = field(along="time", role="coordinate")
+    controls: ByState = field(along="time", keeps_names=True)
+    ys: ByState = field(along="time", keeps_names=True)
     cost: Array
-    totals: ByState
-    baseline: ByState
+    totals: ByState = field(keeps_names=True)
+    baseline: ByState = field(along="time")
     baseline_cost: Array
-    baseline_error: Array
-    optimality: Array
-    error: Array
+    baseline_error: Array = field(role="diagnostic")
+    optimality: Array = field(role="diagnostic")
+    error: Array = field(role="diagnostic")
     status: Array
+    reason: Array
 
 
 class Settings(NamedTuple):
@@ -92,13 +89,13 @@ class ControlKernel:
             jnp.logical_and, [x >= 0 for x in lengths], (order > 0) & (order <= HIGHEST_COST_ORDER)
         )
         sizes = abs(states).max(axis=1, keepdims=True)
-        status = first_fault(
-            (~is_valid, Status.INVALID_PARAMETER),
-            (best.status != Status.OK, best.status),
-            (~jnp.isfinite(best.cost), Status.DIVERGED),
-            (~(error <= settings.rtol), Status.INACCURATE),
-            (~(found.probe.residual <= settings.tolerance), Status.UNCERTAIN),
-            (self.is_epidemic and (states < -1e-6 * sizes).any(), Status.NEGATIVE),
+        reason = first_fault(
+            (~is_valid, Reason.INVALID_VALUE),
+            (best.reason != Reason.NONE, best.reason),
+            (~jnp.isfinite(best.cost), Reason.NOT_FINITE),
+            (~(error <= settings.rtol), Reason.LONG_STEP),
+            (~(found.probe.residual <= settings.tolerance), Reason.NOT_OPTIMAL),
+            (self.is_epidemic and (states < -1e-6 * sizes).any(), Reason.BELOW_ZERO),
         )
         result = OptimalControl(
             ts=until * np.arange(self.steps + 1) / self.steps,
@@ -111,11 +108,12 @@ class ControlKernel:
             baseline_error=baseline_error,
             optimality=found.probe.residual,
             error=error,
-            status=status,
+            status=status_for(reason),
+            reason=reason,
         )
-        is_void = (status == Status.INVALID_PARAMETER) | (status == Status.DIVERGED)
+        is_void = (result.status == Status.INVALID_PARAMETER) | (result.status == Status.DIVERGED)
         blanked = jax.tree.map(lambda x: jnp.where(is_void, jnp.nan, x), result)
-        return dataclasses.replace(blanked, ts=result.ts, status=status)
+        return dataclasses.replace(blanked, ts=result.ts, status=result.status, reason=reason)
 
     def parameters_and_controls(self, parameters: Parameters) -> tuple[Parameters, Array]:
         """The controlled model's parameters, and the values that the controls were given."""

@@ -3,6 +3,7 @@
 from enum import IntEnum
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
@@ -36,62 +37,123 @@ class Status(IntEnum):
 
 
 class Reason(IntEnum):
-    """Why a simulation's status is not `OK`. Its `str` is a sentence with the cause and the remedy.
+    """Why a result's status is not `OK`, or why R0 is NaN. Its `str` is a sentence with the cause and the remedy.
+
+    Each reason belongs to one `status`.
 
     >>> import fdejax as fx
-    >>> print(fx.Reason.LONG_STEP)
-    The step is too long to meet rtol. Shorten it, or leave it out.
+    >>> print(fx.Reason.LONG_STEP.status.name, fx.Reason.LONG_STEP)
+    INACCURATE The step is too long to meet rtol. Shorten it, or leave it out.
     """
 
-    NONE = 0
-    INVALID_VALUE = 1
-    STRAY_DELAY = 2
-    BELOW_ZERO = 3
-    NOT_FINITE = 4
-    LONG_STEP = 5
-    CHAOS = 6
-    ROUNDING = 7
-    CHATTER = 8
-    STEP_LIMIT = 9
-    MEMORY_LIMIT = 10
-    SHARP_KERNEL = 11
-    SHORT_RUN = 12
+    status: Status
+    _sentence: str
+
+    def __new__(cls, code: int, status: Status = Status.OK, sentence: str = "") -> "Reason":
+        reason = int.__new__(cls, code)
+        reason._value_, reason.status, reason._sentence = code, status, sentence
+        return reason
 
     def __str__(self) -> str:
-        return _SENTENCES[self]
+        return self._sentence
 
+    # fmt: off
+    NONE = 0, Status.OK, "Nothing is wrong."
+    INVALID_VALUE = 1, Status.INVALID_PARAMETER, (
+        "An order, a shape or a delay is out of range, or a value is not finite. Correct it.")
+    STRAY_DELAY = 2, Status.INVALID_PARAMETER, (
+        "A delay that varies read the future, or passed max_delay. Bound it, or raise max_delay.")
 
-_SENTENCES = {
-    Reason.NONE: "Nothing is wrong.",
-    Reason.INVALID_VALUE: "An order, a shape or a delay is out of range, or a value is not finite. Correct it.",
-    Reason.STRAY_DELAY: "A delay that varies read the future, or passed max_delay. Bound it, or raise max_delay.",
-    Reason.BELOW_ZERO: "A compartment went below zero. Look for a delayed outflow in the model.",
-    Reason.NOT_FINITE: "The solution blew up, or left a rate's domain. Check the equations, or end the run earlier.",
-    Reason.LONG_STEP: "The step is too long to meet rtol. Shorten it, or leave it out.",
-    Reason.CHAOS: (
+    # These arise in simulations.
+    BELOW_ZERO = 3, Status.NEGATIVE, "A compartment went below zero. Look for a delayed outflow in the model."
+    NOT_FINITE = 4, Status.DIVERGED, (
+        "The solution blew up, or left a rate's domain. Check the equations, or end the run earlier.")
+    LONG_STEP = 5, Status.INACCURATE, "The step is too long to meet rtol. Shorten it, or leave it out."
+    CHAOS = 6, Status.INACCURATE, (
         "Errors grow too fast for any step to meet rtol, as in chaos, or after a trough too deep for a double. "
-        "End the run earlier, or use extrema."
-    ),
-    Reason.ROUNDING: "Rounding keeps the error above rtol. Ask for fewer digits.",
-    Reason.CHATTER: "A switch goes back and forth without end. Smooth it with tanh.",
-    Reason.STEP_LIMIT: "The run needs more steps than are allowed. End it earlier, or give a step and rtol=inf.",
-    Reason.MEMORY_LIMIT: "A delay spans more steps than there is room for. Shorten it, or give a step and rtol=inf.",
-    Reason.SHARP_KERNEL: "An integral is too sharp for its quadrature. Split its range where the integrand bends.",
-    Reason.SHORT_RUN: "The run is too short to tell the exponents apart. Run for longer, or ask for fewer.",
-}
-_STATUS_FOR = {
-    Reason.NONE: Status.OK,
-    Reason.INVALID_VALUE: Status.INVALID_PARAMETER,
-    Reason.STRAY_DELAY: Status.INVALID_PARAMETER,
-    Reason.BELOW_ZERO: Status.NEGATIVE,
-    Reason.NOT_FINITE: Status.DIVERGED,
-    Reason.MEMORY_LIMIT: Status.UNCERTAIN,
-    Reason.SHORT_RUN: Status.UNCERTAIN,
-}
+        "End the run earlier, or use extrema.")
+    ROUNDING = 7, Status.INACCURATE, "Rounding keeps the error above rtol. Ask for fewer digits."
+    CHATTER = 8, Status.INACCURATE, "A switch goes back and forth without end. Smooth it with tanh."
+    STEP_LIMIT = 9, Status.INACCURATE, (
+        "The run needs more steps than are allowed. End it earlier, or give a step and rtol=inf.")
+    MEMORY_LIMIT = 10, Status.UNCERTAIN, (
+        "A delay spans more steps than there is room for. Shorten it, or give a step and rtol=inf.")
+    SHARP_KERNEL = 11, Status.INACCURATE, (
+        "An integral is too sharp for its quadrature. Split its range where the integrand bends.")
+    SHORT_RUN = 12, Status.UNCERTAIN, (
+        "The run is too short to tell the exponents apart. Run for longer, or ask for fewer.")
+    NOT_OPTIMAL = 13, Status.UNCERTAIN, (
+        "The search for the best control stopped short of its tolerance. Smooth the cost, or allow a larger tolerance.")
+
+    # These arise in the search for an equilibrium.
+    NOT_FOUND = 14, Status.NO_EQUILIBRIUM, (
+        "The equilibrium was not found, as an endemic one is not where the infection dies out. "
+        "Choose another with at=.")
+    DRIFTING_TOTAL = 15, Status.DEGENERATE, (
+        "States that share a conserved total have unequal orders, or initial slopes that do not cancel, so the total "
+        "drifts and fixes no equilibrium. Give them one order, or simulate with long_run.")
+    NOT_ISOLATED = 16, Status.DEGENERATE, (
+        "The equilibrium is not isolated, as at a fold or on a line of equilibria. Move a parameter a little.")
+    DOUBTFUL_SEARCH = 17, Status.UNCERTAIN, (
+        "The search may have missed the equilibrium that was asked for. List them with equilibria, and give at=.")
+    ROUGH_INTEGRAL = 18, Status.UNCERTAIN, (
+        "The kernel of an integral, or the history inside a stage, is too sharp for its quadrature. "
+        "Split the range where it bends or peaks, or smooth the history.")
+    BROKEN_TOTAL = 19, Status.UNCERTAIN, (
+        "A total that is conserved at other states is not conserved at this one. Simulate with long_run.")
+
+    # These arise in counting roots and finding crossings.
+    ZERO_ROOT = 20, Status.DEGENERATE, (
+        "A characteristic root is at 0, as where two equilibria meet, or a rate has no slope at the equilibrium. "
+        "Move a parameter a little.")
+    NEAR_AXIS = 21, Status.UNCERTAIN, (
+        "A root is too near the imaginary axis to say which side it is on, or a rate has no slope at the equilibrium. "
+        "Move a parameter a little.")
+    UNCLEAR_CROSSING = 22, Status.UNCERTAIN, (
+        "The crossings of the imaginary axis could not all be found and told apart. "
+        "Search a shorter range, or sweep stability along the parameter.")
+    LONG_SEARCH = 23, Status.UNCERTAIN, "The search met too many crossings. Search a shorter range, or lower up_to."
+    NO_LIMIT = 24, Status.UNCERTAIN, "The equilibrium moves with this delay, so the search needs an end. Give up_to=."
+    MISSING_ROOTS = 25, Status.UNCERTAIN, "The list of roots could not be shown to be complete. Ask for fewer."
+    NO_COEFFICIENT = 26, Status.DEGENERATE, (
+        "The crossing has no Lyapunov coefficient: a rate is not smooth enough there, another root is in resonance, or "
+        "the delay is of a kind that has none. Simulate on both sides with long_run.")
+    AT_BIFURCATION = 27, Status.DEGENERATE, (
+        "This cycle is at a bifurcation, where its stability changes. Look at its neighbours.")
+
+    # These arise in R0 and invasion numbers.
+    NO_RESIDENTS = 28, Status.NO_EQUILIBRIUM, (
+        "There is no disease-free equilibrium, or none that attracts without the invaders. Look for imported cases, a "
+        "population that grows for ever, a total that is lost to unequal orders, or a slip in `disease_free`.")
+    NO_SLOPE = 29, Status.DEGENERATE, (
+        "The equations of the infected or invading states have no finite slope where those are absent. "
+        "Look for a root of such a state, or a kink.")
+    NEGATIVE_FLOW = 30, Status.DEGENERATE, (
+        "Some new infections or births are negative, or one infected or invading state lowers another in some other "
+        "way. Check `infections` or `births`. With a period, an order above 1 or a delayed loss does the same.")
+    ENDLESS_INFECTION = 31, Status.DEGENERATE, (
+        "Some infections never end, or invaders never die, or they multiply through a term that `infections` or "
+        "`births` leaves out. Add that term.")
+    RESTLESS = 32, Status.UNCERTAIN, (
+        "The residents do not stay at their equilibrium or with the seasons, but cycle or leave. "
+        "Simulate them with long_run.")
+    SEASONAL_HOSTS = 33, Status.UNCERTAIN, (
+        "The seasons act on the uninfected too, and those are too many to follow, or have a conserved integral. "
+        "If they stay constant all the same, give `disease_free`.")
+    NOT_PERIODIC = 34, Status.UNCERTAIN, (
+        "The rates do not repeat with that period, or have no finite slope at the disease-free state. Check period=.")
+    SHARP_SEASONS = 35, Status.UNCERTAIN, (
+        "The Fourier series has not converged, because the period is very long beside an infection or the rates are "
+        "very sharp. Smooth the rates.")
+    # fmt: on
 
 
-def status_for(reason: Array) -> Array:
-    return first_fault(*((reason == each, status) for each, status in _STATUS_FOR.items()), (True, Status.INACCURATE))
+DEFERRED = -1  # stands in for a reason and its status until a second method has tried the point. No user sees it
+_STATUSES = np.array([*(reason.status for reason in Reason), DEFERRED], np.int8)
+
+
+def status_for(reason: ArrayLike) -> Array:
+    return jnp.take(_STATUSES, reason, mode="wrap")
 
 
 class Outcome(IntEnum):
@@ -133,8 +195,8 @@ CODED_FIELDS: dict[str, type[IntEnum]] = {"status": Status, "reason": Reason, "o
 
 
 def first_fault(*faults: tuple[ArrayLike, ArrayLike], dtype: DTypeLike = jnp.int8) -> Array:
-    """The code of the first (condition, code) pair whose condition holds, or else `OK`."""
-    status = jnp.asarray(Status.OK, dtype)
+    """The code of the first (condition, code) pair whose condition holds, or else 0."""
+    first = jnp.zeros((), dtype)
     for condition, code in reversed(faults):
-        status = jnp.where(condition, jnp.asarray(code, dtype), status)
-    return status
+        first = jnp.where(condition, jnp.asarray(code, dtype), first)
+    return first

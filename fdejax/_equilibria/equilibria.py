@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from fdejax._core.codes import Reason
 from fdejax._core.errors import FdejaxError, warn
 from fdejax._equilibria.choice import Choice, choose
 from fdejax._equilibria.conservation import totals_hold
@@ -23,7 +24,7 @@ from fdejax._equilibria.starts import Bounds, Starts, Within, checked_bounds
 from fdejax._equilibria.steady_state import find_nearby
 from fdejax._jax.compiling import point_program
 from fdejax._jax.settings import entry_point
-from fdejax._model.delay_checks import UNRESOLVED, rules_disagree
+from fdejax._model.delay_checks import rules_disagree
 from fdejax._model.model import Model
 from fdejax._model.parameters import is_traced, resolve
 from fdejax._model.pinning import pinned
@@ -94,7 +95,7 @@ def isolated_equilibria(
     bounds = checked_bounds(model, problem.unknown, within)
     values, on_a_line, exhausted = _search(system, time, p, np.asarray(problem.initial), bounds)
     if system.integrals and any(rules_disagree(system, time, problem.whole(jnp.asarray(y)), p) for y in values):
-        raise FdejaxError(f"The equilibria cannot be given, because {UNRESOLVED}.")
+        raise FdejaxError(f"The equilibria cannot be given. {Reason.ROUGH_INTEGRAL}")
     if any(problem.breaks_a_total(problem.whole(jnp.asarray(y))) for y in values if redundant_equations(system)):
         raise FdejaxError(
             "The equilibria cannot be given, because a total of the states is conserved everywhere but in a narrow "

@@ -1,14 +1,11 @@
 """`equilibrium`: one resting state of a model."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.results import ByState, Result
+from fdejax._core.results import ByState, Result, field
 from fdejax._equilibria.choice import At, Choice, choose
 from fdejax._equilibria.conservation import accumulating_variables, accumulators
 from fdejax._equilibria.integrals import gained_by_stages, stage_accumulators
@@ -16,10 +13,8 @@ from fdejax._equilibria.problem import rates_at_rest
 from fdejax._equilibria.steady_state import find_steady_state
 from fdejax._jax.compiling import point_program
 from fdejax._jax.vectorize import take
-from fdejax._model.model import Model
-from fdejax._model.parameters import resolve
-from fdejax._model.pinning import pinned
-from fdejax._model.plan import EachLane, Plan, Request, analysis_plan, planned_by
+from fdejax._model.plan import EachLane, Plan, Request, analysis_plan
+from fdejax._model.point_functions import point_function
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 
@@ -27,21 +22,13 @@ from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 class Equilibrium(Result):
     """`state[name]` is each state's value, NaN unless `status` is `OK`."""
 
-    _state_field = "state"
-
-    state: ByState
+    state: ByState = field(keeps_names=True)
     status: Array
+    reason: Array
 
 
-def _plan(request: Request, *, at: At = None, time: float | None = None) -> Plan:
-    system = request.pinned()._system
-    return analysis_plan(EachLane(_equilibrium, (system, choose(request.model, at, time))), system)
-
-
-@planned_by(_plan)
-def equilibrium(
-    model: Model, params: Mapping[str, Any] | None = None, *, at: At = None, time: float | None = None
-) -> Equilibrium:
+@point_function(Equilibrium)
+def equilibrium(request: Request, *, at: At = None, time: float | None = None) -> Plan:
     """A state y with f(y, y, ...) = 0, differentiable in every parameter by the implicit function theorem.
 
     `at` picks it: `"endemic"` (the one with the most infected, whatever R0 is), `"uninvadable"` (the default for an
@@ -61,11 +48,12 @@ def equilibrium(
       state[S]  9.4
       state[I]  12
       status    OK
+      reason    NONE
     >>> fx.Status(int(fx.equilibrium(model, {"beta": 0.05}).status)).name
     'NO_EQUILIBRIUM'
     """
-    choice = choose(model, at, time)
-    return _equilibrium(pinned(model, params)._system, choice, resolve(model, params))
+    system = request.pinned()._system
+    return analysis_plan(EachLane(_equilibrium, (system, choose(request.model, at, time))), system)
 
 
 def name_states(system: System, time: float, p: Parameters, state: Array) -> ByState:
@@ -88,6 +76,6 @@ def name_states(system: System, time: float, p: Parameters, state: Array) -> ByS
 def _equilibrium(system: System, choice: Choice, p: Parameters) -> Equilibrium:
     def compute(p: Parameters, _: None) -> Equilibrium:
         steady = find_steady_state(system, choice, p)
-        return Equilibrium(name_states(system, choice.time, p, steady.state), steady.status)
+        return Equilibrium._of(name_states(system, choice.time, p, steady.state), reason=steady.reason)
 
     return with_forward_jacobian(compute)(p, None)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fdejax._core.codes import Reason, first_fault
 from fdejax._equilibria.infection_flows import copied_shares
 from fdejax._equilibria.jacobian import jacobian_at_rest
 from fdejax._equilibria.problem import SteadyStateProblem
@@ -49,17 +50,18 @@ class NextGeneration(NamedTuple):
         return product(self.V_inverse, self.F)
 
 
-def reproduction_number(system: System, time: float, p: Parameters, disease_free: Array) -> Array:
-    """R0 at a disease-free state that is already known, or is NaN."""
-    return r0_with_conditions(system, time, p, disease_free)[0]
-
-
-def r0_with_conditions(system: System, time: float, p: Parameters, disease_free: Array) -> tuple[Array, Array]:
-    """R0, and which of the conditions for it hold."""
+def reproduction_number(system: System, time: float, p: Parameters, disease_free: Array) -> tuple[Array, Array]:
+    """R0 at a disease-free state that is already known or is NaN, and the reason if R0 is NaN."""
     generation = next_generation_at(SteadyStateProblem.of(system, time, p), disease_free)
-    is_found, is_resolved = ~jnp.isnan(disease_free).any(), ~rules_disagree(system, time, disease_free, p)
-    holds = jnp.array([is_found, generation.is_finite, generation.has_signs, generation.is_m_matrix, is_resolved])
-    return jnp.where(holds.all() & system.is_valid(p), perron_root(generation.matrix), jnp.nan), holds
+    reason = first_fault(
+        (~system.is_valid(p), Reason.INVALID_VALUE),
+        (jnp.isnan(disease_free).any(), Reason.NO_RESIDENTS),
+        (~generation.is_finite, Reason.NO_SLOPE),
+        (~generation.has_signs, Reason.NEGATIVE_FLOW),
+        (~generation.is_m_matrix, Reason.ENDLESS_INFECTION),
+        (rules_disagree(system, time, disease_free, p), Reason.ROUGH_INTEGRAL),
+    )
+    return jnp.where(reason == Reason.NONE, perron_root(generation.matrix), jnp.nan), reason
 
 
 def next_generation_at(problem: SteadyStateProblem, state: Array, *, is_equilibrium: bool = True) -> NextGeneration:

@@ -1,4 +1,4 @@
-"""The equilibrium that a `Choice` names, with its status and its derivatives."""
+"""The equilibrium that a `Choice` names, with its derivatives."""
 
 import functools
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.codes import Status, first_fault
+from fdejax._core.codes import Reason, first_fault
 from fdejax._equilibria.choice import Choice
 from fdejax._equilibria.conservation import conserved_totals, totals_hold
 from fdejax._equilibria.disease_free import find_disease_free, is_on_a_line
@@ -32,8 +32,8 @@ _RARE = 0.02  # of each equation's term sizes: a start that changes none by more
 
 
 class SteadyState(NamedTuple):
-    state: Array  # (n,), NaN unless the status is OK. Accumulators keep their initial value
-    status: Array
+    state: Array  # (n,), NaN if there is a reason. Accumulators keep their initial value
+    reason: Array
     scale: Array  # (n,) positive typical sizes, with no derivative
     is_on_a_line: Array | bool = False  # whether it is on a line of disease-free states, as with no births
 
@@ -89,20 +89,22 @@ def _steady_state(system: System, choice: Choice, p: Parameters, guess: Array | 
         if choice.kind == "near" and system.infected:
             on_a_line = is_on_a_line(problem, state)
             state, simple = with_slopes_if(state, ~on_a_line), simple | on_a_line
-    status = first_fault(
-        (~system.is_valid(p), Status.INVALID_PARAMETER),
-        (~totals_hold(system, p), Status.DEGENERATE),
-        (~integrals_hold(system, p) & (choice.kind != "disease_free"), Status.DEGENERATE),
-        (doubtful | ~quadrature_agrees(system, p, state, choice.kind == "disease_free"), Status.UNCERTAIN),
-        (~found & rules_disagree(system, choice.time, jnp.array(system.initial(p), float), p), Status.UNCERTAIN),
-        (~found, Status.NO_EQUILIBRIUM),
-        (rules_disagree(system, choice.time, state, p) | problem.breaks_a_total(state), Status.UNCERTAIN),
-        (is_out_of_range(system, choice.time, state, p), Status.INVALID_PARAMETER),
-        (~simple, Status.DEGENERATE),
+    reason = first_fault(
+        (~system.is_valid(p), Reason.INVALID_VALUE),
+        (~totals_hold(system, p), Reason.DRIFTING_TOTAL),
+        (~integrals_hold(system, p) & (choice.kind != "disease_free"), Reason.DRIFTING_TOTAL),
+        (doubtful, Reason.DOUBTFUL_SEARCH),
+        (~quadrature_agrees(system, p, state, choice.kind == "disease_free"), Reason.ROUGH_INTEGRAL),
+        (~found & rules_disagree(system, choice.time, jnp.array(system.initial(p), float), p), Reason.ROUGH_INTEGRAL),
+        (~found, Reason.NOT_FOUND),
+        (rules_disagree(system, choice.time, state, p), Reason.ROUGH_INTEGRAL),
+        (problem.breaks_a_total(state), Reason.BROKEN_TOTAL),
+        (is_out_of_range(system, choice.time, state, p), Reason.STRAY_DELAY),
+        (~simple, Reason.NOT_ISOLATED),
     )
-    status = decided_once(status)
-    state = jnp.where(status == Status.OK, state, jnp.nan)
-    return SteadyState(state, status, typical_sizes(state, problem.held_states), on_a_line)
+    reason = decided_once(reason)
+    state = jnp.where(reason == Reason.NONE, state, jnp.nan)
+    return SteadyState(state, reason, typical_sizes(state, problem.held_states), on_a_line)
 
 
 def find_nearby(search: SteadyStateProblem, choice: Choice) -> Root:

@@ -57,10 +57,11 @@ def bifurcation_map(
         up_to: the end of the search for `tau_star`. Where one is needed, a swept delay's range is the default.
 
     Returns:
-        `regime` (an `fx.Regime`), `stable`, `unstable_roots`, `status`, a variable for each state and, for an
-        epidemic model, `r0`. Where one delay is meant, also `tau_star`, `omega`, `transversality` and
-        `tau_star_status`, which lack that delay's dimension. Where states can die out apart, or `at` is a dict,
-        `present` has a bit for each state that is not 0, and for such a dict `strayed` marks another branch.
+        `regime` (an `fx.Regime`), `stable`, `unstable_roots`, `status`, `reason`, a variable for each state and,
+        for an epidemic model, `r0`. Where one delay is meant, also `tau_star`, `omega`, `transversality`,
+        `tau_star_status` and `tau_star_reason`, which lack that delay's dimension. Where states can die out apart,
+        or `at` is a dict, `present` has a bit for each state that is not 0, and for such a dict `strayed` marks
+        another branch.
 
     >>> import fdejax as fx
     >>> ds = fx.bifurcation_map(fx.load_model("sirs"), {"beta": [0.002, 0.005, 0.007]})
@@ -117,14 +118,13 @@ def _plan(request: Request, *, at: At, delay: str | None, up_to: float | None, t
         axis = delay if delay in request.axes else None
     routes = route_at_point(system, choice.time), delay and route_along(system, choice, delay)
     route = Route.BOTH if Route.BOTH in routes else Route.GENERAL
-    kernel_for = functools.partial(MapKernel, system=system, choice=choice, delay=delay, axis=axis)
+    kernel = MapKernel(route, system, choice, delay, axis)
     if axis is None:
-        return plan_by_route(route, system, kernel_for, inputs={"up_to": limit})
+        return plan_by_route(kernel, system, inputs={"up_to": limit})
     values = request.swept[axis]
     return plan_by_route(
-        route,
+        kernel,
         system,
-        kernel_for,
         inputs={"up_to": limit, "values": values, "longest": _longest(values)},
         dims=dict.fromkeys(FIELDS_ALONG_AXIS, (axis,)),
         inner=(axis,),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._core.codes import Regime, Status
+from fdejax._core.codes import Reason, Regime, Status, status_for
 from fdejax._equilibria.choice import Choice
 from fdejax._equilibria.equilibrium import name_states
 from fdejax._equilibria.integrals import stage_accumulators
@@ -26,7 +26,7 @@ from fdejax._stability.stability import Stability, stability_at
 from fdejax._sweep.fields import Field, flatten
 from fdejax._thresholds.residents import may_oscillate, residents_rest
 
-FIELDS_ALONG_AXIS = ("regime", "stable", "unstable_roots", "status", "r0", "")  # "" holds the states
+FIELDS_ALONG_AXIS = ("regime", "stable", "unstable_roots", "status", "reason", "r0", "")  # "" holds the states
 _CRITICAL_FIELDS = ("tau_star", "omega", "transversality")
 
 Fields = dict[str, Any]
@@ -50,7 +50,8 @@ class MapKernel:
         fields = EachLane(lane, ())(swept, fixed, None) if swept else jax.tree.map(lambda leaf: leaf[None], lane(fixed))
         named = flatten({name: fields.get(name) for name in FIELDS_ALONG_AXIS + _CRITICAL_FIELDS}, "")
         if self.delay is not None:
-            named[Field("status", parent="tau_star", source="tau_star")] = fields["tau_star_status"]
+            for code in ("status", "reason"):
+                named[Field(code, parent="tau_star", source="tau_star")] = fields[f"tau_star_{code}"]
         return named
 
     def _lane(self, p: Parameters, inputs: dict[str, Array]) -> Fields:
@@ -104,7 +105,7 @@ class MapKernel:
         if not self.choice.is_endemic:
             return found
         free = replace(self.choice, kind="disease_free")
-        return only_where(found.status == Status.NO_EQUILIBRIUM, lambda: search(free), found)
+        return only_where(found.reason == Reason.NOT_FOUND, lambda: search(free), found)
 
     def _describe(
         self, p: Parameters, analyse: Callable[[SteadyState], Analysis]
@@ -112,15 +113,15 @@ class MapKernel:
         system, choice, threshold = self.system, self.choice, {}
         if system.infected:
             free = find_steady_state(system, Choice("disease_free", choice.time), p)
-            threshold["r0"] = reproduction_number(system, choice.time, p, free.state)
+            threshold["r0"] = reproduction_number(system, choice.time, p, free.state)[0]
         if choice.kind == "near":
             steady = find_steady_state(system, choice, p)
             critical, counted = analyse(steady)
             regime = jnp.where(counted.stable, Regime.STABLE, Regime.UNSTABLE)
-            status = counted.status
+            reason = counted.reason
         else:
             endemic = find_steady_state(system, choice if choice.is_endemic else replace(choice, kind="endemic"), p)
-            none = endemic.status == Status.NO_EQUILIBRIUM
+            none = endemic.reason == Reason.NOT_FOUND
             steady, rival = (endemic, free) if choice.is_endemic else (free, endemic)
             steady = select(none, free, steady)
             # Where infection invades the disease-free state, the two cannot both attract.
@@ -129,19 +130,20 @@ class MapKernel:
                 lambda: infection_invades(system, choice.time, p, free.state),
                 threshold["r0"] > 1,
             )
-            contested = ~none & (free.status != Status.NO_EQUILIBRIUM) & ~invades
+            contested = ~none & (free.reason != Reason.NOT_FOUND) & ~invades
             (critical, counted), (_, other) = _analyse_both(analyse, steady, rival, contested)
             contested &= counted.stable
             attracting = jnp.where(none, Regime.DISEASE_FREE, Regime.STABLE)
             regime = jnp.where(counted.stable, attracting, Regime.UNSTABLE)
             regime = jnp.where(contested & other.stable, Regime.BISTABLE, regime)
-            status = jnp.where(contested, other.status, counted.status)
-        known = status == Status.OK
+            reason = jnp.where(contested, other.reason, counted.reason)
+        known = reason == Reason.NONE
         return critical, {
             "regime": jnp.where(known, regime, Regime.UNKNOWN).astype(jnp.int8),
             "stable": counted.stable & known,
             "unstable_roots": jnp.where(known, counted.unstable_roots, jnp.nan),
-            "status": status,
+            "status": status_for(reason),
+            "reason": reason,
             **threshold,
             "": name_states(system, choice.time, p, steady.state),
         }
@@ -153,7 +155,8 @@ def _blank_if_invalid(fields: Fields) -> Fields:
 
 
 def _critical_fields(critical: CriticalDelay) -> Fields:
-    return {name: getattr(critical, name) for name in _CRITICAL_FIELDS} | {"tau_star_status": critical.status}
+    codes = {"tau_star_status": critical.status, "tau_star_reason": critical.reason}
+    return {name: getattr(critical, name) for name in _CRITICAL_FIELDS} | codes
 
 
 def _analyse_both(

@@ -20,7 +20,6 @@ _ROUNDING = 1e-12  # allowed in a delay's length, relative to the time and to ma
 # The largest gap allowed between two quadrature rules, relative to the integral of the integrand's magnitude.
 RULES_AGREE = 1e-7
 _PRESENT = 1e-3  # share of its usual size that is added to each state, so that a zero cannot hide a delay kernel
-UNRESOLVED = "the kernel of an integral is too sharp for its quadrature. Split the range where it bends or peaks"
 
 
 def is_out_of_range(system: System, t: Any, y: States, p: Parameters, longest: Array | float = math.inf) -> Array:

@@ -1,15 +1,16 @@
 """How a point function tells the sweep engine what to run, so that the engine needs no special cases."""
 
+import functools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from fdejax._core.codes import DEFERRED
 from fdejax._jax.compiling import SELF_CONTAINED
-from fdejax._jax.settings import entry_point
-from fdejax._model.clock import with_traced_time
 from fdejax._model.model import Model
 from fdejax._model.pinning import pinned
 from fdejax._model.system import System
@@ -21,17 +22,17 @@ _BYTES_PER_ENTRY = 512  # some thirty complex matrices
 
 @dataclass(frozen=True)
 class Request:
-    """What is known about a sweep before it runs. Every value is concrete."""
+    """What is known about a sweep or a plain call before it runs. Every value is concrete."""
 
     model: Model
-    fixed: Mapping[str, Any]  # every parameter that is not swept
+    fixed: Mapping[str, Any]  # every parameter that is neither swept nor traced
     swept: Mapping[str, np.ndarray]  # the values that each swept parameter takes, in any shape
     axes: frozenset[str] = frozenset()  # the swept parameters that are each a whole dimension of a product grid
     count: int = 1  # roughly how many points, to weigh the time to compile against the time to run
 
     def pinned(self, *varied: str) -> Model:
         """The model for an analysis, with the totals that its fixed parameters conserve."""
-        return pinned(self.model, self.fixed, (*self.swept, *varied))
+        return pinned(self.model, self.fixed, {*varied, *(self.model.parameters.keys() - self.fixed.keys())})
 
 
 class Kernel(Protocol):
@@ -50,27 +51,20 @@ class Kernel(Protocol):
 
 
 @dataclass(frozen=True)
-class Stages:
-    """A batch function in two parts, of which the second is compiled only if some point needs it."""
-
-    first: Kernel  # gives a pair: the result, and whether each lane is left to the second
-    second: Kernel
-
-
-@dataclass(frozen=True)
 class Plan:
     """A batch function, and what the engine must know to size its batches and to label its results."""
 
     kernel: Kernel
     inputs: Any = None  # a pytree of arrays that all lanes share, so that new values do not recompile
-    dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # field -> its dimensions after the lanes
+    alone: Callable[[Parameters], Any] | None = None  # what a plain call runs. It can be traced and differentiated
+    dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of the fields that no `Result` declares
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)  # dimension -> its values
-    drop: tuple[str, ...] = ()  # fields that only repeat a coordinate
     # Names from `Request.axes` that `kernel` takes whole, through `inputs`, to share work along them. They are
     # left out of its parameters, and the fields that vary along them name them in `dims`.
     inner: tuple[str, ...] = ()
     incidental: tuple[str, ...] = ()  # options that change how the sweep runs, and not what it computes
-    stages: Stages | None = None  # `kernel` in two parts, which a sweep runs in its place
+    # `kernel` in two parts, which a sweep runs in its place. The second is compiled only if the first defers a point.
+    stages: tuple[Kernel, Kernel] | None = None
     cpu_lanes: int = 256  # the batch size for one core. It is also the measure of a point's cost
     prefers_cores: bool = False  # set if the lanes run one after another, which an accelerator is slow at
     bytes_per_lane: int = 1 << 16  # working memory, roughly, to size batches
@@ -79,53 +73,34 @@ class Plan:
 
 
 Planner = Callable[..., Plan]
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def planned_by(planner: Planner) -> Callable[[Function], Function]:
-    """Declare that `planner(request, **options)` plans the sweeps of a point function with the same options.
-
-    That also makes the function an `entry_point`.
-    """
-
-    def declare(function: Function) -> Function:
-        public: Any = entry_point(with_traced_time(function))
-        public._planned = public, planner
-        return public
-
-    return declare
-
-
-def planner_of(function: Callable[..., Any]) -> Planner | None:
-    """The function's planner. A user's own function has none, even if it copied the attributes of one of ours."""
-    owner, planner = getattr(function, "_planned", (None, None))
-    return planner if owner is function else None
 
 
 @dataclass(frozen=True)
 class EachLane:
-    """The batch function that is `jax.vmap` of `function(*static, parameters)` over the swept parameters."""
+    """The batch function that is `jax.vmap` of `function(*static, parameters)`. Any inputs are one more argument."""
 
     function: Callable[..., Any]
     static: tuple[Hashable, ...]
 
     def __call__(self, swept: Parameters, fixed: Parameters, inputs: Any, /) -> Any:
-        return jax.vmap(lambda own: self.function(*self.static, fixed | own))(swept)
+        return jax.vmap(lambda own: self.at_point(fixed | own, inputs))(swept)
+
+    def at_point(self, parameters: Parameters, inputs: Any = None) -> Any:
+        return self.function(*self.static, parameters, *([] if inputs is None else [inputs]))
 
 
-class EachLaneWithInput(EachLane):
-    """`EachLane` for a function that also takes the plan's inputs, so that a new range does not recompile."""
-
-    def __call__(self, swept: Parameters, fixed: Parameters, inputs: Any, /) -> Any:
-        return jax.vmap(lambda own: self.function(*self.static, fixed | own, inputs))(swept)
+def is_deferred(result: Any) -> jax.Array:
+    """Whether any code in the result of one point is DEFERRED."""
+    codes = [(leaf == DEFERRED).any() for leaf in jax.tree.leaves(result) if leaf.dtype == np.int8]
+    return functools.reduce(jnp.logical_or, codes)
 
 
 def analysis_plan(kernel: Kernel, system: System, **details: Any) -> Plan:
     """A plan for a long program of small operations, where compiling takes longer than a million points do."""
-    return with_room_for_matrices(
-        Plan(kernel, cpu_compiler_options=SELF_CONTAINED, is_slow_to_compile=not system.has_large_arrays, **details),
-        system,
-    )
+    if isinstance(kernel, EachLane):
+        details = {"alone": kernel.at_point} | details
+    plan = Plan(kernel, cpu_compiler_options=SELF_CONTAINED, is_slow_to_compile=not system.has_large_arrays, **details)
+    return with_room_for_matrices(plan, system)
 
 
 def with_room_for_matrices(plan: Plan, system: System) -> Plan:

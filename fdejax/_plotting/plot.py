@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from fdejax._core.errors import FdejaxError
 from fdejax._core.results import Result
+from fdejax._model.point_functions import declared
 from fdejax._plotting.canvas import Canvas
 from fdejax._plotting.controls import draw_controls
 from fdejax._plotting.curves import (
@@ -120,12 +121,13 @@ def _draw(
     equilibrium: Any,
 ) -> None:
     overlay = functools.partial(_overlay, canvas, None if boundary is None else View.of(boundary))
-    is_plain = variables is None
-    if states := ranged_states(view, variables) if view.kind == "long_run" and not phase else []:
+    is_plain, declaration = variables is None, None if view.kind in _OWN_PICTURES else declared(view.kind)
+    usual = declaration.picture if declaration else "regimes" if view.kind == "bifurcation_map" else "fields"
+    if states := ranged_states(view, variables) if usual == "ranges" and not phase else []:
         return draw_long_runs(canvas, view, states, overlay)
     if phase:
         picture = functools.partial(draw_phase, canvas, view, phase, equilibrium)
-    elif is_plain and view.kind == "extrema" and "maxima" in view.data and view.dims("maxima", without=["extremum"]):
+    elif is_plain and usual == "orbit diagram" and "maxima" in view.data and view.dims("maxima", without=["extremum"]):
         picture = functools.partial(draw_orbit_diagram, canvas, view)
     elif view.kind in _OWN_PICTURES and (view.data.dims or view.kind != "cases"):
         picture = functools.partial(_OWN_PICTURES[view.kind], canvas, view, variables)
@@ -133,7 +135,7 @@ def _draw(
         picture = functools.partial(draw_profile, canvas, view)
     elif is_plain and "roots" in view.data and view.data["roots"].dtype.kind == "c":
         picture = functools.partial(draw_roots, canvas, view)
-    elif is_plain and view.kind in ("bifurcation_map", "stability") and has_regimes(view) and view.data.dims:
+    elif is_plain and usual == "regimes" and has_regimes(view) and view.data.dims:
         if boundary is not None and View(boundary).kind == "bifurcation_curves":
             draw_regimes(canvas, view)
             dims, panels = view.plane(view.dims("regime" if "regime" in view.data else "stable"))
@@ -142,7 +144,7 @@ def _draw(
             return None
         picture = functools.partial(draw_regimes, canvas, view)
     elif time_series(view) and set(view.choose(variables, time_series(view))) <= set(time_series(view)):
-        against_time = draw_controls if view.kind == "optimal_control" else draw_trajectories
+        against_time = draw_controls if usual == "controls" else draw_trajectories
         picture = functools.partial(against_time, canvas, view, variables)
     else:
         return draw_fields(canvas, view, variables, overlay)

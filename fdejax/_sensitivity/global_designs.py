@@ -100,7 +100,7 @@ class _SlopesKernel:
 
     def __call__(self, swept: Parameters, fixed: Parameters, inputs: Any, /) -> Any:
         values, columns = value_and_columns(
-            lambda point: flatten(self.kernel(point, fixed, inputs), self.name),
+            lambda point: flatten(self.kernel(point, fixed, inputs), self.name, has_lanes=True),
             swept,
             list(self.moving),
             has_lanes=True,

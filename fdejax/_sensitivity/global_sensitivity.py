@@ -16,7 +16,7 @@ from fdejax._model.parameters import require_model
 from fdejax._model.validity import check_values
 from fdejax._sensitivity import global_indices as indices
 from fdejax._sensitivity.global_designs import Uniform, describe, design, read_ranges, with_slopes
-from fdejax._sweep.datasets import to_json
+from fdejax._sweep.datasets import is_about_the_method, to_json
 from fdejax._sweep.functions import kind_of, planner_for, unwrap
 from fdejax._sweep.sweep import run_planned
 
@@ -185,7 +185,7 @@ def _real_fields(runs: xr.Dataset, *, integers: bool) -> dict[str, tuple[xr.Data
     """Each field that has indices, and its values as floats, with NaN where they are undefined."""
     fields = {}
     for name, variable in runs.data_vars.items():
-        is_diagnostic = "flag_values" in variable.attrs or (name == "error" and runs.attrs["kind"] != "custom")
+        is_diagnostic = "flag_values" in variable.attrs or is_about_the_method(variable.attrs)
         if is_diagnostic or variable.size == 0 or variable.dtype.kind not in ("biuf" if integers else "f"):
             continue
         values = variable.astype(float)

@@ -17,9 +17,7 @@ from fdejax._numerics.blocks import join
 from fdejax._numerics.derivatives import Parameters, value_and_columns
 from fdejax._sweep.datasets import free_names, point_dataset, to_json
 from fdejax._sweep.fields import Field, flatten
-from fdejax._sweep.functions import check_options, kind_of, name_of, unwrap
-
-_DIAGNOSTICS = ("error", "unstable_roots")  # these built-in fields are floats only so that they can be NaN
+from fdejax._sweep.functions import check_options, name_of, unwrap
 
 
 @entry_point
@@ -75,11 +73,11 @@ def sensitivity(
     dataset = point_dataset(result, model, kind="sensitivity", parameters=values, options=options)
     clashes = free_names(map(str, dataset.data_vars), {"parameter", "parameter_value"})
     dataset = dataset.rename_vars(clashes)
-    variables = dict(zip((field for field in result if not field.is_coordinate), dataset.data_vars, strict=True))
+    variables = dict(zip((field for field in result if field.role != "coordinate"), dataset.data_vars, strict=True))
     slopes = {
         str(name): np.array(columns[field])
         for field, name in variables.items()
-        if dataset[name].dtype.kind == "f" and (kind_of(f) == "custom" or field.name not in _DIAGNOSTICS)
+        if dataset[name].dtype.kind == "f" and field.role == "value"
     }
     if not slopes:
         raise FdejaxError(

@@ -177,7 +177,7 @@ def _delicate_agreement(
     return found
 
 
-def result_of(verdict: Verdict, *, reports_error: bool) -> Any:
+def result_of(verdict: Verdict) -> Any:
     """The result with its status, and with NaN for each value or derivative that cannot be trusted."""
     result, reason = verdict.summary.result, verdict.reason
     is_void = jnp.isin(reason, jnp.array(_VOID, jnp.int8))
@@ -187,9 +187,10 @@ def result_of(verdict: Verdict, *, reports_error: bool) -> Any:
             return jnp.where(is_void, 0, x)
         return with_slopes_if(jnp.where(is_void, jnp.nan, x), verdict.has_slopes)
 
-    fields = {name: value for name, value in vars(result).items() if name != "ts"}
-    if reports_error:
-        fields["error"] = lax.stop_gradient(jnp.where(reason == Reason.NOT_FINITE, jnp.nan, verdict.error))
+    roles = {member.name: member.metadata.get("role") for member in dataclasses.fields(result)}
+    fields = {name: getattr(result, name) for name, role in roles.items() if role != "coordinate"}
+    for name in (name for name, role in roles.items() if role == "run error"):
+        fields[name] = lax.stop_gradient(jnp.where(reason == Reason.NOT_FINITE, jnp.nan, verdict.error))
     for name, (has_value, has_slopes) in verdict.delicate.items():
         fields[name] = jax.tree.map(functools.partial(_if_agreed, has_value, has_slopes), fields[name])
     changes = jax.tree.map(vouched, fields) | {"status": status_for(reason), "reason": reason}

@@ -1,17 +1,16 @@
 """Lyapunov exponents: how fast small disturbances of a run grow."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fdejax._core.codes import Reason, first_fault
 from fdejax._core.errors import FdejaxError, whole_number
-from fdejax._core.results import Result
-from fdejax._model.model import Model
-from fdejax._model.plan import Plan, Request, planned_by
+from fdejax._core.results import Result, field
+from fdejax._model.plan import Plan, Request
+from fdejax._model.point_functions import point_function
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.accuracy import DEFAULT_RTOL, Summary, is_sound
@@ -21,7 +20,7 @@ from fdejax._simulate.options import choose_stepping, late_part
 from fdejax._simulate.recorders.base import Run
 from fdejax._simulate.recorders.piece_growth import GrowthOfPieces
 from fdejax._simulate.recorders.piece_turns import RunPart
-from fdejax._simulate.runs import at_one_point, plan_runs
+from fdejax._simulate.runs import plan_runs
 from fdejax._simulate.simulate import Recording
 
 _LARGEST_COUNT = 16  # a limit on the work, which grows like its square
@@ -35,10 +34,8 @@ _STANDARD_ERRORS, _SHARE = 6, 0.01
 class LyapunovExponents(Result):
     """`exponents`, the largest first, and the standard `error` of each."""
 
-    _dims: ClassVar = {"exponents": "exponent", "error": "exponent"}
-
-    exponents: Array
-    error: Array
+    exponents: Array = field(along="exponent")
+    error: Array = field(along="exponent", role="diagnostic")
     status: Array
     reason: Array
 
@@ -60,7 +57,6 @@ class _KeepNothing:
 class _GrowthSummariser:
     count: int
     system: System
-    reports_error: ClassVar[bool] = False
     node_recorder: ClassVar[_KeepNothing] = _KeepNothing()
 
     @property
@@ -108,7 +104,8 @@ class _GrowthSummariser:
         return Summary(result, exponents[:, None], allowed[:, None] / DEFAULT_RTOL)
 
 
-def _plan_exponents(
+@point_function(LyapunovExponents)
+def lyapunov_exponents(
     request: Request,
     *,
     until: float,
@@ -119,35 +116,6 @@ def _plan_exponents(
     rtol: float | None = None,
     backend: str | None = None,
 ) -> Plan:
-    system, count = request.model._system, whole_number(count, "count", 1, _LARGEST_COUNT)
-    if count > len(system.states) and not system.delay_names:
-        raise FdejaxError(
-            f"With no delay there is an exponent for each state, so count is at most {len(system.states)}."
-        )
-    if system.structure.compares_states:
-        raise FdejaxError(
-            "lyapunov_exponents cannot take a condition that depends on a state: if a rate jumps there, a disturbance "
-            "would miss the jump. Smooth it with tanh, or use min and max where it is continuous."
-        )
-    stepping = choose_stepping(request.model, until, step, method, backend, "float64", rtol)
-    return plan_runs(
-        request, stepping, _GrowthSummariser(count, system), *late_part(stepping, last, BLOCKS * SHORTEST_INTERVAL)
-    )
-
-
-@planned_by(_plan_exponents)
-def lyapunov_exponents(
-    model: Model,
-    params: Mapping[str, Any] | None = None,
-    *,
-    until: float,
-    step: float | None = None,
-    count: int = 1,
-    last: float = 0.75,
-    method: str = "explicit",
-    rtol: float | None = None,
-    backend: str | None = None,
-) -> LyapunovExponents:
     """The `count` largest rates λ at which disturbances of a run grow, like exp(λt), over its `last` share.
 
     A positive exponent, well above its standard `error`, means chaos if the run is bounded. The disturbances obey the
@@ -167,5 +135,17 @@ def lyapunov_exponents(
     >>> print(f"{found.exponents[0]:.2f}", bool(found.error[0] < 0.005))
     0.06 True
     """
-    options = {"until": until, "step": step, "count": count, "last": last}
-    return at_one_point(_plan_exponents, model, params, **options, method=method, rtol=rtol, backend=backend)
+    system, count = request.model._system, whole_number(count, "count", 1, _LARGEST_COUNT)
+    if count > len(system.states) and not system.delay_names:
+        raise FdejaxError(
+            f"With no delay there is an exponent for each state, so count is at most {len(system.states)}."
+        )
+    if system.structure.compares_states:
+        raise FdejaxError(
+            "lyapunov_exponents cannot take a condition that depends on a state: if a rate jumps there, a disturbance "
+            "would miss the jump. Smooth it with tanh, or use min and max where it is continuous."
+        )
+    stepping = choose_stepping(request.model, until, step, method, backend, "float64", rtol)
+    return plan_runs(
+        request, stepping, _GrowthSummariser(count, system), *late_part(stepping, last, BLOCKS * SHORTEST_INTERVAL)
+    )

@@ -2,19 +2,19 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from fdejax._core.codes import Reason, first_fault
 from fdejax._core.errors import whole_number
-from fdejax._core.results import Result
+from fdejax._core.results import Result, field
 from fdejax._model.extend import Observable, observable
-from fdejax._model.model import Model
-from fdejax._model.plan import Plan, Request, planned_by
+from fdejax._model.plan import Plan, Request
+from fdejax._model.point_functions import point_function
 from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.accuracy import Summary, is_sound
 from fdejax._simulate.collocation.run import Pieces
@@ -22,7 +22,7 @@ from fdejax._simulate.options import choose_stepping, late_part, sizes_for_range
 from fdejax._simulate.recorders.extrema import KeepTurns, latest_turns
 from fdejax._simulate.recorders.piece_turns import RunPart, TurnsOfPieces
 from fdejax._simulate.recorders.window import CRESTS
-from fdejax._simulate.runs import at_one_point, plan_runs
+from fdejax._simulate.runs import plan_runs
 from fdejax._simulate.simulate import Recording
 
 _FEWEST_STEPS = 8
@@ -33,10 +33,8 @@ _AT_REST = 1e4  # units in the last place: a quantity that moves less is at rest
 class Extrema(Result):
     """`maxima` and `minima` are in the order of time, padded with NaN. `low` and `high` are the quantity's range."""
 
-    _dims: ClassVar = {"maxima": "extremum", "minima": "extremum"}
-
-    maxima: Array
-    minima: Array
+    maxima: Array = field(along="extremum")
+    minima: Array = field(along="extremum")
     low: Array
     high: Array
     status: Array
@@ -47,7 +45,6 @@ class Extrema(Result):
 class _ExtremaSummariser:
     quantity: Observable
     count: int
-    reports_error: ClassVar[bool] = False
 
     @property
     def node_recorder(self) -> KeepTurns:
@@ -92,7 +89,8 @@ class _ExtremaSummariser:
         return Summary(Extrema(maxima, minima, low, high, reason, reason), ends[None], sizes[None])
 
 
-def _plan_extrema(
+@point_function(Extrema, "orbit diagram")
+def extrema(
     request: Request,
     *,
     of: str,
@@ -105,28 +103,6 @@ def _plan_extrema(
     dtype: Any = "float64",
     backend: str | None = None,
 ) -> Plan:
-    quantity = observable(request.model, of, "the quantity whose extrema are wanted")
-    summariser = _ExtremaSummariser(quantity, whole_number(count, "count", 1, _LARGEST_COUNT))
-    stepping = choose_stepping(request.model, until, step, method, backend, dtype, rtol)
-    plan = plan_runs(request, stepping, summariser, *late_part(stepping, last, _FEWEST_STEPS))
-    return dataclasses.replace(plan, bytes_per_lane=plan.bytes_per_lane + 64 * summariser.node_recorder.rows)
-
-
-@planned_by(_plan_extrema)
-def extrema(
-    model: Model,
-    params: Mapping[str, Any] | None = None,
-    *,
-    of: str,
-    until: float,
-    step: float | None = None,
-    last: float = 0.25,
-    count: int = 64,
-    method: str = "explicit",
-    rtol: float | None = None,
-    dtype: Any = "float64",
-    backend: str | None = None,
-) -> Extrema:
     """The latest `count` local `maxima` and `minima` of a state or an expression `of`, in the `last` share of a run.
 
     Each is the turning point of a polynomial between the steps. `low` and `high` are the range over that share,
@@ -140,5 +116,8 @@ def extrema(
     >>> sorted({round(float(x), 2) for x in fx.extrema(model, of="y", until=1000, count=16).maxima})
     [1.07, 1.18, 1.27]
     """
-    options = {"of": of, "until": until, "step": step, "last": last, "count": count}
-    return at_one_point(_plan_extrema, model, params, **options, method=method, rtol=rtol, dtype=dtype, backend=backend)
+    quantity = observable(request.model, of, "the quantity whose extrema are wanted")
+    summariser = _ExtremaSummariser(quantity, whole_number(count, "count", 1, _LARGEST_COUNT))
+    stepping = choose_stepping(request.model, until, step, method, backend, dtype, rtol)
+    plan = plan_runs(request, stepping, summariser, *late_part(stepping, last, _FEWEST_STEPS))
+    return dataclasses.replace(plan, bytes_per_lane=plan.bytes_per_lane + 64 * summariser.node_recorder.rows)

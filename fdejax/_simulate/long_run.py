@@ -4,7 +4,6 @@ A run may seem steady in the trough between two waves, so a linearisation at its
 """
 
 import functools
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,8 +14,8 @@ from jax import Array, lax
 
 from fdejax._core.codes import Outcome, Reason
 from fdejax._core.results import ByState, Result
-from fdejax._model.model import Model
-from fdejax._model.plan import Plan, Request, planned_by, with_room_for_matrices
+from fdejax._model.plan import Plan, Request, with_room_for_matrices
+from fdejax._model.point_functions import point_function
 from fdejax._model.stacked import at_rest, stacked_rates
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
@@ -27,7 +26,7 @@ from fdejax._simulate.collocation.run import Pieces
 from fdejax._simulate.options import choose_stepping, late_part, sizes_for_ranges
 from fdejax._simulate.recorders.piece_turns import RunPart, TurnsOfPieces
 from fdejax._simulate.recorders.window import CRESTS, KeepWindow, Window, judge, last_crests
-from fdejax._simulate.runs import at_one_point, plan_runs
+from fdejax._simulate.runs import plan_runs
 from fdejax._simulate.simulate import Recording
 from fdejax._spectrum.linearisation import Kernels, Symbols, transfers
 
@@ -65,7 +64,6 @@ class _FinalState(NamedTuple):
 @dataclass(frozen=True)
 class _LongRunSummariser:
     system: System
-    reports_error: ClassVar[bool] = False
     node_recorder: ClassVar[KeepWindow] = KeepWindow()
     piece_recorder: ClassVar[TurnsOfPieces] = TurnsOfPieces(None, CRESTS + 1)
 
@@ -128,7 +126,8 @@ def _timed_by_their_rise(crests: Array, troughs: Array) -> Array:
     return jnp.stack([height, time - lead, total - height * lead], axis=1)
 
 
-def _plan_long_run(
+@point_function(LongRun, "ranges")
+def long_run(
     request: Request,
     *,
     until: float,
@@ -139,24 +138,6 @@ def _plan_long_run(
     dtype: Any = "float64",
     backend: str | None = None,
 ) -> Plan:
-    stepping = choose_stepping(request.model, until, step, method, backend, dtype, rtol)
-    system, late = request.model._system, late_part(stepping, last, _FEWEST_STEPS)
-    return with_room_for_matrices(plan_runs(request, stepping, _LongRunSummariser(system), *late), system)
-
-
-@planned_by(_plan_long_run)
-def long_run(
-    model: Model,
-    params: Mapping[str, Any] | None = None,
-    *,
-    until: float,
-    step: float | None = None,
-    last: float = 0.25,
-    method: str = "explicit",
-    rtol: float | None = None,
-    dtype: Any = "float64",
-    backend: str | None = None,
-) -> LongRun:
     """Simulate to `until`, and describe the `last` share of the run. No trajectory is kept.
 
     The result has each state's `low`, `high` and `mean` there, the `period`, the `status`, and an `outcome`:
@@ -175,18 +156,9 @@ def long_run(
     >>> fx.Outcome(int(fx.long_run(model, until=400).outcome)).name
     'OSCILLATING'
     """
-    return at_one_point(
-        _plan_long_run,
-        model,
-        params,
-        until=until,
-        step=step,
-        last=last,
-        method=method,
-        rtol=rtol,
-        dtype=dtype,
-        backend=backend,
-    )
+    stepping = choose_stepping(request.model, until, step, method, backend, dtype, rtol)
+    system, late = request.model._system, late_part(stepping, last, _FEWEST_STEPS)
+    return with_room_for_matrices(plan_runs(request, stepping, _LongRunSummariser(system), *late), system)
 
 
 class FinalJacobians(NamedTuple):

@@ -37,6 +37,11 @@ class Stepping:
     dtype: str = "float64"
     rtol: float = math.inf
 
+    @property
+    def steps(self) -> int:
+        assert self.step is not None
+        return count_steps(self.until, self.step)
+
 
 def refuse_tracers(**options: Any) -> None:
     for name, value in options.items():

@@ -1,9 +1,9 @@
 """The largest value of a quantity during a run, and when it is reached."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +12,8 @@ from jax import Array
 from fdejax._core.codes import Reason, first_fault
 from fdejax._core.results import Result
 from fdejax._model.extend import Observable, observable
-from fdejax._model.model import Model
-from fdejax._model.plan import Plan, Request, planned_by
+from fdejax._model.plan import Plan, Request
+from fdejax._model.point_functions import point_function
 from fdejax._model.structure import Structure, find_structure
 from fdejax._model.system import System
 from fdejax._simulate.accuracy import Delicate, Summary, is_sound
@@ -24,7 +24,7 @@ from fdejax._simulate.options import choose_stepping
 from fdejax._simulate.recorders.base import Run
 from fdejax._simulate.recorders.extrema import BEHIND, KeepHighest, parabola, turning_point
 from fdejax._simulate.recorders.piece_turns import RunPart, TurnsOfPieces
-from fdejax._simulate.runs import at_one_point, plan_runs
+from fdejax._simulate.runs import plan_runs
 from fdejax._simulate.simulate import Recording
 
 _ASIDE = 1e-6  # of a step: how far from a jump its limits are taken
@@ -44,7 +44,6 @@ class _PeakSummariser:
     system: System
     quantity: Observable
     is_stiff: bool  # whether a fixed step may pass over a transient, which then leaves a corner
-    reports_error: ClassVar[bool] = False
 
     @property
     def node_recorder(self) -> KeepHighest:
@@ -130,7 +129,8 @@ def _bends_evenly(earlier: Array, before: Array, middle: Array, after: Array) ->
     return abs(bend - (middle - 2 * before + earlier)) < abs(bend) / 2
 
 
-def _plan_peak(
+@point_function(Peak)
+def peak(
     request: Request,
     *,
     of: str,
@@ -141,25 +141,6 @@ def _plan_peak(
     dtype: Any = "float64",
     backend: str | None = None,
 ) -> Plan:
-    quantity = observable(request.model, of, "the quantity whose peak is wanted")
-    stepping = choose_stepping(request.model, until, step, method, backend, dtype, rtol)
-    summariser = _PeakSummariser(request.model._system, quantity, METHODS[stepping.method].iterates)
-    return plan_runs(request, stepping, summariser, lambda mesh: None, RunPart(*stepping.until * np.array([0.0, 1, 1])))
-
-
-@planned_by(_plan_peak)
-def peak(
-    model: Model,
-    params: Mapping[str, Any] | None = None,
-    *,
-    of: str,
-    until: float,
-    step: float | None = None,
-    method: str = "explicit",
-    rtol: float | None = None,
-    dtype: Any = "float64",
-    backend: str | None = None,
-) -> Peak:
     """The maximum over 0 ≤ t ≤ `until` of a state or an expression `of`, and the time at which it is reached.
 
     Both are found between the steps too, and are differentiable. A peak that a switch cuts off lies at that
@@ -173,6 +154,7 @@ def peak(
     >>> print(f"{top.value:.4f} at {top.at_time:.3f}")
     0.3679 at 1.000
     """
-    return at_one_point(
-        _plan_peak, model, params, of=of, until=until, step=step, method=method, rtol=rtol, dtype=dtype, backend=backend
-    )
+    quantity = observable(request.model, of, "the quantity whose peak is wanted")
+    stepping = choose_stepping(request.model, until, step, method, backend, dtype, rtol)
+    summariser = _PeakSummariser(request.model._system, quantity, METHODS[stepping.method].iterates)
+    return plan_runs(request, stepping, summariser, lambda mesh: None, RunPart(*stepping.until * np.array([0.0, 1, 1])))

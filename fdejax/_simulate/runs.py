@@ -8,7 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,8 @@ from fdejax._core.errors import warn
 from fdejax._core.memory import require_memory
 from fdejax._jax.compiling import SELF_CONTAINED, point_program
 from fdejax._model.delay_checks import quadrature_error
-from fdejax._model.model import Model
 from fdejax._model.operators import Modes
-from fdejax._model.parameters import concrete_among, resolve, with_overrides
-from fdejax._model.plan import Plan, Planner, Request, with_room_for_matrices
+from fdejax._model.plan import Plan, Request, with_room_for_matrices
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, value_and_columns, with_forward_jacobian
 from fdejax._numerics.magnitudes import relative_pace
@@ -49,8 +47,6 @@ _ADAPTIVE_BYTES = 1 << 20  # of a lane on a GPU, nearly all for the polynomials 
 
 class Summariser(Protocol):
     """Makes the result of one trajectory, from a fixed step's nodes or an adaptive run's pieces. It is hashable."""
-
-    reports_error: ClassVar[bool]  # whether its result's `error` is to be the run's
 
     @property
     def node_recorder(self) -> Recorder: ...
@@ -102,7 +98,7 @@ class RunKernel:
                 self.system, 0.0, jnp.array(self.system.initial(parameters), float), parameters
             )
             verdict = accuracy.with_lower_rule(verdict, lower, of_kernels, rtol, pace)
-        return accuracy.result_of(verdict, reports_error=self.summariser.reports_error)
+        return accuracy.result_of(verdict)
 
     def _fixed(self, p: Parameters, inputs: RunInputs, by_lower_rule: float) -> Summary:
         assert self.scheme is not None and inputs.mesh is not None
@@ -187,23 +183,17 @@ def plan_runs(
             _collocation_for(system, values, stepping, copies, request.count),
         )
         size += _ADAPTIVE_BYTES
+    kernel = RunKernel(system, summariser, scheme, collocation, is_checked, stepping.dtype)
     plan = Plan(
-        RunKernel(system, summariser, scheme, collocation, is_checked, stepping.dtype),
+        kernel,
         inputs,
+        alone=lambda parameters: run_one_point(kernel, parameters, inputs),
         incidental=("backend",),
         cpu_lanes=lanes,
         bytes_per_lane=size,
         cpu_compiler_options=SELF_CONTAINED,
     )
     return with_room_for_matrices(plan, system) if collocation or METHODS[stepping.method].iterates else plan
-
-
-def at_one_point(planner: Planner, model: Model, params: Mapping[str, Any] | None, **options: Any) -> Any:
-    known = concrete_among(with_overrides(model, params))
-    parameters = resolve(model, params)
-    plan = planner(Request(model, known, {}), **options)
-    assert isinstance(plan.kernel, RunKernel)
-    return run_one_point(plan.kernel, parameters, plan.inputs)
 
 
 @point_program(static=1, options=SELF_CONTAINED)

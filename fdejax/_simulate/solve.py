@@ -2,9 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+import inspect
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,11 @@ from numpy.typing import ArrayLike
 from fdejax._core.codes import Reason, first_fault
 from fdejax._core.errors import FdejaxError, positive_number
 from fdejax._core.memory import range_as_array
-from fdejax._core.results import ByState, Result
-from fdejax._model.model import Expressions, Model
+from fdejax._core.results import ByState, Result, field
+from fdejax._model.model import Expressions
 from fdejax._model.outputs import Outputs, outputs_of
-from fdejax._model.plan import Plan, Request, planned_by
+from fdejax._model.plan import Plan, Request
+from fdejax._model.point_functions import point_function
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.accuracy import Summary
@@ -35,7 +36,7 @@ from fdejax._simulate.recorders.samples import (
     locate,
     locate_with_margin,
 )
-from fdejax._simulate.runs import at_one_point, plan_runs
+from fdejax._simulate.runs import plan_runs
 from fdejax._simulate.simulate import Recording
 
 # A state's error counts against its largest output, or against this share of its largest value in the run. An
@@ -48,11 +49,9 @@ _LEAST_IN_A_BAND = 1e-3  # replaces `_LEAST_SIZE` after sliding, where a state t
 class Solution(Result):
     """What `solve` returns: `ys[state]` at the times `ts`, the `error` estimate, the `status`, and its `reason`."""
 
-    _state_field = "ys"
-
-    ts: Array
-    ys: ByState
-    error: Array
+    ts: Array = field(along="time", role="coordinate")
+    ys: ByState = field(along="time", keeps_names=True)
+    error: Array = field(role="run error")
     status: Array
     reason: Array
 
@@ -61,7 +60,6 @@ class Solution(Result):
 class Trajectory:
     system: System
     outputs: Outputs
-    reports_error: ClassVar[bool] = True
 
     @property
     def node_recorder(self) -> Recorder:
@@ -127,7 +125,8 @@ def _largest(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), abs(values), 0).max(axis=1)
 
 
-def plan_solve(
+@point_function(Solution, "trajectories")
+def solve(
     request: Request,
     *,
     ts: ArrayLike,
@@ -138,40 +137,6 @@ def plan_solve(
     backend: str | None = None,
     outputs: Expressions | None = None,
 ) -> Plan:
-    times = _output_times(ts)
-    refuse_tracers(step=step)
-    summariser = Trajectory(request.model._system, outputs_of(request.model, {} if outputs is None else outputs))
-    summariser.outputs.check_delays(request.fixed, "outputs")
-    until = times[-1] or (1e-9 if step is None else positive_number(step, "step"))
-    # The run must end on a node if the rates may change abruptly after the last time, or that change would leak in.
-    structure = structure_with_history(request.model._system)
-    may_change = structure.depends_on_time or structure.compares_states or structure.has_corners
-    may_change |= bool(request.model._system.varying_lengths)
-    stepping = choose_stepping(request.model, until, step, method, backend, dtype, rtol, end_on_node=may_change)
-    plan = plan_runs(request, stepping, summariser, functools.partial(summariser.locate, times), Times.of(times))
-    kept_nodes = 8 * 4 * len(times) * summariser.numbers_per_time
-    return dataclasses.replace(
-        plan,
-        dims={"ys": ("time",)},
-        coords={"time": times},
-        drop=("ts",),
-        bytes_per_lane=plan.bytes_per_lane + kept_nodes,
-    )
-
-
-@planned_by(plan_solve)
-def solve(
-    model: Model,
-    params: Mapping[str, Any] | None = None,
-    *,
-    ts: ArrayLike,
-    step: float | None = None,
-    method: str = "explicit",
-    rtol: float | None = None,
-    dtype: Any = "float64",
-    backend: str | None = None,
-    outputs: Expressions | None = None,
-) -> Solution:
     """The solution of y(t) = y(0) + 1/Γ(α) ∫₀ᵗ (t - s)^(α-1) f(s, y(s), y(s - τ)) ds at the times `ts`.
 
     Each point chooses its own steps, by the Radau IIA collocation of Hairer and Wanner (1999), with the memory as a
@@ -204,8 +169,22 @@ def solve(
     >>> print(f"{fx.solve(model, ts=[3], rtol=1e-6, outputs={'earlier': 'y(t - 2)'}).ys['earlier'][0]:.5f}")
     0.42758
     """
-    options = {"step": step, "method": method, "rtol": rtol, "dtype": dtype, "backend": backend, "outputs": outputs}
-    return at_one_point(plan_solve, model, params, ts=ts, **options)
+    times = _output_times(ts)
+    refuse_tracers(step=step)
+    summariser = Trajectory(request.model._system, outputs_of(request.model, {} if outputs is None else outputs))
+    summariser.outputs.check_delays(request.fixed, "outputs")
+    until = times[-1] or (1e-9 if step is None else positive_number(step, "step"))
+    # The run must end on a node if the rates may change abruptly after the last time, or that change would leak in.
+    structure = structure_with_history(request.model._system)
+    may_change = structure.depends_on_time or structure.compares_states or structure.has_corners
+    may_change |= bool(request.model._system.varying_lengths)
+    stepping = choose_stepping(request.model, until, step, method, backend, dtype, rtol, end_on_node=may_change)
+    plan = plan_runs(request, stepping, summariser, functools.partial(summariser.locate, times), Times.of(times))
+    kept_nodes = 8 * 4 * len(times) * summariser.numbers_per_time
+    return dataclasses.replace(plan, coords={"time": times}, bytes_per_lane=plan.bytes_per_lane + kept_nodes)
+
+
+plan_solve = inspect.unwrap(solve)  # the planner itself, for searches that run one plan many times
 
 
 def _output_times(ts: ArrayLike) -> np.ndarray:

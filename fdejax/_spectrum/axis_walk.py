@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.codes import Status, first_fault
+from fdejax._core.codes import Reason, first_fault
 from fdejax._numerics.inverse import apply
 from fdejax._spectrum.argument_principle import (
     SHORTEST_STEP,
@@ -70,8 +70,8 @@ def count_unstable(axis: AxisMatrix, change: AxisMatrix | None = None, wanted: A
     walk = walk_to(end, start, axis.matrix, safe_step)
 
     roots = roots_enclosed(linear, origin.phase, walk, end + 0.5j * np.pi)
-    status = first_fault((origin.singular, Status.DEGENERATE), (walk.lost | ~jnp.isfinite(roots), Status.UNCERTAIN))
-    return Count(roots, status, walk.steps, walk.notes)
+    reason = first_fault((origin.singular, Reason.ZERO_ROOT), (walk.lost | ~jnp.isfinite(roots), Reason.NEAR_AXIS))
+    return Count(roots, reason, walk.steps, walk.notes)
 
 
 def _step_by_terms(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.codes import Status, first_fault
+from fdejax._core.codes import Reason, first_fault
 
 TURN = 2 * np.pi
 
@@ -32,7 +32,7 @@ class Crossing(NamedTuple):
     omega: Array
     factor: Array  # the index of the factor whose root it is
     stable_at_start: Array
-    status: Array
+    reason: Array
 
 
 class CrossingSequences(NamedTuple):
@@ -57,32 +57,34 @@ class Crossings(NamedTuple):
 
     base: Array
     sequences: CrossingSequences
-    status: Array
+    reason: Array
 
     @staticmethod
-    def counted_from(count: Array, sequences: CrossingSequences, status: Array) -> "Crossings":
+    def counted_from(count: Array, sequences: CrossingSequences, reason: Array) -> "Crossings":
         """Fix the base from the `count` that holds with every angle rate τ frozen at `START_ANGLE`."""
         return Crossings(
-            count - (sequences.jump * jnp.floor((START_ANGLE - sequences.angle) / TURN)).sum(), sequences, status
+            count - (sequences.jump * jnp.floor((START_ANGLE - sequences.angle) / TURN)).sum(), sequences, reason
         )
 
     @staticmethod
-    def constant(count: Array, status: Array) -> "Crossings":
+    def constant(count: Array, reason: Array) -> "Crossings":
         """A count with no crossings, for a factor that does not depend on the delay."""
-        return Crossings(count, CrossingSequences(*[jnp.zeros(0)] * len(CrossingSequences._fields)), status)
+        return Crossings(count, CrossingSequences(*[jnp.zeros(0)] * len(CrossingSequences._fields)), reason)
 
     def count_at(self, value: Array | float) -> tuple[Array, Array]:
-        """The count at that τ, and its status, which is UNCERTAIN within the error of a crossing."""
+        """The count at that τ, and its reason, which is NEAR_AXIS within the error of a crossing."""
         turns, margin = self.sequences.turns_at(value)
         on_axis = ((self.sequences.jump != 0) & ~(jnp.abs(turns - jnp.round(turns)) > margin)).any()
         count = self.base + (self.sequences.jump * jnp.floor(turns)).sum()
-        return count, first_fault((self.status != Status.OK, self.status), (on_axis | ~(count >= 0), Status.UNCERTAIN))
+        return count, first_fault(
+            (self.reason != Reason.NONE, self.reason), (on_axis | ~(count >= 0), Reason.NEAR_AXIS)
+        )
 
 
 def combined(counts: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """The count and status of a product, from those of its factors."""
+    """The count and the reason of a product, from those of its factors."""
     total = sum((count for count, _ in counts), jnp.zeros(()))
-    return total, first_fault(*((status != Status.OK, status) for _, status in counts))
+    return total, first_fault(*((reason != Reason.NONE, reason) for _, reason in counts))
 
 
 def first_of(factors: Sequence[Crossings], start: Array, stop: Array) -> Crossing:
@@ -102,7 +104,7 @@ def first_of(factors: Sequence[Crossings], start: Array, stop: Array) -> Crossin
             doubt |= (used & unsure[j]) | (earlier & (sequences.error[j] + sequences.angle_error[j] > _LARGEST_ERROR))
             value, omega = jnp.where(earlier, values[j], value), jnp.where(earlier, sequences.omega[j], omega)
             factor = jnp.where(earlier, index, factor)
-    count, status_at_start = combined([crossings.count_at(start) for crossings in factors])
-    status = first_fault(*((c.status != Status.OK, c.status) for c in factors), (doubt, Status.UNCERTAIN))
-    stable = (count == 0) & (status_at_start == Status.OK)
-    return Crossing(jnp.where(jnp.isfinite(value), value, jnp.nan), omega, factor, stable, status)
+    count, reason_at_start = combined([crossings.count_at(start) for crossings in factors])
+    reason = first_fault(*((c.reason != Reason.NONE, c.reason) for c in factors), (doubt, Reason.UNCLEAR_CROSSING))
+    stable = (count == 0) & (reason_at_start == Reason.NONE)
+    return Crossing(jnp.where(jnp.isfinite(value), value, jnp.nan), omega, factor, stable, reason)

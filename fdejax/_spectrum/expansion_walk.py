@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.codes import Status, first_fault
+from fdejax._core.codes import Reason, first_fault
 from fdejax._spectrum.argument_principle import SHORTEST_STEP, WORST_CONDITION
 from fdejax._spectrum.crossings import TURN
 from fdejax._spectrum.expansion import AxisPoint, Enclosure, Expansion, first_zero, modulus, modulus_slope
@@ -81,8 +81,8 @@ def count_unstable(expansion: Expansion, change: Expansion | None = None, wanted
     # Where the walk ends, and all round the arc that closes the contour, det T is within 90° of its leading term.
     phase = jnp.where(walk.last.imag >= 0, 1, -1) * jnp.abs(jnp.angle(walk.last)) + TURN * walk.turns
     roots = 2 * jnp.round((expansion.powers[-1] * np.pi / 2 - phase) / TURN) + (at_zero < 0)
-    status = first_fault((singular, Status.DEGENERATE), (walk.lost | ~jnp.isfinite(roots), Status.UNCERTAIN))
-    return Count(roots, status, walk.steps, walk.forecast)
+    reason = first_fault((singular, Reason.ZERO_ROOT), (walk.lost | ~jnp.isfinite(roots), Reason.NEAR_AXIS))
+    return Count(roots, reason, walk.steps, walk.forecast)
 
 
 def next_span(step: Array, span: Array) -> Array:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._core.codes import Status
+from fdejax._core.codes import Reason, Status, status_for
 from fdejax._spectrum import axis_walk, expansion_walk
 from fdejax._spectrum.axis_matrix import AxisMatrix
 from fdejax._spectrum.expansion import Expansion
@@ -34,7 +34,7 @@ class Probe(NamedTuple):
     value: Array
     equilibrium: Any
     unstable: Array  # the count of unstable roots
-    fault: Array  # the status that made the count ABSENT or UNCLEAR
+    fault: Array  # the reason that made the count ABSENT or UNCLEAR
     sizes: Array  # of T's entries, or of its determinant's coefficients
     forecast: Forecast
     walk_steps: Array
@@ -44,7 +44,7 @@ class Probe(NamedTuple):
 class Family(ABC, Generic[Form]):
     """T at each value of the parameter, about an equilibrium that may move with it."""
 
-    locate: Callable[[Array], tuple[Any, Array]]  # value -> an equilibrium, and its status
+    locate: Callable[[Array], tuple[Any, Array]]  # value -> an equilibrium, and the reason if there is none
     form_at: Callable[[Array, Any], Form]  # value, an equilibrium at a value near it -> T, differentiably
 
     def probe(self, value: Array, direction: Array, wanted: Array) -> Probe:
@@ -53,9 +53,9 @@ class Family(ABC, Generic[Form]):
         form, change = self._with_derivative(value, equilibrium, direction)
         counted = self._count(form, change, wanted)
         assert counted.forecast is not None
-        fault = jnp.where(found != Status.OK, found, counted.status)
-        absent = (found == Status.NO_EQUILIBRIUM) | (found == Status.INVALID_PARAMETER)
-        count = jnp.select([absent, fault != Status.OK], [ABSENT, UNCLEAR], counted.roots)
+        fault = jnp.where(found != Reason.NONE, found, counted.reason)
+        absent = (found == Reason.NOT_FOUND) | (status_for(found) == Status.INVALID_PARAMETER)
+        count = jnp.select([absent, fault != Reason.NONE], [ABSENT, UNCLEAR], counted.roots)
         return Probe(value, equilibrium, count, fault, self.sizes(form), counted.forecast, counted.steps)
 
     def blank_probe(self, value: Array) -> Probe:

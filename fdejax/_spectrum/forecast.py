@@ -38,7 +38,7 @@ class Count(NamedTuple):
     """The result of a walk up the axis: the number of unstable `roots`, and a forecast if one was asked for."""
 
     roots: Array
-    status: Array
+    reason: Array
     steps: Array
     forecast: Forecast | None
 

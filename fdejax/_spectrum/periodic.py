@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.codes import Status, first_fault
+from fdejax._core.codes import Reason, first_fault
 from fdejax._jax.control import select
 from fdejax._spectrum import expansion_walk
 from fdejax._spectrum.argument_principle import leave_origin, log_root_bound
@@ -79,8 +79,8 @@ def crossings_of_expansion(
     counted = expansion_walk.count_unstable(
         frozen_at(jnp.array(START_ANGLE), np.sign(turns), -jnp.minimum(lowest, flat_below))
     )
-    status = first_fault((counted.status != Status.OK, counted.status), (~complete, Status.UNCERTAIN))
-    return Crossings.counted_from(counted.roots, sequences._replace(rate=sequences.omega * unit * turns.max()), status)
+    reason = first_fault((counted.reason != Reason.NONE, counted.reason), (~complete, Reason.UNCLEAR_CROSSING))
+    return Crossings.counted_from(counted.roots, sequences._replace(rate=sequences.omega * unit * turns.max()), reason)
 
 
 def _skewed(linear: Linearisation, multiples: np.ndarray, longest: Array) -> tuple[Linearisation, Array]:
@@ -93,7 +93,7 @@ def _skewed(linear: Linearisation, multiples: np.ndarray, longest: Array) -> tup
 
 
 def _fixed_equilibrium(_: Array) -> tuple[None, Array]:
-    return None, jnp.int8(Status.OK)
+    return None, jnp.int8(Reason.NONE)
 
 
 def _log_onset(flat_below: Array, linear: Linearisation, longest: Array) -> Array:
@@ -113,10 +113,10 @@ def _through_one_turn(family: Family, capacity: int, unit: Array, skew: Array) -
     changes, used = track.changes, jnp.isfinite(track.changes.value)
     omega, angle, jump = (jnp.where(used, x, 0) for x in (changes.omega, changes.value, changes.after - changes.before))
     doubt = used.all() | (track.first <= ABSENT) | ~track.ended_clear
-    status = first_fault((track.status != Status.OK, track.status), (doubt, Status.UNCERTAIN))
+    reason = first_fault((track.reason != Reason.NONE, track.reason), (doubt, Reason.UNCLEAR_CROSSING))
     error = jnp.full(capacity, _CROSSING_ERROR)
     sequences = CrossingSequences(omega, omega * unit, angle, jump, error, 4 * error)
-    found = Crossings.counted_from(track.first, sequences, status)
+    found = Crossings.counted_from(track.first, sequences, reason)
     return found._replace(sequences=sequences._replace(angle=angle + omega * skew))
 
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.codes import Status, first_fault
+from fdejax._core.codes import Reason, first_fault
 from fdejax._spectrum.crossings import START_ANGLE, Crossings, CrossingSequences
 from fdejax._spectrum.linearisation import Factor, Linearisation
 
@@ -47,7 +47,7 @@ class QuasiPolynomial(NamedTuple):
     delayed: list[Array]  # Q
     order: Array
     delay: Array
-    status: Array
+    reason: Array
 
     def on_axis(self, omega: Array) -> Array:
         """The value of det T at s = iω."""
@@ -95,9 +95,9 @@ def expand(linear: Linearisation, entries: np.ndarray, factor: Factor) -> QuasiP
         left, right = (0.0 if a is None or b is None else a * b for a, b in pairs)
         higher_rank |= abs(left - right) > _RANK_ONE * abs(left)
     regular = jnp.abs(undelayed[0] + sum(delayed[:1])) > _CLEAR * ROUNDING * term_sizes.get((0, 0), 0.0)
-    status = first_fault((higher_rank, Status.UNCERTAIN), (~regular, Status.DEGENERATE))
+    reason = first_fault((higher_rank, Reason.UNCLEAR_CROSSING), (~regular, Reason.ZERO_ROOT))
     length = jnp.zeros(()) if delay is None else linear.delays[delay]
-    return QuasiPolynomial(undelayed, delayed, linear.orders[states[0]], length, status)
+    return QuasiPolynomial(undelayed, delayed, linear.orders[states[0]], length, reason)
 
 
 def _determinant(states: tuple[int, ...], entry: Callable[[int, int], Terms], sign: int) -> Terms:
@@ -125,7 +125,7 @@ def crossings(polynomial: QuasiPolynomial) -> Crossings:
     undelayed, delayed = polynomial.along_ray()
     count, counted = _count_at_start(undelayed, delayed, polynomial.order)
     sequences, complete = _crossing_sequences(undelayed, delayed, polynomial.order) if delayed else (None, True)
-    faults = (polynomial.status != Status.OK, polynomial.status), (~(counted & complete), Status.UNCERTAIN)
+    faults = (polynomial.reason != Reason.NONE, polynomial.reason), (~(counted & complete), Reason.UNCLEAR_CROSSING)
     if sequences is None:
         return Crossings.constant(count, first_fault(*faults))
     return Crossings.counted_from(count, sequences, first_fault(*faults))

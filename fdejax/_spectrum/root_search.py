@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.codes import Status, first_fault
+from fdejax._core.codes import Reason, first_fault
 from fdejax._numerics.inverse import apply
 from fdejax._spectrum import contour
 from fdejax._spectrum.argument_principle import (
@@ -151,7 +151,7 @@ def rightmost(linear: Linearisation, count: int) -> tuple[RootSet, Array]:
         search,
         (nothing, jnp.array(False), jnp.array(0)),
     )
-    return found, first_fault((origin.singular, Status.DEGENERATE), (~complete, Status.UNCERTAIN))
+    return found, first_fault((origin.singular, Reason.ZERO_ROOT), (~complete, Reason.MISSING_ROOTS))
 
 
 def _line_left_of(found: RootSet, parts: Array, count: int, longest: Array, outer: Array) -> Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._core.codes import Status
+from fdejax._core.codes import Reason, first_fault
 from fdejax._jax.control import select, while_in_turns
 from fdejax._spectrum.events import AxisCrossing, is_real_root, locate_event
 from fdejax._spectrum.family import ABSENT, UNCLEAR, Family, Probe, is_counted
@@ -38,8 +38,8 @@ class Track(NamedTuple):
     equilibrium: Any  # at the value reached
     reached: Array  # the last value examined: the stop, unless the changes filled up
     ended_clear: Array  # whether the count there was known
-    spent: Array  # whether the budget of steps ran out. The status is then UNCERTAIN, but all up to `reached` holds
-    status: Array
+    spent: Array  # whether the budget of steps ran out. The reason then says so, but all up to `reached` holds
+    reason: Array
 
 
 class _LastProbe(NamedTuple):
@@ -79,7 +79,7 @@ class _Tracker(NamedTuple):
     limit: Array  # on the next step
     counts: Array
     walk_steps: Array
-    status: Array
+    reason: Array
 
 
 def track_count(
@@ -100,8 +100,10 @@ def track_count(
         is_understood = jnp.where(probe.unstable == point.unstable, step.hides_no_pair(probe), event.explains)
         accepted = (point.unstable == UNCLEAR) | step.is_shortest | is_understood
         long_unclear = (probe.unstable == UNCLEAR) & control.is_long_unclear(step, record.clear_value)
-        status = jnp.where(accepted & long_unclear, probe.fault, jnp.int8(Status.OK))
-        status = jnp.where(accepted & _is_unexplained(old, probe, event, jump), jnp.int8(Status.UNCERTAIN), status)
+        reason = jnp.where(accepted & long_unclear, probe.fault, jnp.int8(Reason.NONE))
+        reason = jnp.where(
+            accepted & _is_unexplained(old, probe, event, jump), jnp.int8(Reason.UNCLEAR_CROSSING), reason
+        )
 
         taken = (
             _moved_to(probe, step, point),
@@ -110,7 +112,7 @@ def track_count(
         )
         refused = point, record, control.limit_after_rejecting(step)
         point, record, limit = select(accepted, taken, refused)
-        return _Tracker(point, record, limit, old.counts + 1, old.walk_steps + probe.walk_steps, status)
+        return _Tracker(point, record, limit, old.counts + 1, old.walk_steps + probe.walk_steps, reason)
 
     def plain_step(carry: tuple[_Tracker, _TriedStep]) -> tuple[_Tracker, _TriedStep]:
         old = carry[0]
@@ -126,7 +128,7 @@ def track_count(
 
     def has_further_to_go(tracker: _Tracker) -> Array:
         on_the_way = (control.direction * (stop - tracker.point.value) > 0) | (tracker.counts == 0)
-        return on_the_way & (tracker.record.recorded < capacity) & (tracker.status == Status.OK)
+        return on_the_way & (tracker.record.recorded < capacity) & (tracker.reason == Reason.NONE)
 
     def unfinished(tracker: _Tracker) -> Array:
         return has_further_to_go(tracker) & (tracker.counts < _MOST_COUNTS) & (tracker.walk_steps < _MOST_WALK_STEPS)
@@ -134,10 +136,10 @@ def track_count(
     no_trial = _blank_trial(family, start)
     end = jax.lax.while_loop(unfinished, past_next_event, _before_start(no_trial.probe, start, capacity))
     point, record, spent = end.point, end.record, has_further_to_go(end)
-    never_clear = (end.status == Status.OK) & (record.clear_count == UNCLEAR)
-    status = jnp.where(record.ever_present, end.status, jnp.int8(Status.NO_EQUILIBRIUM))
-    status = jnp.where(never_clear | spent, jnp.int8(Status.UNCERTAIN), status)
-    return Track(record.first, record.changes, point.equilibrium, point.value, point.unstable != UNCLEAR, spent, status)
+    never_clear = (end.reason == Reason.NONE) & (record.clear_count == UNCLEAR)
+    reason = jnp.where(record.ever_present, end.reason, jnp.int8(Reason.NOT_FOUND))
+    reason = first_fault((spent, Reason.LONG_SEARCH), (never_clear, Reason.NEAR_AXIS), (True, reason))
+    return Track(record.first, record.changes, point.equilibrium, point.value, point.unstable != UNCLEAR, spent, reason)
 
 
 def _blank_trial(family: Family, start: Array) -> _TriedStep:
@@ -154,7 +156,7 @@ def _before_start(blank: Probe, start: Array, capacity: int) -> _Tracker:
         start, blank.equilibrium, unknown, blank.sizes, next_crossing=far, smooth_step=far, near_zero_root=no
     )
     record = _Record(unknown, start, unknown, ever_present=no, changes=changes, recorded=zero)
-    return _Tracker(point, record, limit=far, counts=zero, walk_steps=zero, status=jnp.int8(Status.OK))
+    return _Tracker(point, record, limit=far, counts=zero, walk_steps=zero, reason=jnp.int8(Reason.NONE))
 
 
 def _is_unexplained(old: _Tracker, probe: Probe, event: AxisCrossing, jump: Array) -> Array:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.codes import Status, first_fault
+from fdejax._core.codes import Reason, first_fault
 from fdejax._equilibria.choice import Choice
 from fdejax._equilibria.steady_state import SteadyState
 from fdejax._model.system import System
@@ -24,26 +24,26 @@ from fdejax._stability.routes import Route
 _TIED = 1e-14  # relative: delays that keep their proportions to within rounding
 
 
-def point_faults(system: System, p: Parameters, steady: SteadyState) -> list[tuple[Array, Array | Status]]:
+def point_faults(system: System, p: Parameters, steady: SteadyState) -> list[tuple[Array, Array | Reason]]:
     """The faults that prevent any analysis at this point, for `first_fault`."""
-    return [(~system.is_valid(p), Status.INVALID_PARAMETER), (steady.status != Status.OK, steady.status)]
+    return [(~system.is_valid(p), Reason.INVALID_VALUE), (steady.reason != Reason.NONE, steady.reason)]
 
 
 def count_at_point(
     route: Route, system: System, choice: Choice, p: Parameters, steady: SteadyState
 ) -> tuple[Array, Array]:
-    """The number of roots with Re s > 0, and its status."""
+    """The number of roots with Re s > 0, and the reason if it is not to be trusted."""
     p, steady = jax.lax.stop_gradient((p, steady))
     linear = linearise(system, choice.time, p, steady.state, is_on_a_line=steady.is_on_a_line)
     counts = [
         _count(system, linear, each, route.minors(system, choice.time, each)) for each in factors(system, choice.time)
     ]
-    count, status = combined(counts)
-    return count, first_fault(*point_faults(system, p, steady), (status != Status.OK, route.deferring(status)))
+    count, reason = combined(counts)
+    return count, first_fault(*point_faults(system, p, steady), (reason != Reason.NONE, route.deferring(reason)))
 
 
 def _count(system: System, linear: Linearisation, factor: Factor, minors: Minors | None) -> tuple[Array, Array]:
-    """One factor's count of unstable roots, and its status."""
+    """One factor's count of unstable roots, and the reason if it is not to be trusted."""
     if minors is not None:
         return expansion_walk.count_unstable(minors.expand(block_of(linear, factor)))[:2]
     if not factor.is_polynomial:
@@ -61,10 +61,10 @@ def delay_crossings(
     offsets, slopes = offsets_and_slopes(system, name, p)
     unit = slopes[multiples.argmax()] / multiples.max()
     tied = (unit >= 0) & (offsets >= 0).all() & (jnp.abs(slopes - unit * multiples) <= _TIED * slopes).all()
-    status = first_fault(*point_faults(system, p, steady), (~tied, Status.UNCERTAIN))
+    reason = first_fault(*point_faults(system, p, steady), (~tied, Reason.UNCLEAR_CROSSING))
     linear = linearise(system, choice.time, p, steady.state, is_on_a_line=steady.is_on_a_line)._replace(delays=offsets)
 
-    found = [Crossings.constant(jnp.zeros(()), status)]
+    found = [Crossings.constant(jnp.zeros(()), reason)]
     for factor in factors(system, choice.time):
         own, minors = multiples[list(factor.delays)], route.minors(system, choice.time, factor)
         if not own.any():
@@ -83,6 +83,6 @@ def delay_crossings(
             crossings = periodic.crossings_of_matrix(balanced(block_of(linear, factor)), own, unit, up_to)
         else:
             crossings = periodic.crossings_of_expansion(minors, block_of(linear, factor), own, unit, up_to)
-        own_status = route.deferring(crossings.status)
-        found.append(crossings._replace(status=jnp.where(status != Status.OK, status, own_status)))
+        own_reason = route.deferring(crossings.reason)
+        found.append(crossings._replace(reason=jnp.where(reason != Reason.NONE, reason, own_reason)))
     return found[1:] or found

@@ -1,7 +1,6 @@
 """`critical_delay`: the shortest delay that puts a pair of roots on the imaginary axis."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.codes import Status
+from fdejax._core.codes import Reason
 from fdejax._core.errors import FdejaxError, positive_number, warn
 from fdejax._core.results import Result
 from fdejax._equilibria.choice import At, Choice, choose
@@ -17,9 +16,9 @@ from fdejax._equilibria.integrals import integral_parameters
 from fdejax._equilibria.steady_state import SteadyState, find_steady_state, resting_parameters
 from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
-from fdejax._model.parameters import parameter_named, require_model, resolve
-from fdejax._model.pinning import pinned
-from fdejax._model.plan import EachLaneWithInput, Kernel, Plan, Request, planned_by
+from fdejax._model.parameters import parameter_named, require_model
+from fdejax._model.plan import Plan, Request
+from fdejax._model.point_functions import point_function
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 from fdejax._spectrum.crossings import combined
@@ -27,7 +26,7 @@ from fdejax._stability.commensurate import delay_multiples
 from fdejax._stability.counting import delay_crossings
 from fdejax._stability.factors import factors
 from fdejax._stability.first_crossing import HopfPoint, first_crossing, first_periodic_crossing
-from fdejax._stability.routes import Route, by_route, call_by_route, plan_by_route, route_along
+from fdejax._stability.routes import Route, RoutedLanes, by_route, plan_by_route, route_along
 from fdejax._stability.stability import Stability
 
 
@@ -39,9 +38,11 @@ class CriticalDelay(Result):
     transversality: Array
     stable_at_zero: Array
     status: Array
+    reason: Array
 
 
-def _plan(
+@point_function(CriticalDelay)
+def critical_delay(
     request: Request,
     *,
     at: At = None,
@@ -49,31 +50,6 @@ def _plan(
     up_to: float | None = None,
     time: float | None = None,
 ) -> Plan:
-    static, limit = _options(request.pinned(), choose(request.model, at, time), delay, up_to)
-    system, choice, _ = static
-    route = route_along(*static)
-    # A long batch spreads the cost of each small operation. Polynomials take the least memory, and matrices the most.
-    is_light = only_delays_follow(*static) and all(factor.is_polynomial for factor in factors(system, choice.time))
-    sizes = {"cpu_lanes": 256 if route is Route.GENERAL else 1024}
-    if is_light:
-        sizes = {"cpu_lanes": 2048, "bytes_per_lane": 1 << 13}
-
-    def kernel_for(route: Route) -> Kernel:
-        return EachLaneWithInput(_critical_delay, (route, *static))
-
-    return plan_by_route(route, system, kernel_for, inputs=np.asarray(limit), **sizes)
-
-
-@planned_by(_plan)
-def critical_delay(
-    model: Model,
-    params: Mapping[str, Any] | None = None,
-    *,
-    at: At = None,
-    delay: str | None = None,
-    up_to: float | None = None,
-    time: float | None = None,
-) -> CriticalDelay:
     """The smallest positive value τ* of the parameter `delay` at which a root iω, ω > 0, is on the imaginary axis.
 
     `transversality` is the total derivative Re ds/dτ there: positive destabilises. `stable_at_zero` is stability with
@@ -91,13 +67,14 @@ def critical_delay(
     >>> round(float(result.tau_star), 6), round(float(result.omega), 6), bool(result.transversality > 0)
     (17.3232, 0.052299, True)
     """
-    static, limit = _options(pinned(model, params), choose(model, at, time), delay, up_to)
-    return call_by_route(route_along(*static), _critical_delay, *static, resolve(model, params), limit)
-
-
-def _options(model: Model, choice: Choice, delay: Any, up_to: Any) -> tuple[tuple[System, Choice, str], float]:
-    name = delay_parameter(model, delay)
-    return (model._system, choice, name), search_limit(model._system, choice, name, up_to)
+    system, choice = request.pinned()._system, choose(request.model, at, time)
+    static = system, choice, delay_parameter(request.model, delay)
+    limit, route = search_limit(*static, up_to), route_along(*static)
+    # A long batch spreads the cost of each small operation. Polynomials take the least memory, and matrices the most.
+    sizes = {"cpu_lanes": 256 if route is Route.GENERAL else 1024}
+    if only_delays_follow(*static) and all(factor.is_polynomial for factor in factors(system, choice.time)):
+        sizes = {"cpu_lanes": 2048, "bytes_per_lane": 1 << 13}
+    return plan_by_route(RoutedLanes(route, _critical_delay, static), system, np.float64(limit), **sizes)
 
 
 def delay_parameter(model: Model, delay: Any) -> str:
@@ -152,7 +129,7 @@ def critical_delay_at(
     stop = jnp.where(lacks_limit, 1, jnp.asarray(up_to, float))
     found = _reported(first_crossing(route, system, choice, name, p, steady, jnp.zeros(()), stop))
     nan = jnp.asarray(np.nan, float)
-    declined = CriticalDelay(nan, nan, nan, jnp.asarray(False), jnp.int8(Status.UNCERTAIN))
+    declined = CriticalDelay._of(nan, nan, nan, jnp.asarray(False), reason=jnp.int8(Reason.NO_LIMIT))
     return jax.tree.map(lambda one, other: jnp.where(lacks_limit, one, other), declined, found)
 
 
@@ -171,10 +148,10 @@ def along_delay(
     crossings = delay_crossings(route, system, choice, name, p, steady, jnp.fmax(up_to, jnp.nanmax(values)))
 
     def stability_with(value: Array) -> Stability:
-        count, status = combined([each.count_at(value) for each in crossings])
-        status = route.deferring(status, steady.status)
+        count, reason = combined([each.count_at(value) for each in crossings])
+        reason = route.deferring(reason, steady.reason)
         valid = system.is_valid(p | {name: value})
-        return Stability._from_count(count, jnp.where(valid, status, jnp.int8(Status.INVALID_PARAMETER)))
+        return Stability._from_count(count, jnp.where(valid, reason, jnp.int8(Reason.INVALID_VALUE)))
 
     point = first_periodic_crossing(route, system, choice, name, p, steady, crossings, jnp.zeros(()), up_to)
     return _reported(point), jax.vmap(stability_with)(jax.lax.stop_gradient(values))
@@ -182,8 +159,8 @@ def along_delay(
 
 def _reported(point: HopfPoint) -> CriticalDelay:
     """The crossing as the public result, in which τ* is inf where there is none."""
-    tau_star = jnp.where((point.status == Status.OK) & jnp.isnan(point.value), jnp.inf, point.value)
-    return CriticalDelay(tau_star, point.omega, point.transversality, point.stable_at_start, point.status)
+    tau_star = jnp.where((point.reason == Reason.NONE) & jnp.isnan(point.value), jnp.inf, point.value)
+    return CriticalDelay._of(tau_star, point.omega, point.transversality, point.stable_at_start, reason=point.reason)
 
 
 @point_program(static=4)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.codes import Status, first_fault
+from fdejax._core.codes import DEFERRED, Reason, first_fault
 from fdejax._equilibria.choice import Choice
 from fdejax._equilibria.integrals import conserved_integrals
 from fdejax._equilibria.problem import SteadyStateProblem
@@ -39,7 +39,7 @@ from fdejax._stability.commensurate import delay_multiples
 from fdejax._stability.counting import delay_crossings
 from fdejax._stability.factors import block_of, factors, whole, without_one_way_entries
 from fdejax._stability.linearise import LEAK, linearise, pattern
-from fdejax._stability.routes import DEFERRED, Route
+from fdejax._stability.routes import Route
 
 _FEWEST_STEPS = 32  # over the range of a parameter. Empirical
 _BESIDE_A_POLE = (
@@ -50,14 +50,14 @@ Residual = Callable[[Array, Array], Array]  # (ω, value) -> a function of iω t
 
 
 class HopfPoint(NamedTuple):
-    """A crossing of a complex pair. Its numbers are NaN where there is none, and where the status is not OK."""
+    """A crossing of a complex pair. Its numbers are NaN where there is none, and where there is a reason."""
 
     value: Array
     omega: Array
     transversality: Array
     stable_at_start: Array
     near: Array  # an equilibrium close to the one at the crossing
-    status: Array
+    reason: Array
 
 
 def first_crossing(
@@ -77,7 +77,7 @@ def first_crossing(
 
     track = track_parameter(route, system, choice, name, p, steady, start, stop, capacity=1, only_pairs=True)
     value, omega = track.changes.value[0], track.changes.omega[0]
-    faults = (~system.is_valid(p), Status.INVALID_PARAMETER), (track.status != Status.OK, track.status)
+    faults = (~system.is_valid(p), Reason.INVALID_VALUE), (track.reason != Reason.NONE, track.reason)
     crossing = Crossing(value, omega, jnp.array(0), track.first == 0, first_fault(*faults))
     family = family_in(route, system, choice, name, p, steady, leak=0)
     if isinstance(family, ExpansionFamily):
@@ -85,7 +85,7 @@ def first_crossing(
     else:
         residual = _contour_residual(lambda value: family.form_at(value, track.equilibrium).linear, crossing)
     point = _with_derivatives(system, crossing, residual, track.equilibrium)
-    return point._replace(status=route.deferring(point.status))
+    return point._replace(reason=route.deferring(point.reason))
 
 
 def first_periodic_crossing(
@@ -128,7 +128,7 @@ def first_periodic_crossing(
         return chosen
 
     point = _with_derivatives(system, crossing, residual, steady.state)
-    return point._replace(status=route.deferring(point.status, steady.status))
+    return point._replace(reason=route.deferring(point.reason, steady.reason))
 
 
 def family_in(
@@ -140,7 +140,7 @@ def family_in(
     def locate(value: Array) -> tuple[Array, Array]:
         here = p | {name: value}
         found = find_steady_state(system, choice, here) if moves else steady
-        return found.state, jnp.where(system.is_valid(here), found.status, jnp.int8(Status.INVALID_PARAMETER))
+        return found.state, jnp.where(system.is_valid(here), found.reason, jnp.int8(Reason.INVALID_VALUE))
 
     def linear_at(value: Array, near: Array) -> Linearisation:
         here = p | {name: value}
@@ -187,7 +187,7 @@ def track_parameter(
     if route is not Route.QUICK:
         return track
     # Tracking tolerates a start with no count, as a root may be on the axis there. The general method decides that.
-    return track._replace(status=jnp.where(track.first == UNCLEAR, jnp.int8(DEFERRED), route.deferring(track.status)))
+    return track._replace(reason=jnp.where(track.first == UNCLEAR, jnp.int8(DEFERRED), route.deferring(track.reason)))
 
 
 def _off_any_pole(system: System, time: float, name: str, p: Parameters, start: Array, stop: Array) -> Array:
@@ -211,7 +211,7 @@ def transversality_at(system: System, time: float, name: str, p: Parameters, sta
             own = moved.whole(implicit_root(moved.residual, problem.pick(state), problem.pick(sizes)))
         return without_one_way_entries(system, linearise(system, time, moved.p, own, leak=0))
 
-    crossing = Crossing(p[name], omega, jnp.array(0), jnp.asarray(False), jnp.int8(Status.OK))
+    crossing = Crossing(p[name], omega, jnp.array(0), jnp.asarray(False), jnp.int8(Reason.NONE))
     return _with_derivatives(system, crossing, _contour_residual(linear_at, crossing), state).transversality
 
 
@@ -266,7 +266,9 @@ def _with_derivatives(system: System, crossing: Crossing, residual: Residual, ne
     (a, c), (b, d) = slopes_of(parts, point)
     transversality = determinant_2x2(a, b, c, d) / (a**2 + c**2)  # Re ds/dp = Im(F_p/F_ω), as F_s = F_ω/i
     lost = jnp.isfinite(crossing.value) & ~jnp.isfinite(transversality)
-    status = decided_once(first_fault((crossing.status != Status.OK, crossing.status), (lost, Status.UNCERTAIN)))
-    ok = status == Status.OK
+    reason = decided_once(
+        first_fault((crossing.reason != Reason.NONE, crossing.reason), (lost, Reason.UNCLEAR_CROSSING))
+    )
+    ok = reason == Reason.NONE
     value, omega, transversality = (jnp.where(ok, x, jnp.nan) for x in (point[1], point[0], transversality))
-    return HopfPoint(value, omega, transversality, crossing.stable_at_start & ok, near, status)
+    return HopfPoint(value, omega, transversality, crossing.stable_at_start & ok, near, reason)

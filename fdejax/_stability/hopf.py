@@ -7,23 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.codes import Status, first_fault
+from fdejax._core.codes import Reason, first_fault
 from fdejax._core.errors import FdejaxError, real_number, warn
 from fdejax._core.results import Result
 from fdejax._equilibria.choice import At, Choice, choose
 from fdejax._equilibria.steady_state import find_steady_state, refine_steady_state, steady_state_parameters
 from fdejax._jax.compiling import point_program
-from fdejax._model.model import Model
-from fdejax._model.parameters import concrete_among, parameter_named, resolve, with_overrides
-from fdejax._model.pinning import pinned
-from fdejax._model.plan import EachLaneWithInput, Plan, Request, planned_by
+from fdejax._model.parameters import parameter_named
+from fdejax._model.plan import Plan, Request
+from fdejax._model.point_functions import point_function
 from fdejax._model.support import obstacle
 from fdejax._model.system import System
 from fdejax._model.validity import check_values
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 from fdejax._stability.first_crossing import first_crossing
 from fdejax._stability.normal_form import first_lyapunov
-from fdejax._stability.routes import Route, by_route, call_by_route, plan_by_route, route_along
+from fdejax._stability.routes import Route, RoutedLanes, by_route, plan_by_route, route_along
 
 
 class Hopf(Result):
@@ -34,34 +33,13 @@ class Hopf(Result):
     transversality: Array
     lyapunov: Array
     status: Array
+    reason: Array
 
 
-def _plan(
+@point_function(Hopf)
+def hopf(
     request: Request, *, parameter: str, between: Sequence[float], at: At = None, time: float | None = None
 ) -> Plan:
-    model, name = request.model, parameter_named(request.model, parameter)
-    static = request.pinned(name)._system, choose(request.model, at, time), name
-    _warn_if_no_coefficient(model._system)
-    ends = range_ends(model._system, request.fixed, name, between)
-    return plan_by_route(
-        route_along(*static),
-        model._system,
-        lambda route: EachLaneWithInput(_hopf, (route, *static)),
-        inputs=ends,
-        cpu_lanes=32,
-    )
-
-
-@planned_by(_plan)
-def hopf(
-    model: Model,
-    params: Mapping[str, Any] | None = None,
-    *,
-    parameter: str,
-    between: Sequence[float],
-    at: At = None,
-    time: float | None = None,
-) -> Hopf:
     """The first `value` of `parameter`, going from `between[0]` to `between[1]`, with a root iω on the imaginary axis.
 
     Any parameter will do, an order included. `transversality` is the total derivative Re ds/d(parameter).
@@ -75,20 +53,13 @@ def hopf(
     >>> round(float(point.value), 6), bool(point.lyapunov < 0)
     (0.93938, True)
     """
-    choice, name = choose(model, at, time), parameter_named(model, parameter)
-    known = concrete_among(with_overrides(model, params))
-    static, p, ends = (
-        (pinned(model, params, [name])._system, choice, name),
-        resolve(model, params),
-        range_ends(model._system, known, name, between),
-    )
-    _warn_if_no_coefficient(model._system)
-    return call_by_route(route_along(*static), _hopf, *static, p, ends)
-
-
-def _warn_if_no_coefficient(system: System) -> None:
-    if reason := obstacle(system, "the Lyapunov coefficient"):
-        warn(f"{reason} It is NaN, and a crossing has the status DEGENERATE.")
+    choice, name = choose(request.model, at, time), parameter_named(request.model, parameter)
+    system = request.pinned(name)._system
+    ends = range_ends(system, request.fixed, name, between)
+    if cause := obstacle(system, "the Lyapunov coefficient"):
+        warn(f"{cause} It is NaN, and a crossing has the status DEGENERATE.")
+    kernel = RoutedLanes(route_along(system, choice, name), _hopf, (system, choice, name))
+    return plan_by_route(kernel, system, ends, cpu_lanes=32)
 
 
 def range_ends(
@@ -114,10 +85,10 @@ def _hopf(route: Route, system: System, choice: Choice, name: str, p: Parameters
         if name in steady_state_parameters(system, choice):
             steady = refine_steady_state(system, choice, there, point.near)
         lyapunov = first_lyapunov(system, choice.time, there, steady.state, steady.scale, point.omega)
-        status = first_fault(
-            (point.status != Status.OK, point.status),
-            (jnp.isfinite(point.value) & ~jnp.isfinite(lyapunov), Status.DEGENERATE),
+        reason = first_fault(
+            (point.reason != Reason.NONE, point.reason),
+            (jnp.isfinite(point.value) & ~jnp.isfinite(lyapunov), Reason.NO_COEFFICIENT),
         )
-        return Hopf(point.value, point.omega, point.transversality, lyapunov, status)
+        return Hopf._of(point.value, point.omega, point.transversality, lyapunov, reason=reason)
 
     return with_forward_jacobian(compute)(p, ends)

@@ -1,25 +1,21 @@
 """`roots`: the rightmost characteristic roots at an equilibrium."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.codes import Status, first_fault
+from fdejax._core.codes import Reason, first_fault
 from fdejax._core.errors import whole_number
-from fdejax._core.results import Result
+from fdejax._core.results import Result, field
 from fdejax._equilibria.choice import At, Choice, choose
 from fdejax._equilibria.integrals import conserved_integrals
 from fdejax._equilibria.steady_state import find_steady_state
 from fdejax._jax.compiling import point_program
-from fdejax._model.model import Model
-from fdejax._model.parameters import resolve
-from fdejax._model.pinning import pinned
-from fdejax._model.plan import EachLane, Plan, Request, analysis_plan, planned_by
+from fdejax._model.plan import EachLane, Plan, Request, analysis_plan
+from fdejax._model.point_functions import point_function
 from fdejax._model.support import require_support
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
@@ -41,22 +37,13 @@ _UNSPOILT = 1e-12  # in log s, between a root with and without the one-way coupl
 class Roots(Result):
     """`roots` is padded with NaN where there are fewer than were asked for, and all NaN unless `status` is `OK`."""
 
-    _dims: ClassVar = {"roots": "root"}
-
-    roots: Array
+    roots: Array = field(along="root")
     status: Array
+    reason: Array
 
 
-def _plan(request: Request, *, at: At = None, count: int = 6, time: float | None = None) -> Plan:
-    require_support(request.model._system, "roots")
-    kernel = EachLane(_roots, (request.pinned()._system, choose(request.model, at, time), _checked(count)))
-    return analysis_plan(kernel, request.model._system, dims={"roots": ("root",)}, cpu_lanes=4, bytes_per_lane=1 << 22)
-
-
-@planned_by(_plan)
-def roots(
-    model: Model, params: Mapping[str, Any] | None = None, *, at: At = None, count: int = 6, time: float | None = None
-) -> Roots:
+@point_function(Roots, "roots")
+def roots(request: Request, *, at: At = None, count: int = 6, time: float | None = None) -> Plan:
     """The `count` rightmost roots s of det(diag(s^α) - A - Σ B_k exp(-s τ_k)), the linearisation at an equilibrium.
 
     They lie on the principal sheet, and are listed with multiplicity and conjugates, without the zero root of a
@@ -68,13 +55,10 @@ def roots(
     >>> [complex(round(s.real, 4), round(s.imag, 4)) for s in fx.roots(model, count=3).roots.tolist()]
     [(-0.3181+1.3372j), (-0.3181-1.3372j), (-2.0623+7.5886j)]
     """
-    choice = choose(model, at, time)
-    require_support(model._system, "roots")
-    return _roots(pinned(model, params)._system, choice, _checked(count), resolve(model, params))
-
-
-def _checked(count: Any) -> int:
-    return whole_number(count, "count", 1, _LARGEST_COUNT)
+    require_support(request.model._system, "roots")
+    system, choice = request.pinned()._system, choose(request.model, at, time)
+    kernel = EachLane(_roots, (system, choice, whole_number(count, "count", 1, _LARGEST_COUNT)))
+    return analysis_plan(kernel, system, cpu_lanes=4, bytes_per_lane=1 << 22)
 
 
 @point_program(static=3)
@@ -86,12 +70,12 @@ def _roots(system: System, choice: Choice, count: int, p: Parameters) -> Roots:
         if leaks := len(conserved_integrals(system).pivots) + min(hosts, _MOST_LINES):
             leaky = linearise(system, choice.time, p, steady.state, leak=_LEAK, is_on_a_line=steady.is_on_a_line)
             leaky = without_one_way_entries(system, leaky)
-        found, status = rightmost(balanced(jax.lax.stop_gradient(leaky)), count + leaks)
+        found, reason = rightmost(balanced(jax.lax.stop_gradient(leaky)), count + leaks)
         listed = found.on_principal_sheet
         if leaks:
             listed, is_sound = _without_leaks(balanced(jax.lax.stop_gradient(linear)), found, leaks)
-            status = first_fault((status != Status.OK, status), (~is_sound, Status.UNCERTAIN))
-        status = first_fault(*point_faults(system, p, steady), (status != Status.OK, status))
+            reason = first_fault((reason != Reason.NONE, reason), (~is_sound, Reason.MISSING_ROOTS))
+        reason = first_fault(*point_faults(system, p, steady), (reason != Reason.NONE, reason))
 
         ends, place = jnp.cumsum(listed), np.arange(count)
         entry = (ends <= place[:, None]).sum(axis=1)
@@ -99,7 +83,8 @@ def _roots(system: System, choice: Choice, count: int, p: Parameters) -> Roots:
         values = jnp.exp(jax.vmap(functools.partial(_log_root_with_couplings, linear))(circles))
         conjugate = (ends[entry] - place) % 2 == 1
         values = jnp.select([found.is_real[entry], conjugate], [values.real + 0j, values.conj()], values)
-        return Roots(jnp.where((place < ends[-1]) & (status == Status.OK), values, complex(np.nan, np.nan)), status)
+        is_listed = (place < ends[-1]) & (reason == Reason.NONE)
+        return Roots._of(jnp.where(is_listed, values, complex(np.nan, np.nan)), reason=reason)
 
     return with_forward_jacobian(compute)(p, None)
 

@@ -4,9 +4,8 @@ The general method takes long to compile, and is seldom needed. So a plain call 
 point is deferred to it. Under `jax.jit` or `jax.vmap` that cannot be known beforehand, and one program holds both.
 """
 
-import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, TypeVar
 
@@ -15,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.codes import Status
+from fdejax._core.codes import DEFERRED, Reason, Status, status_for
 from fdejax._equilibria.choice import Choice
 from fdejax._jax.control import only_where
-from fdejax._model.plan import Kernel, Plan, Stages, analysis_plan
+from fdejax._model.plan import EachLane, Plan, analysis_plan, is_deferred
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._spectrum.linearisation import Factor
@@ -28,13 +27,11 @@ from fdejax._stability.factors import factors, minors_of, whole
 
 Tree = TypeVar("Tree")
 
-DEFERRED = -1  # in place of a status. No user sees it
-
 
 class Route(Enum):
     """How a program finds the roots of a factor that is not polynomial."""
 
-    QUICK = "quick"  # from det T multiplied out. A status may be DEFERRED
+    QUICK = "quick"  # from det T multiplied out. A reason may be DEFERRED
     GENERAL = "general"  # from the matrix T
     BOTH = "both"
 
@@ -42,12 +39,12 @@ class Route(Enum):
         """How this route multiplies a factor out, if it does."""
         return minors_of(system, time, factor) if self is Route.QUICK and not factor.is_polynomial else None
 
-    def deferring(self, status: Array, cause: Array | Status = Status.OK) -> Array:
-        """The status, with each doubt of the quick method DEFERRED, unless the equilibrium's status is its `cause`."""
+    def deferring(self, reason: Array, cause: Array | Reason = Reason.NONE) -> Array:
+        """The reason, with each doubt of the quick method DEFERRED, unless the equilibrium's reason is its `cause`."""
         if self is not Route.QUICK:
-            return status
-        is_doubt = (status == Status.UNCERTAIN) | (status == Status.DEGENERATE)
-        return jnp.where(is_doubt & (cause == Status.OK), jnp.int8(DEFERRED), status)
+            return reason
+        is_doubt = (status_for(reason) == Status.UNCERTAIN) | (status_for(reason) == Status.DEGENERATE)
+        return jnp.where(is_doubt & (cause == Reason.NONE), jnp.int8(DEFERRED), reason)
 
 
 def route_at_point(system: System, time: float) -> Route:
@@ -66,12 +63,6 @@ def route_along(system: System, choice: Choice, name: str) -> Route:
 def route_of_tracking(system: System, time: float) -> Route:
     """The route for counts with forecasts, which take det T as one factor."""
     return Route.BOTH if minors_of(system, time, whole(system)) else Route.GENERAL
-
-
-def is_deferred(result: Any) -> Array:
-    """Whether any status in the result of one point is DEFERRED."""
-    codes = [(leaf == DEFERRED).any() for leaf in jax.tree.leaves(result) if leaf.dtype == np.int8]
-    return functools.reduce(jnp.logical_or, codes)
 
 
 def by_route(route: Route, compute: Callable[[Route], Tree]) -> Tree:
@@ -93,17 +84,22 @@ def call_by_route(route: Route, program: Callable[..., Tree], *arguments: Any) -
 
 
 @dataclass(frozen=True)
-class _Deferring:
-    """Wraps the quick method's batch function so that it also returns which lanes it has deferred."""
+class RoutedLanes:
+    """The batch function of `program(route, *static, parameters)`. Any inputs are one more argument."""
 
-    kernel: Kernel
+    route: Route
+    program: Callable[..., Any]
+    static: tuple[Hashable, ...]
 
-    def __call__(self, swept: Parameters, fixed: Parameters, inputs: Any, /) -> tuple[Any, Array]:
-        result = self.kernel(swept, fixed, inputs)
-        return result, jax.vmap(is_deferred)(jax.tree.leaves(result))
+    def __call__(self, swept: Parameters, fixed: Parameters, inputs: Any, /) -> Any:
+        return EachLane(self.program, (self.route, *self.static))(swept, fixed, inputs)
+
+    def alone(self, parameters: Parameters, inputs: Any) -> Any:
+        return EachLane(call_by_route, (self.route, self.program, *self.static)).at_point(parameters, inputs)
 
 
-def plan_by_route(route: Route, system: System, kernel_for: Callable[[Route], Kernel], **details: Any) -> Plan:
-    """The plan of a sweep, with a batch function for each method."""
-    stages = Stages(_Deferring(kernel_for(Route.QUICK)), kernel_for(Route.GENERAL)) if route is Route.BOTH else None
-    return analysis_plan(kernel_for(route), system, stages=stages, **details)
+def plan_by_route(kernel: Any, system: System, inputs: Any = None, **details: Any) -> Plan:
+    """The plan for a batch function that has a `route`, with a stage for each method."""
+    stages = replace(kernel, route=Route.QUICK), replace(kernel, route=Route.GENERAL)
+    details |= {"inputs": inputs, "stages": stages if kernel.route is Route.BOTH else None}
+    return analysis_plan(kernel, system, alone=lambda parameters: kernel.alone(parameters, inputs), **details)

@@ -1,53 +1,40 @@
 """`stability`: whether an equilibrium attracts, from a count of the characteristic roots."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._core.codes import Status
-from fdejax._core.results import Result
+from fdejax._core.codes import Reason
+from fdejax._core.results import Result, field
 from fdejax._equilibria.choice import At, Choice, choose
 from fdejax._equilibria.steady_state import SteadyState, find_steady_state
 from fdejax._jax.compiling import point_program
 from fdejax._jax.control import decided_once
-from fdejax._model.model import Model
-from fdejax._model.parameters import resolve
-from fdejax._model.pinning import pinned
-from fdejax._model.plan import EachLane, Plan, Request, planned_by
+from fdejax._model.plan import Plan, Request
+from fdejax._model.point_functions import point_function
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 from fdejax._stability.counting import count_at_point
-from fdejax._stability.routes import Route, by_route, call_by_route, plan_by_route, route_at_point
+from fdejax._stability.routes import Route, RoutedLanes, by_route, plan_by_route, route_at_point
 
 
 class Stability(Result):
     """Unless `status` is `OK`, `unstable_roots` is NaN and `stable` is false."""
 
     stable: Array
-    unstable_roots: Array
+    unstable_roots: Array = field(role="count")
     status: Array
+    reason: Array
 
     @staticmethod
-    def _from_count(count: Array, status: Array) -> "Stability":
-        status = decided_once(status)
-        count = jnp.where(status == Status.OK, jnp.abs(count), jnp.nan)
-        return Stability(count == 0, count, status)
+    def _from_count(count: Array, reason: Array) -> "Stability":
+        reason = decided_once(reason)
+        count = jnp.where(reason == Reason.NONE, jnp.abs(count), jnp.nan)
+        return Stability._of(count == 0, count, reason=reason)
 
 
-def _plan(request: Request, *, at: At = None, time: float | None = None) -> Plan:
-    system, choice = request.pinned()._system, choose(request.model, at, time)
-    return plan_by_route(
-        route_at_point(system, choice.time), system, lambda route: EachLane(_stability, (route, system, choice))
-    )
-
-
-@planned_by(_plan)
-def stability(
-    model: Model, params: Mapping[str, Any] | None = None, *, at: At = None, time: float | None = None
-) -> Stability:
+@point_function(Stability, "regimes")
+def stability(request: Request, *, at: At = None, time: float | None = None) -> Plan:
     """Count the roots with Re s > 0 of det(diag(s^α) - A - Σ B_k exp(-s τ_k)), the linearisation at an equilibrium.
 
     Roots are counted on the principal sheet, with multiplicity and conjugates, and without the zero root of a
@@ -61,11 +48,12 @@ def stability(
       stable          False
       unstable_roots  2
       status          OK
+      reason          NONE
     >>> bool(fx.stability(model, {"tau": 12, "alpha": 0.9}).stable)
     True
     """
-    choice, system = choose(model, at, time), pinned(model, params)._system
-    return call_by_route(route_at_point(system, choice.time), _stability, system, choice, resolve(model, params))
+    system, choice = request.pinned()._system, choose(request.model, at, time)
+    return plan_by_route(RoutedLanes(route_at_point(system, choice.time), _stability, (system, choice)), system)
 
 
 def stability_at(route: Route, system: System, choice: Choice, p: Parameters, steady: SteadyState) -> Stability:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.codes import Status
+from fdejax._core.codes import Reason
 from fdejax._core.errors import FdejaxError, positive_number
 from fdejax._equilibria.choice import At, Choice, choose
 from fdejax._equilibria.steady_state import find_steady_state
@@ -89,15 +89,9 @@ def changes_up_to(
     return _tracked_changes(system, choice, name, p, limit)
 
 
-def _require_ok(status: Array, name: str) -> None:
-    causes = {
-        Status.NO_EQUILIBRIUM: "the equilibrium was not found. Choose another with at=",
-        Status.DEGENERATE: "the equilibrium is not isolated, or has a root at 0",
-        Status.UNCERTAIN: "a root stays too near the imaginary axis, or too many cross it. Try a smaller up_to",
-        Status.INVALID_PARAMETER: "a parameter is invalid",
-    }
-    if (code := Status(int(status))) != Status.OK:
-        raise FdejaxError(f"The windows and crossings in {name} cannot be given ({code.name}): {causes[code]}.")
+def _require_ok(reason: Array, name: str) -> None:
+    if cause := Reason(int(reason)):
+        raise FdejaxError(f"The windows and crossings in {name} cannot be given ({cause.status.name}). {cause}")
 
 
 def _periodic_changes(
@@ -108,7 +102,7 @@ def _periodic_changes(
         call_by_route(route_along(system, choice, name), _crossings, system, choice, name, p, limit)
     )
     for factor in factors:
-        _require_ok(factor.status, name)
+        _require_ok(factor.reason, name)
     sequences = jax.tree.map(lambda *parts: np.concatenate(parts), *(factor.sequences for factor in factors))
     used = sequences.jump != 0
     rate, angle, jump = sequences.rate[used], sequences.angle[used], sequences.jump[used]
@@ -119,7 +113,7 @@ def _periodic_changes(
     end = min(limit, 2 * np.abs(jump).sum() / growth) if growth > 0 and not every else limit
     last = np.floor((rate * end - angle) / TURN)
     if (last - passed).sum() > _MOST_CROSSINGS:
-        _require_ok(jnp.asarray(Status.UNCERTAIN), name)
+        _require_ok(jnp.asarray(Reason.LONG_SEARCH), name)
     crossings = sorted(
         (float((angle[j] + TURN * turn) / rate[j]), jump[j], sequences.omega[used][j])
         for j in range(len(jump))
@@ -137,8 +131,8 @@ def _tracked_changes(system: System, choice: Choice, name: str, p: Parameters, l
     while start < limit:
         track = jax.device_get(call_by_route(route, _track, system, choice, name, p, start, limit))
         goes_on = track.spent and track.ended_clear and track.reached - start > _LEAST_PROGRESS * limit
-        if not goes_on and (start == 0 or track.status != Status.NO_EQUILIBRIUM):
-            _require_ok(track.status, name)
+        if not goes_on and (start == 0 or track.reason != Reason.NOT_FOUND):
+            _require_ok(track.reason, name)
         if track.first != UNCLEAR:
             yield Change(start, float(track.first))
         changes = map(

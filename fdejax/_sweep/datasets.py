@@ -1,7 +1,6 @@
 """How results are laid out as datasets: the names of variables, their flags, and the attributes."""
 
 import contextlib
-import dataclasses
 import json
 import math
 from collections.abc import Collection, Iterable, Mapping, Set, ValuesView
@@ -23,21 +22,6 @@ from fdejax._sweep.grid import Grid, number_variable
 
 GROUPS = "groups"  # the attribute `role` of a coordinate that labels a model's dimension
 SLOPES = "value_and_slopes"  # a dimension that comes after all others
-
-# A field that only one point function returns -> that function.
-_KINDS = {
-    "controls": "optimal_control",
-    "ts": "solve",
-    "at_time": "peak",
-    "outcome": "long_run",
-    "maxima": "extrema",
-    "exponents": "lyapunov_exponents",
-    "tau_star": "critical_delay",
-    "lyapunov": "hopf",
-    "roots": "roots",
-    "unstable_roots": "stability",
-    "state": "equilibrium",
-}
 
 
 @dataclass(frozen=True)
@@ -94,10 +78,8 @@ def point_dataset(
 ) -> xr.Dataset:
     """One result of a point function, named as in a sweep. A bare array is called `name`."""
     arrays = {field: np.array(value) for field, value in flatten(result, name).items()}
-    coords = {field.dims[0]: arrays.pop(field) for field in list(arrays) if field.is_coordinate}
-    if kind is None:
-        members = [member.name for member in dataclasses.fields(result)] if isinstance(result, Result) else []
-        kind = next((function for member, function in _KINDS.items() if member in members), "custom")
+    coords = {field.dims[0]: arrays.pop(field) for field in list(arrays) if field.role == "coordinate"}
+    kind = kind or (result._kind if isinstance(result, Result) else "custom")
     attrs = attributes(kind, model, parameters=parameters, options=options)
     return lay_out(arrays, Grid({}, {}), coords=coords, attrs=attrs).dataset(arrays.values())
 
@@ -132,7 +114,7 @@ def lay_out(
                 row_shape=tuple(row.shape),
                 dims=(*swept, *(dim for dim in own_dims[field] if dim not in inner)),
                 dtype=np.dtype(row.dtype),
-                attrs=flags(field.name) if row.dtype == np.int8 else {},
+                attrs=_attributes_of(field, row.dtype),
             )
         )
     given_coords = {
@@ -171,6 +153,17 @@ def free_names(names: Iterable[str], taken: Collection[str]) -> dict[str, str]:
         if name in taken:
             chosen[name] = free_name(name, lambda text: text in taken or text in chosen.values())
     return chosen
+
+
+def _attributes_of(field: Field, dtype: np.dtype) -> dict[str, Any]:
+    if field.role in ("diagnostic", "run error"):
+        return {"role": "diagnostic"}
+    return flags(field.name) if dtype == np.int8 else {}
+
+
+def is_about_the_method(attrs: Mapping[Any, Any]) -> bool:
+    """Whether the variable with these attributes is a status, a reason or a diagnostic such as an error estimate."""
+    return attrs.get("role") == "diagnostic" or str(attrs.get("flag_meanings")).startswith(("OK ", "NONE "))
 
 
 def flags(field: str) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from fdejax._core.errors import FdejaxError
-from fdejax._core.results import ByState, Dimension, Result
+from fdejax._core.results import ByState, Dimension, Result, Role
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Field:
     parent: str = ""  # the keys that lead to it in a user's nested dict
     source: str = ""  # the attribute or key that holds it, which is how a `Plan` refers to it
     dims: tuple[str, ...] = ()  # the dimensions that its result type implies
-    is_coordinate: bool = False
+    role: Role = "value"
     groups: tuple[Dimension, ...] = ()  # its last axes, for an indexed state
 
     @property
@@ -30,23 +30,23 @@ class Field:
         return _join(self.parent, self.state, self.name)
 
 
-def flatten(result: Any, name: str) -> dict[Field, Any]:
+def flatten(result: Any, name: str, *, has_lanes: bool = False) -> dict[Field, Any]:
     """Every array of `result`. If it is a bare array, it is called `name`.
 
     The answer keeps its order through `jax.jit`, and flattening it again changes nothing.
     """
     has_names = isinstance(result, Mapping) or dataclasses.is_dataclass(result) or hasattr(result, "_fields")
-    pairs = list(_walk(result, "", "" if has_names else name))
+    pairs = list(_walk(result, "", "" if has_names else name, has_lanes))
     flat: Any = ByState(pairs)  # type: ignore[arg-type]
     if len(flat) < len(pairs):
         raise FdejaxError("Two outputs of the function have the same name. Rename one.")
     return flat
 
 
-def _walk(value: Any, parent: str, name: str) -> Iterator[tuple[Field, Any]]:
+def _walk(value: Any, parent: str, name: str, has_lanes: bool) -> Iterator[tuple[Field, Any]]:
     path = _join(parent, name)
     if isinstance(value, Result):
-        yield from _walk_result(value, path)
+        yield from _walk_result(value, path, has_lanes)
     elif isinstance(value, ByState):
         groups = dict(value.dimensions)
         for key, entry in value.items():
@@ -56,22 +56,18 @@ def _walk(value: Any, parent: str, name: str) -> Iterator[tuple[Field, Any]]:
         yield Field(name, None, parent, name), value
     elif value is not None:
         for key, entry in _entries(value, path):
-            yield from _walk(entry, path, str(key))
+            yield from _walk(entry, path, str(key), has_lanes)
 
 
-def _walk_result(result: Result, path: str) -> Iterator[tuple[Field, Any]]:
-    time = (_join(path, "time"),) if np.ndim(getattr(result, "ts", 0)) == 1 else ()
+def _walk_result(result: Result, path: str, has_lanes: bool) -> Iterator[tuple[Field, Any]]:
     for member in dataclasses.fields(result):
-        for field, value in _walk(getattr(result, member.name), path, member.name):
-            if member.name in (result._state_field, *result._named_fields):
-                field = replace(field, name="")
-            if member.name in (result._state_field, *result._timed_fields):
-                field = replace(field, dims=time)
-            elif member.name == "ts" and time:
-                field = replace(field, dims=time, is_coordinate=True)
-            elif member.name in result._dims:
-                field = replace(field, dims=(_join(path, result._dims[member.name]),))
-            yield field, value
+        along, role = member.metadata.get("along"), member.metadata.get("role", "value")
+        for field, value in _walk(getattr(result, member.name), path, member.name, has_lanes):
+            # A result that the user has stacked with `jax.vmap` has many rows of times, which label nothing.
+            is_stacked = role == "coordinate" and np.ndim(value) != 1 + has_lanes
+            name = "" if member.metadata.get("keeps_names") else field.name
+            dims = (_join(path, along),) if along else ()
+            yield replace(field, name=name, dims=dims, role="value" if is_stacked else role), value
 
 
 def _entries(value: Any, path: str) -> list[tuple[Any, Any]]:

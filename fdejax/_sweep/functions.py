@@ -13,7 +13,8 @@ from jax.extend.core import jaxpr_as_fun
 from fdejax._core.errors import FdejaxError, suggest
 from fdejax._jax.cache_keys import program_digest
 from fdejax._model.model import Model
-from fdejax._model.plan import Plan, Planner, Request, planner_of
+from fdejax._model.plan import Plan, Planner, Request
+from fdejax._model.point_functions import declaration_of
 from fdejax._numerics.derivatives import Parameters
 from fdejax._sweep.fields import Field, flatten
 
@@ -95,14 +96,14 @@ def name_of(function: Callable[..., Any]) -> str:
 
 
 def kind_of(function: Callable[..., Any]) -> str:
-    return name_of(function) if planner_of(function) else "custom"
+    return name_of(function) if declaration_of(function) else "custom"
 
 
 def planner_for(function: Callable[..., Any], options: Mapping[str, Any]) -> Planner:
     """The function's own planner, or else one that maps it over the lanes."""
     check_options(function, options)
-    if planner := planner_of(function):
-        return planner
+    if declaration := declaration_of(function):
+        return declaration.planner
     if str(getattr(function, "__module__", "")).startswith("fdejax.") and name_of(function) in _LISTS:
         raise FdejaxError(f"{name_of(function)} returns a list of any length. Sweep {_LISTS[name_of(function)]}.")
     return lambda request, /, **options: _plan(function, request, options)
@@ -144,7 +145,7 @@ def _plan_of(kernel: FunctionKernel) -> Plan:
     fields = kernel.traced[1]
     if not fields:
         raise FdejaxError("The function returned no values. It must return a number, an array or a dict of them.")
-    times = [field for field in fields if field.is_coordinate]
+    times = [field for field in fields if field.role == "coordinate"]
 
     @jax.jit  # jit drops the simulation as dead code, since only its times are returned
     def coordinates(parameters: Parameters) -> dict[str, Any]:

@@ -18,7 +18,8 @@ from fdejax._jax.compiling import UNOPTIMISED
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._model.parameters import is_traced, parameter_named, require_model, with_overrides
-from fdejax._model.plan import Plan, Planner, Request, planner_of
+from fdejax._model.plan import Plan, Planner, Request
+from fdejax._model.point_functions import declaration_of
 from fdejax._model.slips import warn_of_idle_axes
 from fdejax._model.validity import check_values
 from fdejax._numerics.blocks import join
@@ -85,7 +86,7 @@ def sweep(
 
     def plan(request: Request, /, **options: Any) -> Plan:
         # A function of the user's own may read any parameter, and a fit's draws hold some that only it observes.
-        if planner_of(f) and "effective_draws" not in getattr(over, "attrs", {}):
+        if declaration_of(f) and "effective_draws" not in getattr(over, "attrs", {}):
             warn_of_idle_axes(model._definition, model._system, request.swept, options)
         return planner(request, **options)
 
@@ -204,14 +205,13 @@ def _make_job(
     inputs = [np.asarray(leaf) for leaf in leaves]
     lanes = machine.choose_lanes(plan, points.size, on)
     program = Program(
-        kernel=plan.stages.first if plan.stages else plan.kernel,
-        second_stage=plan.stages.second if plan.stages else None,
+        kernel=plan.stages[0] if plan.stages else plan.kernel,
+        second_stage=plan.stages[1] if plan.stages else None,
         name=name,
         swept=tuple(points.parameters),
         fixed=tuple((name, np.shape(value)) for name, value in fixed.items()),
         input_tree=tree,
         input_types=tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in inputs),
-        drop=plan.drop,
         cpu_compiler_options=tuple(plan.cpu_compiler_options.items()),
         lanes=lanes if batch_size is None else min(int(batch_size), 1 << (points.size - 1).bit_length()),
     )

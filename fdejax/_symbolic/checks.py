@@ -11,7 +11,7 @@ import sympy
 from jax import Array
 from sympy import Expr
 
-from fdejax._core.codes import Status
+from fdejax._core.codes import Reason
 from fdejax._equilibria.choice import At, Choice, choose
 from fdejax._equilibria.disease_free import initial_without_infection
 from fdejax._equilibria.next_generation import next_generation_at, reproduction_number
@@ -81,7 +81,7 @@ class Checker:
     def _at_equilibrium(self, at: At, p: Parameters) -> Sample | None:
         steady = jax.device_get(_steady_state(self.system, choose(self.model, at, TIME), p))
         state = np.where(abs(steady.state) < _ABSENT * abs(steady.state).max(), 0, steady.state)
-        return self._sample(p, state) if steady.status == Status.OK else None
+        return self._sample(p, state) if steady.reason == Reason.NONE else None
 
     def _sample(self, p: Parameters, state: np.ndarray) -> Sample:
         equations = self.equations
@@ -134,7 +134,7 @@ def _start_without_infection(system: System, p: Parameters) -> Array:
 @point_program(static=1)
 def _next_generation(system: System, p: Parameters, state: Any) -> tuple[Array, ...]:
     F, V, _ = next_generation_at(SteadyStateProblem.of(system, TIME, p), state)
-    return F, V, reproduction_number(system, TIME, p, state)
+    return F, V, reproduction_number(system, TIME, p, state)[0]
 
 
 @point_program(static=1)

@@ -1,7 +1,6 @@
 """`invasion_number`: the threshold for an immune response, a predator or a second strain."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,63 +8,45 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._core.errors import FdejaxError, warn
+from fdejax._core.errors import FdejaxError
 from fdejax._equilibria.choice import Choice, choose
 from fdejax._equilibria.conservation import totals_hold
 from fdejax._equilibria.disease_free import find_disease_free, initial_without_infection, without_infection
 from fdejax._equilibria.invasion import is_invaded
-from fdejax._equilibria.next_generation import r0_with_conditions
 from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._equilibria.steady_state import find_steady_state
 from fdejax._jax.compiling import point_program
 from fdejax._model.definition import by_variable
-from fdejax._model.delay_checks import UNRESOLVED
 from fdejax._model.language.indexing import name_in, names_in
 from fdejax._model.model import Expressions, Model
-from fdejax._model.parameters import require_model, resolve
-from fdejax._model.plan import EachLane, Plan, Request, analysis_plan, planned_by
+from fdejax._model.plan import Plan, Request, analysis_plan
+from fdejax._model.point_functions import point_function
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
-from fdejax._thresholds.residents import RESTLESS, residents_rest
-
-_OBSTACLES = (  # why each condition of `_invasion_number` may fail, in their order
-    "no equilibrium is found that attracts without those states",
-    "their equations have no finite slope where they are absent, as with a root or a kink",
-    "some births are negative, or one of those states lowers another other than through `births`",
-    "some of them never die, or multiply through a term that `births` leaves out",
-    UNRESOLVED,
-    RESTLESS,
-)
+from fdejax._thresholds.reproduction import Threshold, threshold_at
 
 
-def _plan(request: Request, *, births: Expressions, time: float | None = None) -> Plan:
-    return analysis_plan(EachLane(_value, _static(request.model, births, time)), request.model._system)
-
-
-@planned_by(_plan)
-def invasion_number(
-    model: Model, params: Mapping[str, Any] | None = None, *, births: Expressions, time: float | None = None
-) -> Array:
+@point_function(Array)
+def invasion_number(request: Request, *, births: Expressions, time: float | None = None) -> Plan:
     """R0 for any rare states: how many offspring one of them leaves, at the equilibrium that attracts without them.
 
     `births` names those states, each with its rate of new members, or 0. They are to F V⁻¹ what `infections` are in
     `r0`, as in van den Driessche and Watmough (2002). Above 1 the states grow when rare. The result is NaN where it
-    is not defined, as where the others cycle round their equilibrium, and a warning then says why.
+    is not defined, as where the others cycle round their equilibrium, and a warning or a sweep's `reason` says why.
 
     >>> import fdejax as fx
     >>> model = fx.Model({"x": "x*(1 - x/K) - x*y", "y": "x*y - d*y"}, dict(alpha=0.9, K=3, d=2), {"x": 1, "y": 1})
     >>> round(float(fx.invasion_number(model, births={"y": "x*y"})), 6)  # K/d
     1.5
     """
-    value, holds = _invasion_number(*_static(model, births, time), resolve(model, params))
-    if not isinstance(holds, jax.core.Tracer) and not np.asarray(holds).all():
-        warn(f"The invasion number is NaN, because {_OBSTACLES[np.asarray(holds).argmin()]}.")
-    return value
+    static = _static(request.model, births, time)
+    kernel = Threshold(_invasion_number, static, "invasion_number", "The invasion number")
+    return analysis_plan(kernel, request.model._system, alone=kernel.alone)
 
 
 def _static(model: Model, births: Any, time: float | None) -> tuple[System, System | None, float]:
     """The system with the invaders as its infected; the epidemic without them, if there is one; and the time."""
-    given = require_model(model)._definition
+    given = model._definition
     births = by_variable(births, "births", model.states, given.indexing())
     if not births:
         raise FdejaxError('births must name a state with its rate of new members, as in {"z": "c*y*z"}.')
@@ -83,10 +64,6 @@ def _static(model: Model, births: Any, time: float | None) -> tuple[System, Syst
     return invading._system, resident, choose(invading, "disease_free", time).time
 
 
-def _value(system: System, resident: System | None, time: float, p: Parameters) -> Array:
-    return _invasion_number(system, resident, time, p)[0]
-
-
 @point_program(static=3)
 def _invasion_number(system: System, resident: System | None, time: float, p: Parameters) -> tuple[Array, Array]:
     def compute(p: Parameters, _: None) -> tuple[Array, Array]:
@@ -99,8 +76,6 @@ def _invasion_number(system: System, resident: System | None, time: float, p: Pa
         (state, found), others = find_disease_free(problem, start), without_infection(problem).without_derivatives()
         if others.unknown:
             found &= ~is_invaded(others, others.pick(jax.lax.stop_gradient(state)))
-        value, holds = r0_with_conditions(system, time, p, jnp.where(found & totals_hold(system, p), state, jnp.nan))
-        is_at_rest = residents_rest(system, time, p, state)
-        return jnp.where(is_at_rest, value, jnp.nan), jnp.append(holds, is_at_rest)
+        return threshold_at(system, time, p, state, found & totals_hold(system, p))
 
     return with_forward_jacobian(compute)(p, None)

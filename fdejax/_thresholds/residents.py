@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from fdejax._core.codes import Status
+from fdejax._core.codes import Reason
 from fdejax._equilibria.conservation import active_states
 from fdejax._equilibria.jacobian import any_parameters
 from fdejax._jax.cache import remembered
@@ -26,7 +26,6 @@ from fdejax._spectrum.matrices import balanced, feedback_pairs
 from fdejax._stability.linearise import LEAK, independent_states, linearise, pattern
 from fdejax._thresholds.fourier import Harmonics
 
-RESTLESS = "the residents do not stay at their equilibrium, but cycle or leave it. Simulate them with long_run"
 MOST_HOSTS = 8  # the most uninfected states that may follow the seasons. The work grows like their cube
 _FREQUENCIES, _OFF_THE_AXIS = 33, 1e-4  # samples in half a period of the axis; the growth per period that is ignored
 _SIZES = np.logspace(-6, 10, 17)  # of the random states at which the hosts' slopes are read
@@ -40,8 +39,8 @@ def residents_rest(system: System, time: float, p: Parameters, state: Array) -> 
         return jnp.asarray(True)
     p, state = jax.lax.stop_gradient((p, state))
     # With `is_on_a_line`, a leak moves any root at 0 to the left, so a count fails only where slopes cannot decide.
-    count, status = _count(_among_those_present(system, linearise(system, time, p, state, is_on_a_line=True), state))
-    return (status == Status.OK) & (count == 0)
+    count, reason = _count(_among_those_present(system, linearise(system, time, p, state, is_on_a_line=True), state))
+    return (reason == Reason.NONE) & (count == 0)
 
 
 def hosts_keep_time(grid: Harmonics, time: float, values: Array) -> Array:
@@ -64,10 +63,10 @@ def hosts_keep_time(grid: Harmonics, time: float, values: Array) -> Array:
         delayed=slopes[:, 1:].mean(axis=0),
         term_sizes=abs(slopes).max(axis=(0, 1)),
     )
-    count, status = _count(linear := _among_those_present(system, mean, mean_state))
+    count, reason = _count(linear := _among_those_present(system, mean, mean_state))
     places, is_present = _hosts(system, mean_state)
     if len(places) > MOST_HOSTS:  # so many hosts are accepted only if they are constant
-        return (status == Status.OK) & (count == 0)
+        return (reason == Reason.NONE) & (count == 0)
     swings = (slopes - slopes.mean(axis=0))[:, :, places][..., places] * (is_present & is_present[:, None])
     means = jnp.broadcast_to(jnp.concatenate([linear.now[None], linear.delayed]), swings.shape)
     states = [independent[k] for k in places]
@@ -81,7 +80,7 @@ def hosts_keep_time(grid: Harmonics, time: float, values: Array) -> Array:
 
     phases = jax.lax.map(phase, np.linspace(0, 1, _FREQUENCIES))
     half_turns = jnp.angle(phases[1:] / phases[:-1]).sum() / np.pi
-    return (status == Status.OK) & (abs(count - half_turns) < 0.5)
+    return (reason == Reason.NONE) & (abs(count - half_turns) < 0.5)
 
 
 def _hosts(system: System, state: Array) -> tuple[np.ndarray, Array]:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
+from fdejax._core.codes import Reason, first_fault
 from fdejax._equilibria.conservation import totals_hold
 from fdejax._equilibria.disease_free import (
     find_disease_free,
@@ -33,18 +34,6 @@ from fdejax._thresholds.residents import MOST_HOSTS, hosts_keep_time
 from fdejax._thresholds.seasonal_hosts import find_seasonal_hosts
 
 MOST_INFECTED = 16  # the work grows like the cube
-OBSTACLES: tuple[str, ...] = (  # why each condition of `seasonal_r0` may fail, in their order
-    f"the seasons act on the uninfected too, and fdejax follows that for up to {MOST_HOSTS} states with no conserved "
-    "integral. If they stay constant all the same, give `disease_free`",
-    "the rates do not repeat with that period, or have no finite slope at the disease-free state",
-    "no disease-free state is constant or repeats. Imported cases, a population that grows for ever, or a total that "
-    "is lost to unequal orders would each leave none",
-    "some new infections are negative, an order is above 1, or an infected state lowers another, or itself after a "
-    "delay, other than through `infections`",
-    "some infections never end, or multiply through a term that `infections` leaves out",
-    "its Fourier series has not converged. The period is very long beside an infection, or the rates are very sharp",
-    "the hosts do not stay with the seasons, but have a cycle of their own. Simulate them with long_run",
-)
 _HARMONICS = (64, 44)  # for the result, and for its check
 _SAMPLES, _SAMPLES_OF_JUMPS = (1024, 769), (65536, 49157)  # likewise. A jump is placed to one sample
 _FEW_STATES, _MORE_SAMPLES = 4, 4  # a model this small can afford to place a jump this much better
@@ -55,7 +44,7 @@ _PHASES = 64  # the number of times in a period at which the rates must repeat
 
 
 def seasonal_r0(system: System, period: float, p: Parameters) -> tuple[Array, Array]:
-    """The seasonal R0, and which of the conditions for it hold."""
+    """The seasonal R0, and the reason if it is NaN."""
     problem = SteadyStateProblem.of(system, _ANY_PHASE * period, p)
     counts: Sequence[int] = _SAMPLES
     if system.structure.switch_count or system.structure.has_corners:
@@ -76,10 +65,17 @@ def seasonal_r0(system: System, period: float, p: Parameters) -> tuple[Array, Ar
         values, ends = [*values, value], [*ends, is_ending]
     is_meant = totals_hold(system, p) | bool(system.disease_free_formulas)
     is_found = states[0].found & states[1].found & is_meant
-    agree = abs(values[0] - values[1]) <= _AGREE * values[0]
-    repeats, stay = _repeats(problem, grids[0], states[0]), hosts_keep_time(grids[1], problem.time, states[1].value)
-    holds = jnp.array([is_followed, repeats, is_found, has_signs, ends[0], agree, stay])
-    return jnp.where(holds.all() & system.is_valid(p), values[0], jnp.nan), holds
+    reason = first_fault(
+        (~system.is_valid(p), Reason.INVALID_VALUE),
+        (~is_followed, Reason.SEASONAL_HOSTS),
+        (~_repeats(problem, grids[0], states[0]), Reason.NOT_PERIODIC),
+        (~is_found, Reason.NO_RESIDENTS),
+        (~has_signs, Reason.NEGATIVE_FLOW),
+        (~ends[0], Reason.ENDLESS_INFECTION),
+        (~(abs(values[0] - values[1]) <= _AGREE * values[0]), Reason.SHARP_SEASONS),
+        (~hosts_keep_time(grids[1], problem.time, states[1].value), Reason.RESTLESS),
+    )
+    return jnp.where(reason == Reason.NONE, values[0], jnp.nan), reason
 
 
 def _disease_free(problem: SteadyStateProblem, grids: list[Harmonics]) -> tuple[list[Root], Array]:

@@ -1,12 +1,13 @@
 """The adjoint's gradient against differences of the cost, for each kind of equation."""
 
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import fdejax as fx
-from fdejax._control.optimal_control import plan_control
 from fdejax._model.plan import Request
 
 
@@ -66,7 +67,7 @@ SLOW = (distributed, nonsingular, above_order_one, implicit, groups, in_code)
 def test_the_gradient_is_that_of_the_cost(case):
     model, options = case()
     options = {"controls": {"u": (0, 1), "v": (0, 1)}, "cost": "x^2 + u*v", "until": 2, "step": 0.05} | options
-    kernel = plan_control(Request(model, model.parameters, {}), **options).kernel
+    kernel = inspect.unwrap(fx.optimal_control)(Request(model, model.parameters, {}), **options).kernel
     p, given = kernel.parameters_and_controls(jax.tree.map(jnp.asarray, dict(model.parameters)))
     both = jax.jit(jax.value_and_grad(lambda values: kernel.problem.evaluate(p, jnp.asarray(2.0), values).cost))
     values = np.random.default_rng(0).uniform(0.2, 0.8, (len(given), 41))

@@ -3,7 +3,6 @@
 import contextlib
 import warnings
 from dataclasses import dataclass
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +11,9 @@ import xarray as xr
 
 import fdejax as fx
 from fdejax._core.codes import first_fault
-from fdejax._core.results import ByState, Result
-from fdejax._model.plan import Plan, planned_by
+from fdejax._core.results import ByState, Result, field
+from fdejax._model.plan import Plan
+from fdejax._model.point_functions import point_function
 
 model = fx.Model(
     {"y": "-k*y(t - tau)", "time": "omega + β"},
@@ -23,14 +23,11 @@ model = fx.Model(
 
 
 class Decay(Result):
-    _state_field = "ys"
-    _dims: ClassVar = {"roots": "root"}
-
-    ts: jax.Array
-    ys: ByState
+    ts: jax.Array = field(along="time", role="coordinate")
+    ys: ByState = field(along="time", keeps_names=True)
     high: ByState
     omega: jax.Array
-    roots: jax.Array
+    roots: jax.Array = field(along="root")
     stable: jax.Array
     status: jax.Array
 
@@ -56,16 +53,12 @@ class DecayKernel:
         return jax.vmap(lambda own: at_point(self.system, fixed | own, ts))(swept)
 
 
-def plan_decay(request, *, ts):
-    ts = np.asarray(ts, float)
-    dims = {"ys": ("time",), "roots": ("root",)}
-    return Plan(DecayKernel(request.model._system), ts, dims, {"time": ts}, drop=("ts",), cpu_lanes=16)
-
-
-@planned_by(plan_decay)
-def decay(model, params=None, *, ts):
-    p = {name: jnp.asarray(value, float) for name, value in {**model.parameters, **(params or {})}.items()}
-    return at_point(model._system, p, jnp.asarray(ts, float))
+@point_function(Decay, "trajectories")
+def decay(request, *, ts):
+    system, ts = request.model._system, np.asarray(ts, float)
+    return Plan(
+        DecayKernel(system), ts, lambda p: at_point(system, p, jnp.asarray(ts)), coords={"time": ts}, cpu_lanes=16
+    )
 
 
 @dataclass(frozen=True)
@@ -77,7 +70,7 @@ class ThresholdKernel:
 
 def plan_threshold(request):
     """Shares its work along tau, as a bifurcation map does."""
-    return Plan(ThresholdKernel(), request.swept["tau"], {"stable": ("tau",)}, inner=("tau",), cpu_lanes=4)
+    return Plan(ThresholdKernel(), request.swept["tau"], dims={"stable": ("tau",)}, inner=("tau",), cpu_lanes=4)
 
 
 @contextlib.contextmanager

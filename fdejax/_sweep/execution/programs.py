@@ -17,7 +17,7 @@ from fdejax._jax.cache import Executable, executable, remembered
 from fdejax._jax.compiling import batch_options
 from fdejax._jax.programs import hidden_bytes
 from fdejax._jax.settings import with_default_promotion
-from fdejax._model.plan import Kernel
+from fdejax._model.plan import Kernel, is_deferred
 from fdejax._numerics.blocks import Shape, size_of, split
 from fdejax._sweep.fields import Field, flatten
 
@@ -36,7 +36,6 @@ class Program:
     fixed: tuple[tuple[str, Shape], ...]  # the blocks of `fixed`
     input_tree: Any
     input_types: tuple[jax.ShapeDtypeStruct, ...]
-    drop: tuple[str, ...]
     cpu_compiler_options: tuple[tuple[str, Any], ...]
     lanes: int
     # With a second stage, the program's last array says which points are left to that stage.
@@ -73,11 +72,11 @@ def _trace(program: Program) -> tuple[Any, dict[Field, jax.ShapeDtypeStruct]]:
         own, shapes = dict(zip(program.swept, points, strict=True)), dict(program.fixed)
         shared = dict(zip(shapes, split(fixed, list(shapes.values())), strict=True))
         result = program.kernel(own, shared, jax.tree.unflatten(program.input_tree, inputs))
-        result, *left = result if program.second_stage else (result,)
+        left = [jax.vmap(is_deferred)(jax.tree.leaves(result))] if program.second_stage else []
         kept = {
             field: jnp.asarray(value)
-            for field, value in flatten(result, program.name).items()
-            if field.source not in program.drop and not field.is_coordinate
+            for field, value in flatten(result, program.name, has_lanes=True).items()
+            if field.role != "coordinate"
         }
         rows.update({field: jax.ShapeDtypeStruct(value.shape[1:], value.dtype) for field, value in kept.items()})
         return [*kept.values(), *left]

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from fdejax._core.codes import Status
-from fdejax._sweep.datasets import Layout, Output
+from fdejax._sweep.datasets import Layout, Output, is_about_the_method
 from fdejax._sweep.storage.tiles import Tiling
 from fdejax._sweep.storage.zarr_files import chunk_path, chunk_shape
 
@@ -23,7 +23,6 @@ _SECTOR = 512  # bytes, the least that a disk loses
 _TRIED = 16  # the most points of a chunk's runs of zeros that are computed again
 _ROUNDING = 1e-10  # of a point's largest number. Another release may give this much in place of zero
 _ANOTHER_ANSWER = 0.01  # relative. Far above what another method does to the same answer
-_OF_THE_METHOD = ("status", "reason", "error", "optimality")  # these may be zero in one release and not in the next
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,8 @@ class StoredTiles:
             if output.name == "status" and not output.row_shape:
                 is_sound = self._rows(output, tile, self._chunk(output, tile)) == Status.OK
         for place, output in enumerate(outputs):
-            if output.name.endswith(_OF_THE_METHOD) or not output.row_bytes:
+            # What describes the method may be zero in one release and not in the next.
+            if is_about_the_method(output.attrs) or not output.row_bytes:
                 continue
             is_blank = self._rows(output, tile, _in_runs_of_zeros(self._chunk(output, tile)))
             suspects = np.flatnonzero(is_blank.reshape(len(is_blank), -1).any(axis=1) & is_sound)
@@ -73,7 +73,7 @@ class StoredTiles:
         """Whether the numbers beside the zeros differ too, as they do at an equilibrium without some invader."""
         for output, computed in zip(self.layout.outputs, results, strict=True):
             kept = self._rows(output, tile, self._chunk(output, tile))[points]
-            if kept.dtype.kind == "f" and kept.shape == computed.shape and not output.name.endswith(_OF_THE_METHOD):
+            if kept.dtype.kind == "f" and kept.shape == computed.shape and not is_about_the_method(output.attrs):
                 is_there = (kept != 0) & np.isfinite(kept + computed)
                 if is_there.any() and np.median(abs(computed[is_there] / kept[is_there] - 1)) > _ANOTHER_ANSWER:
                     return True
