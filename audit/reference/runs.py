@@ -142,7 +142,10 @@ def trajectory(structure: Structure, p: Points, steps: int) -> tuple[np.ndarray,
     for n in range(1, steps + 1):
         memory = np.vecdot(inner[..., steps - n :], rates[..., 1:n]) + older[..., n - 1] * rates[..., 0]
         scale, guess = lasting * scales[..., n], 2 * ys[..., n - 1] - ys[..., max(n - 2, 0)]
-        advance(n, guess, start + slope * times[:, n, None] + scale * memory, instant + scale * newer[..., 0])
+        known, gain = start + slope * times[:, n, None] + scale * memory, instant + scale * newer[..., 0]
+        # With no memory, the same rule is taken from the last node. The whole sum would round a deep trough to 0.
+        from_last = ys[..., n - 1] + gain * rates[..., n - 1]
+        advance(n, guess, np.where((orders[..., 0] == 1) & (instant == 0) & (n > 1), from_last, known), gain)
     return times, ys
 
 

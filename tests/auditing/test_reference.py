@@ -127,3 +127,10 @@ def test_the_reference_imports_neither_fdejax_nor_jax():
     modules = "audit.families, audit.reference.cycles, audit.reference.spectrum, audit.reference.runs"
     code = f"import sys, {modules}; assert not {{'fdejax', 'jax'}} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2])
+
+
+def test_a_run_at_order_1_comes_back_from_a_trough_below_rounding():
+    rates = {"x": k * (symbol("clock") - 20) * x, "clock": ONE}
+    structure = Structure(Parameters(), rates, {"x": 1, "clock": 0}, times=(20, 40))
+    found, _ = runs.outputs(structure, point(alpha=1, k=0.25, tau=1))
+    np.testing.assert_allclose(found[0, 0], [np.exp(-50), 1], rtol=0.01)
