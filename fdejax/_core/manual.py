@@ -44,7 +44,7 @@ PAGES = {
     "_thresholds": "equilibria.md",
 }
 # These modules raise on behalf of their callers, as does the method `fail` of an expression.
-PASSED_OVER = ("_model.parameters", "_model.plan", "_model.clock")
+PASSED_OVER = ("_model.parameters", "_model.plan", "_model.point_functions")
 
 
 def see(*pages: str) -> str:

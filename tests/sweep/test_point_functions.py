@@ -36,7 +36,7 @@ def test_derivatives_pass_through_a_batched_kernel():
 
 def test_one_equilibrium_as_a_dataset():
     ds = point_dataset(fx.equilibrium(lag))
-    assert ds.attrs["kind"] == "equilibrium" and list(ds.data_vars) == ["y", "status"]
+    assert ds.attrs["kind"] == "equilibrium" and list(ds.data_vars) == ["y", "status", "reason"]
     assert ds["y"] == pytest.approx(0, abs=1e-12)
 
 

@@ -32,7 +32,10 @@ def test_a_store_opens_with_its_own_numbers_which_are_still_todays(name, tmp_pat
     store = shutil.copytree(FORMAT_1 / name, tmp_path / name)
     with pytest.warns(UserWarning, match=r"numbers of fdejax 0\.1\.0"):
         opened = STORES[name](store=store)
-    xr.testing.assert_identical(opened, xr.open_zarr(FORMAT_1 / name))
+    stored = xr.open_zarr(FORMAT_1 / name)
+    if "error" in stored:
+        stored["error"].attrs["role"] = "diagnostic"
+    xr.testing.assert_identical(opened, stored)
     # The error is now measured against an adaptive run, and no longer by halving the step.
     kept = [field for field in opened.data_vars if field != "error"]
     xr.testing.assert_allclose(opened[kept], STORES[name]()[kept], rtol=1e-10)

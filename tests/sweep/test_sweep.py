@@ -51,7 +51,7 @@ def test_one_point_is_named_as_in_a_sweep():
     swept = fx.sweep(decay, model, OVER, ts=TS).isel(k=-1, alpha=-1, drop=True)
     point = point_dataset(decay(model, {"k": 2, "alpha": 1}, ts=TS))
     xr.testing.assert_allclose(point, swept)
-    assert point.attrs["kind"] == "solve" and point.attrs["states"] == swept.attrs["states"]
+    assert point.attrs["kind"] == "decay" and point.attrs["states"] == swept.attrs["states"]
 
 
 def test_bad_points_get_a_status_and_harm_no_other():
