@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from audit import product
 from audit.checks.delay import UP_TO
 from audit.parameters import Points, take
-from audit.reference.cycles import orbits_from
+from audit.reference.cycles import critical_mode, orbits_from
 from audit.reference.equilibria import all_equilibria, chosen
 from audit.reference.linear import imbalance, linearised
 from audit.reference.spectrum import count_roots, critical_delay
@@ -17,7 +17,8 @@ from audit.verdicts import Finding, is_close, judge
 
 _HOPF_POINTS, _CURVES, _VALUES = 48, 6, 16
 _MOST_UNSTABLE = 200  # roots, past which the manual promises no Hopf points
-_SMALL = 2e-3, 4e-3  # relative sizes of two cycles, whose delays give the law of amplitudes
+_SMALL = 2e-3, 3e-2  # relative sizes of a cycle. Its delay, and that at twice the size, give the law of amplitudes
+_LEAST_SHIFT = 1e-9  # of the delay. A smaller one drowns in the rounding of τ*, so the larger size is tried
 
 
 def _at_hopf_points(structure: Structure, p: Points, most: int) -> tuple[Points, np.ndarray]:
@@ -39,25 +40,30 @@ def check_hopf(structure: Structure, p: Points) -> Iterator[Finding]:
 
     laws = np.full((len(states), 2), np.nan)
     for i in np.flatnonzero(np.isfinite(answers["omega"])):
-        point = take(p, np.s_[i : i + 1])
-        for k, orbit in enumerate(orbits_from(structure, point, states[i], answers["omega"][i], _SMALL, 5)):
-            laws[i, k] = (orbit.tau - p["tau"][i]) / np.linalg.norm(orbit.fundamental) ** 2
+        point, tau = take(p, np.s_[i : i + 1]), p["tau"][i]
+        for size in _SMALL:
+            orbits = orbits_from(structure, point, states[i], answers["omega"][i], (size, 2 * size), 5)
+            if len(orbits) == 2 and abs(orbits[0].tau / tau - 1) > _LEAST_SHIFT:
+                laws[i] = [(orbit.tau - tau) / np.linalg.norm(orbit.fundamental) ** 2 for orbit in orbits]
+                break
     expected = (4 * laws[:, 0] - laws[:, 1]) / 3
     verdicts = judge(status, is_close(found, expected, 1e-3), is_close(laws[:, 0], laws[:, 1], 1e-2))
     yield Finding("Lyapunov coefficient", p, verdicts, status, found, expected)
 
 
 def check_cycles(structure: Structure, p: Points) -> Iterator[Finding]:
-    """The delay and the period of each orbit, as functions of the first state's range, while the reference follows."""
+    """The delay and the period of each orbit, as functions of the widest swing, while the reference follows."""
     p, states = _at_hopf_points(structure, p, _CURVES)
     rows = []
     for i, state in enumerate(states):
-        point, first = take(p, np.s_[i : i + 1]), structure.states[0]
+        point = take(p, np.s_[i : i + 1])
         curve = product.curve("cycles", structure, point, parameter="tau", between=np.array([0.9, 1.1]) * p["tau"][i])
-        swings, omegas = curve[f"{first}_high"] - curve[f"{first}_low"], 2 * np.pi / curve["period"]
-        sizes = np.linspace(0, min(0.3, 0.3 * swings.max() / state[0]), 97)[1:]
+        omegas = 2 * np.pi / curve["period"]
+        lead = critical_mode(structure, point, state, omegas[0])[1]
+        swings = curve[f"{structure.states[lead]}_high"] - curve[f"{structure.states[lead]}_low"]
+        sizes = np.linspace(0, min(0.3, 0.3 * swings.max() / state[lead]), 97)[1:]
         orbits = orbits_from(structure, point, state, omegas[0], sizes, 14)
-        own = np.array([(orbit.ranges[0], orbit.tau, orbit.omega) for orbit in orbits]).reshape(-1, 3)
+        own = np.array([(orbit.ranges[lead], orbit.tau, orbit.omega) for orbit in orbits]).reshape(-1, 3)
         is_reached = (swings > 0) & (np.maximum.accumulate(swings) == swings) & (swings < own[:, 0].max(initial=0))
         gap = np.nan
         if len(own) > 3 and (np.diff(own[:, 0]) > 0).all() and is_reached.any():

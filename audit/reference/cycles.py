@@ -18,18 +18,25 @@ class Orbit(NamedTuple):
     ranges: np.ndarray
 
 
+def critical_mode(structure: Structure, p: Points, state: np.ndarray, omega: float) -> tuple[np.ndarray, int]:
+    """Each state's relative swing at a Hopf point, and the state that swings most. Another may hardly move."""
+    (linear,) = linearised(structure, p, state[None])
+    matrix = np.diag((1j * omega) ** linear.orders) - linear.matrices[0]
+    matrix -= linear.matrices[1] * np.exp(-1j * omega * p["tau"])
+    mode = np.linalg.svd(matrix * state / state[:, None])[2][-1].conj()
+    return mode, int(np.abs(mode).argmax())
+
+
 def orbits_from(
     structure: Structure, p: Points, state: np.ndarray, omega: float, sizes: Iterable[float], harmonics: int
 ) -> list[Orbit]:
-    """From a Hopf point at the one point `p`, an orbit for each relative size of the first state's fundamental.
+    """From a Hopf point at the one point `p`, an orbit for each relative size of the largest fundamental.
 
     The list ends at the first that is not found, or not resolved.
     """
     (linear,), nodes, k = linearised(structure, p, state[None]), 2 * harmonics + 1, np.arange(harmonics + 1)
-    matrix = np.diag((1j * omega) ** linear.orders) - linear.matrices[0]
-    matrix -= linear.matrices[1] * np.exp(-1j * omega * p["tau"])
-    mode = np.linalg.svd(matrix * state / state[:, None])[2][-1].conj()
-    shape = 2 * np.outer(mode / mode[0], np.exp(2j * np.pi * np.arange(nodes) / nodes)).real
+    mode, lead = critical_mode(structure, p, state, omega)
+    shape = 2 * np.outer(mode / mode[lead], np.exp(2j * np.pi * np.arange(nodes) / nodes)).real
 
     def residual(x: np.ndarray, size: float) -> np.ndarray:
         """The unknowns are the relative swings at the nodes, divided by `size`, and the logarithms of τ and ω."""
@@ -40,7 +47,7 @@ def orbits_from(
         values |= {f"{name}(t-tau)": row for name, row in zip(structure.states, late, strict=True)}
         rates = np.array([rate.value(values) for rate in structure.equations.values()])
         gaps = np.fft.irfft(series * (1j * k * own) ** linear.orders[:, None], nodes) - rates
-        first = series[0, 1] / nodes / state[0] / size
+        first = series[lead, 1] / nodes / state[lead] / size
         return np.append(gaps / (size * state * omega**linear.orders)[:, None], [first.real - 1, first.imag])
 
     found, x = [], np.append(shape, [0, 0])
