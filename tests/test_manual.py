@@ -12,7 +12,7 @@ from PIL import Image
 
 import fdejax as fx
 from fdejax._cli.main import _COMMANDS, main
-from fdejax._core.manual import PAGES, PASSED_OVER
+from fdejax._core.manual import PAGES
 
 DOCS = Path(__file__).parents[1] / "docs"
 SIRS = fx.load_model("sirs")
@@ -29,7 +29,7 @@ def places_in(text):
 
 
 def test_the_table_names_modules_and_sections_that_exist():
-    assert [name for name in (*PAGES, *PASSED_OVER) if not importlib.util.find_spec(f"fdejax.{name}")] == []
+    assert [name for name in PAGES if not importlib.util.find_spec(f"fdejax.{name}")] == []
     assert [place for place in PAGES.values() if not exists(place)] == []
 
 
@@ -45,10 +45,11 @@ def test_every_package_that_refuses_input_has_a_page():
     ("call", "place"),
     [
         (lambda: SIRS.replace(equations={"R": "2 +"}), "models.md#expressions"),
-        (lambda: SIRS.replace(equations={"R": "gamma_delay(I)"}), "delays.md"),
-        (lambda: fx.solve(SIRS, ts=[1], step=-1, rtol=np.inf), "simulation.md"),  # by a shared check
+        (lambda: SIRS.replace(equations={"R": "gamma_delay(I)"}), "models.md#expressions"),
+        (lambda: fx.solve(SIRS, ts=[1], step=1, method="euler"), "simulation.md"),
         (lambda: fx.solve(SIRS, ts=[1], step=1, rtol=np.inf, backend="gpu"), "backends.md"),
-        (lambda: fx.critical_delay(SIRS, delay="tan"), "stability.md"),
+        (lambda: fx.critical_delay(SIRS, delay="tan"), "models.md"),
+        (lambda: fx.critical_delay(SIRS, delay="beta"), "stability.md"),
         (lambda: fx.sweep(fx.r0, SIRS, [1, 2]), "sweeps.md"),
         (lambda: fx.read_cases("no-such-file.csv"), "case-files.md"),
         (lambda: fx.plot("text"), "plotting.md"),

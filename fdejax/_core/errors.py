@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fdejax._core.manual import page_of_caller, see
+from fdejax._core.manual import page_of, see
 
 
 class FdejaxError(ValueError):
@@ -34,7 +34,8 @@ class FdejaxError(ValueError):
         super().__init__(*args)
         handled = sys.exception()
         is_retold = isinstance(handled, FdejaxError) and str(handled) in str(self)  # as with a file's name in front
-        self._page = getattr(handled, "_page", None) if is_retold else page_of_caller()
+        raised_in = sys._getframe(1).f_globals.get("__name__", "")
+        self._page = getattr(handled, "_page", None) if is_retold else page_of(raised_in)
         if self._page:
             self.add_note(see(self._page))
 

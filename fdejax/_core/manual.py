@@ -1,9 +1,6 @@
 """Which page of the manual explains the errors that each part of fdejax raises."""
 
-import inspect
-
-# A package or module -> its page in docs/. The longest name that matches counts. A module that is not listed, such as
-# one with shared checks of numbers, takes the page of its caller.
+# A package or module -> its page in docs/. The longest name that matches counts.
 PAGES = {
     "_cli": "command-line.md",
     "_cli.check": "backends.md#checking-a-machine",
@@ -23,9 +20,7 @@ PAGES = {
     "_model.files": "models.md#model-files",
     "_model.language": "models.md#expressions",
     "_model.language.cases": "groups.md#subscripts",
-    "_model.language.distributed": "delays.md",
     "_model.language.indexing": "groups.md#subscripts",
-    "_model.language.subscripts": "groups.md#subscripts",
     "_model.outputs": "simulation.md#expressions-along-a-run",
     "_model.support": "delays.md#what-is-refused",
     "_model.user_function": "models.md#a-right-side-in-code",
@@ -43,23 +38,13 @@ PAGES = {
     "_symbolic": "formulas.md",
     "_thresholds": "equilibria.md",
 }
-# These modules raise on behalf of their callers, as does the method `fail` of an expression.
-PASSED_OVER = ("_model.parameters", "_model.plan", "_model.point_functions")
 
 
 def see(*pages: str) -> str:
     return f"See {' and '.join(f'docs/{page}' for page in pages)} in fdejax's repository."
 
 
-def page_of_caller() -> str | None:
-    """The page of the innermost module on the call stack that has one."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        package, _, name = str(frame.f_globals.get("__name__")).partition(".")
-        is_own = package == "fdejax" and name not in PASSED_OVER and frame.f_code.co_name != "fail"
-        while is_own and name:
-            if name in PAGES:
-                return PAGES[name]
-            name = name.rpartition(".")[0]
-        frame = frame.f_back
-    return None
+def page_of(module: str) -> str | None:
+    """The page for the errors that this module raises. Checks that all of fdejax shares have none."""
+    names = [name for name in PAGES if f"{module}.".startswith(f"fdejax.{name}.")]
+    return PAGES[max(names, key=len)] if names else None
