@@ -1,9 +1,12 @@
 """From a file to a grid of text: compression, workbooks, encodings and separators."""
 
+import csv
 import datetime as dt
 import decimal
+import functools
 import gzip
 import io
+import math
 import re
 import unicodedata
 import warnings
@@ -12,10 +15,9 @@ import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
+import charset_normalizer
 import pandas as pd
 
-from fdejax._core.encoding import decode
 from fdejax._core.errors import FdejaxError, suggest
 from fdejax._data.dates import date_parts
 from fdejax._data.notes import Notes, listed
@@ -25,7 +27,8 @@ SIZE_LIMIT = 100_000_000  # bytes, after decompression: as text in memory, a tab
 EPOCH = dt.date(1899, 12, 30)  # day 0 of a spreadsheet's day numbers
 SAMPLE = 300  # rows that show a file's layout: more than any title block, and few enough to be quick
 
-_VERBATIM = dict(dtype=object, na_filter=False, skip_blank_lines=False, skipinitialspace=True, low_memory=False)
+# Given every code page to choose from, the detector garbles short Western files.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 _INVISIBLE = dict.fromkeys(map(ord, "\x1a\ufeff\u200b\u200e\u200f"))
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
@@ -67,10 +70,13 @@ def read_cells(path: Path, sheet: str | int | None, encoding: str | None, notes:
         raise FdejaxError("This is an old .xls workbook, or one with a password. Save it as .xlsx or as CSV.")
     if sheet is not None:
         raise FdejaxError("sheet= was given, but this is a text file and has no sheets.")
-    text = re.sub(r"\r+\n?", "\n", _text(content, encoding, notes)).lstrip("\ufeff").replace("\0", "")
-    if re.match(r"\s*(<[!?a-zA-Z]|[{\[]\s*[\"{\[]|%PDF)", text) or re.search(r"[\x01-\x08]", text[:4096]):
-        raise FdejaxError("This is not a table of text or an .xlsx workbook. If it was downloaded, fetch the raw CSV.")
-    return _split(text, _separator(text))
+    text = re.sub(r"\r+\n?", "\n", _text(content, encoding, notes)).lstrip("\ufeff")
+    if re.match(r"\s*(<[!?a-zA-Z]|[{\[]\s*[\"{\[]|%PDF)", text) or re.search(r"[\x01-\x08]|\0[^\0]\0", text[:4096]):
+        raise FdejaxError(
+            "This is not a table of text or an .xlsx workbook. If it was downloaded, fetch the raw CSV. If it is "
+            "UTF-16 with no byte-order mark, pass encoding='utf-16-le' or 'utf-16-be'."
+        )
+    return _split(text.replace("\0", ""))
 
 
 def _check_size(size: int) -> None:
@@ -86,11 +92,13 @@ def _text(content: bytes, encoding: str | None, notes: Notes) -> str:
             raise FdejaxError(f"encoding={encoding!r} is not known. Try 'utf-8', 'cp1252' or 'utf-16'.") from None
         except UnicodeError:
             raise FdejaxError(f"It is not {encoding} text. Pass the right encoding=.") from None
-    if (decoded := decode(content)) is None:
+    # The detector scores text as prose, which a table is not. So no score rejects a reading, and Unicode always wins.
+    readings = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
+    if (best := min(readings, key=lambda reading: reading.encoding == "cp1252", default=None)) is None:
         raise FdejaxError("It is not Unicode or Western text. Pass its encoding=, such as 'cp1250' or 'cp932'.")
-    if not decoded.is_unicode:
+    if best.encoding == "cp1252":
         notes.add("The text is not Unicode, and was taken for cp1252. Pass encoding= to settle that.", warn=True)
-    return decoded.text
+    return str(best)
 
 
 def _separator(text: str) -> str:
@@ -109,27 +117,26 @@ def _separator(text: str) -> str:
     return " " if rows < len(lines) and values < min(len(lines), score(None)[0]) else best  # cells hold spaces too
 
 
-def _split(text: str, separator: str) -> Cells:
-    """Split text into cells. pandas does not give each row's line number or width, so those are found here."""
-    mark, spaces = re.escape(separator), separator == " "
+def _split(text: str) -> Cells:
+    """Split text into cells. Unlike pandas, `csv` gives each row's line and width."""
+    separator = _separator(text)
+    lines = (text.replace("\t", " ") if separator == " " else text).split("\n")
+    reader = csv.reader((f"{s.strip(' ')}\n" for s in lines), delimiter=separator, skipinitialspace=True, strict=True)
+    rows, line, tidied = {}, 1, functools.cache(tidy)
+    try:
+        for row in reader:
+            rows[line], line = tuple(map(tidied, row)), reader.line_num + 1
+    except csv.Error:
+        raise FdejaxError(f"Line {line} opens a quote that is not closed at the end of its cell.") from None
+    cells = _grid(rows)
+    return Cells(cells, pd.Series([len(rows[line]) for line in cells.index], cells.index), separator)
 
-    def masked(quoted: re.Match[str]) -> str:
-        if not quoted[2] or ("\n" in quoted[1] and quoted[3]):  # it would swallow the rows below
-            raise FdejaxError(f"Line {text.count(chr(10), 0, quoted.start()) + 1} opens a quote that is not closed.")
-        return "x" + "\r" * quoted[1].count("\n")
 
-    rows = re.sub(rf'(?<![^\n{mark}]) *"((?:[^"]|"")*+)("?)([^\n{mark}]?)', masked, text).split("\n")
-    lines = np.cumsum([1, *(1 + row.count("\r") for row in rows)])
-    widths = pd.Series([len(row.split(None if spaces else separator)) for row in rows], lines[:-1])
-    cells = pd.read_csv(io.StringIO(text), sep=r"\s+" if spaces else separator, names=range(max(widths)), **_VERBATIM)
-    return Cells(_tidied(cells.to_numpy(), lines[: len(cells)]), widths, separator)
-
-
-def _tidied(cells: np.ndarray, lines: np.ndarray) -> pd.DataFrame:
-    places, distinct = pd.factorize(cells.ravel())
-    cells = np.array([tidy(cell) for cell in distinct], object)[places].reshape(cells.shape)
-    filled = (cells != "").any(axis=1)
-    return pd.DataFrame(cells[filled], pd.Index(lines[filled], name="line"), dtype=object)
+def _grid(rows: dict[int, tuple[str, ...]]) -> pd.DataFrame:
+    """The rows that are not empty, padded to one width and indexed by their line."""
+    width = max(map(len, rows.values()), default=0)
+    filled = {line: row + ("",) * (width - len(row)) for line, row in rows.items() if any(row)}
+    return pd.DataFrame(list(filled.values()), pd.Index(list(filled), name="line"), dtype=object)
 
 
 def _chosen_sheet(sheets: dict[str, Cells], sheet: str | int | None, notes: Notes) -> Cells:
@@ -158,8 +165,8 @@ def _sheets(content: bytes) -> dict[str, Cells]:
             for stored, typed in zip(books[0].worksheets, books[1].worksheets, strict=True):
                 stored.reset_dimensions()  # some programs state a wrong extent
                 typed.reset_dimensions()
-                rows = [list(map(_cell_text, *pair)) for pair in zip(stored.rows, typed.rows, strict=True)]
-                cells = _tidied(pd.DataFrame(rows, dtype=object).fillna("").to_numpy(), np.arange(len(rows)) + 1)
+                rows = (tuple(map(_cell_text, *pair)) for pair in zip(stored.rows, typed.rows, strict=True))
+                cells = _grid(dict(enumerate(rows, 1)))
                 sheets[stored.title] = Cells(cells, pd.Series(cells.shape[1], cells.index), epoch=books[0].epoch.date())
             return sheets
     except FdejaxError:
@@ -178,4 +185,4 @@ def _cell_text(stored: Any, typed: Any) -> str:
         # 1.234 is written as 1234e-3, which is exact and has no mark that could pass for a thousands separator.
         sign, digits, exponent = decimal.Decimal(repr(value)).as_tuple()
         return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
-    return str(int(value) if isinstance(value, float) else value)
+    return tidy(value) if isinstance(value, str) else str(int(value) if isinstance(value, float) else value)

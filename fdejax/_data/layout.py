@@ -41,7 +41,7 @@ def header_row(rows: list[list[str]]) -> int:
 
 def table_below(grid: Cells, top: int, notes: Notes) -> tuple[pd.DataFrame, list[str]]:
     """The table under the header in row `top`, with distinct names, and the headings as the file has them."""
-    cells, widths = grid.cells.to_numpy(), grid.widths.reindex(grid.cells.index).to_numpy()  # pandas is slow to index
+    cells, widths = grid.cells.to_numpy(), grid.widths.to_numpy()  # pandas is slow to index
     header, below = cells[top].tolist(), cells[top + 1 :].tolist()
     rows = top + 1 + np.flatnonzero([row != header and not _is_comment(row) for row in below])
     body, lines = cells[rows], grid.cells.index[rows]

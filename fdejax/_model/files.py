@@ -1,5 +1,6 @@
 """Model files: TOML with the keys of `Model`."""
 
+import json
 import os
 import re
 import tomllib
@@ -7,7 +8,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fdejax._core.encoding import decode
 from fdejax._core.errors import FdejaxError, suggest
 from fdejax._core.version import FORMAT_VERSION
 from fdejax._model.model import Model, refuse_unknown_keys
@@ -16,7 +16,15 @@ MAX_FILE_BYTES = 16 << 20  # room for the largest contact matrix, written out
 
 _BUILT_IN = Path(__file__).parent / "builtin"
 _TABLE_FILE = re.compile(r"\.(csv|tsv|txt|xlsx)(\.gz)?(:(?P<column>[^/\\]+))?$", re.IGNORECASE)
-_BARE_KEY = re.compile(r"(^|[{,])([ \t]*)((?=\w*[^\x00-\x7f])\w+)(?=[ \t]*=)", re.MULTILINE)
+_TOP_KEYS = ("name", "order", "max_delay", "derivative", "normalization", "format_version")
+_SLIPS = {  # what a line that is not TOML holds -> the fix
+    "[“”‘’]": 'Use straight quotes (").',
+    "\xa0": "Replace each no-break space by a plain one.",
+    r"^\w+\[[^\]]*\]\s*=": 'A key with subscripts needs quotes, as in "S[i]" = ...',
+    r"^([^\"#]*[{,])?\s*(?=\w*[^\x00-\x7f])\w+\s*=": 'A key with Greek letters needs quotes, as in "β" = ...',
+    r"=\s*[-+]?\d+,\d+\s*(#|$)": "Write decimals with a point.",
+    r"=\s*[-+]?\.\d": "Write a zero before the point.",
+}
 
 
 def built_in_names() -> list[str]:
@@ -55,14 +63,11 @@ def model_from_table(table: Mapping[str, Any], folder: Path) -> Model:
     check_format_version(keys.pop("format_version", FORMAT_VERSION))
     refuse_unknown_keys(keys)
     for name, inner in keys.items():
-        for key in inner if isinstance(inner, dict) else ():
-            if key in ("name", "order", "max_delay", "derivative", "normalization", "format_version") and name not in (
-                "equations",
-                "terms",
-            ):
-                is_declared = key in keys.get("equations", ()) or (name == "parameters" and _is_used(key, keys))
-                if not is_declared:
-                    raise FdejaxError(f"{key} stands inside [{name}]. Move it above the first table.")
+        if not isinstance(inner, dict) or name in ("equations", "terms"):
+            continue
+        for key in (key for key in inner if key in _TOP_KEYS):
+            if key not in keys.get("equations", ()) and not (name == "parameters" and _is_used(key, keys)):
+                raise FdejaxError(f"{key} stands inside [{name}]. Move it above the first table.")
     for key in "equations", "initial":
         if key not in keys:
             raise FdejaxError(f"The model has no [{key}] table.")
@@ -107,7 +112,7 @@ def check_format_version(version: Any) -> None:
 
 
 def read_toml(path: str | os.PathLike[str], what: str) -> dict[str, Any]:
-    """Read a TOML file, allowing for a byte-order mark, UTF-16, no-break spaces and unquoted Greek keys."""
+    """Read a TOML file in any Unicode encoding, with any line ends."""
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -115,15 +120,11 @@ def read_toml(path: str | os.PathLike[str], what: str) -> dict[str, Any]:
         raise FdejaxError(f"Cannot read the {what} {path}: {getattr(error, 'strerror', None) or error}.") from None
     if len(data) > MAX_FILE_BYTES:
         raise FdejaxError(f"The {what} {path} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB.")
-    decoded = decode(data)
-    if decoded is None or not decoded.is_unicode:  # a guess would turn Greek names into other letters
-        raise FdejaxError(f"The {what} {path} is not Unicode text. Save it as UTF-8.")
-    text = re.sub("\r\n?", "\n", decoded.text)
     try:
-        try:
-            return tomllib.loads(text)
-        except tomllib.TOMLDecodeError:
-            return tomllib.loads(_BARE_KEY.sub(r'\1\2"\3"', text.replace("\xa0", " ")))
+        text = re.sub("\r\n?", "\n", data.decode(json.detect_encoding(data)))
+        return tomllib.loads(text)
+    except UnicodeError:  # a guess would turn Greek names into other letters
+        raise FdejaxError(f"The {what} {path} is not Unicode text. Save it as UTF-8.") from None
     except RecursionError:
         raise FdejaxError(f"The {what} {path} is nested too deeply.") from None
     except ValueError as error:
@@ -133,18 +134,9 @@ def read_toml(path: str | os.PathLike[str], what: str) -> dict[str, Any]:
 def _toml_advice(text: str, problem: str) -> str:
     """The line that the parser stopped at, and the fix if the slip in it is a common one."""
     found = re.search(r"line (\d+)", problem)
-    line = text.split("\n")[int(found[1]) - 1 if found else -1].strip()
-    if re.search("[“”‘’]", line):
-        advice = ' Use straight quotes (").'
-    elif re.match(r"\w+\[[^\]]*\]\s*=", line):
-        advice = ' A key with subscripts needs quotes, as in "S[i]" = ...'
-    elif re.search(r"=\s*[-+]?\d+,\d+\s*(#|$)", line):
-        advice = " Write decimals with a point."
-    elif re.search(r"=\s*[-+]?\.\d", line):
-        advice = " Write a zero before the point."
-    elif re.fullmatch(r"[^=]+=[^\"'\[{]+", line) and "overwrite" not in problem:
+    line = text.split("\n")[int(found[1]) - 1 if found else -1].strip(" \t")
+    advice = next((f" {fix}" for slip, fix in _SLIPS.items() if re.search(slip, line)), "")
+    if not advice and re.fullmatch(r"[^=]+=[^\"'\[{]+", line) and "overwrite" not in problem:
         advice = " An expression needs quotes."
-    else:
-        advice = ""
     shown = "".join(letter if letter.isprintable() else " " for letter in line[:120])
     return advice + (f"\n    {shown}" if shown else "")

@@ -40,11 +40,9 @@ def load(tmp_path, contents):
         TEXT.replace("\n", "\r"),
         TEXT.encode("utf-8-sig"),
         TEXT.encode("utf-16"),
-        TEXT.replace('"τ" =', "τ ="),
-        TEXT.replace(" = ", "\xa0= "),
         TEXT.removeprefix("format_version = 1\n"),
     ],
-    ids=["format 1", "CRLF", "CR", "BOM", "UTF-16", "bare Greek key", "no-break space", "no version"],
+    ids=["format 1", "CRLF", "CR", "BOM", "UTF-16", "no version"],
 )
 def test_a_file_as_editors_save_it(tmp_path, contents):
     assert load(tmp_path, contents) == MODEL
@@ -75,6 +73,9 @@ def test_any_text_survives_writing(tmp_path):
         ("[initial]\ny = 1", "", r"no \[initial\] table"),
         ('"exp(t)"', "exp(t)", "needs quotes"),
         ('"exp(t)"', "“exp(t)”", "straight quotes"),
+        ('"τ" =', "τ =", "Greek letters needs quotes.*\n    τ = 1.5"),
+        ("[initial]\ny = 1", "[initial]\ny = { a = 1, β1 = 2 }", "Greek letters needs quotes"),
+        (" = ", "\xa0= ", "no-break space"),
         ("0.8", "0,8", "with a point"),
         ("0.8", ".8", "zero before the point"),
         ("[initial]", "order = 1\n[initial]", "Move it above the first table"),
@@ -82,7 +83,7 @@ def test_any_text_survives_writing(tmp_path):
         ("y = 1", "y = " + "[" * 5000, "nested too deeply"),
         ("y = 1", "y = 1\n" + "#" * (16 << 20), "limit of 16 MiB"),
     ],
-    ids=range(11),
+    ids=range(14),
 )
 def test_a_slip_in_a_file(tmp_path, old, new, message):
     with pytest.raises(fx.FdejaxError, match=message):
