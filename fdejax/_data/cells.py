@@ -1,4 +1,4 @@
-"""From a file to a grid of text: compression, workbooks, encodings and separators."""
+"""From a file to a grid of text: compression, workbooks, encodings, separators, and values as text."""
 
 import csv
 import datetime as dt
@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import charset_normalizer
+import numpy as np
 import pandas as pd
 
 from fdejax._core.errors import FdejaxError, suggest
@@ -186,3 +187,16 @@ def _cell_text(stored: Any, typed: Any) -> str:
         sign, digits, exponent = decimal.Decimal(repr(value)).as_tuple()
         return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
     return tidy(value) if isinstance(value, str) else str(int(value) if isinstance(value, float) else value)
+
+
+def cell_of(value: Any) -> str:
+    """A value as a file would spell it. A period becomes its first and last day, and a duration its days."""
+    value = pd.Timestamp(value) if isinstance(value, np.datetime64) else value
+    if pd.isna(value) is True:
+        return ""
+    if isinstance(value, pd.Period):
+        first, last = value.start_time, value.end_time
+        return cell_of(first) if first.date() == last.date() else f"{first.date()}/{last.date()}"
+    if isinstance(value, dt.timedelta):
+        return repr(value / dt.timedelta(1))
+    return value.isoformat() if isinstance(value, dt.date) else tidy(str(value))

@@ -11,7 +11,6 @@ from fdejax._data.dates import NO_YEAR, SECONDS, Calendar
 from fdejax._data.notes import Notes
 from fdejax._data.words import mentions
 
-_UNIT = f"{words.WEEK}|{words.MONTH}|{words.QUARTER}"
 _DOTTED_PERIOD = re.compile(rf"(?P<year>{words.YEAR_NUMBER})[.,](?P<number>\d\d?)")
 _YEAR_LAST = re.compile(rf"(\d\d?)\.({words.YEAR_NUMBER})")
 # Number of digits -> the date formats of that length. No single cell shows which is meant.
@@ -31,7 +30,7 @@ _DOTTED = ("%d.%m", "%m.%d", "%d,%m", "%Y,%m", "%Y.%m", "%Y.%V", "%Y.%q", "%m.%Y
 def dates_behind(name: str, values: dict[str, float], epoch: dt.date, notes: Notes) -> list[str] | None:
     """The dates that the numbers of a column with this name stand for. None if they are plain times."""
     whole = [int(value) for value in values.values()]
-    low, high, has_unit = min(whole), max(whole), mentions(name, _UNIT)
+    low, high, has_unit = min(whole), max(whole), mentions(name, words.UNIT)
     dotted = [match for cell in values if (match := _DOTTED_PERIOD.fullmatch(cell)) and 0 < int(match["number"]) < 54]
     # A majority is enough, so that a mistyped date is reported and does not turn the others into numbers.
     days = sum(15000101 <= n <= 22001231 and 0 < n // 100 % 100 <= 12 and 0 < n % 100 <= 31 for n in whole)
@@ -51,7 +50,7 @@ def dates_behind(name: str, values: dict[str, float], epoch: dt.date, notes: Not
             f"The numbers in {name!r}, such as {next(iter(values))!r}, look like dates. Give their spelling, as in "
             f"{' or '.join(f'date_format={text!r}' for text in formats)}."
         )
-    elif 10000 <= low <= high <= 80000 and mentions(name, f"{words.DATE}|{words.DAY}|{_UNIT}"):  # 1927 to 2119
+    elif 10000 <= low <= high <= 80000 and mentions(name, f"{words.DATE}|{words.DAY}|{words.UNIT}"):  # 1927 to 2119
         how, dates = f"a spreadsheet's days since {epoch}", [_after(epoch, n * SECONDS) for n in values.values()]
     elif (unit := 1000 if low > 1e11 else 1) * 1e8 < low <= high < unit * 5e9:  # 1973 to 2128
         how, dates = "Unix time, in UTC", [_after(dt.date(1970, 1, 1), n / unit) + "Z" for n in values.values()]

@@ -252,8 +252,7 @@ def are_seasons(name: str, cells: Collection[str]) -> bool:
     """Whether cells such as 2007/08 name two years. As months, successive ones would be thirteen months apart."""
     years = {words.first_year(cell) for cell in cells if cell[:1].isdigit()}
     is_named = words.mentions(name, f"{words.SEASON}|{words.YEAR}")
-    is_unit = words.mentions(name, f"{words.WEEK}|{words.MONTH}|{words.QUARTER}")
-    return bool(years) and None not in years and (len(years) > 1 or (is_named and not is_unit))
+    return bool(years) and None not in years and (len(years) > 1 or (is_named and not words.mentions(name, words.UNIT)))
 
 
 def _unit(name: str, periods: dict[str, DateParts], given: Calendar) -> str:
@@ -276,7 +275,7 @@ def _unit(name: str, periods: dict[str, DateParts], given: Calendar) -> str:
 def _refuse_half_years(name: str, found: dict[str, DateParts]) -> None:
     """Refuse what may be half years: 2019-1, 2019-2, 2020-1 would pass for months, and 2019-S1 for a week."""
     short = [parts for cell, parts in found.items() if parts.kind == "period" or re.fullmatch(r"(?i)\d+-?s\d", cell)]
-    is_named = words.mentions(name, f"{words.WEEK}|{words.MONTH}|{words.QUARTER}")
+    is_named = words.mentions(name, words.UNIT)
     if {parts.first for parts in short} == {1, 2} and len({parts.year for parts in short}) > 1 and not is_named:
         raise FdejaxError(
             f"The times in {name!r}, such as {next(iter(found))!r}, may be half years. If so, give each its first day. "

@@ -14,12 +14,12 @@ import xarray as xr
 
 from fdejax._core.errors import FdejaxError, warn, whole_number
 from fdejax._core.version import FORMAT_VERSION, __version__
-from fdejax._data import line_lists, rows, sums, wide
+from fdejax._data import repeats, rows
 from fdejax._data.cells import SAMPLE, Cells, read_cells, tidy
 from fdejax._data.dataset import cases_dataset, time_coordinates
 from fdejax._data.dates import WEEK_SYSTEMS, Calendar
-from fdejax._data.frames import text_table
-from fdejax._data.layout import column_named, header_row, table_below
+from fdejax._data.frames import frame_cells
+from fdejax._data.layout import column_named, header_of_times, header_of_years, header_row, stacked, table_below, turned
 from fdejax._data.notes import Notes, listed
 from fdejax._data.numbers import MARKS, MISSING, NumberReader
 from fdejax._data.times import TimeColumn, joined, read_times, time_columns, timed_rows
@@ -102,7 +102,7 @@ def read_cases(
     codes = [float(cell) for cell in missing if isinstance(cell, Real) or re.fullmatch(r"-?\d+(\.\d+)?", str(cell))]
     try:
         if isinstance(path, pd.DataFrame):
-            grid, decimal = _frame_cells(path, notes), decimal or "."
+            grid, decimal = frame_cells(path, notes), decimal or "."
         else:
             grid = read_cells(Path(path).expanduser(), sheet, encoding, notes)
         table, parts, wanted = _table(grid, time, where or {}, series, given, notes, isinstance(path, pd.DataFrame))
@@ -124,8 +124,8 @@ def read_cases(
         if repeated == "count":
             if columns is None or _as_list(columns):
                 rest = table.drop(columns=list({*parts, *wanted} - {name}))
-                line_lists.refuse_counts(rest, days, rows.label_columns(rest, days, numbers), numbers)
-            values, table, times = line_lists.counted(table, days)
+                repeats.refuse_counts(rest, days, repeats.label_columns(rest, days, numbers), numbers)
+            values, table, times = repeats.counted(table, days)
         else:
             times = _clock(table, days, numbers, repeated, notes)
             chosen = _as_list(columns) if columns is not None else [series] if series else None
@@ -140,21 +140,12 @@ def read_cases(
     return cases.assign_attrs(stamp, notes="\n".join(notes.all))
 
 
-def _frame_cells(frame: pd.DataFrame, notes: Notes) -> Cells:
-    """A DataFrame as `Cells`, with its column names in the first row."""
-    table = text_table(frame, notes)
-    if table.empty:
-        raise FdejaxError("It is empty.")
-    cells = pd.DataFrame([list(table), *table.values], pd.RangeIndex(-1, len(table), name="row"), dtype=object)
-    return Cells(cells, pd.Series(table.shape[1], cells.index))
-
-
 def _clock(table: pd.DataFrame, days: TimeColumn, numbers: NumberReader, repeated: Any, notes: Notes) -> TimeColumn:
     """The rows' times, with the time of day unless they share one or are to be merged by the day."""
     moments = days.with_hours_of(table)
     if moments.has_hours and repeated is None and table.index.name == "column":
-        rows.refuse_two_a_day(table, days)
-    if moments.has_hours and repeated not in (None, "keep") and rows.merges_by_day(table, moments, days, numbers):
+        repeats.refuse_two_a_day(table, days)
+    if moments.has_hours and repeated not in (None, "keep") and repeats.merges_by_day(table, moments, days, numbers):
         notes.add("The rows of each day were merged, whatever their hours.")
         return dataclasses.replace(days, hours={})
     return moments
@@ -171,18 +162,18 @@ def _values(
     notes: Notes,
 ) -> pd.DataFrame:
     """The counts, with one row for each time."""
-    labels, has_repeats = rows.label_columns(table, times, numbers), not pd.Index(times.of(table)).is_unique
+    labels, has_repeats = repeats.label_columns(table, times, numbers), not pd.Index(times.of(table)).is_unique
     used = [*parts, *wanted, *(label for label in labels if 0 < numbers.share(label) < 1)]  # codes like 01, 2A
     if (repeated == "sum" or (has_repeats and repeated is None)) and chosen is None and table.index.name != "column":
         rest = table.drop(columns=list({*parts, *wanted} - {times.name, *labels}))
-        if line_lists.is_line_list(rest, times, labels, numbers):
+        if repeats.is_line_list(rest, times, labels, numbers):
             fault = "This looks like a line list, with a row for each case. Count its rows with repeated='count'."
             raise FdejaxError(f"{fault} If it holds counts, name them with columns=.")
-        if idle := [name for name in line_lists.not_additive(table) if name not in used and numbers.is_numeric(name)]:
+        if idle := [name for name in repeats.not_additive(table) if name not in used and numbers.is_numeric(name)]:
             notes.add(f"Left out, as their sums would mean nothing: the columns {listed(idle)}. See columns=.")
             used += idle
     if repeated in (None, "keep"):
-        rows.refuse_repeats(table, times, labels, wanted)
+        repeats.refuse_repeats(table, times, labels, wanted)
     names = [column for column in _counts(table, chosen, used, numbers, notes) if column != times.name]
     values = pd.DataFrame({column: numbers.values(table[column]) for column in names}, times.of(table))
     if values.empty:
@@ -190,9 +181,9 @@ def _values(
         raise FdejaxError(" ".join([fault, "If it is a line list, pass repeated='count'.", *notes.all]))
     if repeated == "sum":
         texts = table.drop(columns=[times.name, *(column for column in names if column not in labels)])
-        sums.refuse_measures(texts, times.of(table), wanted, is_asked=chosen is not None)
-        return sums.summed(values, table[labels], wanted, notes)
-    return rows.merged(values, repeated)
+        repeats.refuse_measures(texts, times.of(table), wanted, is_asked=chosen is not None)
+        return repeats.summed(values, table[labels], wanted, notes)
+    return values[~values.index.duplicated("last" if repeated == "last" else "first")].sort_index()
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -221,18 +212,18 @@ def _table(
 ) -> tuple[pd.DataFrame, list[str], dict[str, Any]]:
     """The table with time running down it, its columns of time if they are known, and what `where` has yet to pick."""
     sample = grid.cells.values[:SAMPLE].tolist()
-    by_years = wide.header_of_years(sample)
+    by_years = header_of_years(sample)
     if series is None and time is None and by_years is not None:
         notes.add(_YEARS_HINT, warn=True)
-    by_times = None if series else wide.header_of_times(sample, given, time, notes)
+    by_times = None if series else header_of_times(sample, given, time, notes)
     top = by_years if series else by_times
     table, headings = table_below(grid, top if top is not None else 0 if is_frame else header_row(sample), notes)
     wanted = {column_named(table, name, "where"): value for name, value in where.items()}
     if series is not None:
-        table, name = wide.stacked(table, headings, tidy(series), given.weeks)
+        table, name = stacked(table, headings, tidy(series), given.weeks)
         return table, [name], wanted
     if by_times is not None:
-        table = wide.turned(rows.picked(table, wanted), headings, wanted, given, notes)
+        table = turned(rows.picked(table, wanted), headings, wanted, given, notes)
         return table, [table.columns[0]], {}
     return table, [] if time is None else [column_named(table, name, "time") for name in _as_list(time)], wanted
 

@@ -1,4 +1,4 @@
-"""Choosing rows: by their labels, by their times, and where several have one time."""
+"""Choosing rows, by their labels and by their times."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,13 +7,10 @@ import numpy as np
 import pandas as pd
 
 from fdejax._core.errors import FdejaxError, suggest
-from fdejax._data import words
 from fdejax._data.cells import tidy
 from fdejax._data.notes import Notes, listed
 from fdejax._data.numbers import MARKS, NumberReader, is_number, number
 from fdejax._data.times import TimeColumn
-
-_FULL_PANEL = 0.75  # a group's code recurs at most times, unlike a count that tells rows apart by chance
 
 
 def with_one_spelling(table: pd.DataFrame, time: str) -> pd.DataFrame:
@@ -79,61 +76,3 @@ def between(table: pd.DataFrame, time: TimeColumn, start: Any, end: Any) -> pd.D
         first, last = table[time.name].iloc[[times.argmin(), times.argmax()]]
         raise FdejaxError(f"No row lies between start={start!r} and end={end!r}. The rows run from {first} to {last}.")
     return table[kept]
-
-
-def label_columns(table: pd.DataFrame, time: TimeColumn, numbers: NumberReader) -> list[str]:
-    """The columns that tell apart the rows of one time. Columns of text are tried before numeric codes."""
-    times = time.of(table)
-    keys: list[str] = []
-    rows, series = len(np.unique(times)), 1
-    if rows == len(table) or table.index.name == "column":  # a wide table's labels have become its names
-        return keys
-    frame = table.reset_index(drop=True).assign(**{time.name: times})
-    kinds = {name: (numbers.is_numeric(name), frame[name].nunique()) for name in frame if name != time.name}
-    for name in sorted(kinds, key=kinds.__getitem__):
-        more_rows, more_series = (frame.groupby([*first, *keys, name]).ngroups for first in ([time.name], []))
-        if more_rows > rows and (not kinds[name][0] or more_rows / rows >= _FULL_PANEL * more_series / series):
-            keys, rows, series = [*keys, name], more_rows, more_series
-    return [name for name in table if name in keys]
-
-
-def merges_by_day(table: pd.DataFrame, moments: TimeColumn, days: TimeColumn, numbers: NumberReader) -> bool:
-    """Whether `repeated` merges whole days: if no two rows share an hour, or groups report at different hours."""
-    at, day = moments.of(table), days.of(table)
-    if len(np.unique(at)) == len(np.unique(day)):
-        return False
-    groups = table.groupby(labels).ngroup() if (labels := label_columns(table, moments, numbers)) else None
-    if groups is None:
-        return len(np.unique(at)) == len(at)
-    return bool((groups.groupby(at).transform("nunique") < groups.groupby(day).transform("nunique")).any())
-
-
-def refuse_two_a_day(table: pd.DataFrame, days: TimeColumn) -> None:
-    """Refuse a wide table with two columns for one day, since the second may only be a correction of the first."""
-    if (again := pd.Index(days.of(table)).duplicated()).any():
-        raise FdejaxError(
-            f"{table[days.name][again].iloc[0]!r} is a day's second column. Pass repeated='last' if it corrects the "
-            "first, 'sum' to add them up, or 'keep' for a row at each hour."
-        )
-
-
-def refuse_repeats(table: pd.DataFrame, time: TimeColumn, labels: list[str], where: Mapping[str, Any]) -> None:
-    """Refuse a time that stands in several rows. The error suggests arguments that would read the file."""
-    times = pd.Index(time.of(table))
-    if times.is_unique:
-        return
-    same = table[time.name][times == times[times.duplicated()][0]]
-    advice = "Say which row counts with repeated='sum', 'first' or 'last'."
-    if not labels and not time.dates and words.unit_of(time.name):
-        advice += " If the numbers start again each year, add a column of years."
-    if labels:
-        example = dict(where) | dict(zip(labels, table[labels].value_counts(sort=False).idxmax(), strict=True))
-        if pd.Index(time.of(picked(table, example))).is_unique:
-            advice = f"Pick one series, as in where={example}, or add them up with repeated='sum'."
-        advice = f"The rows differ in {listed(labels)}. {advice}"
-    raise FdejaxError(f"The time {same.iloc[0]!r} is repeated ({table.index.name} {listed(same.index, 3)}). {advice}")
-
-
-def merged(values: pd.DataFrame, repeated: str | None) -> pd.DataFrame:
-    """One row for each time, in order: the first in the file, or the last."""
-    return values[~values.index.duplicated("last" if repeated == "last" else "first")].sort_index()

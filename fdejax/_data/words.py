@@ -13,6 +13,7 @@ SEASON = "seasons?|saison|temporada|stagione|seizoen|winter|fy"
 HOUR = "hour|uhrzeit|stunde|heure|hora|ora|uur"
 DAY = "days?|tag|jour|dia|giorno|dag"
 TIME = f"{DATE}|{YEAR}|{MONTH}|{WEEK}|{DAY}|{QUARTER}|time|t|zeit|temps|tiempo"
+UNIT = f"{WEEK}|{MONTH}|{QUARTER}"  # of a period that is numbered within its year
 WEEK_LABEL = f"w|s|se|{WEEK}"  # before a week's number
 QUARTER_LABEL = f"q|t|{QUARTER}"
 YEAR_NUMBER = r"1[5-9]\d\d|2[01]\d\d"

@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from fdejax._core.errors import FdejaxError, real_number, suggest
+from fdejax._data.cells import cell_of
 from fdejax._data.dataset import HOUR, PERIOD, UNIX_DAY, ZONE
 from fdejax._data.dates import SECONDS, Calendar
-from fdejax._data.frame_times import frame_times
-from fdejax._data.frames import cell_of
+from fdejax._data.frames import frame_times
 from fdejax._data.times import in_zone
 from fdejax._inference.windows import DAY, Coverage, Spacing, Windows, coverage_of, dates_at, period_of
 

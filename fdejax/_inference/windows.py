@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fdejax._core.errors import FdejaxError, positive_number
-from fdejax._data.periods import ROUNDING, months_apart, usual_gap
+from fdejax._data.dataset import ROUNDING, months_apart, usual_gap
 
 DAY = np.timedelta64(1, "D")
 Interval = float | Literal["since_last", "since_row"]

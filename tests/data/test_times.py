@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import fdejax as fx
-from fdejax._data.frame_times import frame_times
+from fdejax._data.frames import frame_times
 from tests.data.files import days, read
 from tests.data.test_workbooks import saved
 
