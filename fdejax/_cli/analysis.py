@@ -2,6 +2,7 @@
 
 import math
 import os
+from argparse import Namespace
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,18 +39,10 @@ def model_of(name_or_path: str) -> fx.Model:
     return fx.load_model(name_or_path)
 
 
-def analyze(
-    name_or_path: str,
-    params: Mapping[str, float],
-    *,
-    row: int | None,
-    delay: str | None,
-    up_to: float | None,
-    time: float | None,
-) -> Findings:
-    """Find R0, every equilibrium with its stability, and each delay's effect on equilibrium `row`, or the main one."""
-    model = model_of(name_or_path)
-    values = with_overrides(model, params)
+def analyze(model: fx.Model, flags: Namespace) -> Findings:
+    """Find R0, every equilibrium with its stability, and each delay's effect on equilibrium --at, or the main one."""
+    row, delay, up_to, time = flags.at, flags.delay, flags.up_to, flags.time
+    values = with_overrides(model, flags.set)
     check_values(model._system, values)
     model = pinned(model, values)
     delays = model._system.delay_parameters if delay is None else (parameter_named(model, delay),)

@@ -14,15 +14,13 @@ from typing import Any, NoReturn
 
 import fdejax
 from fdejax._cli.ctrl_c import ending_at_ctrl_c, report_interruption
-from fdejax._cli.own_files import require_free
+from fdejax._cli.own_files import copy_examples, require_free
 from fdejax._core.errors import FdejaxError, suggest
 from fdejax._core.manual import see
 from fdejax._core.version import __version__
 
 CHECK_FAILED, BAD_INPUT, BROKEN_PIPE = 1, 2, 141
-_COMMANDS = ("analyze", "run", "examples", "check")
-
-_PAGES = {
+_COMMANDS = {  # each command's pages in the manual
     "analyze": ["command-line.md#fdejax-analyze", "models.md#model-files"],
     "run": ["command-line.md#fdejax-run"],
     "examples": ["command-line.md#the-examples"],
@@ -69,41 +67,28 @@ def _exit_code(argv: Sequence[str]) -> int:
 def _perform(arguments: argparse.Namespace) -> int:
     # Each command imports what it needs, so that `analyze` does not wait for xarray and Matplotlib.
     if arguments.command == "examples":
-        from fdejax._cli.example_files import copy_examples
-
         copy_examples(arguments.folder)
         return 0
     if arguments.command == "check":
         from fdejax._cli.check import check
 
         return 0 if check() else CHECK_FAILED
-    params = dict(arguments.set)
     if arguments.command == "analyze":
         from fdejax._cli.analysis import analyze, model_of
-        from fdejax._cli.report import as_json, as_text
+        from fdejax._cli.report import as_json, as_text, write_appendix
 
         if arguments.latex is not None:
             require_free(arguments.latex, "Move it, or give --latex another name.")
-        formulas = None if arguments.latex is None else fdejax.derive(model_of(arguments.model))
-        findings = analyze(
-            arguments.model, params, row=arguments.at, delay=arguments.delay, up_to=arguments.up_to, time=arguments.time
-        )
+        model = model_of(arguments.model)
+        formulas = None if arguments.latex is None else fdejax.derive(model)
+        findings = analyze(model, arguments)
         print(as_json(findings) if arguments.json else as_text(findings), flush=True)
         if formulas is not None:
-            from fdejax._cli.appendix import write_appendix
-
             write_appendix(formulas, findings, arguments.latex)
         return 0
     from fdejax._cli.run import run_studies
 
-    run_studies(
-        arguments.studies,
-        params,
-        out=arguments.out,
-        data=arguments.data,
-        store=arguments.store,
-        scheduler=arguments.scheduler,
-    )
+    run_studies(arguments)
     return 0
 
 
@@ -141,7 +126,7 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         description = purpose[0].upper() + purpose[1:] + "."
-        return commands.add_parser(name, help=purpose, description=description, pages=_PAGES[name])
+        return commands.add_parser(name, help=purpose, description=description, pages=_COMMANDS[name])
 
     analyze = command("analyze", "print a model's R0, equilibria, stability and critical delay")
     analyze.add_argument("model", metavar="MODEL", help="a model file, or sirs, si, sis or siqr")
@@ -182,7 +167,7 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
         )
         commands.choices[arguments.command].error(f"{strays[0]!r:.60} is not understood.{advice}")
     if "set" in arguments:
-        arguments.set = [_setting(text) for text in arguments.set]
+        arguments.set = dict(map(_setting, arguments.set))
     return arguments
 
 

@@ -1,12 +1,17 @@
-"""The findings of `fdejax analyze`, as a table or as JSON."""
+"""The findings of `fdejax analyze`: as a table, as JSON, or in a LaTeX document with the model's formulas."""
 
 import json
 import math
 import textwrap
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+import fdejax as fx
 from fdejax._cli.analysis import Findings
+from fdejax._cli.own_files import save, sealed
+from fdejax._core.errors import warn
+from fdejax._model.display import symbol
 
 _MOST_COLUMNS = 12  # with more states than this, the table is transposed, so that each equilibrium is a column
 _CRITICALITY = {
@@ -19,15 +24,7 @@ _CRITICALITY = {
 
 def as_json(findings: Findings) -> str:
     """Strict JSON, in which a number that is not finite is null."""
-    return json.dumps(_finite(findings), indent=2, allow_nan=False)
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(entry) for key, entry in value.items()}
-    if isinstance(value, list):
-        return [_finite(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return json.dumps(json.loads(json.dumps(findings), parse_constant=lambda _: None), indent=2)
 
 
 def as_text(findings: Findings) -> str:
@@ -96,3 +93,25 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("".join(f"  {cell:<{width}}" for cell, width in zip(row, widths, strict=True) if width) for row in rows)
     return "\n".join(line.rstrip() for line in lines)
+
+
+def write_appendix(formulas: fx.Formulas, findings: Findings, path: Path) -> None:
+    rows: dict[str, Any] = {} if findings["time"] is None else {"t": findings["time"]}
+    if findings["is_epidemic"]:
+        rows[r"\mathcal{R}_0"] = findings["r0"]
+    for number, entry in enumerate(findings["equilibria"], 1):
+        verdict = {True: "stable", False: "unstable", None: "stability unknown"}[entry["stable"]]
+        rows[rf"\text{{equilibrium {number}}}"] = ", ".join(filter(None, [entry["kind"], verdict]))
+        rows |= {rf"\quad {{{symbol(name)}}}^{{({number})}}": x for name, x in entry["state"].items()}
+    for found in findings["delays"]:
+        critical, limit = f"{{{symbol(found['delay'])}}}^*", found["searched_up_to"]
+        none = "none" if limit is None else f"none up to {limit:g}"
+        verdict = {True: found["tau_star"], False: none, None: f"unknown ({found['status']})"}[found["crosses"]]
+        rows[rf"{critical} \text{{ of equilibrium {findings['main_equilibrium'] + 1}}}"] = verdict
+        if found["crosses"]:
+            rows[rf"\omega({critical})"] = found["omega"]
+            rows[rf"\operatorname{{Re}} s'({critical})"] = found["transversality"]
+    document = formulas._document(rows, findings["parameters"]).encode("ascii")
+    written = save(path, sealed(document, at=document.index(b"\n")))
+    if written != path:
+        warn(f"Another file has appeared at {path}, so the appendix is in {written}.")

@@ -9,7 +9,8 @@ import json
 import os
 import re
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from argparse import Namespace
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +23,7 @@ from matplotlib.figure import Figure
 import fdejax as fx
 from fdejax._cli.analysis import equilibria_to_show
 from fdejax._cli.ctrl_c import finishing_first
-from fdejax._cli.example_files import make_folder
-from fdejax._cli.result_files import ResultFiles
+from fdejax._cli.own_files import ResultFiles, make_folder
 from fdejax._cli.study import Study, read_study
 from fdejax._core.codes import CODED_FIELDS
 from fdejax._core.errors import FdejaxError
@@ -38,28 +38,18 @@ _COUNTED_AT_ONCE = 1 << 22
 _MOST_COPIED_BYTES = 256 << 20  # a store beyond this is not copied into a NetCDF file, which passes through memory
 
 
-def run_studies(
-    paths: Sequence[Path],
-    params: Mapping[str, float],
-    *,
-    out: Path,
-    data: Path | None,
-    store: Path | None,
-    scheduler: str | None,
-) -> None:
+def run_studies(flags: Namespace) -> None:
     """Check every study, then run each in turn."""
     matplotlib.use("agg")
-    studies = [read_study(path, params) for path in paths]
-    _check_flags(studies, data, store, scheduler)
-    if store is not None and out.resolve().is_relative_to(store.resolve()):
-        raise FdejaxError(f"The store needs a folder of its own, such as --store {out / studies[0].path.stem}.zarr.")
-    cases = [_read_cases(study, data) if study.kind == "fit" else None for study in studies]
-    targets = [[ResultFiles.claim(out, name) for name in _file_names(study)] for study in studies]
-    make_folder(out)
-    if not os.access(out, os.W_OK):
-        raise FdejaxError(f"The folder {out} cannot be written to. Choose another with --out.")
-    with _connect(scheduler) as client:
-        engine = {name: value for name, value in (("store", store), ("client", client)) if value is not None}
+    studies = [read_study(path, flags.set) for path in flags.studies]
+    _check_flags(studies, flags)
+    cases = [_read_cases(study, flags.data) if study.kind == "fit" else None for study in studies]
+    targets = [[ResultFiles.claim(flags.out, name) for name in _file_names(study)] for study in studies]
+    make_folder(flags.out)
+    if not os.access(flags.out, os.W_OK):
+        raise FdejaxError(f"The folder {flags.out} cannot be written to. Choose another with --out.")
+    with _connect(flags.scheduler) as client:
+        engine = {name: value for name, value in (("store", flags.store), ("client", client)) if value is not None}
         for study, counts, files in zip(studies, cases, targets, strict=True):
             try:
                 _run(study, counts, files, engine)
@@ -69,22 +59,28 @@ def run_studies(
 
 
 def _file_names(study: Study) -> list[str]:
-    return [study.path.stem, *(f"{study.path.stem}_{name}" for name in sequel_names(study))]
+    """The name of the study's own files, and then those of its sequels."""
+    tests = ["_".join(["test", *re.findall(r"\w+", name)]) for name in study.sequels.get("test", ())]
+    others = [key for key in ("compare", "forecast", "summarize") if key in study.sequels]
+    return [study.path.stem, *(f"{study.path.stem}_{name}" for name in tests + others)]
 
 
-def _check_flags(studies: list[Study], data: Path | None, store: Path | None, scheduler: str | None) -> None:
+def _check_flags(studies: list[Study], flags: Namespace) -> None:
+    store, out = flags.store, flags.out
     names = [name for study in studies for name in _file_names(study)]
     for name in names:
         if sum(name.casefold() == other.casefold() for other in names) > 1:  # some disks ignore case
             raise FdejaxError(f"Two studies are called {name}, and would write the same files.")
     for study in studies:
-        for flag, keyword, value in (("--store", "store", store), ("--scheduler", "client", scheduler)):
+        for flag, keyword, value in (("--store", "store", store), ("--scheduler", "client", flags.scheduler)):
             if value is not None and keyword not in inspect.signature(study.verb).parameters:
                 raise FdejaxError(f"{flag} does not apply to {study.path}, which is a {study.kind} study.")
-    if data is not None and not any(study.kind == "fit" for study in studies):
+    if flags.data is not None and not any(study.kind == "fit" for study in studies):
         raise FdejaxError("--data names the case file of a fit, and no study here is one.")
     if store is not None and len(studies) > 1:
         raise FdejaxError("A store holds one study. Run them one at a time, each with its own --store.")
+    if store is not None and out.resolve().is_relative_to(store.resolve()):
+        raise FdejaxError(f"The store needs a folder of its own, such as --store {out / studies[0].path.stem}.zarr.")
 
 
 def _read_cases(study: Study, path: Path | None) -> xr.Dataset:
@@ -178,7 +174,8 @@ def _summary(dataset: xr.Dataset) -> list[str]:
     if "crossing" in dataset.dims:
         return dataset.drop_vars("unstable_roots_at_zero").to_pandas().to_string(index=False).splitlines()
     by_parameter = [str(name) for name, array in dataset.items() if array.dims == ("parameter",)]
-    shown = [name for name in by_parameter if name.startswith(_MEASURES) and not _is_interval_end(name, by_parameter)]
+    interval_ends = {f"{name}_{end}" for name in by_parameter for end in ("low", "high")}
+    shown = [name for name in by_parameter if name.startswith(_MEASURES) and name not in interval_ends]
     lines: list[str] = []
     if "baseline_cost" in dataset and not dataset["cost"].dims:
         lines.append(f"cost     {dataset['cost']:.6g}, against {dataset['baseline_cost']:.6g} with constant controls")
@@ -203,18 +200,8 @@ def _count(codes: xr.Variable, kinds: int) -> np.ndarray:
     return _count(codes[{dim: slice(size // 2)}], kinds) + _count(codes[{dim: slice(size // 2, None)}], kinds)
 
 
-def _is_interval_end(name: str, names: Sequence[str]) -> bool:
-    return name.endswith(("_low", "_high")) and name.rpartition("_")[0] in names
-
-
-def sequel_names(study: Study) -> list[str]:
-    """The suffix that each sequel of a fit adds to the study's name, to name its files."""
-    tests = ["_".join(["test", *re.findall(r"\w+", name)]) for name in study.sequels.get("test", ())]
-    return [*tests, *(key for key in ("compare", "forecast", "summarize") if key in study.sequels)]
-
-
 def run_sequels(study: Study, fit: Any, cases: xr.Dataset) -> Iterator[tuple[xr.Dataset, str]]:
-    """Yield each sequel's dataset and the text to print for it, in the order of `sequel_names`."""
+    """Yield each sequel's dataset and the text to print for it, in the order of `_file_names`."""
     sequels = study.sequels
     for name, keywords in sequels.get("test", {}).items():
         test = fit.test(name, **keywords)

@@ -42,19 +42,7 @@ _OWN_KEYS = {
 }
 _ALL_KEYS = tuple(dict.fromkeys([*_COMMON_KEYS, *(key for keys in _OWN_KEYS.values() for key in keys)]))
 _VERBS = {"map": "bifurcation_map"}  # where the public function is not named as the kind is
-_NOT_OPTIONS = (
-    "options",
-    "self",
-    "f",
-    "model",
-    "params",
-    "store",
-    "client",
-    "observe",
-    "free",
-    "ranges",
-    "ax",
-)  # set elsewhere
+_SET_ELSEWHERE = ("options", "self", "f", "model", "params", "store", "client", "observe", "free", "ranges", "ax")
 _RANGE_KEYS = ("from", "to", "count", "log")
 
 
@@ -64,6 +52,7 @@ class Study:
 
     path: Path
     kind: str
+    verb: Callable[..., Any]
     title: str | None
     model: Model
     params: dict[str, Any]
@@ -73,10 +62,6 @@ class Study:
     data: TomlTable  # the keywords of `read_cases`, with `source`
     plot: TomlTable
     sequels: TomlTable  # the arguments of a fit's [test], [compare], [forecast] and [summarize]
-
-    @property
-    def verb(self) -> Callable[..., Any]:
-        return _verb(self.kind)
 
 
 def read_study(path: Path, params: Mapping[str, float] | None = None) -> Study:
@@ -101,10 +86,11 @@ def _study(path: Path, table: TomlTable, overrides: Mapping[str, float]) -> Stud
             raise FdejaxError(f"A {kind} study takes no {key}. {own}")
     if not isinstance(table.get("title", ""), str):
         raise FdejaxError("title must be text, in quotes.")
+    verb = getattr(fx, _VERBS.get(kind, kind))
     function = _point_function(table) if "function" in _OWN_KEYS[kind] else None
     model = _model(table, path.parent)
     params = _params(table, model, path.parent) | _params({"params": dict(overrides)}, model, path.parent)
-    options = _options(_table(table, "options"), "[options]", _verb(kind), function)
+    options = _options(_table(table, "options"), "[options]", verb, function)
     over: Mapping[str, Any] | xr.Dataset | None = None
     data: TomlTable = {}
     if kind in ("map", "sweep"):
@@ -127,7 +113,7 @@ def _study(path: Path, table: TomlTable, overrides: Mapping[str, float]) -> Stud
     if not isinstance(plot.get("equilibrium", False), bool):
         raise FdejaxError("[plot] equilibrium must be true or false.")
     sequels = {key: _sequel(key, table, model, params, options, path) for key in _SEQUELS if key in table}
-    return Study(path, kind, table.get("title"), model, params, function, over, options, data, plot, sequels)
+    return Study(path, kind, verb, table.get("title"), model, params, function, over, options, data, plot, sequels)
 
 
 def _params(table: TomlTable, model: Model, folder: Path) -> TomlTable:
@@ -185,10 +171,6 @@ def _rival(own: TomlTable, model: Model, params: TomlTable, options: TomlTable, 
     }
 
 
-def _verb(kind: str) -> Callable[..., Any]:
-    return getattr(fx, _VERBS.get(kind, kind))
-
-
 def _point_function(table: TomlTable) -> Callable[..., Any]:
     if found := declared(str(_required(table, "function", '"solve"'))):
         return found.function
@@ -205,11 +187,9 @@ def _refuse_unknown(table: TomlTable, known: Collection[str], what: str) -> None
 def _refuse_misplaced(table: TomlTable) -> None:
     """Refuse a top-level key inside a table, where TOML puts any line that is added at the end of a file."""
     for name, inner in table.items():
-        for key in (
-            ("kind", "model", "function", "title")
-            if isinstance(inner, dict) and name not in ("observe", "summarize")
-            else ()
-        ):
+        if not isinstance(inner, dict) or name in ("observe", "summarize"):
+            continue
+        for key in ("kind", "model", "function", "title"):
             if key not in table and isinstance(inner.get(key), str):
                 raise FdejaxError(f"{key} stands inside [{name}]. Move it above the first table.")
 
@@ -256,7 +236,7 @@ def _options(
         name: parameter
         for function in filter(None, functions)
         for name, parameter in inspect.signature(function).parameters.items()
-        if parameter.kind in kinds and name not in _NOT_OPTIONS
+        if parameter.kind in kinds and name not in _SET_ELSEWHERE
     }
     _refuse_unknown(given, keywords, f"{where} key")
     for name, parameter in keywords.items():

@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, optimize, signal, stats
 
 import fdejax as fx
-from fdejax._cli.example_files import examples_folder
+from fdejax._cli.own_files import examples_folder
 from fdejax._cli.study import read_study
 from fdejax._inference.likelihoods import evaluate
 from tests.inference import decay
