@@ -6,6 +6,7 @@ import decimal
 import functools
 import gzip
 import io
+import json
 import math
 import re
 import unicodedata
@@ -28,8 +29,6 @@ SIZE_LIMIT = 100_000_000  # bytes, after decompression: as text in memory, a tab
 EPOCH = dt.date(1899, 12, 30)  # day 0 of a spreadsheet's day numbers
 SAMPLE = 300  # rows that show a file's layout: more than any title block, and few enough to be quick
 
-# Given every code page to choose from, the detector garbles short Western files.
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 _INVISIBLE = dict.fromkeys(map(ord, "\x1a\ufeff\u200b\u200e\u200f"))
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
@@ -93,8 +92,9 @@ def _text(content: bytes, encoding: str | None, notes: Notes) -> str:
             raise FdejaxError(f"encoding={encoding!r} is not known. Try 'utf-8', 'cp1252' or 'utf-16'.") from None
         except UnicodeError:
             raise FdejaxError(f"It is not {encoding} text. Pass the right encoding=.") from None
-    # The detector scores text as prose, which a table is not. So no score rejects a reading, and Unicode always wins.
-    readings = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
+    # The detector scores text as prose, which a table is not, and garbles short files if it may choose any code page.
+    candidates = [json.detect_encoding(content).removesuffix("-sig"), "cp1252"]
+    readings = charset_normalizer.from_bytes(content, cp_isolation=candidates, threshold=math.inf)
     if (best := min(readings, key=lambda reading: reading.encoding == "cp1252", default=None)) is None:
         raise FdejaxError("It is not Unicode or Western text. Pass its encoding=, such as 'cp1250' or 'cp932'.")
     if best.encoding == "cp1252":
@@ -121,11 +121,13 @@ def _separator(text: str) -> str:
 def _split(text: str) -> Cells:
     """Split text into cells. Unlike pandas, `csv` gives each row's line and width."""
     separator = _separator(text)
-    lines = (text.replace("\t", " ") if separator == " " else text).split("\n")
-    reader = csv.reader((f"{s.strip(' ')}\n" for s in lines), delimiter=separator, skipinitialspace=True, strict=True)
-    rows, line, tidied = {}, 1, functools.cache(tidy)
+    lines = [f"{line.strip(' ')}\n" for line in (text.replace("\t", " ") if separator == " " else text).split("\n")]
+    reading = functools.partial(csv.reader, delimiter=separator, skipinitialspace=True)
+    reader, rows, line, tidied = reading(lines), {}, 1, functools.cache(tidy)
     try:
         for row in reader:
+            if "\n" in "".join(row):  # a stray quote would swallow the rows below, so it must close properly
+                next(reading(lines[line - 1 : reader.line_num], strict=True))
             rows[line], line = tuple(map(tidied, row)), reader.line_num + 1
     except csv.Error:
         raise FdejaxError(f"Line {line} opens a quote that is not closed at the end of its cell.") from None

@@ -16,12 +16,17 @@ MAX_FILE_BYTES = 16 << 20  # room for the largest contact matrix, written out
 
 _BUILT_IN = Path(__file__).parent / "builtin"
 _TABLE_FILE = re.compile(r"\.(csv|tsv|txt|xlsx)(\.gz)?(:(?P<column>[^/\\]+))?$", re.IGNORECASE)
+# Equations are pasted from papers, so these files may hold two things that TOML forbids outside strings and comments.
+_BEYOND_TOML = re.compile(
+    r"""(?P<kept>"{3}(?:\\.|[^\\])*?"{3}|'{3}.*?'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#[^\n]*)
+    | (?P<greek_key>\b(?=\w*[^\W\x00-\x7f])\w+(?=\s*=))
+    | (?P<no_break_space>\xa0)""",
+    re.VERBOSE | re.DOTALL,
+)
 _TOP_KEYS = ("name", "order", "max_delay", "derivative", "normalization", "format_version")
 _SLIPS = {  # what a line that is not TOML holds -> the fix
     "[“”‘’]": 'Use straight quotes (").',
-    "\xa0": "Replace each no-break space by a plain one.",
     r"^\w+\[[^\]]*\]\s*=": 'A key with subscripts needs quotes, as in "S[i]" = ...',
-    r"^([^\"#]*[{,])?\s*(?=\w*[^\x00-\x7f])\w+\s*=": 'A key with Greek letters needs quotes, as in "β" = ...',
     r"=\s*[-+]?\d+,\d+\s*(#|$)": "Write decimals with a point.",
     r"=\s*[-+]?\.\d": "Write a zero before the point.",
 }
@@ -112,7 +117,7 @@ def check_format_version(version: Any) -> None:
 
 
 def read_toml(path: str | os.PathLike[str], what: str) -> dict[str, Any]:
-    """Read a TOML file in any Unicode encoding, with any line ends."""
+    """Read a TOML file in any Unicode encoding, with any line ends, unquoted Greek keys and no-break spaces."""
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -122,13 +127,17 @@ def read_toml(path: str | os.PathLike[str], what: str) -> dict[str, Any]:
         raise FdejaxError(f"The {what} {path} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB.")
     try:
         text = re.sub("\r\n?", "\n", data.decode(json.detect_encoding(data)))
-        return tomllib.loads(text)
+        return tomllib.loads(_BEYOND_TOML.sub(_as_toml, text))
     except UnicodeError:  # a guess would turn Greek names into other letters
         raise FdejaxError(f"The {what} {path} is not Unicode text. Save it as UTF-8.") from None
     except RecursionError:
         raise FdejaxError(f"The {what} {path} is nested too deeply.") from None
     except ValueError as error:
         raise FdejaxError(f"The {what} {path} is not valid TOML: {error}.{_toml_advice(text, str(error))}") from None
+
+
+def _as_toml(found: re.Match[str]) -> str:
+    return found["kept"] or (f'"{found[0]}"' if found["greek_key"] else " ")
 
 
 def _toml_advice(text: str, problem: str) -> str:

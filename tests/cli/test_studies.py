@@ -29,7 +29,7 @@ def test_every_example_is_valid(path):
 
 
 def test_ranges_lists_and_greek_names(tmp_path):
-    text = MAP + '[over]\n"β" = { from = 1e-3, to = 0.1, count = 3, log = true }\ntau = { from = 4, to = 0, count = 3 }'
+    text = MAP + "[over]\nβ = { from = 1e-3, to = 0.1, count = 3, log = true }\ntau = { from = 4, to = 0, count = 3 }"
     over = study_of(text, tmp_path).over
     assert list(over) == ["beta", "tau"]
     np.testing.assert_allclose(over["beta"], [1e-3, 1e-2, 1e-1])
@@ -77,7 +77,7 @@ def test_paths_are_relative_to_the_study(tmp_path):
         (MAP + 'function = "r0"\n' + OVER, "takes no function"),
         (MAP + "over = 3", "must be a table"),
         (MAP + OVER.replace("tau", "tua"), "Did you mean 'tau'"),
-        (MAP + OVER + "'τ' = [3]", "given twice"),
+        (MAP + OVER + "τ = [3]", "given twice"),
         (MAP + "[over]\ntau = 3", "a list of numbers, or a range"),
         (MAP + '[over]\ntau = [1, "2"]', "finite real number"),
         (MAP + "[over]\ntau = { from = 0, to = 1, cont = 3 }", "Did you mean 'count'"),

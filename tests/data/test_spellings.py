@@ -17,18 +17,9 @@ def test_separators_and_line_ends(tmp_path, separator, end):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ["Fälle décès", "€ ≥65 μ±σ"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_unicode(tmp_path, encoding, name):
     assert_is_the_outbreak(read(tmp_path, text().replace("cases", name).encode(encoding)).rename({name: "cases"}))
-
-
-@pytest.mark.parametrize("name", ["Fälle décès", "€ ≥65 μ±σ"])
-@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
-def test_utf_16_with_no_byte_order_mark_asks_for_its_name(tmp_path, encoding, name):
-    content = text().replace("cases", name).encode(encoding)
-    assert_is_the_outbreak(read(tmp_path, content, encoding=encoding).rename({name: "cases"}))
-    with pytest.raises(fx.FdejaxError, match=f"encoding=.*{encoding}"):
-        read(tmp_path, content)
 
 
 def test_a_guessed_encoding_is_said(tmp_path):
@@ -199,3 +190,7 @@ def test_a_wide_table_of_places(tmp_path):
 def test_a_wide_table_of_day_numbers(tmp_path):
     cases = read(tmp_path, "day,1,2,4\ncases,3,8,76\ndeaths,0,0,1\n")
     assert (cases["time"].values.tolist(), cases["cases"].values.tolist()) == ([1, 2, 4], [3, 8, 76])
+
+
+def test_text_after_a_closing_quote(tmp_path):
+    assert_is_the_outbreak(read(tmp_path, '"Weekly" report\n' + text().replace("cases", '"cases" ')))

@@ -40,9 +40,11 @@ def load(tmp_path, contents):
         TEXT.replace("\n", "\r"),
         TEXT.encode("utf-8-sig"),
         TEXT.encode("utf-16"),
+        TEXT.replace('"τ" =', "τ ="),
+        TEXT.replace(" = ", "\xa0= "),
         TEXT.removeprefix("format_version = 1\n"),
     ],
-    ids=["format 1", "CRLF", "CR", "BOM", "UTF-16", "no version"],
+    ids=["format 1", "CRLF", "CR", "BOM", "UTF-16", "bare Greek key", "no-break space", "no version"],
 )
 def test_a_file_as_editors_save_it(tmp_path, contents):
     assert load(tmp_path, contents) == MODEL
@@ -60,6 +62,11 @@ def test_built_ins_survive_writing(tmp_path, name):
     assert load(tmp_path, model.to_toml()) == model
 
 
+def test_a_greek_key_is_not_looked_for_in_a_string(tmp_path):
+    name = "low, β = 0.3\xa0# and 'τ = 1'"
+    assert load(tmp_path, MODEL.replace(name=name).to_toml().replace('"τ" =', "τ =")).name == name
+
+
 def test_any_text_survives_writing(tmp_path):
     model = MODEL.replace(name='a "b" \\ \n [c] \x7f 🦠', order={"y": "α/2"})
     assert load(tmp_path, model.to_toml()) == model
@@ -73,9 +80,6 @@ def test_any_text_survives_writing(tmp_path):
         ("[initial]\ny = 1", "", r"no \[initial\] table"),
         ('"exp(t)"', "exp(t)", "needs quotes"),
         ('"exp(t)"', "“exp(t)”", "straight quotes"),
-        ('"τ" =', "τ =", "Greek letters needs quotes.*\n    τ = 1.5"),
-        ("[initial]\ny = 1", "[initial]\ny = { a = 1, β1 = 2 }", "Greek letters needs quotes"),
-        (" = ", "\xa0= ", "no-break space"),
         ("0.8", "0,8", "with a point"),
         ("0.8", ".8", "zero before the point"),
         ("[initial]", "order = 1\n[initial]", "Move it above the first table"),
@@ -83,7 +87,7 @@ def test_any_text_survives_writing(tmp_path):
         ("y = 1", "y = " + "[" * 5000, "nested too deeply"),
         ("y = 1", "y = 1\n" + "#" * (16 << 20), "limit of 16 MiB"),
     ],
-    ids=range(14),
+    ids=range(11),
 )
 def test_a_slip_in_a_file(tmp_path, old, new, message):
     with pytest.raises(fx.FdejaxError, match=message):
