@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import fdejax as fx
-from fdejax._cli.example_files import examples_folder
+from fdejax._cli.own_files import examples_folder
 from fdejax._cli.study import read_study
 
 MAP = 'kind = "map"\nmodel = "sirs"\n'

@@ -190,3 +190,7 @@ def test_a_wide_table_of_places(tmp_path):
 def test_a_wide_table_of_day_numbers(tmp_path):
     cases = read(tmp_path, "day,1,2,4\ncases,3,8,76\ndeaths,0,0,1\n")
     assert (cases["time"].values.tolist(), cases["cases"].values.tolist()) == ([1, 2, 4], [3, 8, 76])
+
+
+def test_text_after_a_closing_quote(tmp_path):
+    assert_is_the_outbreak(read(tmp_path, '"Weekly" report\n' + text().replace("cases", '"cases" ')))

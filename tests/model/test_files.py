@@ -62,6 +62,11 @@ def test_built_ins_survive_writing(tmp_path, name):
     assert load(tmp_path, model.to_toml()) == model
 
 
+def test_a_greek_key_is_not_looked_for_in_a_string(tmp_path):
+    name = "low, β = 0.3\xa0# and 'τ = 1'"
+    assert load(tmp_path, MODEL.replace(name=name).to_toml().replace('"τ" =', "τ =")).name == name
+
+
 def test_any_text_survives_writing(tmp_path):
     model = MODEL.replace(name='a "b" \\ \n [c] \x7f 🦠', order={"y": "α/2"})
     assert load(tmp_path, model.to_toml()) == model
