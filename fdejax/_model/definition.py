@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -87,7 +87,8 @@ def tidy(given: Definition) -> Definition:
         return by_variable(getattr(given, key), key, states, indexing, complete=complete)
 
     is_by_state = isinstance(given.order, Mapping)
-    return Definition(
+    return replace(
+        given,
         equations={key: _expression(text, f"the equation for {key}", indexing) for key, text in equations.items()},
         parameters=parameters,
         initial=by_state("initial", True),
@@ -96,16 +97,12 @@ def tidy(given: Definition) -> Definition:
         terms={key: _expression(text, f"the term {key}", indexing) for key, text in terms.items()},
         infections=given.infections if callable(given.infections) and given.rhs else by_state("infections"),
         disease_free=by_state("disease_free"),
-        name=given.name,
         max_delay=expression(given.max_delay, "max_delay"),
         initial_slope=by_state("initial_slope"),
         derivative=_derivative(given),
         normalization=expression(given.normalization, "the normalization"),
         dimensions=dimensions,
         indices=indices,
-        rhs=given.rhs,
-        rhs_states=given.rhs_states,
-        rhs_delays=given.rhs_delays,
     )
 
 

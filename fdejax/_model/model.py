@@ -12,14 +12,14 @@ import numpy as np
 import tomli_w
 from numpy.typing import ArrayLike
 
-from fdejax._core.errors import FdejaxError, suggest, warn
+from fdejax._core.errors import FdejaxError, suggest
 from fdejax._core.version import FORMAT_VERSION
 from fdejax._model import display
 from fdejax._model.arrays import check_labels
 from fdejax._model.build import build_system
 from fdejax._model.definition import KEYS, Definition, tidy
 from fdejax._model.language.cases import merged
-from fdejax._model.slips import warn_of_a_rate_called_alpha, warn_of_second_spellings
+from fdejax._model.slips import warn_of_second_spellings, warn_of_slips
 from fdejax._model.system import System
 from fdejax._model.user_function import RightSide
 from fdejax._model.validity import check_values
@@ -27,6 +27,16 @@ from fdejax._model.validity import check_values
 Expression = str | float
 Expressions = Mapping[str, Expression]
 Dimensions = Mapping[str, int | Sequence[str | float]]
+
+
+def _key(name: str) -> Any:
+    """A property that gives one key of a model's definition. A table is given as a view that cannot change it."""
+
+    def read(model: "Model") -> Any:
+        value = getattr(model._definition, name)
+        return MappingProxyType(value) if isinstance(value, dict) else value
+
+    return property(read)
 
 
 @jax.tree_util.register_static
@@ -64,6 +74,18 @@ class Model:
     _definition: Definition
     _system: System
 
+    initial: Expressions = _key("initial")
+    order: Expression | Expressions = _key("order")
+    history: Expressions = _key("history")
+    terms: Expressions = _key("terms")
+    infections: Expressions | RightSide = _key("infections")
+    disease_free: Expressions = _key("disease_free")
+    name: str | None = _key("name")
+    max_delay: Expression | None = _key("max_delay")
+    initial_slope: Expressions = _key("initial_slope")
+    normalization: Expression | None = _key("normalization")
+    indices: Mapping[str, str] = _key("indices")
+
     def __init__(
         self,
         equations: Expressions,
@@ -87,7 +109,7 @@ class Model:
         refuse_unknown_keys(unknown)
         keys = order, history, terms, infections, disease_free, name, max_delay, initial_slope, derivative
         self._adopt(Definition(equations, parameters, initial, *keys, normalization, dimensions, indices))
-        self._warn_of_slips()
+        warn_of_slips(self._definition, self._system)
 
     @classmethod
     def from_function(
@@ -122,7 +144,7 @@ class Model:
         delays = [x.item() if isinstance(x, jax.Array | np.ndarray) and x.size == 1 else x for x in delays]
         definition = Definition({}, parameters, initial, **keys)
         model = cls._of(dataclasses.replace(definition, rhs=rhs, rhs_states=tuple(states), rhs_delays=tuple(delays)))
-        model._warn_of_slips()
+        warn_of_slips(model._definition, model._system)
         return model
 
     def replace(self, **changes: Any) -> "Model":
@@ -141,7 +163,7 @@ class Model:
                 changes[key] = merged(old, new)
         model = self._of(dataclasses.replace(self._definition, **changes))
         warn_of_second_spellings(self._definition, model._definition)
-        model._warn_of_slips()
+        warn_of_slips(model._definition, model._system)
         return model
 
     def to_toml(self) -> str:
@@ -156,10 +178,6 @@ class Model:
         return tomli_w.dumps({"format_version": FORMAT_VERSION} | self._describe())
 
     @property
-    def name(self) -> str | None:
-        return self._definition.name
-
-    @property
     def states(self) -> tuple[str, ...]:
         """The states, in the order given. An indexed one is named once, without its subscripts."""
         return self._system.variables.names
@@ -168,10 +186,6 @@ class Model:
     def dimensions(self) -> Mapping[str, tuple[Any, ...]]:
         """The labels of each dimension's groups. A dimension given as a count has the labels 0, 1, 2, ..."""
         return MappingProxyType({name: each.labels for name, each in self._definition.indexing().dimensions.items()})
-
-    @property
-    def indices(self) -> Mapping[str, str]:
-        return MappingProxyType(self._definition.indices)
 
     @property
     def delays(self) -> tuple[str, ...]:
@@ -189,44 +203,8 @@ class Model:
         return None if self._definition.rhs else MappingProxyType(self._definition.equations)
 
     @property
-    def initial(self) -> Expressions:
-        return MappingProxyType(self._definition.initial)
-
-    @property
-    def order(self) -> Expression | Expressions:
-        return _read_only(self._definition.order)
-
-    @property
-    def history(self) -> Expressions:
-        return MappingProxyType(self._definition.history)
-
-    @property
-    def terms(self) -> Expressions:
-        return MappingProxyType(self._definition.terms)
-
-    @property
-    def infections(self) -> Expressions | RightSide:
-        return _read_only(self._definition.infections)
-
-    @property
-    def disease_free(self) -> Expressions:
-        return MappingProxyType(self._definition.disease_free)
-
-    @property
-    def max_delay(self) -> Expression | None:
-        return self._definition.max_delay
-
-    @property
-    def initial_slope(self) -> Expressions:
-        return MappingProxyType(self._definition.initial_slope)
-
-    @property
     def derivative(self) -> str:
         return self._definition.derivative or "caputo"
-
-    @property
-    def normalization(self) -> Expression | None:
-        return self._definition.normalization
 
     def __repr__(self) -> str:
         return display.as_text(self._definition)
@@ -304,30 +282,8 @@ class Model:
     def _cache_identity(self) -> tuple[Any, ...]:
         return self._system, dict(self.parameters)
 
-    def _warn_of_slips(self) -> None:
-        warn_of_a_rate_called_alpha(self._definition, self._system)
-        self._warn_of_a_lost_total()
-
-    def _warn_of_a_lost_total(self) -> None:
-        if self._system.has_one_order:
-            return
-        orders = np.array([formula.concrete(self.parameters) for formula in self._system.order_formulas])
-        for total in self._system.conserved.totals:
-            if np.ptp(orders[total != 0]) > 0:
-                names = ", ".join(np.array(self._system.states)[total != 0])
-                warn(
-                    f"The rates of {names} cancel, but their orders differ, so their total is not conserved "
-                    "and their equilibria are not isolated. Give them one order to keep the total."
-                )
-                if self._system.variables.is_indexed:  # the other groups would repeat the warning
-                    return
-
 
 def refuse_unknown_keys(keys: Mapping[str, Any]) -> None:
     for key in keys:
         if key not in KEYS:
             raise FdejaxError(f"A model has no key {key!r:.60}. {suggest(key, KEYS)}")
-
-
-def _read_only(value: Any) -> Any:
-    return MappingProxyType(value) if isinstance(value, dict) else value

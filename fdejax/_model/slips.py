@@ -3,6 +3,8 @@
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from fdejax._core.errors import warn
 from fdejax._model.definition import Definition
 from fdejax._model.language.formula import Formula, operand_places
@@ -38,7 +40,27 @@ def warn_of_second_spellings(before: Definition, after: Definition) -> None:
             warn(f"{name} is added beside {alike}, which is not changed. To change it, spell it {alike!r}.")
 
 
-def warn_of_a_rate_called_alpha(definition: Definition, system: System) -> None:
+def warn_of_slips(definition: Definition, system: System) -> None:
+    _warn_of_a_rate_called_alpha(definition, system)
+    _warn_of_a_lost_total(definition, system)
+
+
+def _warn_of_a_lost_total(definition: Definition, system: System) -> None:
+    if system.has_one_order:
+        return
+    orders = np.array([formula.concrete(definition.parameters) for formula in system.order_formulas])
+    for total in system.conserved.totals:
+        if np.ptp(orders[total != 0]) > 0:
+            names = ", ".join(np.array(system.states)[total != 0])
+            warn(
+                f"The rates of {names} cancel, but their orders differ, so their total is not conserved "
+                "and their equilibria are not isolated. Give them one order to keep the total."
+            )
+            if system.variables.is_indexed:  # the other groups would repeat the warning
+                return
+
+
+def _warn_of_a_rate_called_alpha(definition: Definition, system: System) -> None:
     """Many papers call a death rate α, and their order q or ν."""
     if definition.order != "alpha":
         return
