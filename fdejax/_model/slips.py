@@ -86,8 +86,9 @@ def _is_a_rate_in(source: Any, name: str, system: System) -> bool:
     """Whether `source` uses the parameter as a rate. A use in an exponent or in Gamma, as in mu^alpha, is not one."""
     if not isinstance(source, Formula):
         return name in system.structure.parameters
-    holds: list[bool] = []
-    for step in source.steps:
+
+    def holds(*step: Any) -> bool:
         operands = () if step[0] == "gamma" else step[1:2] if step[0] == "power" else step[operand_places(step)]
-        holds.append(step == ("parameter", name) or any(holds[k] for k in operands))
-    return holds[-1]
+        return step == ("parameter", name) or any(operands)
+
+    return source.fold(holds)

@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from fractions import Fraction
+from types import SimpleNamespace
 from typing import Any
 
 import sympy
@@ -15,25 +16,25 @@ from fdejax._model.model import Model
 from fdejax._model.operators import CaputoFabrizio
 
 _SAME_NAMES = ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "sign", "gamma")
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+_LIBRARY = SimpleNamespace(
     **{name: getattr(sympy, name) for name in _SAME_NAMES},
-    "abs": sympy.Abs,
-    "arctan": sympy.atan,
-    "minimum": sympy.Min,
-    "maximum": sympy.Max,
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "negative": operator.neg,
-    "power": operator.pow,
-    "less": operator.lt,
-    "less_equal": operator.le,
-    "greater": operator.gt,
-    "greater_equal": operator.ge,
-    "logical_and": sympy.And,
-    "where": lambda condition, yes, no: sympy.Piecewise((yes, condition), (no, True)),
-}
+    abs=sympy.Abs,
+    arctan=sympy.atan,
+    minimum=sympy.Min,
+    maximum=sympy.Max,
+    add=operator.add,
+    subtract=operator.sub,
+    multiply=operator.mul,
+    divide=operator.truediv,
+    negative=operator.neg,
+    power=operator.pow,
+    less=operator.lt,
+    less_equal=operator.le,
+    greater=operator.gt,
+    greater_equal=operator.ge,
+    logical_and=sympy.And,
+    where=lambda condition, yes, no: sympy.Piecewise((yes, condition), (no, True)),
+)
 
 
 class SympyModel:
@@ -53,27 +54,7 @@ class SympyModel:
 
     def of(self, formula: Any) -> Expr:
         assert isinstance(formula, Formula)
-        results: list[Expr] = []
-        for operation, *arguments in formula.steps:
-            match operation:
-                case "number":
-                    value = sympy.pi if arguments[0] == math.pi else exact(arguments[0])
-                case "time":
-                    value = self.t
-                case "parameter":
-                    value = self.parameters[arguments[0]]
-                case "now":
-                    value = self.states[arguments[0]]
-                case "past":
-                    value = self.rows[1 + arguments[0]][arguments[1]]
-                case "whole_power":
-                    value = results[arguments[0]] ** arguments[1]
-                case "averaged":
-                    value = results[arguments[1]]
-                case _:
-                    value = _FUNCTIONS[operation](*(results[index] for index in arguments))
-            results.append(value)
-        return results[-1]
+        return formula.evaluate(_LIBRARY, self.parameters, self.t, self.states, self.rows[1:], number=_exact)
 
     def rates(self) -> list[Expr]:
         return [self.of(formula) for formula in self.system.rate_sources]
@@ -105,9 +86,9 @@ class SympyModel:
         return self.of(kind.normalization) * power / ((1 - order) * power + order)
 
 
-def exact(number: float) -> Expr:
-    """The exact fraction for a decimal as it was typed, such as 1/10 for 0.1."""
-    return sympy.Rational(*Fraction(repr(float(number))).as_integer_ratio())
+def _exact(number: float) -> Expr:
+    """The exact fraction for a decimal as it was typed, such as 1/10 for 0.1, or else π."""
+    return sympy.pi if number == math.pi else sympy.Rational(*Fraction(repr(float(number))).as_integer_ratio())
 
 
 def _parameter(name: str, default: float) -> sympy.Symbol:

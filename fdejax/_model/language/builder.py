@@ -9,7 +9,7 @@ from fdejax._core.errors import FdejaxError
 from fdejax._core.results import Dimension
 from fdejax._model.delays import Delay, GammaAverage, IntegralNode
 from fdejax._model.language.cases import cases_in
-from fdejax._model.language.formula import Formula, Step, with_operands
+from fdejax._model.language.formula import Formula, Step
 from fdejax._model.language.indexing import Indexing
 from fdejax._model.language.integral_pieces import Integral
 from fdejax._model.language.past_times import Lag, Summands
@@ -88,10 +88,7 @@ class Builder(ABC):
         return self.steps.setdefault(step, len(self.steps))
 
     def include(self, formula: Formula) -> int:
-        places: list[int] = []
-        for step in formula.steps:
-            places.append(self.add(*with_operands(step, places.__getitem__)))
-        return places[-1]
+        return formula.fold(self.add)
 
     def finish(self, result: int) -> Formula:
         return Formula(tuple(self.steps)[: result + 1])

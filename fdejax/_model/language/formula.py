@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import jax.scipy.special
@@ -20,6 +20,7 @@ from fdejax._numerics.kronrod import kronrod
 # A gamma delay is ("averaged", its number, the step that stands for it outside a run).
 # The `ARRAY_STEPS` serve indexed names. "now" and "past" give a whole variable, with all its groups.
 Step = tuple[Any, ...]
+T = TypeVar("T")
 
 EVERY_NODE = -1  # in place of a node: all of them, along the last axis
 LEAVES = ("number", "time", "parameter", "now", "past", "abscissa", "weight", "gauss_weight")
@@ -82,10 +83,14 @@ class Formula:
 
     @property
     def tree(self) -> Tree:
-        trees: list[Tree] = []
+        return self.fold(tree_from)
+
+    def fold(self, visit: Callable[..., T]) -> T:
+        """Call `visit(*step)` for each step, with its earlier results as the operands, and return the last result."""
+        results: list[T] = []
         for step in self.steps:
-            trees.append(tree_from(*with_operands(step, trees.__getitem__)))
-        return trees[-1]
+            results.append(visit(*with_operands(step, results.__getitem__)))
+        return results[-1]
 
     @staticmethod
     def of(tree: Tree) -> "Formula":
@@ -111,24 +116,32 @@ class Formula:
         return frozenset(found)
 
     def __call__(self, p: Mapping[str, Any], t: Any = None, y: Any = (), past: Any = ()) -> Array:
-        return jnp.asarray(self._run(jnp, p, t, y, past))
+        return jnp.asarray(self.evaluate(jnp, p, t, y, past))
 
     def values(self, p: Mapping[str, Any], t: Any, y: Any, past: Any, run: InRun | None = None) -> list[Array]:
-        return [jnp.asarray(self._run(jnp, p, t, y, past, run))]
+        return [jnp.asarray(self.evaluate(jnp, p, t, y, past, run))]
 
     def concrete(self, p: Mapping[str, Any], t: Any = None) -> Any:
         """The value in NumPy, for checks and plans made outside any trace."""
         with np.errstate(all="ignore"):
-            return self._run(np, p, t, (), ())
+            return self.evaluate(np, p, t, (), ())
 
-    def _run(
-        self, library: ModuleType, p: Mapping[str, Any], t: Any, y: Any, past: Any, run: InRun | None = None
+    def evaluate(
+        self,
+        library: Any,
+        p: Mapping[str, Any],
+        t: Any,
+        y: Any,
+        past: Any,
+        run: InRun | None = None,
+        number: Callable[[float], Any] = float,
     ) -> Any:
+        """The value in a `library` that has NumPy's names for the operations. `number` converts each constant."""
         results: list[Any] = []
         for operation, *arguments in self.steps:
             match operation:
                 case "number":
-                    value = arguments[0]
+                    value = number(arguments[0])
                 case "time":
                     value = t
                 case "parameter":
@@ -143,7 +156,7 @@ class Formula:
                     value = results[arguments[1]] if run is None else run.averages[arguments[0]]
                 case "abscissa" | "weight" | "gauss_weight":
                     value = _of_the_rule(operation, arguments[0], run)
-                case "gamma":
+                case "gamma" if library in (np, jnp):  # neither has it
                     value = _gamma(library, results[arguments[0]])
                 case _ if operation in ARRAY_STEPS:
                     value = ARRAY_STEPS[operation](library, arguments[0], *(results[k] for k in arguments[1:]))
