@@ -108,7 +108,7 @@ def abscissa(builder: Builder, node: Abscissa) -> int:
 
 def is_examined(lag: Lag) -> bool:
     """Whether the lag holds an integral's free variable, as when the integrand is written for a state of rest."""
-    return any(isinstance(x, Abscissa) and x.piece is None for _, part in lag.summands for x in nodes_of(part))
+    return any(isinstance(x, Abscissa) and x.piece is None for x in lag.nodes)
 
 
 def node_by_node(lag: Lag) -> list[Lag]:
@@ -119,7 +119,7 @@ def node_by_node(lag: Lag) -> list[Lag]:
             return dataclasses.replace(tree, word=str(node))
         return dataclasses.replace(tree, parts=tuple(moved(part, node) for part in tree.parts))
 
-    if not any(_is_every_node(tree) for _, part in lag.summands for tree in nodes_of(part)):
+    if not any(map(_is_every_node, lag.nodes)):
         return []
     return [
         lag._replace(layers=tuple(tuple((sign, moved(part, k)) for sign, part in layer) for layer in lag.layers))

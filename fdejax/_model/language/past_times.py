@@ -1,6 +1,6 @@
 """What `X(...)` says about how long ago X is read."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from fdejax._model.language.formula import Formula
@@ -32,6 +32,10 @@ class Lag(NamedTuple):
     def summands(self) -> Summands:
         return tuple(summand for layer in self.layers for summand in layer)
 
+    @property
+    def nodes(self) -> list[SyntaxNode]:
+        return [node for _, part in self.summands for node in nodes_of(part)]
+
     def further(self, layer: Summands) -> "Lag":
         return self._replace(layers=(*self.layers, layer)) if layer else self
 
@@ -46,9 +50,9 @@ def with_star(call: SyntaxNode) -> str:
 
 def delay_in(call: SyntaxNode) -> Summands:
     """The delay in `X(e)`, which is t - e."""
-    if len(call.parts) != 1 or not _mentions_time(call.parts[0], besides=_FACTORS):
+    if len(call.parts) != 1 or not mentions_time(call.parts[0], besides=_FACTORS):
         call.fail(f"to multiply, write {with_star(call)}. For a past value, write {call.word}(t - tau).")
-    summands = [("+" if sign == "-" else "-", part) for sign, part in _summands(call.parts[0])]
+    summands = [("+" if sign == "-" else "-", part) for sign, part in summands_of(call.parts[0], mentions_time)]
     now = next((k for k, (sign, part) in enumerate(summands) if sign == "-" and is_time(part)), None)
     if now is None:
         return ("+", next(filter(is_time, nodes_of(call)))), *summands
@@ -59,22 +63,24 @@ def delay_in(call: SyntaxNode) -> Summands:
     return tuple(summands)
 
 
-def nodes_of(tree: SyntaxNode) -> Iterator[SyntaxNode]:
+def nodes_of(tree: SyntaxNode, *, in_subscripts: bool = False) -> Iterator[SyntaxNode]:
     yield tree
-    for part in tree.parts:
-        yield from nodes_of(part)
+    for part in (*tree.subscripts, *tree.parts) if in_subscripts else tree.parts:
+        yield from nodes_of(part, in_subscripts=in_subscripts)
 
 
-def _summands(node: SyntaxNode, sign: str = "+") -> Iterator[tuple[str, SyntaxNode]]:
-    """The signed summands of `node`, opening only the brackets that hold t."""
-    if node.kind == "sum" and _mentions_time(node):
+def summands_of(
+    node: SyntaxNode, opens: Callable[[SyntaxNode], bool] = lambda _: True, sign: str = "+"
+) -> Iterator[tuple[str, SyntaxNode]]:
+    """The signed summands of `node`. A sum is kept whole unless `opens` holds for it."""
+    if node.kind == "sum" and opens(node):
         for operator, part in zip(node.operators, node.parts, strict=True):
-            yield from _summands(part, "+" if operator == sign else "-")
+            yield from summands_of(part, opens, "+" if operator == sign else "-")
     else:
         yield sign, node
 
 
-def _mentions_time(node: SyntaxNode, besides: tuple[str, ...] = ()) -> bool:
+def mentions_time(node: SyntaxNode, besides: tuple[str, ...] = ()) -> bool:
     if node.kind == "call" and spelled_out(node.word) in besides:
         return False
-    return is_time(node) or any(_mentions_time(part, besides) for part in node.parts)
+    return is_time(node) or any(mentions_time(part, besides) for part in node.parts)

@@ -11,7 +11,7 @@ from fdejax._model.language.builder import Builder, Names, Reads
 from fdejax._model.language.cases import Cases
 from fdejax._model.language.formula import Formula
 from fdejax._model.language.names import match, plain, spelled_out
-from fdejax._model.language.past_times import Lag, delay_in, is_time, nodes_of, with_star
+from fdejax._model.language.past_times import Lag, delay_in, is_time, mentions_time, with_star
 from fdejax._model.language.syntax import SyntaxNode, tree_of
 
 MAX_OPERATIONS = 20_000
@@ -159,9 +159,9 @@ class _Compiler(Builder):
             state.fail(distributed.NESTED)
         if kernel:
             return GammaDelay(delay.length, kernel.mean, kernel.shape), text
-        for node in (node for _, part in lag.summands for node in nodes_of(part) if node.kind == "abscissa"):
+        if node := next((x for x in lag.nodes if x.kind == "abscissa"), None):
             low, high = (limit.text for limit in node.parts)
-            words = {match(x.word, self.scope.declared) for _, part in lag.summands for x in nodes_of(part)}
+            words = {match(x.word, self.scope.declared) for x in lag.nodes}
             typed = delay.length.parameters if words & self.scope.terms.keys() else delay.length.parameters & words
             name = f"{text}, for {node.text} from {low} to {high}"
             return IntegralNode(delay.length, int(node.word), tuple(sorted(typed))), name
@@ -169,7 +169,7 @@ class _Compiler(Builder):
 
     def call(self, node: SyntaxNode, lag: Lag) -> int:
         name = match(node.word, self.scope.declared)
-        if node.subscripts and not any(is_time(each) for each in nodes_of(node)):
+        if node.subscripts and not mentions_time(node):
             node.fail(f"to multiply, put * after the bracket. Several subscripts are written {node.word}[i, j].")
         if name in self.scope.parameters or plain(node.word) == "t" or node.word in self.bound:
             if len(node.parts) == 1 and is_time(node.parts[0]):
@@ -179,7 +179,7 @@ class _Compiler(Builder):
             node.fail(f"{node.word} is not a function. To multiply, write {with_star(node)}.")
         if name is not None:
             if indices := subscripts.bound_in(self, node.parts):
-                if not any(is_time(each) for each in nodes_of(node)):
+                if not mentions_time(node):
                     node.fail(f"{name} has no index. Leave out its subscript, or define it as {name}[i].")
                 return subscripts.value_by_value(self, node, indices[0], lag)
             return self.varying(node, name, lag.further(delay_in(node)))

@@ -6,13 +6,13 @@ differs from group to group, the expression is repeated with each value of the i
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 
 from fdejax._core.results import Dimension
 from fdejax._model.language.array_steps import Subscript
 from fdejax._model.language.builder import Bound, Builder
 from fdejax._model.language.cases import Case, Cases
-from fdejax._model.language.past_times import Lag, Summands
+from fdejax._model.language.past_times import Lag, Summands, nodes_of, summands_of
 from fdejax._model.language.syntax import SyntaxNode
 
 MAX_TERMS = 1 << 20  # the most terms of a sum, counted over all the indices that it stands under
@@ -63,7 +63,7 @@ def bound_in(builder: Builder, trees: Iterable[SyntaxNode]) -> list[str]:
     """The bound indices that the trees mention."""
     if not builder.bound:
         return []
-    words = (node.word for tree in trees for node in _all_nodes(tree) if node.kind == "name")
+    words = (node.word for tree in trees for node in nodes_of(tree, in_subscripts=True) if node.kind == "name")
     return [word for word in dict.fromkeys(words) if word in builder.bound]
 
 
@@ -115,11 +115,12 @@ def _sum_of_product(builder: Builder, factors: Summands, index: str, lag: Lag) -
 
 
 def _subscript(builder: Builder, name: str, axis: int, node: SyntaxNode) -> Subscript:
-    indexing, summands = builder.scope.indexing, list(_signed(node))
+    indexing, summands = builder.scope.indexing, list(summands_of(node))
     if all(part.kind not in ("name", "index") for _, part in summands):
         return indexing.position(name, axis, node), ()
     offset, indices = 0, []
-    for sign, part in summands:
+    for operator, part in summands:
+        sign = 1 if operator == "+" else -1
         if part.kind == "index":
             indexing.lay_along(name, axis, indexing.dimensions[part.operators[0]], part)
         if part.kind in ("index", "number") and float(part.word).is_integer():
@@ -139,20 +140,6 @@ def _advice(bound: Mapping[str, Bound], name: str, word: str, dimensions: Mappin
         return f"A label needs quotes: {name}[{word!r}]."
     known = f"Here there is only {', '.join(bound)}. " if bound else ""
     return f"{known}An index is named on the left, as in {name}[{word}], or by sum(..., {word})."
-
-
-def _signed(node: SyntaxNode, sign: int = 1) -> Iterator[tuple[int, SyntaxNode]]:
-    if node.kind == "sum":
-        for operator, part in zip(node.operators, node.parts, strict=True):
-            yield from _signed(part, -sign if operator == "-" else sign)
-    else:
-        yield sign, node
-
-
-def _all_nodes(tree: SyntaxNode) -> Iterator[SyntaxNode]:
-    yield tree
-    for part in (*tree.subscripts, *tree.parts):
-        yield from _all_nodes(part)
 
 
 def _with_value(tree: SyntaxNode, index: str, dimension: Dimension, value: int) -> SyntaxNode:
