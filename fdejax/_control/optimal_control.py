@@ -14,7 +14,7 @@ from fdejax._control.search import HIGHEST_COST_ORDER, ControlKernel, OptimalCon
 from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError, positive_number, rising_bounds, whole_number
 from fdejax._jax.compiling import SELF_CONTAINED, point_program
-from fdejax._model.language.builder import Reads
+from fdejax._model.language.scope import Reads
 from fdejax._model.model import Expressions, Model
 from fdejax._model.outputs import Outputs, compile_outputs, outputs_of
 from fdejax._model.parameters import parameter_named, resolve, with_overrides

@@ -9,12 +9,11 @@ import numpy as np
 from fdejax._core.errors import FdejaxError
 from fdejax._jax.settings import tracing_entry_point
 from fdejax._model.definition import Definition
-from fdejax._model.language.builder import Reads
 from fdejax._model.language.cases import Cases, cases_in
 from fdejax._model.language.formula import Formula
 from fdejax._model.language.indexing import name_in
 from fdejax._model.language.names import match
-from fdejax._model.language.scope import Scope, discrete_delay
+from fdejax._model.language.scope import Reads, Scope, discrete_delay
 from fdejax._model.operators import NONSINGULAR, Caputo, CaputoUpToTwo, Operator
 from fdejax._model.system import System
 from fdejax._model.user_function import UserFunction, adopt

@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._model.language.builder import Reads
 from fdejax._model.language.cases import general_entry
 from fdejax._model.language.formula import Formula
 from fdejax._model.language.indexing import names_in
+from fdejax._model.language.scope import Reads
 from fdejax._model.model import Model
 from fdejax._numerics.blocks import Shape, split
 

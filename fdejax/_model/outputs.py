@@ -11,9 +11,9 @@ from jax import Array
 
 from fdejax._core.errors import FdejaxError
 from fdejax._model.delays import ConstantDelay
-from fdejax._model.language.builder import Reads
 from fdejax._model.language.formula import Formula
 from fdejax._model.language.names import NAME, match
+from fdejax._model.language.scope import Reads
 from fdejax._model.limits import with_limits
 from fdejax._model.model import Model
 from fdejax._model.support import OUTPUT_READS_A_MOVING_PAST

@@ -1,11 +1,13 @@
 """`gamma_delay` and `integral`, written out as steps of a formula."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
+from typing import TYPE_CHECKING
 
 from fdejax._model.delays import GammaAverage
-from fdejax._model.language.builder import Builder
 from fdejax._model.language.formula import EVERY_NODE, Formula, tree_from
 from fdejax._model.language.integral_pieces import Integral, Piece, placed
 from fdejax._model.language.names import INFINITY, match, spelled_out
@@ -13,6 +15,9 @@ from fdejax._model.language.past_times import GammaKernel, Lag, is_time, nodes_o
 from fdejax._model.language.syntax import SyntaxNode
 from fdejax._model.language.tree_algebra import VARIABLE, at, replaced
 from fdejax._numerics.kronrod import NODE_COUNT
+
+if TYPE_CHECKING:
+    from fdejax._model.language.scope import Builder
 
 NESTED = "a distributed delay cannot hold another, nor one that varies. Give the inner one a state of its own."
 _ENDLESS = Formula((("number", math.inf),))

@@ -1,22 +1,29 @@
 """Compiling a syntax tree to a formula: what each name means, and the error for one that is unknown."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from enum import Enum
 from typing import Any
 
-from fdejax._core.errors import suggest
-from fdejax._model.delays import ConstantDelay, Delay, GammaDelay, IntegralNode, VaryingDelay
+from fdejax._core.errors import FdejaxError, suggest
+from fdejax._model.delays import ConstantDelay, Delay, GammaAverage, GammaDelay, IntegralNode, VaryingDelay
 from fdejax._model.language import distributed, subscripts
-from fdejax._model.language.builder import Builder, Names, Reads
-from fdejax._model.language.cases import Cases
-from fdejax._model.language.formula import Formula
+from fdejax._model.language.cases import Cases, cases_in
+from fdejax._model.language.formula import Formula, Step
+from fdejax._model.language.indexing import Indexing
+from fdejax._model.language.integral_pieces import Integral
 from fdejax._model.language.names import match, plain, spelled_out
-from fdejax._model.language.past_times import Lag, delay_in, is_time, mentions_time, with_star
+from fdejax._model.language.past_times import Lag, Summands, delay_in, is_time, mentions_time, with_star
 from fdejax._model.language.syntax import SyntaxNode, tree_of
+from fdejax._numerics.kronrod import NODE_COUNT
 
+MAX_DELAYS = 64
+MAX_PIECES = 24  # of all the integrals. Each node of a piece is a delay
+MAX_AVERAGES = 64
 MAX_OPERATIONS = 20_000
 MAX_DEPTH = 150
 
+_OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
 _NUMPY_NAMES = ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "abs", "sign")
 _UNARY = {name: name for name in _NUMPY_NAMES} | {"atan": "arctan", "Gamma": "gamma"}
 _VARIADIC = {"min": "minimum", "max": "maximum"}
@@ -32,8 +39,28 @@ _HINTS = {
 }
 
 
-class Scope(Names):
-    """Compiles expressions with a model's names."""
+class Reads(Enum):
+    """The most that an expression may depend on."""
+
+    PARAMETERS = "parameters"
+    TIME = "t and parameters"
+    PRESENT = "t, parameters and present states"
+    PAST = "anything"
+
+
+class Scope:
+    """Compiles expressions with a model's names, and keeps the distinct delays that they read."""
+
+    def __init__(
+        self, variables: Sequence[str], parameters: Sequence[str], terms: Mapping[str, Any], indexing: Indexing
+    ) -> None:
+        self.variables = {name: index for index, name in enumerate(variables)}
+        self.parameters, self.indexing = frozenset(parameters), indexing
+        self.terms = cases_in(terms, indexing, "the term {}")
+        self.declared = dict.fromkeys((*variables, *parameters, *self.terms))
+        self.delays: dict[Delay, str] = {}
+        self.averages: dict[GammaAverage, str] = {}
+        self.integrals: dict[Integral, str] = {}
 
     def cases_of(self, expression: Any, where: str) -> Cases:
         return Cases.plain(tree_of(expression, where, self.indexing.is_indexed))
@@ -44,23 +71,88 @@ class Scope(Names):
 
     def compile_entry(self, cases: Cases, position: tuple[int, ...], reads: Reads) -> Formula:
         """A formula on single numbers, as `compile` gives, for one entry of a definition."""
-        builder = _Compiler(self, reads, keeps_to_scalars=True)
+        builder = Builder(self, reads, keeps_to_scalars=True)
         return builder.finish(subscripts.one_entry(builder, cases, position, Lag()))
 
     def compile_whole(self, cases: Cases, reads: Reads) -> Formula:
         """A formula for all the entries at once, whose length does not grow with their number."""
-        builder = _Compiler(self, reads, keeps_to_scalars=False)
+        builder = Builder(self, reads, keeps_to_scalars=False)
         return builder.finish(subscripts.whole(builder, cases, Lag()))
+
+    def delay_index(self, delay: Delay, name: str) -> int:
+        self.delays.setdefault(delay, name)
+        nodes = sum(isinstance(each, IntegralNode) for each in self.delays)
+        if len(self.delays) - nodes > MAX_DELAYS:
+            raise FdejaxError(f"The model has more than {MAX_DELAYS} distinct delays, which is the limit.")
+        if nodes > MAX_PIECES * NODE_COUNT:
+            raise FdejaxError(
+                f"The model's integrals read the past in more than {MAX_PIECES} pieces, which is the limit."
+            )
+        return list(self.delays).index(delay)
+
+    def average_index(self, average: GammaAverage, call: SyntaxNode) -> int:
+        self.averages.setdefault(average, call.text)
+        if len(self.averages) > MAX_AVERAGES:
+            call.fail(f"the model has more than {MAX_AVERAGES} distinct gamma delays, which is the limit.")
+        return list(self.averages).index(average)
 
 
 def discrete_delay(length: Formula) -> Delay:
     return VaryingDelay(length) if length.reads_time or length.present_variables else ConstantDelay(length)
 
 
-class _Compiler(Builder):
-    """Gives each kind of node in a syntax tree its steps."""
+class Builder:
+    """Writes one formula. Equal steps are shared, so a term costs the same however often it is used."""
+
+    def __init__(self, scope: Scope, reads: Reads, *, keeps_to_scalars: bool) -> None:
+        self.scope, self.reads, self.keeps_to_scalars = scope, reads, keeps_to_scalars
+        self.open_terms: tuple[str, ...] = ()
+        self.bound: dict[str, subscripts.Bound] = {}
+        self.steps: dict[Step, int] = {}
+        self.finished_terms: dict[tuple[str, tuple[int, ...] | None, Lag], int] = {}
+        self.depth, self.work, self.hint = 0, 0, ""
+
+    def add(self, *step: Any) -> int:
+        return self.steps.setdefault(step, len(self.steps))
+
+    def include(self, formula: Formula) -> int:
+        return formula.fold(self.add)
+
+    def finish(self, result: int) -> Formula:
+        return Formula(tuple(self.steps)[: result + 1])
+
+    def apart(self, write: Callable[["Builder"], int], reads: Reads | None = None, hint: str = "") -> Formula:
+        """Write a separate formula. With `reads` it is a scalar, and `hint` ends the error if it reads too much."""
+        inner = Builder(self.scope, reads or self.reads, keeps_to_scalars=bool(reads) or self.keeps_to_scalars)
+        inner.depth, inner.hint = self.depth, hint
+        if reads is None:
+            inner.open_terms, inner.bound = self.open_terms, self.bound
+        formula = inner.finish(write(inner))
+        self.work += inner.work
+        return formula
+
+    def constant(self, node: SyntaxNode, hint: str = "") -> Formula:
+        return self.apart(lambda inner: inner.value(node, Lag()), Reads.PARAMETERS, hint)
+
+    def value_under(self, bound: dict[str, subscripts.Bound], node: SyntaxNode, lag: Lag) -> int:
+        """The step that gives `node`, with the indices `bound` in place of the current ones."""
+        outer, self.bound = self.bound, bound
+        result = self.value(node, lag)
+        self.bound = outer
+        return result
+
+    def chain(self, parts: Summands, lag: Lag, start: int | None = None) -> int:
+        """The parts joined by their operators, after the step `start` if there is one."""
+        if start is None:
+            (sign, first), parts = parts[0], parts[1:]
+            start = self.value(first, lag)
+            start = self.add("negative", start) if sign == "-" else start
+        for operator, part in parts:
+            start = self.add(_OPERATORS[operator], start, self.value(part, lag))
+        return start
 
     def value(self, node: SyntaxNode, lag: Lag) -> int:
+        """The step that gives `node`, as it was `lag` ago."""
         self.depth += 1
         self.work += 1 + len(lag.summands)
         if self.depth > MAX_DEPTH:

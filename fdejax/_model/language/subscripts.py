@@ -4,18 +4,32 @@ An index is bound, and then a step computes for all its values at once. Where th
 differs from group to group, the expression is repeated with each value of the index put into its tree.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 from fdejax._core.results import Dimension
 from fdejax._model.language.array_steps import Subscript
-from fdejax._model.language.builder import Bound, Builder
 from fdejax._model.language.cases import Case, Cases
 from fdejax._model.language.past_times import Lag, Summands, nodes_of, summands_of
 from fdejax._model.language.syntax import SyntaxNode
 
+if TYPE_CHECKING:
+    from fdejax._model.language.scope import Builder
+
 MAX_TERMS = 1 << 20  # the most terms of a sum, counted over all the indices that it stands under
+
+
+class Bound(NamedTuple):
+    axis: int
+    dimension: Dimension
+
+    @property
+    def axis_and_length(self) -> tuple[int, int]:
+        return self.axis, len(self.dimension.labels)
 
 
 def whole(builder: Builder, cases: Cases, lag: Lag) -> int:
