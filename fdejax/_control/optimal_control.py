@@ -14,9 +14,9 @@ from fdejax._control.search import HIGHEST_COST_ORDER, ControlKernel, OptimalCon
 from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError, positive_number, rising_bounds, whole_number
 from fdejax._jax.compiling import SELF_CONTAINED, point_program
+from fdejax._model.extend import Outputs, compile_outputs, outputs_of
 from fdejax._model.language.scope import Reads
 from fdejax._model.model import Expressions, Model
-from fdejax._model.outputs import Outputs, compile_outputs, outputs_of
 from fdejax._model.parameters import parameter_named, resolve, with_overrides
 from fdejax._model.plan import Plan, Request
 from fdejax._model.point_functions import point_function

@@ -12,8 +12,8 @@ from jax.scipy.special import gammaln
 from fdejax._control.adjoint import driven_run
 from fdejax._control.controlled import Control
 from fdejax._control.descent import CostProbe, ScaledBox
+from fdejax._model.extend import Outputs
 from fdejax._model.language.formula import Formula
-from fdejax._model.outputs import Outputs
 from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.jumps import history_of
 from fdejax._simulate.simulate import Scheme

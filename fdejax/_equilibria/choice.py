@@ -9,8 +9,8 @@ from fdejax._equilibria.conservation import accumulators
 from fdejax._equilibria.infection_flows import refuse_stray_infections
 from fdejax._model.build import formulas_by_state
 from fdejax._model.definition import by_variable
-from fdejax._model.language.cases import cases_in
 from fdejax._model.language.formula import Formula
+from fdejax._model.language.indexing import cases_in
 from fdejax._model.model import Model
 from fdejax._model.parameters import require_model, states_named
 

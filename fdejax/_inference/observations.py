@@ -11,7 +11,7 @@ from jax import Array
 from fdejax._core.errors import FdejaxError
 from fdejax._core.names import free_name
 from fdejax._model.extend import Observable, observable, with_accumulators
-from fdejax._model.language.cases import cases_in
+from fdejax._model.language.indexing import cases_in
 from fdejax._model.language.scope import Reads
 from fdejax._model.model import Model
 from fdejax._numerics.derivatives import Parameters

@@ -9,9 +9,8 @@ import numpy as np
 from fdejax._core.errors import FdejaxError
 from fdejax._jax.settings import tracing_entry_point
 from fdejax._model.definition import Definition
-from fdejax._model.language.cases import Cases, cases_in
 from fdejax._model.language.formula import Formula
-from fdejax._model.language.indexing import name_in
+from fdejax._model.language.indexing import Cases, cases_in, name_in
 from fdejax._model.language.names import match
 from fdejax._model.language.scope import Reads, Scope, discrete_delay
 from fdejax._model.operators import NONSINGULAR, Caputo, CaputoUpToTwo, Operator

@@ -9,8 +9,7 @@ import numpy as np
 
 from fdejax._core.errors import FdejaxError, real_number, suggest
 from fdejax._model.arrays import MAX_INDEXED_STATES, check_labels, check_shape, is_array, labels_or_count, real_array
-from fdejax._model.language.cases import cases_in, pattern_of
-from fdejax._model.language.indexing import Indexing, has_subscripts, name_in, names_in
+from fdejax._model.language.indexing import Indexing, cases_in, has_subscripts, name_in, names_in, pattern_of
 from fdejax._model.language.names import NAME, match, plain
 from fdejax._model.language.scope import Scope
 from fdejax._model.language.syntax import tree_of

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from fdejax._model.definition import Definition
-from fdejax._model.language.cases import general_entry
-from fdejax._model.language.indexing import described, name_in
+from fdejax._model.language.indexing import described, general_entry, name_in
 from fdejax._model.language.names import GREEK, INFINITY, match, spelled_out
 from fdejax._model.language.syntax import SyntaxNode, tree_of
 

@@ -18,7 +18,7 @@ from fdejax._model import display
 from fdejax._model.arrays import check_labels
 from fdejax._model.build import build_system
 from fdejax._model.definition import KEYS, Definition, tidy
-from fdejax._model.language.cases import merged
+from fdejax._model.language.indexing import merged
 from fdejax._model.slips import warn_of_second_spellings, warn_of_slips
 from fdejax._model.system import System
 from fdejax._model.user_function import RightSide

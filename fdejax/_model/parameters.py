@@ -10,8 +10,7 @@ import numpy as np
 from fdejax._core.errors import FdejaxError, real_number, suggest
 from fdejax._model.arrays import check_labels, check_shape, is_array, real_array
 from fdejax._model.language.array_steps import as_slices
-from fdejax._model.language.cases import place_of
-from fdejax._model.language.indexing import name_in
+from fdejax._model.language.indexing import name_in, place_of
 from fdejax._model.language.names import match
 from fdejax._model.model import Model
 from fdejax._model.support import ARRAY_IS_VARIED

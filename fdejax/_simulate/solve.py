@@ -16,8 +16,8 @@ from fdejax._core.codes import Reason, first_fault
 from fdejax._core.errors import FdejaxError, positive_number
 from fdejax._core.memory import range_as_array
 from fdejax._core.results import ByState, Result, field
+from fdejax._model.extend import Outputs, outputs_of
 from fdejax._model.model import Expressions
-from fdejax._model.outputs import Outputs, outputs_of
 from fdejax._model.plan import Plan, Request
 from fdejax._model.point_functions import point_function
 from fdejax._model.system import System

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 from fdejax._model.delays import GammaAverage
 from fdejax._model.language.formula import EVERY_NODE, Formula, tree_from
 from fdejax._model.language.integral_pieces import Integral, Piece, placed
+from fdejax._model.language.kernel_forms import VARIABLE, at, replaced
 from fdejax._model.language.names import INFINITY, match, spelled_out
 from fdejax._model.language.past_times import GammaKernel, Lag, is_time, nodes_of
 from fdejax._model.language.syntax import SyntaxNode
-from fdejax._model.language.tree_algebra import VARIABLE, at, replaced
 from fdejax._numerics.kronrod import NODE_COUNT
 
 if TYPE_CHECKING:

@@ -10,12 +10,12 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from fdejax._model.language.formula import Formula, Tree
-from fdejax._model.language.kernel_forms import Forms
-from fdejax._model.language.tree_algebra import (
+from fdejax._model.language.kernel_forms import (
     COMPARISONS,
     INFINITY,
     ONE,
     ZERO,
+    Forms,
     S,
     at,
     clipped,

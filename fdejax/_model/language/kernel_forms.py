@@ -1,23 +1,17 @@
-"""Algebra on a delay kernel as a function of the integral's variable s: rewriting it, and solving for s."""
+"""Algebra on a delay kernel as a tree in the integral's variable s: building it, rewriting it, and solving for s."""
 
 import functools
 import itertools
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from fdejax._model.language.array_steps import ARRAY_STEPS
-from fdejax._model.language.formula import LEAVES, Tree, tree_from, with_operands
-from fdejax._model.language.tree_algebra import (
-    ONE,
-    ZERO,
-    S,
-    at,
-    number,
-    op,
-    operands_of,
-    parts_of,
-    positive_or_one,
-)
+from fdejax._model.language.formula import LEAVES, Tree, operand_places, tree_from, with_operands
+
+VARIABLE = "∫"  # the parameter that stands for s while a delay kernel is examined. No model can have that name
+COMPARISONS = ("less", "less_equal", "greater", "greater_equal")
+S, ZERO, ONE, INFINITY = tree_from("parameter", VARIABLE), *(tree_from("number", x) for x in (0.0, 1.0, math.inf))
 
 _OPPOSITES = {"add": "subtract", "subtract": "add", "multiply": "divide", "divide": "multiply"}
 _INVERSES = {"negative": "negative", "exp": "log", "log": "exp"}
@@ -25,6 +19,70 @@ _SLIGHT = 1e-100  # in place of a leading coefficient of 0, which sends one root
 _HIGHEST_POWER = 4  # of a sum that is multiplied out
 
 Terms = dict[Tree | int, Tree]  # the coefficient of each whole power of s, and of each other function of it
+
+
+def operands_of(tree: Tree) -> list[Tree]:
+    return list(tree[operand_places(tree)])
+
+
+def parts_of(*trees: Tree) -> list[Tree]:
+    found, waiting = dict[Tree, None](), list(trees)
+    while waiting:
+        if (part := waiting.pop()) not in found:
+            found[part] = None
+            waiting += operands_of(part)
+    return list(found)
+
+
+def replaced(tree: Tree, changes: Mapping[Tree, Tree]) -> Tree:
+    @functools.cache
+    def changed(part: Tree) -> Tree:
+        return changes.get(part) or tree_from(*with_operands(part, changed))
+
+    return changed(tree)
+
+
+def at(tree: Tree, s: Tree) -> Tree:
+    return replaced(tree, {S: s})
+
+
+def number(x: Tree | float) -> Tree:
+    return x if isinstance(x, tuple) else tree_from("number", float(x))
+
+
+def op(name: str, *operands: Tree | float) -> Tree:
+    if name == "divide":  # written as a power, since `with_limits` would examine each quotient
+        return op("multiply", operands[0], tree_from("whole_power", number(operands[1]), -1))
+    return tree_from(name, *map(number, operands))
+
+
+# Unlike min and max, these two ignore a place that is NaN, and the derivative of a place that is infinite.
+def smaller(place: Tree, bound: Tree) -> Tree:
+    return op("where", op("less", place, bound), place, bound)
+
+
+def larger(place: Tree, bound: Tree) -> Tree:
+    return op("where", op("greater", place, bound), place, bound)
+
+
+def clipped(place: Tree, low: Tree, high: Tree) -> Tree:
+    """Clip `place` to the bounds. A place on a bound is kept, so that it has the derivative from inside."""
+    place = op("where", op("greater_equal", place, low), place, low)
+    return op("where", op("less_equal", place, high), place, high)
+
+
+def positive_or_one(x: Tree) -> Tree:
+    """x if it is positive, and otherwise 1, so that a branch which is not taken still has a finite derivative."""
+    return op("where", op("greater", x, 0), x, 1)
+
+
+def in_order(places: list[Tree]) -> list[Tree]:
+    ordered: list[Tree] = []
+    for place in places:
+        for k, other in enumerate(ordered):
+            ordered[k], place = op("minimum", other, place), op("maximum", other, place)
+        ordered.append(place)
+    return ordered
 
 
 class Quadratic(NamedTuple):

@@ -8,9 +8,8 @@ from typing import Any
 from fdejax._core.errors import FdejaxError, suggest
 from fdejax._model.delays import ConstantDelay, Delay, GammaAverage, GammaDelay, IntegralNode, VaryingDelay
 from fdejax._model.language import distributed, subscripts
-from fdejax._model.language.cases import Cases, cases_in
 from fdejax._model.language.formula import Formula, Step
-from fdejax._model.language.indexing import Indexing
+from fdejax._model.language.indexing import Cases, Indexing, cases_in
 from fdejax._model.language.integral_pieces import Integral
 from fdejax._model.language.names import match, plain, spelled_out
 from fdejax._model.language.past_times import Lag, Summands, delay_in, is_time, mentions_time, with_star

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from fdejax._core.results import Dimension
 from fdejax._model.language.array_steps import Subscript
-from fdejax._model.language.cases import Case, Cases
+from fdejax._model.language.indexing import Case, Cases
 from fdejax._model.language.past_times import Lag, Summands, nodes_of, summands_of
 from fdejax._model.language.syntax import SyntaxNode
 
