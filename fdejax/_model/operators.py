@@ -15,7 +15,7 @@ Jiang et al. (2017) hold the memory in a sum of exponentials, and McLean (2018) 
 import functools
 import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,50 +86,33 @@ class Weights(NamedTuple):
     feed: Feed | None = None
 
 
-class Operator(Protocol):
-    """A derivative, as the solver and the analysis see it. It is hashable."""
-
-    @property
-    def jumps(self) -> bool:
-        """Whether the state jumps when its rates do. Every step is then implicit, however short."""
-
-    @property
-    def normalization(self) -> Formula | None: ...
-
-    def integral_form(self, orders: Array, p: Parameters) -> IntegralForm | None:
-        """The operator as an integral equation, or None if its symbol is s^α."""
-
-    def decay_rates(self, modes: Modes) -> np.ndarray:
-        """The modes' decay rates. A mode keeps exp(-rate) of its amount at each step."""
-
-    def starting_amounts(self, modes: Modes) -> np.ndarray:
-        """What the modes hold before node 1, in units of f_0."""
-
-    def weights(self, orders: Array, p: Parameters, step: Array, modes: Modes) -> Weights:
-        """The weights for orders of any shape."""
-
-
 @dataclass(frozen=True)
 class Caputo:
-    jumps: ClassVar[bool] = False
+    """A derivative, as the solver and the analysis see it. The other operators override some of its methods."""
+
+    jumps: ClassVar[bool] = False  # whether the state jumps when its rates do, so that every step is implicit
 
     @property
     def normalization(self) -> Formula | None:
         return None
 
     def integral_form(self, orders: Array, p: Parameters) -> IntegralForm | None:
+        """The operator as an integral equation, or None if its symbol is s^α."""
         return None
 
     def decay_rates(self, modes: Modes) -> np.ndarray:
+        """The modes' decay rates. A mode keeps exp(-rate) of its amount at each step."""
         return _nodes(modes)[0]
 
     def starting_amounts(self, modes: Modes) -> np.ndarray:
-        """Node 0 is later fed in with a whole hat function, so these amounts cancel the half before time 0."""
+        """What the modes hold before node 1, in units of f_0."""
+        # Node 0 is later fed in with a whole hat function, so these amounts cancel the half before time 0.
         s = self.decay_rates(modes)
         missing = np.where(s < 1e-3, s**2 * (1 / 2 - s / 6 + s**2 / 24 - s**3 / 120), s + np.expm1(-s))
         return -missing / np.expm1(-s) ** 2
 
     def weights(self, orders: Array, p: Parameters, step: Array, modes: Modes) -> Weights:
+        """The weights for orders of any shape."""
         columns = (*_nodes(modes), self.starting_amounts(modes))
         rates, widths, starting = (x.reshape(-1, *[1] * orders.ndim) for x in columns)
         # This form of sin πα is exactly 0 at α = 1.
@@ -196,6 +179,7 @@ class CaputoFabrizio(AtanganaBaleanu):
         return super().integral_form(orders, p)._replace(orders=jnp.ones_like(orders))
 
 
+Operator = Caputo
 NONSINGULAR = {"caputo_fabrizio": CaputoFabrizio, "atangana_baleanu": AtanganaBaleanu}
 
 

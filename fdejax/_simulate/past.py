@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from fdejax._jax.vectorize import pick
-from fdejax._model.delays import GammaDelay
+from fdejax._model.delays import GammaDelay, PastReader, Recall
 from fdejax._model.gamma_filter import GammaFilter, Levels
 from fdejax._model.operators import Quadrature
-from fdejax._model.readers import PastReader, Recall
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.gamma_history import history_at_start

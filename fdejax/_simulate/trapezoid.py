@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from fdejax._jax.vectorize import pick
+from fdejax._model.delays import Recall
 from fdejax._model.operators import Feed, Modes, Weights
-from fdejax._model.readers import Recall
 from fdejax._model.system import System
 from fdejax._numerics.blocks import join
 from fdejax._numerics.derivatives import Parameters
