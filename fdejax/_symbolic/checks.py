@@ -111,9 +111,9 @@ def value(formula: Any, point: Point) -> np.ndarray:
     return np.array(complex(number) if number.is_number and number.is_finite else np.nan)
 
 
-def agrees(formula: Any, point: Point, truth: Any, size: Any = None) -> bool:
-    """Whether each entry is within `AGREE * size` of `truth`. By default `size` is the largest entry of `truth`."""
-    return bool(np.all(abs(value(formula, point) - truth) <= AGREE * (np.max(np.abs(truth)) if size is None else size)))
+def agrees(formula: Any, point: Point, truth: Any) -> bool:
+    """Whether each entry is within `AGREE` of `truth`, relative to the largest entry of `truth`."""
+    return bool(np.all(abs(value(formula, point) - truth) <= AGREE * np.max(np.abs(truth))))
 
 
 def require(holds: bool) -> None:

@@ -16,8 +16,7 @@ from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._model.parameters import require_model
 from fdejax._model.support import require_support
-from fdejax._symbolic import latex, next_generation
-from fdejax._symbolic.characteristic import Characteristic, characteristic
+from fdejax._symbolic import latex, linear
 from fdejax._symbolic.checks import AGREE, Checker, Sample, agrees, require, value
 from fdejax._symbolic.deadline import NoFormula, deadline
 from fdejax._symbolic.equations import SympyModel
@@ -164,15 +163,11 @@ class Formulas:
 
     def _sections(self) -> list[latex.Section]:
         writer, is_epidemic = latex.Writer(self._equations), bool(self._equations.system.infected)
-        parts: dict[str, Callable[[], list[str]]] = (
-            {
-                "Disease-free equilibrium": lambda: writer.equilibrium(self._disease_free(), "0"),
-                "Next-generation matrices": lambda: writer.matrices(dict(zip("FV", self._matrices(), strict=True))),
-                "Basic reproduction number": lambda: [writer.stated(self._equations.r0, self._r0())],
-            }
-            if is_epidemic
-            else {}
-        )
+        parts: dict[str, Callable[[], list[str]]] = {}
+        if is_epidemic:
+            parts["Disease-free equilibrium"] = lambda: writer.equilibrium(self._disease_free(), "0")
+            parts["Next-generation matrices"] = lambda: writer.matrices(dict(zip("FV", self._matrices(), strict=True)))
+            parts["Basic reproduction number"] = lambda: [writer.stated(self._equations.r0, self._r0())]
         parts |= {
             "Endemic equilibrium" if is_epidemic else "Equilibrium": lambda: writer.equilibrium(self._compact(), "*"),
             "Jacobians at an equilibrium": lambda: writer.jacobians(self._jacobians()),
@@ -196,10 +191,8 @@ class Formulas:
     def _disease_free(self) -> Solved:
         samples, own = self._without_infection(), self._equations
         given = {own.states[i]: own.of(formula) for i, formula in own.system.disease_free_formulas.items()}
-        start, at_defaults = (
-            self._checker.start_without_infection(samples[-1]),
-            self._checker.at_defaults("disease_free"),
-        )
+        start = self._checker.start_without_infection(samples[-1])
+        at_defaults = self._checker.at_defaults("disease_free")
         with deadline(self._limit):
             found = solved(own, samples, given, start)
             _require_at_defaults(found, at_defaults)
@@ -232,10 +225,10 @@ class Formulas:
 
     @_once
     def _matrices(self) -> tuple[Matrix, Matrix]:
-        state, is_copy = self._disease_free().closed_form(), next_generation.copies(self._equations)
+        state, is_copy = self._disease_free().closed_form(), linear.copies(self._equations)
         truths = [(x.point, self._checker.next_generation(x)) for x in self._without_infection()]
         with deadline(self._limit):
-            F, V = next_generation.matrices(self._equations, state, is_copy)
+            F, V = linear.matrices(self._equations, state, is_copy)
             require(all(agrees([F, V], point, truth[:2]) for point, truth in truths))
         return F, V
 
@@ -246,7 +239,7 @@ class Formulas:
         if any(np.isnan(truth) for _, truth in truths):
             raise NoFormula("R0 is not defined near the default parameters")
         with deadline(self._limit):
-            radius = oriented(next_generation.spectral_radius(F, V, truths[-1][0]), truths[0][0])
+            radius = oriented(linear.spectral_radius(F, V, truths[-1][0]), truths[0][0])
             _require_short([radius])
             require(all(agrees(radius, *truth) for truth in truths))
         return radius
@@ -272,10 +265,10 @@ class Formulas:
         return found
 
     @_once
-    def _characteristic(self) -> Characteristic:
+    def _characteristic(self) -> linear.Characteristic:
         jacobians, truths = self._jacobians(), self._linear_parts()
         with deadline(self._limit):
-            found = characteristic(self._equations, jacobians)
+            found = linear.characteristic(self._equations, jacobians)
             _require_short([x for own in found.terms.values() for x in own.values()])
             require(all(agrees(found.function, point, np.linalg.det(matrix)) for point, _, matrix in truths))
         return found
@@ -293,8 +286,9 @@ def _with_one_delay(coefficients: list[Expr] | None) -> list[Expr]:
 
 def _require_at_defaults(found: Solved, sample: Sample | None) -> None:
     """Check the formulas at the defaults, since the samples have no parameter at 0. A 0/0 stands for its limit."""
-    for state, formula in found.relations.items() if sample else ():
-        assert sample is not None
+    if sample is None:
+        return
+    for state, formula in found.relations.items():
         if abs(value(formula - state, sample.point)) > AGREE * abs(sample.state).max():
             raise NoFormula("the equilibrium leaps as a parameter leaves 0, so no one formula holds on both sides")
 

@@ -12,10 +12,10 @@ from sympy.printing.latex import LatexPrinter
 from fdejax._model import display
 from fdejax._model.language.names import GREEK
 from fdejax._model.model import Model
-from fdejax._symbolic.characteristic import Characteristic
 from fdejax._symbolic.equations import SympyModel
 from fdejax._symbolic.equilibria import Solved
 from fdejax._symbolic.forms import size
+from fdejax._symbolic.linear import Characteristic
 
 _LINE = 36  # symbols, roughly, that fit across a page
 _LONG_SOURCE = 200  # characters of LaTeX that may not fit on one line
@@ -105,11 +105,9 @@ class Writer:
     def jacobians(self, matrices: Sequence[Matrix]) -> list[str]:
         own = self.equations
         names = [r"\mathbf{A}", *(rf"\mathbf{{B}}_{{{k}}}" for k in range(1, len(matrices)))]
-        derivatives = dict.fromkeys(self._text(own.derivative(i)) for i in range(len(own.states)))
-        listed = ", ".join(self._text(own.derivative(i)) for i in range(len(own.states)))
-        first = (
-            rf"{next(iter(derivatives))} \mathbf{{1}}" if len(derivatives) == 1 else rf"\operatorname{{diag}}({listed})"
-        )
+        derivatives = [self._text(own.derivative(i)) for i in range(len(own.states))]
+        diagonal = rf"\operatorname{{diag}}({', '.join(derivatives)})"
+        first = rf"{derivatives[0]} \mathbf{{1}}" if len(set(derivatives)) == 1 else diagonal
         delayed = [f"{b} {self._text(own.transfer(x))}" for b, x in zip(names[1:], own.system.delay_kinds, strict=True)]
         return [
             rf"\Delta({self._text(own.s)}) = " + " - ".join([first, names[0], *delayed]),

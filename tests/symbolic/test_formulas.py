@@ -11,7 +11,7 @@ import sympy
 
 import fdejax as fx
 from fdejax._cli.main import main
-from fdejax._symbolic import next_generation
+from fdejax._symbolic import linear
 from fdejax._symbolic.deadline import NoFormula, deadline
 
 slow = pytest.mark.slow
@@ -95,10 +95,8 @@ def test_a_stage_of_fixed_length_and_two_strains():
 
 
 def test_a_formula_that_fails_its_check_is_not_handed_out(monkeypatch):
-    right = next_generation.spectral_radius
-    monkeypatch.setattr(
-        next_generation, "spectral_radius", lambda *given: right(*given) * sympy.Rational(100001, 100000)
-    )
+    right = linear.spectral_radius
+    monkeypatch.setattr(linear, "spectral_radius", lambda *given: right(*given) * sympy.Rational(100001, 100000))
     found, _ = derived(fx.load_model("siqr"))
     assert found.r0 is None
     assert "does not give the numerical result" in found.reasons["r0"]
