@@ -9,9 +9,7 @@ import pytest
 from matplotlib.mathtext import MathTextParser
 
 import fdejax as fx
-from fdejax._model.display import symbol
 from fdejax._model.extend import observable
-from fdejax._model.parameters import resolve
 
 KEYS = dict(equations={"y": "-k*y(t - tau)"}, parameters={"alpha": 0.8, "tau": 1, "k": 2}, initial={"y": 1})
 
@@ -111,7 +109,7 @@ def test_a_bad_definition_names_its_cause(changes, message):
 )
 def test_bad_overrides(params, message):
     with pytest.raises(fx.FdejaxError, match=message):
-        resolve(fx.Model(**KEYS), params)
+        fx.solve(fx.Model(**KEYS), params, ts=[1])
 
 
 def test_unequal_orders_break_a_total_and_say_so():
@@ -126,7 +124,7 @@ def test_unequal_orders_break_a_total_and_say_so():
 )
 def test_a_switch_hides_neither_a_limit_nor_a_pole(rate, wanted):
     model = fx.Model({"y": f"where(t > 10, 1, 0)*{rate}"}, dict(alpha=1, k=0), {"y": 1})
-    np.testing.assert_equal(float(model._system.rates(20.0, [3.0], [], resolve(model, None))[0]), wanted)
+    np.testing.assert_equal(float(model._system.rates(20.0, [3.0], [], dict(model.parameters))[0]), wanted)
 
 
 def test_totals_are_found_from_the_equations():
@@ -185,7 +183,8 @@ def test_a_model_prints_as_text_and_as_mathematics():
         r" - \left(\mu - {1 \times 10^{-3}}\right)\,\sqrt{I_{h}}"
     )
     assert MathTextParser("path").parse(f"${row.replace('&', '')}$").width > 0
-    assert symbol("birth_rate") == r"\mathrm{birth\_rate}"
+    wordy = fx.Model({"x": "birth_rate"}, {"birth_rate": 1}, {"x": 1}, order=1)
+    assert r"&= \mathrm{birth\_rate} " in wordy._repr_latex_()
 
 
 @pytest.mark.parametrize(
