@@ -17,6 +17,7 @@ from fdejax._model.language.kernel_forms import (
     ZERO,
     Forms,
     S,
+    added,
     at,
     clipped,
     in_order,
@@ -88,7 +89,7 @@ def placed(integrand: Formula, whole: Piece, arrays: Collection[str]) -> Integra
     if end == INFINITY:
         return None
     if not splits and kernel.has_a_root_at(start):
-        splits = [op("add", start, op("multiply", _GRADED_SHARE_OF_A_POWER, op("subtract", end, start)))]
+        splits = [_between(start, end, _GRADED_SHARE_OF_A_POWER)]
     if (start, end) == (low, high) and not splits:
         return Integral(integrand, (whole,), ())
     ends = [Formula.of(x) for x in (start, *in_order([clipped(x, start, end) for x in dict.fromkeys(splits)]), end)]
@@ -154,11 +155,8 @@ class _DelayKernel:
     def _support_of_product(self, low: Tree, high: Tree) -> tuple[Tree, Tree, list[Tree]]:
         is_endless = high == INFINITY
         steps = [x for x in parts_of(self._integrand) if self._step(x)]
-        used, splits, rates = (
-            {y for x in steps for y in parts_of(x[2]) if y[0] in ("exp", "cosh")},
-            list[Tree](),
-            list[Tree](),
-        )
+        used = {y for x in steps for y in parts_of(x[2]) if y[0] in ("exp", "cosh")}
+        splits, rates = list[Tree](), list[Tree]()
         for factor in self._factors:
             for condition, holds in self._window(factor):
                 (edge,) = self._turns(condition)
@@ -179,19 +177,11 @@ class _DelayKernel:
             high = functools.reduce(larger, changes, low)
         if rates and (is_endless or not steps):  # a step in the denominator may hold off the exponential's fall
             start = functools.reduce(larger, changes, low)
-            high, shares = self._cut_by_decay(
-                functools.reduce(functools.partial(op, "add"), rates), start, high, is_endless
-            )
-            splits += (
-                []
-                if splits and not steps
-                else [op("add", start, op("multiply", x, op("subtract", high, start))) for x in shares]
-            )
-        return (
-            low,
-            high,
-            splits + [x for part in parts_of(self._integrand) if part not in used for x in self._turns(part)],
-        )
+            high, shares = self._cut_by_decay(added(rates), start, high, is_endless)
+            if steps or not splits:
+                splits += [_between(start, high, share) for share in shares]
+        turns = [x for part in parts_of(self._integrand) if part not in used for x in self._turns(part)]
+        return low, high, splits + turns
 
     def _step(self, part: Tree) -> list[Tree]:
         """For a quotient by c + g(s) or by a cosh, places that span the step in its value."""
@@ -276,6 +266,10 @@ class _DelayKernel:
 
     def _is_shift(self, tree: Tree) -> bool:
         return tree[0] in ("add", "subtract") and self._forms.kind(tree) == "kernel" and self._forms.is_affine(tree)
+
+
+def _between(low: Tree, high: Tree, share: float) -> Tree:
+    return op("add", low, op("multiply", share, op("subtract", high, low)))
 
 
 def _factors(tree: Tree) -> Iterator[Tree]:

@@ -76,6 +76,10 @@ def positive_or_one(x: Tree) -> Tree:
     return op("where", op("greater", x, 0), x, 1)
 
 
+def added(terms: list[Tree]) -> Tree:
+    return functools.reduce(functools.partial(op, "add"), terms) if terms else ZERO
+
+
 def in_order(places: list[Tree]) -> list[Tree]:
     ordered: list[Tree] = []
     for place in places:
@@ -233,5 +237,4 @@ def _sum_of(terms: list[tuple[Tree | int, Tree]]) -> Tree:
         power = S if abs(x) == 1 else tree_from("whole_power", S, abs(x))
         return power if x > 0 else tree_from("divide", ONE, power)
 
-    products = [op("multiply", size, function(x)) for x, size in terms]
-    return functools.reduce(functools.partial(op, "add"), products) if products else ZERO
+    return added([op("multiply", size, function(x)) for x, size in terms])
