@@ -2,15 +2,14 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from fdejax._core.errors import FdejaxError, real_number, suggest
 from fdejax._model.arrays import MAX_INDEXED_STATES, check_labels, check_shape, is_array, labels_or_count, real_array
-from fdejax._model.language.cases import cases_in, pattern_of
-from fdejax._model.language.indexing import Indexing, has_subscripts, name_in, names_in
+from fdejax._model.language.indexing import Indexing, cases_in, has_subscripts, name_in, names_in, pattern_of
 from fdejax._model.language.names import NAME, match, plain
 from fdejax._model.language.scope import Scope
 from fdejax._model.language.syntax import tree_of
@@ -87,7 +86,8 @@ def tidy(given: Definition) -> Definition:
         return by_variable(getattr(given, key), key, states, indexing, complete=complete)
 
     is_by_state = isinstance(given.order, Mapping)
-    return Definition(
+    return replace(
+        given,
         equations={key: _expression(text, f"the equation for {key}", indexing) for key, text in equations.items()},
         parameters=parameters,
         initial=by_state("initial", True),
@@ -96,16 +96,12 @@ def tidy(given: Definition) -> Definition:
         terms={key: _expression(text, f"the term {key}", indexing) for key, text in terms.items()},
         infections=given.infections if callable(given.infections) and given.rhs else by_state("infections"),
         disease_free=by_state("disease_free"),
-        name=given.name,
         max_delay=expression(given.max_delay, "max_delay"),
         initial_slope=by_state("initial_slope"),
         derivative=_derivative(given),
         normalization=expression(given.normalization, "the normalization"),
         dimensions=dimensions,
         indices=indices,
-        rhs=given.rhs,
-        rhs_states=given.rhs_states,
-        rhs_delays=given.rhs_delays,
     )
 
 

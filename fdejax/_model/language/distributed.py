@@ -1,18 +1,23 @@
 """`gamma_delay` and `integral`, written out as steps of a formula."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
+from typing import TYPE_CHECKING
 
 from fdejax._model.delays import GammaAverage
-from fdejax._model.language.builder import Builder
 from fdejax._model.language.formula import EVERY_NODE, Formula, tree_from
 from fdejax._model.language.integral_pieces import Integral, Piece, placed
+from fdejax._model.language.kernel_forms import VARIABLE, at, replaced
 from fdejax._model.language.names import INFINITY, match, spelled_out
 from fdejax._model.language.past_times import GammaKernel, Lag, is_time, nodes_of
 from fdejax._model.language.syntax import SyntaxNode
-from fdejax._model.language.tree_algebra import VARIABLE, at, replaced
 from fdejax._numerics.kronrod import NODE_COUNT
+
+if TYPE_CHECKING:
+    from fdejax._model.language.scope import Builder
 
 NESTED = "a distributed delay cannot hold another, nor one that varies. Give the inner one a state of its own."
 _ENDLESS = Formula((("number", math.inf),))
@@ -108,7 +113,7 @@ def abscissa(builder: Builder, node: Abscissa) -> int:
 
 def is_examined(lag: Lag) -> bool:
     """Whether the lag holds an integral's free variable, as when the integrand is written for a state of rest."""
-    return any(isinstance(x, Abscissa) and x.piece is None for _, part in lag.summands for x in nodes_of(part))
+    return any(isinstance(x, Abscissa) and x.piece is None for x in lag.nodes)
 
 
 def node_by_node(lag: Lag) -> list[Lag]:
@@ -119,7 +124,7 @@ def node_by_node(lag: Lag) -> list[Lag]:
             return dataclasses.replace(tree, word=str(node))
         return dataclasses.replace(tree, parts=tuple(moved(part, node) for part in tree.parts))
 
-    if not any(_is_every_node(tree) for _, part in lag.summands for tree in nodes_of(part)):
+    if not any(map(_is_every_node, lag.nodes)):
         return []
     return [
         lag._replace(layers=tuple(tuple((sign, moved(part, k)) for sign, part in layer) for layer in lag.layers))
