@@ -14,7 +14,7 @@ from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._model.parameters import resolve
 from fdejax._stability.critical_delay import delay_parameter
-from fdejax._stability.first_crossing import transversality_at
+from fdejax._stability.crossing_search import transversality_at
 from fdejax._stability.windows import changes_up_to
 from fdejax._sweep.datasets import attributes
 

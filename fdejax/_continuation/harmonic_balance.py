@@ -8,7 +8,6 @@ those with Re λ > 0 in one strip, by the argument principle, as in Delves and L
 of the exponent 0, which every cycle has. It is sampled until the determinant changes little, which is no proof.
 """
 
-import dataclasses
 import functools
 import itertools
 from dataclasses import dataclass, replace
@@ -213,7 +212,7 @@ def is_unstable(balance: HarmonicBalance, point: np.ndarray) -> tuple[bool, Reas
         k for k in range(_FEWEST_HARMONICS, balance.harmonics) if balance.tail(point, k / balance.harmonics) < _TAIL
     )
     harmonics = next(needed, balance.harmonics)
-    balance, point = dataclasses.replace(balance, harmonics=harmonics), balance.resampled(point, harmonics)
+    balance, point = replace(balance, harmonics=harmonics), balance.resampled(point, harmonics)
     omega, slopes = np.exp(point[-2]), balance.residual(point)[1]
 
     @functools.cache

@@ -13,9 +13,8 @@ import numpy as np
 from fdejax._continuation.equations import Oscillating, Resting, place_scales
 from fdejax._continuation.events import Event, distinct
 from fdejax._numerics.corrector import Point, correct, locate
-from fdejax._spectrum.events import is_real_root
 from fdejax._spectrum.forecast import Forecast
-from fdejax._spectrum.step_control import HINDSIGHT, OVERSHOOT
+from fdejax._spectrum.tracking import HINDSIGHT, OVERSHOOT, is_real_root
 
 MOST_UNSTABLE = 200  # roots. A long delay can bring thousands, whose crossings would take minutes to list
 # Empirical. Lengths are in units of the scales.

@@ -35,9 +35,8 @@ from fdejax._spectrum.argument_principle import log_root_bound
 from fdejax._spectrum.family import is_counted
 from fdejax._spectrum.forecast import Forecast
 from fdejax._spectrum.linearisation import Linearisation
-from fdejax._spectrum.matrices import balanced
+from fdejax._stability.crossing_search import CrossingSearch
 from fdejax._stability.factors import without_one_way_entries
-from fdejax._stability.first_crossing import family_of, first_crossing
 from fdejax._stability.hopf import range_ends
 from fdejax._stability.linearise import independent_states, linearise
 from fdejax._stability.normal_form import first_lyapunov
@@ -249,7 +248,7 @@ def _oscillating(free: Free, fixed: Array, point: Array) -> tuple[Array, ...]:
 @point_program(static=1)
 def _up_the_axis(free: Free, fixed: Array, place: Array) -> tuple[Array, Array]:
     matrix, linear = _on_axis(free, fixed, place)
-    log_omegas = log_root_bound(balanced(linear)) + np.linspace(-_E_FOLDS, 0.1, _FREQUENCIES) / linear.orders.min()
+    log_omegas = log_root_bound(linear.balanced()) + np.linspace(-_E_FOLDS, 0.1, _FREQUENCIES) / linear.orders.min()
     return log_omegas, jax.vmap(matrix)(log_omegas)
 
 
@@ -282,7 +281,7 @@ def _outlooks(route: Route, free: Free, fixed: Array, rows: Array) -> tuple[Arra
             linear = linearise(free.system, free.time, p, state, is_on_a_line=steady.is_on_a_line)
             return without_one_way_entries(free.system, linear)
 
-        family = family_of(route, free.system, free.time, lambda _: (steady.state, steady.reason), linear_at)
+        family = route.whole_form(free.system, free.time).family(lambda _: (steady.state, steady.reason), linear_at)
         probe = family.probe(jnp.zeros(()), jnp.ones(()), steady.reason == Reason.NONE)
         count = jnp.where(is_counted(probe.unstable), probe.unstable, jnp.nan)
         return count, route.deferring(probe.fault, steady.reason), probe.forecast
@@ -294,7 +293,7 @@ def _outlooks(route: Route, free: Free, fixed: Array, rows: Array) -> tuple[Arra
 def _first_hopf_point(route: Route, free: Free, choice: Choice, fixed: Array, ends: Array) -> tuple[Array, ...]:
     p = free.system.parameters_from(fixed)
     steady = find_steady_state(free.system, choice, p)
-    point = first_crossing(route, free.system, choice, free.names[0], p, steady, ends[0], ends[1])
+    point = CrossingSearch(route, free.system, choice, free.names[0], p, steady).first(*ends)
     return point.value, point.omega, point.reason
 
 

@@ -21,6 +21,7 @@ from fdejax._model.system import System
 from fdejax._numerics.blocks import join
 from fdejax._numerics.derivatives import Parameters
 from fdejax._stability.critical_delay import CriticalDelay, along_delay, critical_delay_at, only_delays_follow
+from fdejax._stability.crossing_search import CrossingSearch
 from fdejax._stability.routes import Route, by_route
 from fdejax._stability.stability import Stability, stability_at
 from fdejax._sweep.fields import Field, flatten
@@ -69,7 +70,7 @@ class MapKernel:
         # The equilibria do not move with the delay, so one set of crossings answers for all its values.
         values = inputs["values"] if axis else p[name][None]
         critical, fields = self._describe(
-            p, lambda steady: along_delay(self.route, system, choice, name, p, steady, up_to, values)
+            p, lambda steady: along_delay(CrossingSearch(self.route, system, choice, name, p, steady), up_to, values)
         )
         if stage_accumulators(system):  # the number in a stage follows its length, though nothing reads it
             state = join(list(fields[""].values()))
@@ -99,7 +100,7 @@ class MapKernel:
 
         def search(choice: Choice) -> CriticalDelay:
             steady = find_steady_state(self.system, choice, p)
-            return critical_delay_at(self.route, self.system, choice, name, p, steady, up_to)
+            return critical_delay_at(CrossingSearch(self.route, self.system, choice, name, p, steady), up_to)
 
         found = search(self.choice)
         if not self.choice.is_endemic:

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._spectrum.linearisation import Linearisation
-from fdejax._spectrum.matrices import invert_balanced, magnitude, trace_of_product
+from fdejax._spectrum.linearisation import Linearisation, invert_balanced, trace_of_product
 
 # The nodes of the trapezoid rule on the unit circle. A root k radii away adds an error of k⁻¹².
 NODES = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12)
@@ -43,7 +42,7 @@ def log_slope(linear: Linearisation, log_s: Array) -> Array:
 def noise(linear: Linearisation, log_s: Array) -> Array:
     """The relative error that rounding leaves in det T. Where it nears 1, s is a root as far as can be told."""
     sizes, lags = jnp.abs(invert_balanced(linear.at_log(log_s))[0]), jnp.abs(linear.transfers(jnp.exp(log_s)))
-    terms = magnitude(linear, lags) + jnp.diag(jnp.abs(linear.symbols.at_log(log_s)))
+    terms = linear.magnitude(lags) + jnp.diag(jnp.abs(linear.symbols.at_log(log_s)))
     return _ROUNDING * trace_of_product(sizes, terms)
 
 

@@ -1,18 +1,24 @@
 """A linear delay equation, and its characteristic matrix T(s), built from derivatives' symbols and transfer functions.
 
 The equation is asymptotically stable if every root of det T has Re s < 0, by Deng et al. (2007).
+The linear algebra on T is for one small matrix, and is written to be quick under `jax.vmap`.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_DISCRETE = (0.0, 1.0, 0.0)
+from fdejax._numerics import inverse
+from fdejax._numerics.perron import bounding_weights
 
+Pattern = TypeVar("Pattern", np.ndarray, Array)
+
+LARGEST_LOG = 600.0  # exp overflows at 709, and its result is still to be multiplied
+_DISCRETE = (0.0, 1.0, 0.0)
 _MOST_UNROLLED = 8  # an integral alone is 21 delays, and each term is compiled wherever the sum is used
 
 
@@ -130,6 +136,26 @@ class Linearisation(NamedTuple):
         """A copy with `change` applied to A, to each B_k and to the term sizes."""
         return self._replace(now=change(self.now), delayed=change(self.delayed), term_sizes=change(self.term_sizes))
 
+    def magnitude(self, lags: Array | None = None) -> Array:
+        """|A| + Σ |B_k| lags[k]: a bound on T - diag(s^α) wherever |exp(-s τ_k)| ≤ lags[k], which is 1 by default."""
+        lags = jnp.ones(len(self.delays)) if lags is None else lags
+        return jnp.abs(self.now) + weighted_sum(lags, jnp.abs(self.delayed))
+
+    def balancing(self) -> tuple[Array, Array]:
+        """Entrywise weights that undo the states' units, and which entries affect det T."""
+        sizes = jax.lax.stop_gradient(self).magnitude()
+        coupled = feedback_pairs(sizes != 0)
+        scale = bounding_weights(jnp.where(coupled, sizes, 0))
+        return scale / scale[:, None], coupled
+
+    def reweighted(self, weights: Array) -> "Linearisation":
+        """Each matrix times `weights`, entry by entry."""
+        return self.mapped(lambda matrix: matrix * weights)
+
+    def balanced(self) -> "Linearisation":
+        """A copy with the same det T, but with entries of like size and without one-way couplings."""
+        return self.reweighted(jnp.multiply(*self.balancing()))
+
     def among(self, states: tuple[int, ...]) -> "Linearisation":
         """The diagonal block of those states."""
         if len(states) == len(self.now):
@@ -137,6 +163,14 @@ class Linearisation(NamedTuple):
         index = np.array(states)
         symbols = jax.tree.map(lambda column: column[index], self.symbols)
         return self.mapped(lambda matrix: matrix[..., index, :][..., index])._replace(**symbols._asdict())
+
+    def block(self, factor: "Factor") -> "Linearisation":
+        """The linearisation of the factor's states and delays alone."""
+        block, kept = self.among(factor.states), np.array(factor.delays, int)
+        if len(kept) == len(self.delays):
+            return block
+        kernels = jax.tree.map(lambda column: column[kept], block.kernels)
+        return block._replace(delayed=block.delayed[kept], delays=block.delays[kept], kernels=kernels)
 
 
 def weighted_sum(weights: Array, matrices: Array) -> Array:
@@ -153,3 +187,41 @@ class Factor(NamedTuple):
     delays: tuple[int, ...]  # the delays that appear in the block
     # With one order and at most one delay, of rank one, the determinant is P(s^α) + Q(s^α) exp(-sτ).
     is_polynomial: bool
+
+
+def modulus(value: Array) -> Array:
+    """|value|, without the care against overflow that makes `abs` slow."""
+    return jnp.sqrt(value.real**2 + value.imag**2)
+
+
+def trace_of_product(left: Array, right: Array) -> Array:
+    """tr(left right), without forming the product."""
+    return (left * right.T).sum()
+
+
+def invert_balanced(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of a balanced matrix, real or complex, and its determinant's phase."""
+    if len(matrix) != 3:
+        return inverse.invert(matrix, jnp.ones(len(matrix)))
+    # Cofactors would lose half the digits near a double root, so eliminate one column first, with a pivot.
+    sizes = jnp.abs(matrix[:, 0].real) + jnp.abs(matrix[:, 0].imag)
+    second, third = (sizes[1] > sizes[0]) & (sizes[1] >= sizes[2]), (sizes[2] > sizes[0]) & (sizes[2] > sizes[1])
+
+    def rotated(rows: Array, one: Array, two: Array) -> Array:
+        return jnp.where(one, rows[np.array([1, 2, 0])], jnp.where(two, rows[np.array([2, 0, 1])], rows))
+
+    rows = rotated(matrix, second, third)
+    reciprocal = 1 / rows[0, 0]
+    column, row = rows[1:, 0] * reciprocal, rows[0, 1:] * reciprocal
+    corner, phase = inverse.invert(rows[1:, 1:] - column[:, None] * rows[0, 1:], jnp.ones(2))
+    left, top = -inverse.apply(corner, column), -inverse.apply(corner.T, row)
+    columns = jnp.block([[reciprocal - inverse.apply(row, left), left], [top[:, None], corner.T]])
+    return rotated(columns, third, second).T, phase * rows[0, 0]
+
+
+def feedback_pairs(reads: Pattern) -> Pattern:
+    """Which pairs of states each depend on the other, however indirectly. Only their entries affect det T."""
+    reach = reads | np.eye(len(reads), dtype=bool)
+    for _ in range((len(reads) - 1).bit_length()):
+        reach = (reach[:, :, None] & reach[None]).any(axis=1)
+    return reach & reach.T

@@ -13,7 +13,6 @@ from jax import Array
 
 from fdejax._spectrum.expansion import Expansion
 from fdejax._spectrum.linearisation import Linearisation
-from fdejax._spectrum.matrices import magnitude
 
 # Limits on the work. Beyond them, inverting T at each frequency is as quick.
 _MOST_PRODUCTS, _MOST_TERMS = 60_000, 600
@@ -56,7 +55,7 @@ class Minors(NamedTuple):
     def expand(self, linear: Linearisation) -> Expansion:
         """det T as a sum of terms. They are NaN if a rank is higher than planned, or a product could underflow."""
         fixed = jax.lax.stop_gradient(linear)
-        sizes = magnitude(fixed)
+        sizes = fixed.magnitude()
         is_sound = jnp.prod(jnp.where(sizes > 0, sizes, 1).min(axis=1, initial=1)) > _LEAST_PRODUCT
         for delay, rank, rows, columns in self.ranks:
             is_sound &= _has_rank(fixed.delayed[delay][rows][:, columns], rank)

@@ -1,6 +1,7 @@
 """`critical_delay`: the shortest delay that puts a pair of roots on the imaginary axis."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from fdejax._core.errors import FdejaxError, positive_number, warn
 from fdejax._core.results import Result
 from fdejax._equilibria.choice import At, Choice, choose
 from fdejax._equilibria.integrals import integral_parameters
-from fdejax._equilibria.steady_state import SteadyState, find_steady_state, resting_parameters
+from fdejax._equilibria.steady_state import find_steady_state, resting_parameters
 from fdejax._jax.compiling import point_program
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named, require_model
@@ -22,10 +23,8 @@ from fdejax._model.point_functions import point_function
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 from fdejax._spectrum.crossings import combined
-from fdejax._stability.commensurate import delay_multiples
-from fdejax._stability.counting import delay_crossings
-from fdejax._stability.factors import factors
-from fdejax._stability.first_crossing import HopfPoint, first_crossing, first_periodic_crossing
+from fdejax._stability.crossing_search import CrossingSearch, HopfPoint
+from fdejax._stability.factors import delay_multiples, factors
 from fdejax._stability.routes import Route, RoutedLanes, by_route, plan_by_route, route_along
 from fdejax._stability.stability import Stability
 
@@ -121,39 +120,28 @@ def search_limit(system: System, choice: Choice, name: str, up_to: Any) -> float
     return math.inf
 
 
-def critical_delay_at(
-    route: Route, system: System, choice: Choice, name: str, p: Parameters, steady: SteadyState, up_to: Array | float
-) -> CriticalDelay:
-    """The critical delay, given the equilibrium at `p`, which is used only if it does not move with the delay."""
-    lacks_limit = jnp.isnan(up_to) if integral_parameters(system) else False
+def critical_delay_at(search: CrossingSearch, up_to: Array | float) -> CriticalDelay:
+    """The critical value of the search's parameter, from 0 up to a `search_limit`."""
+    lacks_limit = jnp.isnan(up_to) if integral_parameters(search.system) else False
     stop = jnp.where(lacks_limit, 1, jnp.asarray(up_to, float))
-    found = _reported(first_crossing(route, system, choice, name, p, steady, jnp.zeros(()), stop))
+    found = _reported(search.first(jnp.zeros(()), stop))
     nan = jnp.asarray(np.nan, float)
     declined = CriticalDelay._of(nan, nan, nan, jnp.asarray(False), reason=jnp.int8(Reason.NO_LIMIT))
     return jax.tree.map(lambda one, other: jnp.where(lacks_limit, one, other), declined, found)
 
 
-def along_delay(
-    route: Route,
-    system: System,
-    choice: Choice,
-    name: str,
-    p: Parameters,
-    steady: SteadyState,
-    up_to: Array | float,
-    values: Array,
-) -> tuple[CriticalDelay, Stability]:
+def along_delay(search: CrossingSearch, up_to: Array | float, values: Array) -> tuple[CriticalDelay, Stability]:
     """The critical delay, and the stability at each of the parameter's `values`, if `only_delays_follow`."""
     up_to = jnp.asarray(up_to, float)
-    crossings = delay_crossings(route, system, choice, name, p, steady, jnp.fmax(up_to, jnp.nanmax(values)))
+    crossings = search.delay_crossings(jnp.fmax(up_to, jnp.nanmax(values)))
 
     def stability_with(value: Array) -> Stability:
         count, reason = combined([each.count_at(value) for each in crossings])
-        reason = route.deferring(reason, steady.reason)
-        valid = system.is_valid(p | {name: value})
+        reason = search.route.deferring(reason, search.steady.reason)
+        valid = search.system.is_valid(search.p | {search.name: value})
         return Stability._from_count(count, jnp.where(valid, reason, jnp.int8(Reason.INVALID_VALUE)))
 
-    point = first_periodic_crossing(route, system, choice, name, p, steady, crossings, jnp.zeros(()), up_to)
+    point = search.first_among(crossings, jnp.zeros(()), up_to)
     return _reported(point), jax.vmap(stability_with)(jax.lax.stop_gradient(values))
 
 
@@ -168,7 +156,7 @@ def _critical_delay(
     route: Route, system: System, choice: Choice, name: str, p: Parameters, up_to: Array | float
 ) -> CriticalDelay:
     def compute(p: Parameters, up_to: Array) -> CriticalDelay:
-        steady = find_steady_state(system, choice, p)
-        return by_route(route, lambda route: critical_delay_at(route, system, choice, name, p, steady, up_to))
+        search = CrossingSearch(route, system, choice, name, p, find_steady_state(system, choice, p))
+        return by_route(route, lambda route: critical_delay_at(replace(search, route=route), up_to))
 
     return with_forward_jacobian(compute)(p, up_to)

@@ -1,17 +1,25 @@
-"""det T as a product over groups of states that feed back on one another, found once for each model."""
+"""The structure of det T, found once for each model: its factors, and whether it is periodic in a delay.
+
+Each factor is a group of states that feed back on one another.
+"""
 
 import functools
+import math
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fdejax._equilibria.choice import Choice
+from fdejax._equilibria.steady_state import steady_state_parameters
 from fdejax._jax.cache import remembered
 from fdejax._jax.compiling import run_now
+from fdejax._model.structure import find_structure
 from fdejax._model.system import System
-from fdejax._spectrum.linearisation import Factor, Linearisation
-from fdejax._spectrum.matrices import feedback_pairs
+from fdejax._numerics.derivatives import Parameters
+from fdejax._spectrum.linearisation import Factor, Linearisation, feedback_pairs
 from fdejax._spectrum.minors import Minors, plan_minors
 from fdejax._stability.linearise import independent_states, linearise, pattern
 
@@ -21,6 +29,8 @@ _RANK_ONE = 1e-12  # how nearly the two products of each 2 x 2 minor must agree.
 # The highest degree of det T in the exp(-s τ_k) to multiply out. Above it, as with many like towns, terms cancel badly.
 _HIGHEST_DEGREE = 4
 _NO_SINGULAR_VALUE = 1e-11  # a singular value below this share of the largest counts as 0. Empirical
+_LARGEST_MULTIPLE = 12  # the work grows with the multiple, so it is limited
+_ROUNDING = 1e-14  # of a ratio of two slopes
 
 
 @remembered
@@ -68,13 +78,6 @@ def minors_of(system: System, time: float, factor: Factor) -> Minors | None:
     ranks = [_rank(system, time, states, k, each) for k, each in zip(factor.delays, entries[1:], strict=True)]
     orders = [system.order_formulas[independent[i]] for i in states]
     return plan_minors(entries, list(map(orders.index, orders)), ranks) if is_low(ranks) else None
-
-
-def block_of(linear: Linearisation, factor: Factor) -> Linearisation:
-    """The linearisation of the factor's states and delays alone."""
-    block, kept = linear.among(factor.states), np.array(factor.delays, int)
-    kernels = jax.tree.map(lambda column: column[kept], block.kernels)
-    return block._replace(delayed=block.delayed[kept], delays=block.delays[kept], kernels=kernels)
 
 
 def without_one_way_entries(system: System, linear: Linearisation) -> Linearisation:
@@ -140,3 +143,50 @@ def _sample_delay_matrices(system: System, time: float) -> np.ndarray:
         for count in (system.parameter_count, len(system.states))
     )
     return run_now(jax.vmap(delay_matrices), values, states)
+
+
+def offsets_and_slopes(system: System, name: str, p: Parameters) -> tuple[Array, Array]:
+    """Each delay, and its derivative in the parameter, with that parameter at 0."""
+    return jax.jvp(lambda value: jnp.array(system.delays(p | {name: value}), float), (jnp.zeros(()),), (jnp.ones(()),))
+
+
+@remembered
+def delay_multiples(system: System, choice: Choice, name: str) -> tuple[int, ...] | None:
+    """Whole numbers m_k such that delay k is c_k + m_k u τ, with u > 0, if nothing but delays follows the parameter τ.
+
+    T is then periodic in ω u τ, so one turn of that angle holds every crossing at any τ. Otherwise None.
+    """
+    if system.varying_lengths or any(map(system.is_distributed, range(len(system.delay_kinds)))):
+        return None
+    others = system.structure.parameters | steady_state_parameters(system, choice)
+    if name in others.union(*(formula.parameters for formula in system.operator_formulas)):
+        return None
+    if name not in system.delay_parameters or not _is_affine(system, name):
+        return None
+    moving = [formula for formula in system.delay_formulas if name in formula.parameters]
+    if len(moving) == 1 and name in system.delay_names:
+        return tuple(int(text == name) for text in system.delay_names)
+
+    def slopes_at(values: Array) -> Array:
+        return offsets_and_slopes(system, name, system.parameters_from(values))[1]
+
+    slopes = run_now(jax.vmap(slopes_at), np.random.default_rng(0).uniform(0.1, 0.9, (3, system.parameter_count)))
+    if not ((slopes >= 0).all() and np.isfinite(slopes).all() and slopes.max(axis=1).all()):
+        return None
+    ratios = slopes / slopes.max(axis=1, keepdims=True)
+    fractions = [Fraction(ratio).limit_denominator(_LARGEST_MULTIPLE) for ratio in ratios[0]]
+    largest = math.lcm(*(fraction.denominator for fraction in fractions))
+    if largest > _LARGEST_MULTIPLE or not np.allclose(ratios, np.array(fractions, float), rtol=_ROUNDING, atol=0):
+        return None
+    return tuple(int(fraction * largest) for fraction in fractions)
+
+
+def _is_affine(system: System, name: str) -> bool:
+    """Whether the delays have no switch in the parameter, and slopes that do not read it."""
+
+    def slopes(value: Array, _now: object, _past: object, p: Parameters) -> list[Array]:
+        return jax.jvp(lambda value: system.delays(p | {name: value}), (value,), (jnp.ones(()),))[1]
+
+    # The parameter is passed as the time, because `find_structure` reports what reads time and switches on it.
+    structure = find_structure(slopes, [], 0, system.zero_parameters())
+    return not structure.depends_on_time and not structure.switch_count

@@ -20,7 +20,7 @@ from fdejax._model.support import obstacle
 from fdejax._model.system import System
 from fdejax._model.validity import check_values
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
-from fdejax._stability.first_crossing import first_crossing
+from fdejax._stability.crossing_search import CrossingSearch
 from fdejax._stability.normal_form import first_lyapunov
 from fdejax._stability.routes import Route, RoutedLanes, by_route, plan_by_route, route_along
 
@@ -80,7 +80,7 @@ def range_ends(
 def _hopf(route: Route, system: System, choice: Choice, name: str, p: Parameters, ends: Array | np.ndarray) -> Hopf:
     def compute(p: Parameters, ends: Array) -> Hopf:
         steady = find_steady_state(system, choice, p)
-        point = by_route(route, lambda route: first_crossing(route, system, choice, name, p, steady, ends[0], ends[1]))
+        point = by_route(route, lambda route: CrossingSearch(route, system, choice, name, p, steady).first(*ends))
         there = p | {name: point.value}
         if name in steady_state_parameters(system, choice):
             steady = refine_steady_state(system, choice, there, point.near)

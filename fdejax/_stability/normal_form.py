@@ -23,8 +23,7 @@ from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.inverse import apply, invert
 from fdejax._spectrum import contour
 from fdejax._spectrum.argument_principle import WORST_CONDITION
-from fdejax._spectrum.linearisation import Kernels, transfers, weighted_sum
-from fdejax._spectrum.matrices import balanced, magnitude, trace_of_product
+from fdejax._spectrum.linearisation import Kernels, trace_of_product, transfers, weighted_sum
 from fdejax._stability.linearise import independent_states, linearise
 
 _PHASES = np.exp(2j * np.pi * np.arange(5) / 5)  # enough to tell apart the harmonics that are needed
@@ -47,7 +46,7 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
     log_s, rest = jnp.log(omega) + 0.5j * np.pi, at_rest(system, state)
 
     # The residue of T⁻¹ at a simple root is q p.
-    circle = contour.encircle(balanced(linear), log_s)
+    circle = contour.encircle(linear.balanced(), log_s)
     offsets = circle.radius * contour.NODES
     residue = jax.vmap(
         lambda offset: (
@@ -95,7 +94,7 @@ def first_lyapunov(system: System, time: float, p: Parameters, state: Array, sca
     overtones = wave(apply(doubled, harmonic_of(quadratic, 2)), 2) + wave(shift, 0) / 2
     cubic = _derivative(rates_along(fundamental, overtones), 3)
     coefficient = apply(left, harmonic_of(cubic, 1)).real / (6 * omega)
-    resonant = ~(trace_of_product(jnp.abs(doubled), magnitude(linear)) < _RESONANT)
+    resonant = ~(trace_of_product(jnp.abs(doubled), linear.magnitude()) < _RESONANT)
     is_defined = (circle.multiplicity == 1) & ~resonant
     if not is_smooth(system, time):
         reach = 1 / jnp.max(abs(apply(embedding, right)) / scale)

@@ -21,9 +21,7 @@ from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 from fdejax._spectrum import contour
 from fdejax._spectrum.linearisation import Linearisation
-from fdejax._spectrum.matrices import balanced, rescaled
 from fdejax._spectrum.root_search import RootSet, rightmost
-from fdejax._stability.counting import point_faults
 from fdejax._stability.factors import without_one_way_entries
 from fdejax._stability.linearise import independent_states, linearise
 
@@ -70,12 +68,12 @@ def _roots(system: System, choice: Choice, count: int, p: Parameters) -> Roots:
         if leaks := len(conserved_integrals(system).pivots) + min(hosts, _MOST_LINES):
             leaky = linearise(system, choice.time, p, steady.state, leak=_LEAK, is_on_a_line=steady.is_on_a_line)
             leaky = without_one_way_entries(system, leaky)
-        found, reason = rightmost(balanced(jax.lax.stop_gradient(leaky)), count + leaks)
+        found, reason = rightmost(jax.lax.stop_gradient(leaky).balanced(), count + leaks)
         listed = found.on_principal_sheet
         if leaks:
-            listed, is_sound = _without_leaks(balanced(jax.lax.stop_gradient(linear)), found, leaks)
+            listed, is_sound = _without_leaks(jax.lax.stop_gradient(linear).balanced(), found, leaks)
             reason = first_fault((reason != Reason.NONE, reason), (~is_sound, Reason.MISSING_ROOTS))
-        reason = first_fault(*point_faults(system, p, steady), (reason != Reason.NONE, reason))
+        reason = first_fault((steady.reason != Reason.NONE, steady.reason), (reason != Reason.NONE, reason))
 
         ends, place = jnp.cumsum(listed), np.arange(count)
         entry = (ends <= place[:, None]).sum(axis=1)
@@ -100,6 +98,6 @@ def _without_leaks(linear: Linearisation, found: RootSet, leaks: int) -> tuple[A
 
 def _log_root_with_couplings(linear: Linearisation, circle: contour.Circle) -> Array:
     """log s of the root in the circle. One-way couplings are kept, for their derivatives, unless they spoil it."""
-    both = jax.tree.map(lambda *pair: jnp.stack(pair), rescaled(linear), balanced(linear))
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), linear.reweighted(linear.balancing()[0]), linear.balanced())
     coupled, plain = jax.vmap(lambda linear: contour.log_root(linear, circle))(both)
     return jnp.where(jnp.abs(coupled - plain) < _UNSPOILT, coupled, plain)

@@ -17,13 +17,14 @@ from jax import Array
 from fdejax._core.codes import DEFERRED, Reason, Status, status_for
 from fdejax._equilibria.choice import Choice
 from fdejax._jax.control import only_where
+from fdejax._model.delay_checks import RULES_AGREE
 from fdejax._model.plan import EachLane, Plan, analysis_plan, is_deferred
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
+from fdejax._spectrum.forms import ExpandedForm, Form, MatrixForm, PolynomialForm
 from fdejax._spectrum.linearisation import Factor
-from fdejax._spectrum.minors import Minors
-from fdejax._stability.commensurate import delay_multiples
-from fdejax._stability.factors import factors, minors_of, whole
+from fdejax._stability.factors import delay_multiples, factors, minors_of, whole
+from fdejax._stability.linearise import pattern
 
 Tree = TypeVar("Tree")
 
@@ -35,9 +36,20 @@ class Route(Enum):
     GENERAL = "general"  # from the matrix T
     BOTH = "both"
 
-    def minors(self, system: System, time: float, factor: Factor) -> Minors | None:
-        """How this route multiplies a factor out, if it does."""
-        return minors_of(system, time, factor) if self is Route.QUICK and not factor.is_polynomial else None
+    def forms(self, system: System, time: float) -> list[Form]:
+        """The form in which this route writes each factor of det T."""
+        return [self._form(system, time, factor) for factor in factors(system, time)]
+
+    def whole_form(self, system: System, time: float) -> Form:
+        """The form in which it writes det T as one factor, as counts with forecasts need."""
+        return self._form(system, time, whole(system))
+
+    def _form(self, system: System, time: float, factor: Factor) -> Form:
+        if factor.is_polynomial:
+            return PolynomialForm(factor, pattern(system))
+        if self is Route.QUICK and (minors := minors_of(system, time, factor)):
+            return ExpandedForm(factor, minors)
+        return MatrixForm(factor, RULES_AGREE)
 
     def deferring(self, reason: Array, cause: Array | Reason = Reason.NONE) -> Array:
         """The reason, with each doubt of the quick method DEFERRED, unless the equilibrium's reason is its `cause`."""
@@ -49,7 +61,7 @@ class Route(Enum):
 
 def route_at_point(system: System, time: float) -> Route:
     """The route for a count of roots: both methods if the model's structure suits the quick one."""
-    suits = any(Route.QUICK.minors(system, time, factor) for factor in factors(system, time))
+    suits = any(minors_of(system, time, factor) for factor in factors(system, time) if not factor.is_polynomial)
     return Route.BOTH if suits else Route.GENERAL
 
 

@@ -14,7 +14,8 @@ from fdejax._model.plan import Plan, Request
 from fdejax._model.point_functions import point_function
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
-from fdejax._stability.counting import count_at_point
+from fdejax._spectrum.crossings import combined
+from fdejax._stability.linearise import linearise
 from fdejax._stability.routes import Route, RoutedLanes, by_route, plan_by_route, route_at_point
 
 
@@ -58,7 +59,10 @@ def stability(request: Request, *, at: At = None, time: float | None = None) -> 
 
 def stability_at(route: Route, system: System, choice: Choice, p: Parameters, steady: SteadyState) -> Stability:
     """The stability of an equilibrium that has been found."""
-    return Stability._from_count(*count_at_point(route, system, choice, p, steady))
+    p, steady = jax.lax.stop_gradient((p, steady))
+    linear = linearise(system, choice.time, p, steady.state, is_on_a_line=steady.is_on_a_line)
+    count, reason = combined([form.count(linear) for form in route.forms(system, choice.time)])
+    return Stability._from_count(count, jnp.where(steady.reason != Reason.NONE, steady.reason, route.deferring(reason)))
 
 
 @point_program(static=3)

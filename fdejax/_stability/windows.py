@@ -1,7 +1,7 @@
 """`stability_windows`: the ranges of a delay over which an equilibrium is stable."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -23,9 +23,8 @@ from fdejax._numerics.derivatives import Parameters
 from fdejax._spectrum.crossings import TURN, Crossings
 from fdejax._spectrum.family import ABSENT, UNCLEAR
 from fdejax._spectrum.tracking import Track
-from fdejax._stability.counting import delay_crossings
 from fdejax._stability.critical_delay import delay_parameter, only_delays_follow
-from fdejax._stability.first_crossing import track_parameter
+from fdejax._stability.crossing_search import CrossingSearch
 from fdejax._stability.routes import Route, call_by_route, route_along
 
 # Limits on the work.
@@ -61,20 +60,14 @@ def stability_windows(
     >>> [(round(low, 6), round(high, 6)) for low, high in fx.stability_windows(model, up_to=3)]
     [(0.100168, 1.717858)]
     """
-    choice, name, limit = (
-        choose(model, at, time),
-        delay_parameter(model, delay),
-        positive_number(up_to, "up_to"),
-    )
+    choice, name = choose(model, at, time), delay_parameter(model, delay)
+    limit = positive_number(up_to, "up_to")
     p = resolve(model, params)
     if is_traced(p):
         raise FdejaxError("stability_windows returns a list, so it cannot be traced. Use critical_delay or stability.")
-    changes = [
-        *changes_up_to(pinned(model, params)._system, choice, name, p, limit, every=False),
-        Change(limit, ABSENT),
-    ]
+    changes = changes_up_to(pinned(model, params)._system, choice, name, p, limit, every=False)
     windows: list[tuple[float, float]] = []
-    for (low, count, _), (high, *_) in itertools.pairwise(changes):
+    for (low, count, _), (high, *_) in itertools.pairwise([*changes, Change(limit, ABSENT)]):
         if count == 0 and low < high:
             windows.append((windows.pop()[0] if windows and windows[-1][1] == low else low, high))
     return windows
@@ -84,9 +77,14 @@ def changes_up_to(
     system: System, choice: Choice, name: str, p: Parameters, limit: float, *, every: bool
 ) -> Iterator[Change]:
     """The count at 0, then its changes. Unless `every` is wanted, they may stop once it cannot return to 0."""
+    route = route_along(system, choice, name)
+
+    def run(program: Callable[..., Any], *ends: float) -> Any:
+        return jax.device_get(call_by_route(route, program, system, choice, name, p, *ends))
+
     if only_delays_follow(system, choice, name):
-        return _periodic_changes(system, choice, name, p, limit, every)
-    return _tracked_changes(system, choice, name, p, limit)
+        return _periodic_changes(run(_crossings, limit), name, limit, every)
+    return _tracked_changes(lambda start: run(_track, start, limit), name, limit)
 
 
 def _require_ok(reason: Array, name: str) -> None:
@@ -94,13 +92,8 @@ def _require_ok(reason: Array, name: str) -> None:
         raise FdejaxError(f"The windows and crossings in {name} cannot be given ({cause.status.name}). {cause}")
 
 
-def _periodic_changes(
-    system: System, choice: Choice, name: str, p: Parameters, limit: float, every: bool
-) -> Iterator[Change]:
+def _periodic_changes(factors: list[Crossings], name: str, limit: float, every: bool) -> Iterator[Change]:
     """Every change up to `limit`, from the sequences of crossings, where only the delays follow the parameter."""
-    factors = jax.device_get(
-        call_by_route(route_along(system, choice, name), _crossings, system, choice, name, p, limit)
-    )
     for factor in factors:
         _require_ok(factor.reason, name)
     sequences = jax.tree.map(lambda *parts: np.concatenate(parts), *(factor.sequences for factor in factors))
@@ -125,11 +118,11 @@ def _periodic_changes(
         yield Change(value, count, omega)
 
 
-def _tracked_changes(system: System, choice: Choice, name: str, p: Parameters, limit: float) -> Iterator[Change]:
+def _tracked_changes(track_from: Callable[[float], Track], name: str, limit: float) -> Iterator[Change]:
     """Every change up to `limit`, by tracking the count, a few changes at a time."""
-    start, route = 0.0, route_along(system, choice, name)
+    start = 0.0
     while start < limit:
-        track = jax.device_get(call_by_route(route, _track, system, choice, name, p, start, limit))
+        track = track_from(start)
         goes_on = track.spent and track.ended_clear and track.reached - start > _LEAST_PROGRESS * limit
         if not goes_on and (start == 0 or track.reason != Reason.NOT_FOUND):
             _require_ok(track.reason, name)
@@ -144,11 +137,12 @@ def _tracked_changes(system: System, choice: Choice, name: str, p: Parameters, l
 
 @point_program(static=4)
 def _crossings(route: Route, system: System, choice: Choice, name: str, p: Parameters, limit: float) -> list[Crossings]:
-    return delay_crossings(route, system, choice, name, p, find_steady_state(system, choice, p), jnp.asarray(limit))
+    search = CrossingSearch(route, system, choice, name, p, find_steady_state(system, choice, p))
+    return search.delay_crossings(jnp.asarray(limit))
 
 
 @point_program(static=4)
 def _track(route: Route, system: System, choice: Choice, name: str, p: Parameters, start: float, stop: float) -> Track:
-    steady = find_steady_state(system, choice, p)
+    search = CrossingSearch(route, system, choice, name, p, find_steady_state(system, choice, p))
     ends = jnp.asarray(start, float), jnp.asarray(stop, float)
-    return track_parameter(route, system, choice, name, p, steady, *ends, capacity=_CHANGES_AT_ONCE, only_pairs=False)
+    return search.track(*ends, capacity=_CHANGES_AT_ONCE, only_pairs=False)

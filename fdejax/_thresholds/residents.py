@@ -19,10 +19,8 @@ from fdejax._model.stacked import at_rest, stacked_rates
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.newton import fastest_rate
-from fdejax._spectrum import axis_walk
-from fdejax._spectrum.axis_matrix import AxisMatrix
-from fdejax._spectrum.linearisation import Linearisation
-from fdejax._spectrum.matrices import balanced, feedback_pairs
+from fdejax._spectrum.argument_principle import AxisMatrix
+from fdejax._spectrum.linearisation import Linearisation, feedback_pairs
 from fdejax._stability.linearise import LEAK, independent_states, linearise, pattern
 from fdejax._thresholds.fourier import Harmonics
 
@@ -39,7 +37,8 @@ def residents_rest(system: System, time: float, p: Parameters, state: Array) -> 
         return jnp.asarray(True)
     p, state = jax.lax.stop_gradient((p, state))
     # With `is_on_a_line`, a leak moves any root at 0 to the left, so a count fails only where slopes cannot decide.
-    count, reason = _count(_among_those_present(system, linearise(system, time, p, state, is_on_a_line=True), state))
+    linear = _among_those_present(system, linearise(system, time, p, state, is_on_a_line=True), state)
+    count, reason, *_ = AxisMatrix(linear).count_unstable()
     return (reason == Reason.NONE) & (count == 0)
 
 
@@ -63,7 +62,8 @@ def hosts_keep_time(grid: Harmonics, time: float, values: Array) -> Array:
         delayed=slopes[:, 1:].mean(axis=0),
         term_sizes=abs(slopes).max(axis=(0, 1)),
     )
-    count, reason = _count(linear := _among_those_present(system, mean, mean_state))
+    linear = _among_those_present(system, mean, mean_state)
+    count, reason, *_ = AxisMatrix(linear).count_unstable()
     places, is_present = _hosts(system, mean_state)
     if len(places) > MOST_HOSTS:  # so many hosts are accepted only if they are constant
         return (reason == Reason.NONE) & (count == 0)
@@ -97,10 +97,6 @@ def _among_those_present(system: System, linear: Linearisation, state: Array) ->
     linear = linear.among(tuple(places.tolist())).mapped(lambda x: jnp.where(is_present & is_present[:, None], x, 0))
     decay = jnp.diag(jnp.where(is_present, 0, rate))
     return linear._replace(now=linear.now - decay, term_sizes=linear.term_sizes + decay)
-
-
-def _count(linear: Linearisation) -> tuple[Array, Array]:
-    return axis_walk.count_unstable(AxisMatrix(balanced(linear)))[:2]
 
 
 @remembered

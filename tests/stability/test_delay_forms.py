@@ -9,7 +9,7 @@ import pytest
 
 import fdejax as fx
 from fdejax._equilibria.choice import Choice
-from fdejax._stability.commensurate import delay_multiples
+from fdejax._stability.factors import delay_multiples
 from tests.spectrum.linear_systems import count_by_sampling, general_model, general_values, random_system
 
 INFECTION = "beta*exp(-m*tau)*S(t-tau)*I(t-tau)"
