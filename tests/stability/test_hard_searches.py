@@ -28,7 +28,8 @@ def test_a_double_real_root_is_passed_but_a_pair_beside_it_is_not():
     for c in (2, 1 + 1e-6):
         assert fx.hopf(model, {"c": c}, parameter="k", between=(0.1, 3)).value == pytest.approx(c, rel=1e-10)
     together = fx.hopf(model, {"c": 1}, parameter="k", between=(0.1, 3))
-    assert together.status != fx.Status.OK or together.value == pytest.approx(1)
+    # The pair crosses with the real roots, and a jump of 4 in the count cannot tell them apart.
+    assert together.reason == fx.Reason.UNCLEAR_CROSSING and np.isnan(together.value)
 
 
 @pytest.mark.parametrize("end", [1e6, 1e11, 1e20])
