@@ -22,6 +22,7 @@ from fdejax._equilibria.disease_free import is_on_a_line
 from fdejax._equilibria.equilibrium import name_states
 from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._equilibria.steady_state import SteadyState, find_steady_state
+from fdejax._jax.batches import in_batches
 from fdejax._jax.compiling import SELF_CONTAINED, UNOPTIMISED, point_program
 from fdejax._model.delay_checks import is_out_of_range, rules_disagree
 from fdejax._model.model import Model
@@ -139,18 +140,18 @@ class Region:
     def equilibria(self, choice: Choice, values: np.ndarray) -> np.ndarray:
         """The place of the chosen equilibrium at each row of values. Its states are NaN where none is found."""
         places = np.column_stack([np.zeros((len(values), self.state_count)), values])
-        return _in_batches(functools.partial(_equilibria, self.free, choice, self.fixed), places)
+        return in_batches(functools.partial(_equilibria, self.free, choice, self.fixed), places, _BATCH)
 
     def counts(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The number of unstable roots at each place, and the reason if it is not to be trusted."""
         route = route_at_point(self.system, self.free.time)
-        return _in_batches(lambda some: call_by_route(route, _counts, self.free, self.fixed, some), places)
+        return in_batches(lambda some: call_by_route(route, _counts, self.free, self.fixed, some), places, _BATCH)
 
     def outlooks(self, places: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray, Forecast]:
         """Like `counts`, with the forecast distances to the nearest crossings as each place moves in its direction."""
         route = route_of_tracking(self.system, self.free.time)
         rows = np.hstack([places, directions])
-        return _in_batches(lambda some: call_by_route(route, _outlooks, self.free, self.fixed, some), rows)
+        return in_batches(lambda some: call_by_route(route, _outlooks, self.free, self.fixed, some), rows, _BATCH)
 
     def first_hopf_point(self, choice: Choice) -> tuple[float, float, int]:
         """The value, the frequency and the reason that `hopf` gives for the one free parameter."""
@@ -159,7 +160,7 @@ class Region:
 
     def each(self, function: Callable[..., Any], rows: np.ndarray) -> Any:
         """`function(free, fixed, row)` for any number of rows."""
-        return _in_batches(functools.partial(_each, function, self.free, self.fixed), rows)
+        return in_batches(functools.partial(_each, function, self.free, self.fixed), rows, _BATCH)
 
 
 def r0_at(free: Free, fixed: Array, place: Array) -> Array:
@@ -174,12 +175,6 @@ def states_at(free: Free, fixed: Array, place: Array) -> Any:
 def lyapunov_at(free: Free, fixed: Array, place_and_omega: Array) -> Array:
     p, state = free.whole(fixed, place_and_omega[:-1])
     return first_lyapunov(free.system, free.time, p, state, _sizes(free, p, state), place_and_omega[-1])
-
-
-def _in_batches(program: Callable[[np.ndarray], Any], rows: np.ndarray) -> Any:
-    filled = np.resize(rows, (-(-len(rows) // _BATCH), _BATCH, rows.shape[1]))
-    batches = filled if len(rows) else np.full((1, _BATCH, rows.shape[1]), np.nan)
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows)], *jax.device_get(list(map(program, batches))))
 
 
 def _sizes(free: Free, p: Parameters, state: Array) -> Array:

@@ -9,7 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -27,6 +27,7 @@ from fdejax._inference.likelihoods import Evaluation, evaluate
 from fdejax._inference.observations import Observation
 from fdejax._inference.whole_steps import stencil
 from fdejax._inference.windows import Windows
+from fdejax._jax.batches import in_batches
 from fdejax._jax.compiling import SELF_CONTAINED, batch_options, run_compiled
 from fdejax._jax.placement import devices, on_cores
 from fdejax._jax.settings import for_another_thread
@@ -149,7 +150,7 @@ class Objective:
             seen = self.as_independent(means, values, own)
             return self._likelihood(seen[0], seen[1:], offsets, self._counts if own is None else self._padded(own))
 
-        return Evaluation(*_in_batches(batch, np.arange(len(points)), self._group))
+        return Evaluation(*in_batches(batch, np.arange(len(points)), self._group))
 
     def costs(self, points: np.ndarray) -> np.ndarray:
         """The cost alone, at one solve a point."""
@@ -164,9 +165,9 @@ class Objective:
             return [self._likelihood(means, unmoved, unit, counts)[0] for counts in tables]
 
         def batch(values: np.ndarray) -> list[np.ndarray]:
-            return _in_batches(of_means, self.as_independent(self._means(values), values), self._group)
+            return in_batches(of_means, self.as_independent(self._means(values), values), self._group)
 
-        return _in_batches(batch, self.box.values(points), self._lanes, on_all_cores=True)
+        return in_batches(for_another_thread(batch), self.box.values(points), self._lanes, map_on_cores)
 
     def linearised(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At one point or several, the means (column, time) and their derivatives (parameter, column, time)."""
@@ -233,7 +234,7 @@ class Objective:
     def _solve(self, values: np.ndarray, program: tuple[Means, ProgramInputs] | None = None) -> list[np.ndarray]:
         means, rows = program or self._own
         options, values = dict(means.compiler_options), values[:, : len(self.free)]
-        return _in_batches(
+        return in_batches(
             lambda part: run_compiled(Means.__call__, (means,), (part, rows), options), values, self._lanes
         )
 
@@ -292,13 +293,3 @@ class Objective:
     def _group(self) -> int:
         """The number of points that fill a batch together with their neighbours."""
         return max(1, self._lanes // (1 + len(self.free)))
-
-
-def _in_batches(
-    batch: Callable[[np.ndarray], Sequence[Any]], rows: np.ndarray, size: int, on_all_cores: bool = False
-) -> list[np.ndarray]:
-    """The results for all rows, from batches of exactly `size`."""
-    first, *others = np.resize(rows, (-(-len(rows) // size), size, *rows.shape[1:]))
-    results = [batch(first)]  # alone, so that one thread compiles
-    results += map_on_cores(for_another_thread(batch), others) if on_all_cores else map(batch, others)
-    return [np.concatenate([np.asarray(part) for part in parts])[: len(rows)] for parts in zip(*results, strict=True)]
