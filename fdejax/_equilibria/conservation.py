@@ -1,6 +1,7 @@
 """The directions in which an equilibrium is not fixed: conserved totals, and states that only accumulate."""
 
 import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,11 @@ from fdejax._model.totals import echelon
 from fdejax._numerics.derivatives import Parameters
 
 _CANCELS = 1e-14  # of the slopes in a total: what rounding may leave of their sum
+
+
+class Laws(NamedTuple):
+    weights: np.ndarray  # rows c. Each is 1 at its own pivot, and 0 at the other pivots and at those of the totals
+    pivots: tuple[int, ...]  # the states whose equations these conserved totals or integrals make redundant
 
 
 def accumulating_variables(system: System) -> tuple[int, ...]:
@@ -31,12 +37,12 @@ def active_states(system: System) -> tuple[int, ...]:
 
 def conserved_totals(system: System) -> np.ndarray:
     """Rows c with cᵀf ≡ 0 that involve no accumulator. Each is 1 at its own state in `total_pivots`, else 0 there."""
-    return _reduced_totals(system)[0]
+    return _totals(system).weights
 
 
 def total_pivots(system: System) -> tuple[int, ...]:
     """For each conserved total, the state whose equation it makes redundant: an uninfected one if possible."""
-    return _reduced_totals(system)[1]
+    return _totals(system).pivots
 
 
 def totals_hold(system: System, p: Parameters) -> Array:
@@ -60,13 +66,14 @@ def share_one_order(system: System, p: Parameters, weights: np.ndarray) -> Array
     return holds
 
 
-def by_preference(system: System) -> list[int]:
-    """The states in the order in which a total replaces their equation: accumulators first, infected last."""
-    return sorted(range(len(system.states)), key=lambda i: (i not in accumulators(system), i in system.infected))
+def reduced_laws(system: System, rows: np.ndarray, taken: tuple[int, ...]) -> Laws:
+    """The laws among `rows` that involve no `taken` state. Each replaces an uninfected state's equation if it can."""
+    others = sorted((i for i in range(len(system.states)) if i not in taken), key=lambda i: i in system.infected)
+    rows, pivots = echelon(rows, [*taken, *others])
+    kept = [k for k, pivot in enumerate(pivots) if pivot not in taken]
+    return Laws(rows[kept], tuple(pivots[k] for k in kept))
 
 
 @functools.lru_cache(maxsize=256)
-def _reduced_totals(system: System) -> tuple[np.ndarray, tuple[int, ...]]:
-    rows, pivots = echelon(system.conserved.totals, by_preference(system))
-    kept = [k for k, pivot in enumerate(pivots) if pivot not in accumulators(system)]
-    return rows[kept], tuple(pivots[k] for k in kept)
+def _totals(system: System) -> Laws:
+    return reduced_laws(system, system.conserved.totals, accumulators(system))

@@ -7,19 +7,17 @@ order 1 the derivative forgets that integral, and cᵀ(y - y₀) = 0. This treat
 """
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._equilibria.conservation import accumulators, by_preference, share_one_order, total_pivots
+from fdejax._equilibria.conservation import Laws, accumulators, reduced_laws, share_one_order, total_pivots
 from fdejax._jax.vectorize import take, vector_of
 from fdejax._model.delays import ConstantDelay
 from fdejax._model.operators import Caputo
 from fdejax._model.system import System
-from fdejax._model.totals import echelon
 from fdejax._model.variables import Blocks
 from fdejax._numerics.blocks import join
 from fdejax._numerics.derivatives import Parameters
@@ -29,20 +27,11 @@ _NODES, _CHECKING_NODES = 32, 21
 _AGREEMENT = 1e-9  # between the two rules, relative to the states in the total. An empirical margin
 
 
-class Integrals(NamedTuple):
-    weights: np.ndarray  # rows c. Each is 1 at its own pivot, and 0 at the other pivots and at those of the totals
-    pivots: tuple[int, ...]  # the states whose equations they make redundant
-
-
 @functools.lru_cache(maxsize=256)
-def conserved_integrals(system: System) -> Integrals:
+def conserved_integrals(system: System) -> Laws:
     """The conserved integrals that involve no accumulator, and are not plain totals."""
-    if not stage_delays(system):
-        return Integrals(np.zeros((0, len(system.states))), ())
-    first = [*accumulators(system), *total_pivots(system)]
-    rows, pivots = echelon(system.conserved.integrals, [*first, *(i for i in by_preference(system) if i not in first)])
-    kept = [k for k, pivot in enumerate(pivots) if pivot not in first]
-    return Integrals(rows[kept], tuple(pivots[k] for k in kept))
+    rows = system.conserved.integrals if stage_delays(system) else np.zeros((0, len(system.states)))
+    return reduced_laws(system, rows, (*accumulators(system), *total_pivots(system)))
 
 
 def stage_delays(system: System) -> tuple[int, ...]:

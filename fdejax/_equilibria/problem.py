@@ -129,7 +129,7 @@ class SteadyStateProblem:
         return rows
 
     def residual(self, y: Array) -> Array:
-        return self._restricted(_rows, y, -y)
+        return self._restricted(SteadyStateProblem.rows, y, -y)
 
     def term_sizes(self, y: Array) -> Array:
         """Each row of `residual` with its terms added in absolute value."""
@@ -179,10 +179,6 @@ def _with_totals(
         first, *rest = (weights[i] * (levels[i] - state[i]) for i in np.flatnonzero(weights).tolist())
         rows[pivot] = sum(rest, first)
     return rows
-
-
-def _rows(problem: SteadyStateProblem, state: list[Array]) -> list[Array]:
-    return problem.rows(state)
 
 
 def _term_sizes(problem: SteadyStateProblem, state: list[Array]) -> list[Array]:
