@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from fdejax._equilibria.conservation import accumulators
-from fdejax._equilibria.hidden_totals import totals_at
-from fdejax._equilibria.problem import SteadyStateProblem
+from fdejax._equilibria.problem import SteadyStateProblem, rates_without_cancellation
 from fdejax._jax.vectorize import take, vector_of
-from fdejax._numerics.derivatives import implicit_root
+from fdejax._model.stacked import stacked_rates
+from fdejax._model.system import System
+from fdejax._numerics.blocks import join
+from fdejax._numerics.derivatives import Parameters, implicit_root
 from fdejax._numerics.inverse import apply, invert, product
 from fdejax._numerics.newton import (
     Root,
@@ -19,15 +21,20 @@ from fdejax._numerics.newton import (
     find_root,
     is_simple,
     positive_sizes,
+    typical_sizes,
     value_and_jacobian,
     vanishes,
 )
 
 # Empirical.
-_PULL = 1e-9  # of the fastest rate: far above rounding, and far below any rate that matters
+PULL = 1e-9  # of the fastest rate: far above rounding, and far below any rate that matters
 _GROWS = 1e-9  # of a rate's terms: the least growth, so that rounding never introduces a neutral host
-_HELD_BY_THE_PULL = 1e-3  # a relative threshold, far from both 1 and _PULL
+_HELD_BY_THE_PULL = 1e-3  # a relative threshold, far from both 1 and PULL
 _FEW_HOSTS = 1e-6  # of the largest initial value
+
+# The search for totals is empirical too.
+_SPARE_POINTS = 4  # random states to sample, beyond one for each state
+_CANCELS, _NO_WEIGHT = 1e-13, 1e-9  # of the terms of a total's rate
 
 
 def find_disease_free(problem: SteadyStateProblem, near: Array | None = None) -> Root:
@@ -40,7 +47,7 @@ def find_disease_free(problem: SteadyStateProblem, near: Array | None = None) ->
         y, found = settle_hosts(search, jax.lax.stop_gradient(start if near is None else reduced.pick(near)))
         # Where the flow has a line of resting points, as without births, a faint pull ties the state to its start.
         rate = fastest_rate(jnp.diagonal(value_and_jacobian(search.residual, y)[1]) * search.differential)
-        pull = jnp.where(is_simple(search, y, search.initial), 0, _PULL * rate) * search.differential
+        pull = jnp.where(is_simple(search, y, search.initial), 0, PULL * rate) * search.differential
         y = implicit_root(lambda z: reduced.residual(z) - pull * (z - start), y, positive_sizes(y))
         state = reduced.whole(_unless_it_leaps(y, start, reduced.residual(jax.lax.stop_gradient(y)), pull))
     # Imported cases, or a slip in the user's values, leave no disease-free equilibrium. The user may set any total.
@@ -77,7 +84,7 @@ def is_on_a_line(problem: SteadyStateProblem, state: Array) -> Array:
         return jnp.asarray(False)
     y = hosts.pick(jax.lax.stop_gradient(state))
     jacobian, sizes = value_and_jacobian(hosts.residual, y)[1], jnp.full(len(y), positive_sizes(y).max())
-    pull = _PULL * fastest_rate(jnp.diagonal(jacobian) * hosts.differential) * hosts.differential
+    pull = PULL * fastest_rate(jnp.diagonal(jacobian) * hosts.differential) * hosts.differential
     projector = invert(jnp.diag(pull) - jacobian, sizes)[0] * pull
     along = apply(projector, apply(projector, sizes * np.random.default_rng(0).uniform(0.05, 0.1, len(y))))
     is_neutral = abs(apply(projector, along) - along).max() < _HELD_BY_THE_PULL * abs(along).max()
@@ -106,6 +113,12 @@ def without_infection(problem: SteadyStateProblem) -> SteadyStateProblem:
     return problem.holding({variable: zeros[variable][()] for variable in problem.system.infected_variables})
 
 
+def start_of_hosts(problem: SteadyStateProblem) -> Array:
+    """The whole state with the user's disease-free values, and the rest as in `initial_without_infection`."""
+    rest = without_infection(problem).holding(problem.system.disease_free(problem.p))
+    return rest.whole(rest.pick(initial_without_infection(problem))) if rest.unknown else rest.held_states
+
+
 def initial_without_infection(problem: SteadyStateProblem) -> Array:
     """The initial state with no infection. In a closed population, the infected are moved to the susceptibles."""
     system = problem.system
@@ -120,7 +133,7 @@ def initial_without_infection(problem: SteadyStateProblem) -> Array:
     few = jax.lax.stop_gradient(jnp.where(absent, _FEW_HOSTS * jnp.max(positive_sizes(initial)), uninfected))
     uninfected = jnp.where(absent & ~(rates(uninfected) > 0) & (rates(few) > 0), few, uninfected)
 
-    totals = totals_at(system, problem.time, problem.p)
+    totals = _totals_at(system, problem.time, problem.p)
     totals = jnp.where(jnp.any((totals != 0) & able, axis=1, keepdims=True), totals, 0)
     drained = able & (jax.jvp(rates, (jax.lax.stop_gradient(initial),), (infected * 1.0,))[1] < 0) & (initial > 0)
     members = totals != 0
@@ -129,3 +142,41 @@ def initial_without_infection(problem: SteadyStateProblem) -> Array:
     balance = product(spread, totals.T) + jnp.diag(~members.any(axis=1))
     shares = apply(invert(balance, jnp.ones(len(totals)))[0], apply(totals, initial - uninfected))
     return uninfected + apply(spread.T, jnp.where(jnp.isfinite(shares), shares, 0))
+
+
+def _totals_at(system: System, time: float, p: Parameters) -> Array:
+    """A square matrix whose rows are 0, or else a basis of the c with cᵀf = 0 at these parameters.
+
+    The parameters' values may conserve a total that the equations alone do not: a death rate of 0, say.
+    The rates at random states are made orthogonal one after another, and one that vanishes shows a total.
+    """
+    p, count = jax.lax.stop_gradient({name: p[name] for name in system.parameters}), len(system.states)
+    shape = count + _SPARE_POINTS, 1 + len(system.delay_names), count
+    shares = jnp.asarray(10 ** np.random.default_rng(0).uniform(-2, 0.5, shape))
+
+    def sample(values: Array) -> tuple[Array, Array]:
+        sizes = rates_without_cancellation(system, time)(system.variables.split(values.max(axis=0)), p)
+        return stacked_rates(system, time, p, values), join(sizes)
+
+    # At the largest state's size, products may drown every other term. So some points keep each state's own size.
+    own_sizes = typical_sizes(*[vector_of(system.initial(p))] * 2)
+    is_large = np.arange(len(shares))[:, None, None] % 2 == 0
+    rates, sizes = jax.vmap(sample)(shares * jnp.where(is_large, own_sizes.max(), own_sizes))
+    sizes = jnp.maximum(sizes, abs(rates))
+    heights = positive_sizes(sizes.max(axis=1, keepdims=True))
+    rates, sizes = rates / heights, jnp.linalg.norm(sizes / heights, axis=0)
+
+    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rates, weights = carry
+        own, length = rates[j], jnp.linalg.norm(rates[j])
+        is_total = length <= _CANCELS * (abs(weights[j]) * sizes).sum()
+        overlaps = jnp.where((jnp.arange(count) > j) & ~is_total, (rates * own).sum(axis=1) / length**2, 0)[:, None]
+        return rates - overlaps * own, (weights - overlaps * weights[j]).at[j].multiply(is_total)
+
+    weights = jax.lax.fori_loop(0, count, eliminate, (rates.T, jnp.eye(count)))[1]
+    parts = abs(weights) * sizes
+    weights = jnp.where((parts > _NO_WEIGHT * parts.max(axis=1, keepdims=True)) | np.eye(count, dtype=bool), weights, 0)
+    weights = jnp.where(abs(weights - weights.round()) < _NO_WEIGHT, weights.round(), weights)
+    written = system.conserved.totals
+    has_more = (jnp.diagonal(weights).sum() > len(written)) & jnp.isfinite(weights).all()
+    return jnp.where(has_more, weights, np.pad(written, ((0, count - len(written)), (0, 0))))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fdejax._equilibria.branch import follow_branch
-from fdejax._equilibria.disease_free import initial_without_infection, settle_hosts, without_infection
+from fdejax._equilibria.disease_free import settle_hosts, start_of_hosts, without_infection
 from fdejax._equilibria.faces import endemic_faces
 from fdejax._equilibria.integrals import conserved_integrals
 from fdejax._equilibria.invasion import is_invaded
@@ -98,14 +98,10 @@ def _has_lossless_stage(problem: SteadyStateProblem) -> bool:
 def _search_face(problem: SteadyStateProblem, present: Array, slots: int, alone: bool) -> Candidates:
     """The candidates with only the `present` states. `alone` says that no other face can hold an infection."""
     uninfected = without_infection(problem)
-    start = initial_without_infection(problem)
-    for variable, value in problem.system.disease_free(problem.p).items():
-        span = problem.system.variables.spans[variable]
-        start = start.at[span.start : span.stop].set(jnp.ravel(value))
     disease_free, settled = jnp.zeros(len(problem.unknown)), jnp.asarray(True)
     if uninfected.unknown:
         alive = present[~problem.infected]
-        y, settled = settle_hosts(uninfected.on_face(alive), uninfected.pick(start) * alive)
+        y, settled = settle_hosts(uninfected.on_face(alive), uninfected.pick(start_of_hosts(problem)) * alive)
         disease_free = problem.pick(uninfected.whole(y))
     settled &= jnp.all((problem.residual(disease_free) == 0) | ~problem.infected)
     branch = follow_branch(problem, present, disease_free, settled, slots)

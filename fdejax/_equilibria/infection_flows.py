@@ -69,7 +69,7 @@ def copied_shares(system: System, time: float, p: Parameters, state: Array | Non
     copies = _survey(system, time)[1]
     if not copies:
         return None
-    new, others = _slopes(system, time, p, _any_state(system))
+    new, others = infected_slopes(system, time, p, at_rest(system, jnp.asarray(_any_state(system))))
     lags = jnp.array([0, *system.delays(p, time, state)], float)
     rows, flows = np.array([(copy.row, copy.flow) for copy in copies]).T
     is_read = np.zeros((len(copies), *new.shape[1:]), bool)
@@ -97,9 +97,9 @@ def _any_state(system: System) -> np.ndarray:
     return np.random.default_rng(0).uniform(0.5, 1.5, len(system.states))
 
 
-def _slopes(system: System, time: float, p: Parameters, state: Array | np.ndarray) -> tuple[Array, Array]:
+def infected_slopes(system: System, time: Array | float, p: Parameters, values: Array) -> tuple[Array, Array]:
     """The Jacobians of the new infections and of the other terms, by (equation, now or delay, infected state)."""
-    infected, values = np.array(system.infected), at_rest(system, jnp.asarray(state))
+    infected = np.array(system.infected)
 
     def flows(own: Array) -> tuple[Array, Array]:
         whole = values.at[:, infected].set(own)
@@ -121,7 +121,7 @@ def _survey(system: System, time: float) -> tuple[tuple[int, ...], tuple[_Copy, 
     is_infected = np.isin(range(len(base)), system.infected)
 
     def slopes(point: Array) -> tuple[Array, Array]:
-        return _slopes(system, time, system.parameters_from(point[count:]), point[:count])
+        return infected_slopes(system, time, system.parameters_from(point[count:]), at_rest(system, point[:count]))
 
     new, others = run_now(jax.vmap(jax.vmap(slopes)), np.stack([np.where(is_infected, _RARE, 1) * points, points]))
     with np.errstate(all="ignore"):

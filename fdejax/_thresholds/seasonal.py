@@ -1,11 +1,12 @@
 """R0 for rates that repeat: the spectral radius of F(t) (D^α + V(t))⁻¹ on periodic functions.
 
 At order 1 that is the R0 of Bacaër and Guernaoui (2006). F and V are taken along the disease-free state, which may
-follow the seasons too.
+follow the seasons too, as with a season of births.
 """
 
 import functools
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -16,22 +17,18 @@ from jax.custom_batching import sequential_vmap
 
 from fdejax._core.codes import Reason, first_fault
 from fdejax._equilibria.conservation import totals_hold
-from fdejax._equilibria.disease_free import (
-    find_disease_free,
-    initial_without_infection,
-    without_infection,
-)
-from fdejax._equilibria.infection_flows import copied_entries
+from fdejax._equilibria.disease_free import PULL, find_disease_free, start_of_hosts, without_infection
+from fdejax._equilibria.infection_flows import copied_entries, infected_slopes
 from fdejax._equilibria.integrals import conserved_integrals
 from fdejax._equilibria.problem import SteadyStateProblem
 from fdejax._jax.control import only_where
-from fdejax._model.stacked import at_rest, stacked_infections, stacked_rates
+from fdejax._model.stacked import at_rest, stacked_rates
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
-from fdejax._numerics.newton import Root, typical_sizes
+from fdejax._numerics.inverse import apply, invert
+from fdejax._numerics.newton import Root, fastest_rate, find_root, positive_sizes, typical_sizes
 from fdejax._thresholds.fourier import Harmonics
 from fdejax._thresholds.residents import MOST_HOSTS, hosts_keep_time
-from fdejax._thresholds.seasonal_hosts import find_seasonal_hosts
 
 MOST_INFECTED = 16  # the work grows like the cube
 _HARMONICS = (64, 44)  # for the result, and for its check
@@ -41,6 +38,10 @@ _AGREE = 1e-4  # the largest relative gap between the result and its check
 _ROUNDING = 1e-9  # relative, for what should be equal or 0
 _ANY_PHASE = 0.137  # the share of the period at which rates are frozen, off round numbers
 _PHASES = 64  # the number of times in a period at which the rates must repeat
+
+# Empirical margins of the search for the hosts.
+_PULLED_OFF = 1e-3  # of a state. If the pull moves it by more, it is all that stops the state from growing for ever
+_EXTINCT = 1e-9  # of a state's start
 
 
 def seasonal_r0(system: System, period: float, p: Parameters) -> tuple[Array, Array]:
@@ -95,9 +96,8 @@ def _disease_free(problem: SteadyStateProblem, grids: list[Harmonics]) -> tuple[
     )
 
     def followed(grid: Harmonics) -> Root:
-        start = given.whole(given.pick(initial_without_infection(problem))) if given.unknown else given.held_states
-        start = jnp.where((start == 0) & was_let_in, state, start)
-        values, found = find_seasonal_hosts(grid, hosts.unknown, start)
+        start = start_of_hosts(problem)
+        values, found = _find_hosts(grid, hosts.unknown, jnp.where((start == 0) & was_let_in, state, start))
         return Root(values, found & (_rates(problem, grid.times, values)[:, np.array(system.infected)] == 0).all())
 
     return only_where(is_moved | ~found, lambda: [followed(grid) for grid in grids], constant), jnp.asarray(True)
@@ -142,15 +142,9 @@ def _rates(problem: SteadyStateProblem, times: np.ndarray, values: Array) -> Arr
 
 def _slopes(system: System, time: float, p: Parameters, t: Any, values: Array) -> tuple[Array, Array, Array]:
     """The new infections, F, which adds their delayed copies, and V: each by (now or delay, equation, state)."""
-    infected = np.array(system.infected)
-
-    def flows(own: Array) -> tuple[Array, Array]:
-        whole = values.at[:, infected].set(own)
-        return stacked_infections(system, t, p, whole), stacked_rates(system, t, p, whole)[infected]
-
-    new, growth = (jnp.moveaxis(x, 1, 0) for x in jax.jacfwd(flows)(values[:, infected]))
-    F = jnp.where(copied_entries(system, time), growth, new)
-    return new, F, F - growth
+    new, others = (jnp.moveaxis(x, 1, 0) for x in infected_slopes(system, t, p, values))
+    copies = jnp.where(copied_entries(system, time), others, 0)
+    return new, new + copies, copies - others
 
 
 def _spectral_radius(harmonics: int, births: Array, losses: Array) -> tuple[Array, Array]:
@@ -178,3 +172,95 @@ def _dominant_mode(harmonics: int, F: Array, L: Array) -> tuple[Array, Array, Ar
     for _ in range(2):
         right, left = inverse @ (L @ right), (left @ L) @ inverse
     return left, right, inverse, ((residence.real > 0) & jnp.isfinite(residence)).all()
+
+
+def _find_hosts(harmonics: Harmonics, hosts: tuple[int, ...], start: Array) -> Root:
+    """The whole state by (time, now or delay, state), twice differentiable. Only the `hosts` differ from `start`.
+
+    Their Fourier series balances D^α y = f. Pseudo-transient continuation finds one that attracts, where Newton's
+    method alone could end on an extinction that the hosts grow out of.
+    """
+    nodes = len(harmonics.numbers)
+    origin = jnp.tile(start[np.array(hosts)], nodes)
+    balance = _Balance(harmonics, hosts, start)
+    fixed = _Balance(replace(harmonics, p=jax.lax.stop_gradient(harmonics.p)), hosts, jax.lax.stop_gradient(start))
+    # A faint pull towards the start keeps each conserved total, which the balance alone leaves open.
+    anchor = jax.lax.stop_gradient(origin)
+    pull = PULL * fastest_rate(jnp.diagonal(fixed.jacobian(anchor)))
+    y, found = find_root(_Pulled(fixed, anchor, pull), anchor, pseudo_transient=True)
+
+    # Two Newton steps take the pull's effect out again, and each makes one more derivative right.
+    inverse, pulled = invert(pull * jnp.eye(len(y)) - fixed.jacobian(y), positive_sizes(y))[0], y
+
+    def corrected(_: Array, y: Array) -> Array:
+        return y + apply(inverse, balance.residual(y) - pull * (y - origin - jax.lax.stop_gradient(y - origin)))
+
+    y = jax.lax.fori_loop(0, 2, corrected, y)
+    sizes = fixed.largest(y)
+    found &= jnp.all(abs(y - pulled) <= _PULLED_OFF * jnp.maximum(sizes, abs(anchor)))
+    return Root(balance.values(jnp.where(sizes < _EXTINCT * abs(anchor), 0, y)), found)
+
+
+@dataclass(frozen=True)
+class _Balance:
+    """The residual f - D^α y in the harmonics kept. Both it and y are at 2K + 1 nodes, flat over (node, state)."""
+
+    harmonics: Harmonics
+    hosts: tuple[int, ...]
+    start: Array
+
+    def values(self, y: Array) -> Array:
+        own = self.harmonics.now_and_delayed(self._series(y))
+        return jnp.broadcast_to(self.start, (*own.shape[:2], len(self.start))).at[..., np.array(self.hosts)].set(own)
+
+    def largest(self, y: Array) -> Array:
+        """For each entry of `y`, the largest magnitude that its state has over the period."""
+        return jnp.tile(abs(y).reshape(-1, len(self.hosts)).max(axis=0), len(self._to_series))
+
+    def residual(self, y: Array) -> Array:
+        rates = self.harmonics.series(jax.vmap(self._rates)(self.harmonics.times, self.values(y)))
+        return (self._to_nodes @ (rates - self.harmonics.derivative(self.hosts) * self._series(y))).real.ravel()
+
+    def jacobian(self, y: Array) -> Array:
+        """The Jacobian of `residual`, built from each sample's slopes, which costs far less than autodiff."""
+        slopes = jax.vmap(jax.jacfwd(self._rates, 1))(self.harmonics.times, self.values(y))[..., np.array(self.hosts)]
+        matrix = self.harmonics.product(jnp.moveaxis(slopes, 2, 1))
+        matrix -= jnp.diag(self.harmonics.derivative(self.hosts).ravel())
+        by_state = matrix.reshape(2 * (len(self._to_series), len(self.hosts)))
+        return jnp.einsum("am,minj,nb->aibj", self._to_nodes, by_state, self._to_series).real.reshape(matrix.shape)
+
+    def _rates(self, t: Array | np.ndarray, values: Array) -> Array:
+        return stacked_rates(self.harmonics.system, jnp.asarray(t), self.harmonics.p, values)[np.array(self.hosts)]
+
+    def _series(self, y: Array) -> Array:
+        return self._to_series @ y.reshape(-1, len(self.hosts))
+
+    @property
+    def _to_nodes(self) -> np.ndarray:
+        k = self.harmonics.numbers
+        return np.exp(2j * np.pi * (np.outer(k, k) % len(k)) / len(k))
+
+    @property
+    def _to_series(self) -> np.ndarray:
+        return self._to_nodes.conj() / len(self.harmonics.numbers)
+
+
+@dataclass(frozen=True)
+class _Pulled:
+    """The balance as a `SquareSystem` for a search."""
+
+    balance: _Balance
+    anchor: Array
+    pull: Array
+
+    def residual(self, y: Array) -> Array:
+        residual = jax.custom_jvp(self.balance.residual)
+        residual.defjvps(lambda direction, _, y: self.balance.jacobian(y) @ direction)
+        return residual(y) - self.pull * (y - self.anchor)
+
+    def term_sizes(self, y: Array) -> Array:
+        return self.balance.largest(y) * self.pull / PULL
+
+    @property
+    def differential(self) -> np.ndarray:
+        return np.ones(len(self.anchor), bool)
