@@ -48,7 +48,7 @@ from ._stability.windows import stability_windows as stability_windows
 from ._sweep.sweep import sweep as sweep
 from ._symbolic.formulas import Formulas as Formulas
 from ._symbolic.formulas import derive as derive
-from ._thresholds.invasion_number import invasion_number as invasion_number
+from ._thresholds.reproduction import invasion_number as invasion_number
 from ._thresholds.reproduction import r0 as r0
 
 __all__: list[str]

@@ -11,7 +11,7 @@ from fdejax._equilibria.branch import follow_branch
 from fdejax._equilibria.disease_free import settle_hosts, start_of_hosts, without_infection
 from fdejax._equilibria.faces import endemic_faces
 from fdejax._equilibria.integrals import conserved_integrals
-from fdejax._equilibria.invasion import is_invaded
+from fdejax._equilibria.next_generation import is_invaded
 from fdejax._equilibria.problem import SteadyStateProblem, infections_at_rest
 from fdejax._numerics.blocks import join
 from fdejax._numerics.newton import Root, cancels, error_bounds, find_root, positive_sizes

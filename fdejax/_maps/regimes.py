@@ -12,8 +12,7 @@ from fdejax._core.codes import Reason, Regime, Status, status_for
 from fdejax._equilibria.choice import Choice
 from fdejax._equilibria.equilibrium import name_states
 from fdejax._equilibria.integrals import stage_accumulators
-from fdejax._equilibria.invasion import infection_invades
-from fdejax._equilibria.next_generation import reproduction_number
+from fdejax._equilibria.next_generation import infection_invades, reproduction_number
 from fdejax._equilibria.steady_state import SteadyState, find_steady_state
 from fdejax._jax.control import only_where, select
 from fdejax._model.plan import EachLane

@@ -22,14 +22,7 @@ def perron_root(matrix: Array) -> Array:
     """The spectral radius, as lim ‖Mᵏ‖^(1/k) (Gelfand's formula): right for cyclic and reducible matrices too."""
     if len(matrix) == 1:
         return matrix[0, 0]
-
-    def square(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        power, logarithm, weight = carry
-        norm = jnp.sum(power)
-        power = power / jnp.where(norm > 0, norm, 1)
-        return product(power, power), logarithm + weight * jnp.log(jnp.where(norm > 0, norm, 1)), weight / 2
-
-    power, logarithm, _ = jax.lax.fori_loop(0, _ROOT_SQUARINGS, square, (abs(matrix), jnp.zeros(()), jnp.ones(())))
+    power, logarithm = _squared(abs(matrix), _ROOT_SQUARINGS)
     return jnp.where(jnp.sum(power) == 0, jnp.trace(matrix), jnp.exp(logarithm))
 
 
@@ -37,15 +30,22 @@ def perron_vector(matrix: Array) -> Array:
     """The direction that the matrix amplifies most, with sum 1. Where the matrix is reducible, it may hold zeros."""
     if len(matrix) == 1:
         return jnp.ones(1)
-
-    def square(_: Array, power: Array) -> Array:
-        power = power / jnp.sum(power)
-        return product(power, power)
-
     # The shift stops a cyclic matrix, as of hosts and vectors, from alternating.
     shifted = matrix + perron_root(matrix) * jnp.eye(len(matrix))
-    vector = apply(matrix, jnp.sum(jax.lax.fori_loop(0, _VECTOR_SQUARINGS, square, shifted), axis=1))
+    vector = apply(matrix, jnp.sum(_squared(shifted, _VECTOR_SQUARINGS)[0], axis=1))
     return vector / jnp.sum(vector)
+
+
+def _squared(matrix: Array, times: int) -> tuple[Array, Array]:
+    """A multiple of Mᵏ for k = 2^`times`, and the logarithm of the growth per power that was divided out."""
+
+    def square(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        power, logarithm, weight = carry
+        norm = jnp.sum(power)
+        power = power / jnp.where(norm > 0, norm, 1)
+        return product(power, power), logarithm + weight * jnp.log(jnp.where(norm > 0, norm, 1)), weight / 2
+
+    return jax.lax.fori_loop(0, times, square, (matrix, jnp.zeros(()), jnp.ones(())))[:2]
 
 
 def bounding_weights(matrix: Array) -> Array:
