@@ -1,7 +1,6 @@
 """`branches`: every equilibrium along one parameter."""
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +15,7 @@ from fdejax._core.codes import Reason
 from fdejax._core.errors import FdejaxError, warn
 from fdejax._equilibria.choice import choose
 from fdejax._equilibria.conservation import active_states
-from fdejax._equilibria.equilibria import EndlessList, isolated_equilibria
-from fdejax._equilibria.starts import Within
+from fdejax._equilibria.equilibria import Bounds, EndlessList, StateRanges, checked_bounds, isolated_equilibria
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._numerics.blocks import join
@@ -43,7 +41,7 @@ def branches(
     *,
     parameter: str,
     between: Sequence[float],
-    within: Within = None,
+    within: StateRanges = None,
     time: float | None = None,
 ) -> xr.Dataset:
     """The equilibria that `equilibria` lists, stable or not, as one parameter runs over a range.
@@ -65,7 +63,7 @@ def branches(
     ('fold', 0.0)
     """
     region = Region.of(model, params, choose(model, None, time).time, {str(parameter): between}, "between")
-    found, events = _followed(region, functools.partial(_listed, region, within=within, time=time))
+    found, events = _followed(region, checked_bounds(model, within))
     data, dims = CurveData(region), ("branch", "point")
     rows = [_with_events(branch.equations, branch.curve, events) for branch in found]
     places = padded(rows, region.state_count + 1)
@@ -88,10 +86,10 @@ def branches(
     return data.dataset("branches", options)
 
 
-def _followed(region: Region, listed: Callable[[float], list[np.ndarray]]) -> tuple[list[_Branch], list[Event]]:
+def _followed(region: Region, bounds: Bounds) -> tuple[list[_Branch], list[Event]]:
     """The distinct branches, and the special points of all of them."""
     low, high = np.sort(region.ends[0])
-    starts = [place for share in _SAMPLES for place in listed(low + share * (high - low))]
+    starts = [place for share in _SAMPLES for place in _listed(region, bounds, low + share * (high - low))]
     usual = usual_sizes(region, np.reshape(starts, (-1, region.state_count + 1)))
     found, events, visited = list[_Branch](), list[Event](), list[float]()
     while starts:
@@ -111,16 +109,16 @@ def _followed(region: Region, listed: Callable[[float], list[np.ndarray]]) -> tu
             if all(abs(value - other) > _BESIDE * (high - low) for other in visited):
                 visited.append(value)
                 sides = value + np.array([-1, 1]) * _BESIDE * (high - low)
-                starts += [place for side in sides if low < side < high for place in listed(side)]
+                starts += [place for side in sides if low < side < high for place in _listed(region, bounds, side)]
     return found, distinct(events, region, usual)
 
 
-def _listed(region: Region, value: float, within: Within, time: float | None) -> list[np.ndarray]:
-    setting = f"At {region.free.names[0]} = {value:.6g}"
+def _listed(region: Region, bounds: Bounds, value: float) -> list[np.ndarray]:
+    params = region.params_at(np.array([value]))
     try:
-        found, has_a_line = isolated_equilibria(region.model, region.params_at(np.array([value])), within, time)
+        found, has_a_line = isolated_equilibria(region.model, params, region.free.time, bounds)
     except EndlessList as error:
-        raise FdejaxError(f"{setting}: {error}") from None
+        raise FdejaxError(f"At {region.free.names[0]} = {value:.6g}: {error}") from None
     if has_a_line:
         warn("Some equilibria are not isolated, and their branches are left out.")
     active = list(active_states(region.system))

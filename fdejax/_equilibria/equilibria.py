@@ -1,6 +1,7 @@
-"""`equilibria`: every resting state that a thorough search finds."""
+"""`equilibria`: every resting state that a thorough search finds, in rounds of starts for Newton's method."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,29 +11,27 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fdejax._core.codes import Reason
-from fdejax._core.errors import FdejaxError, warn
+from fdejax._core.errors import FdejaxError, real_number, warn
 from fdejax._equilibria.choice import Choice, choose
-from fdejax._equilibria.conservation import totals_hold
+from fdejax._equilibria.conservation import active_states, totals_hold
 from fdejax._equilibria.disease_free import find_disease_free, is_on_a_line
 from fdejax._equilibria.elimination import eliminate, plan_elimination
 from fdejax._equilibria.endemic import endemic_candidates, is_a_mere_trace
 from fdejax._equilibria.equilibrium import name_states
 from fdejax._equilibria.faces import invariant_faces
-from fdejax._equilibria.integrals import redundant_equations
 from fdejax._equilibria.problem import SteadyStateProblem
-from fdejax._equilibria.starts import Bounds, Starts, Within, checked_bounds
 from fdejax._equilibria.steady_state import find_nearby
 from fdejax._jax.compiling import point_program
 from fdejax._jax.settings import entry_point
 from fdejax._model.delay_checks import rules_disagree
 from fdejax._model.model import Model
-from fdejax._model.parameters import is_traced, resolve
+from fdejax._model.parameters import is_traced, resolve, states_named
 from fdejax._model.pinning import pinned
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.newton import Root, cancels, find_root, is_simple, typical_sizes, vanishes
 
-# All are empirical.
+# The list. All are empirical.
 _CURVE_SLOTS = 8  # endemic states kept from each face's branch
 _MOST_ROUNDS, _LONGEST_LIST = 40, 2500
 # One round that adds nothing confirms a short list. A long one, or one that has had to be added to, needs more.
@@ -42,9 +41,33 @@ _SAME_SIMPLE = 1e-7, 1e-14
 _SAME_MULTIPLE = 1e-4, 1e-6  # a multiple root is known to only a half or a third of the digits
 _ZERO = 1e-15  # of a typical size
 
+StateRanges = Mapping[str, Sequence[float]] | None
+
+_ON_AN_END = 1e-10  # relative: a root on an end may be found just beyond it. An empirical margin
+
+# The starts. All are empirical.
+_STARTS = 1024  # in a round, shared among the faces
+_FEWEST_STARTS = 32  # on each face. A model with many groups gets no more, as each start costs n³
+_DECADES = -6, 10  # the range of the widest starts, in decades from a state's typical size
+_BEYOND = 2.0  # how far the even starts reach, relative to the largest root known
+_JITTER = 0.05  # relative, of a start that mixes two known roots
+_SPREADS = 0.3, 3  # the least and most decades that a first start is scattered over
+
 
 class EndlessList(FdejaxError):
     """New equilibria keep appearing, as those of sin(x) do."""
+
+
+class Bounds(NamedTuple):
+    """One range for each unknown state, infinite where none was given."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def hold(self, values: np.ndarray) -> np.ndarray:
+        """Which rows of `values` are inside every range."""
+        slack = _ON_AN_END * abs(values)
+        return ((values + slack >= self.low) & (values - slack <= self.high)).all(axis=1)
 
 
 class _FoundRoots(NamedTuple):
@@ -55,7 +78,7 @@ class _FoundRoots(NamedTuple):
 
 @entry_point
 def equilibria(
-    model: Model, params: Mapping[str, Any] | None = None, *, within: Within = None, time: float | None = None
+    model: Model, params: Mapping[str, Any] | None = None, *, within: StateRanges = None, time: float | None = None
 ) -> list[dict[str, Any]]:
     """The model's equilibria, stable or not, each as a dict that `at=` accepts. It cannot be traced.
 
@@ -73,17 +96,18 @@ def equilibria(
     {'S': 10.6, 'I': 0.0}
     {'S': 9.4, 'I': 12.0}
     """
-    found, has_a_line = isolated_equilibria(model, params, within, time)
+    moment = choose(model, None, time).time
+    found, has_a_line = isolated_equilibria(model, params, moment, checked_bounds(model, within))
     if has_a_line:
         warn("Some equilibria are not isolated, and are left out of the list.")
     return found
 
 
 def isolated_equilibria(
-    model: Model, params: Mapping[str, Any] | None, within: Within, time: float | None
+    model: Model, params: Mapping[str, Any] | None, time: float, bounds: Bounds
 ) -> tuple[list[dict[str, Any]], bool]:
     """The list that `equilibria` gives, and whether any were left out for lying on a line."""
-    time, system, p = choose(model, None, time).time, pinned(model, params)._system, resolve(model, params)
+    system, p = pinned(model, params)._system, resolve(model, params)
     if is_traced(p):
         raise FdejaxError("equilibria returns a list of any length, so JAX cannot trace it. Use fx.equilibrium.")
     if not totals_hold(system, p):
@@ -92,11 +116,12 @@ def isolated_equilibria(
             "is not conserved and the equilibria form a line. Give those states one order."
         )
     problem = SteadyStateProblem.of(system, time, p)
-    bounds = checked_bounds(model, problem.unknown, within)
     values, on_a_line, exhausted = _search(system, time, p, np.asarray(problem.initial), bounds)
-    if system.integrals and any(rules_disagree(system, time, problem.whole(jnp.asarray(y)), p) for y in values):
+    values.sort(key=lambda y: (y[problem.infected].sum(), *y))
+    states = [problem.whole(jnp.asarray(y)) for y in values]
+    if any(rules_disagree(system, time, state, p) for state in states):
         raise FdejaxError(f"The equilibria cannot be given. {Reason.ROUGH_INTEGRAL}")
-    if any(problem.breaks_a_total(problem.whole(jnp.asarray(y))) for y in values if redundant_equations(system)):
+    if any(map(problem.breaks_a_total, states)):
         raise FdejaxError(
             "The equilibria cannot be given, because a total of the states is conserved everywhere but in a narrow "
             "range, in which one of them may lie. Use long_run."
@@ -106,9 +131,8 @@ def isolated_equilibria(
             f"The equilibria cannot all be listed: the search found {len(values)}, and was still finding more. "
             "Narrow it with within={state: (low, high)}."
         )
-    values.sort(key=lambda y: (y[problem.infected].sum(), *y))
-    states = [name_states(system, time, p, problem.whole(jnp.asarray(y))) for y in values]
-    plain = [{name: np.asarray(x) + 0.0 if x.ndim else float(x) + 0.0 for name, x in own.items()} for own in states]
+    named = [name_states(system, time, p, state) for state in states]
+    plain = [{name: np.asarray(x) + 0.0 if x.ndim else float(x) + 0.0 for name, x in own.items()} for own in named]
     return plain, on_a_line
 
 
@@ -117,7 +141,7 @@ def _search(
 ) -> tuple[list[np.ndarray], bool, bool]:
     """The distinct roots; whether any were left out for lying on a line; and whether new ones stopped appearing."""
     principal, sizes, hosts_slide = jax.device_get(_principal_roots(system, time, p))
-    starts = Starts(
+    starts = _Starts(
         invariant_faces(system, time)[0], sizes, bounds, signed=not system.infected, few=system.has_large_arrays
     )
 
@@ -228,3 +252,84 @@ def _scattered_roots(
         return _FoundRoots(y, found & jnp.all(at_rest & ((y >= 0) | (not system.infected))), simple)
 
     return jax.vmap(search)(jnp.asarray(present), jnp.asarray(per_capita), jnp.asarray(starts))
+
+
+def checked_bounds(model: Model, ranges: StateRanges) -> Bounds:
+    """Check the ranges that a caller gives as `within`, and give them for every state but the accumulators."""
+    unknown = active_states(model._system)
+    bounds = Bounds(np.full(len(unknown), -np.inf), np.full(len(unknown), np.inf))
+    if ranges is not None and not isinstance(ranges, Mapping):
+        raise FdejaxError(f"within must be a dict such as {{{model.states[0]!r}: (0, 100)}}, not {ranges!r:.60}.")
+    for given, ends in (ranges or {}).items():
+        name, states = states_named(model, given, "within")
+        if states[0] not in unknown:
+            raise FdejaxError(f"within cannot bound {name}, which only accumulates and so has no resting value.")
+        place = list(map(unknown.index, states))
+        bounds.low[place], bounds.high[place] = _range(ends, f"within[{name!r}]")
+    return bounds
+
+
+def _range(ends: Any, what: str) -> tuple[float, float]:
+    if isinstance(ends, str | Mapping | set) or not np.iterable(ends) or len(pair := list(ends)) != 2:
+        raise FdejaxError(f"{what} must be a pair (low, high), not {ends!r:.60}.")
+    low, high = (
+        end if isinstance(end, float) and math.isinf(end) else real_number(end, f"Each end of {what}") for end in pair
+    )
+    if not low < high:
+        raise FdejaxError(f"{what} must have low below high, not ({low:g}, {high:g}).")
+    return low, high
+
+
+class _Starts:
+    """Draws each round's starts, of which row i has the states `present[i]`. It is seeded, so a search repeats."""
+
+    def __init__(self, faces: np.ndarray, sizes: np.ndarray, bounds: Bounds, *, signed: bool, few: bool) -> None:
+        self._each = _FEWEST_STARTS if few else max(_STARTS // len(faces), _FEWEST_STARTS)
+        self.present = np.repeat(faces, self._each, axis=0)
+        # Every other search divides each rate by its own state, so that zeros on the boundary do not hide the rest.
+        self.per_capita = np.arange(len(self.present))[:, None] % 2 == 1
+        self._sizes, self._bounds, self._signed = sizes, bounds, signed
+        self._random = np.random.default_rng(0)
+
+    def first(self, initial: np.ndarray) -> np.ndarray:
+        """The first round's starts, within a few decades of the typical sizes, and at `initial`."""
+        starts = self._placed(self._with_signs(self._sizes * self._factors()))
+        starts[-self._each] = initial
+        return starts
+
+    def further(self, known: list[np.ndarray]) -> np.ndarray:
+        """A later round's starts: at every scale, and among and around the roots that are known."""
+        random, count = self._random, len(self.present)
+        roots = np.array(known or [self._sizes])
+        one, other = roots[random.integers(len(roots), size=(2, count))]
+        # Loosely coupled parts rest in nearly every combination of their own resting values.
+        crossed = np.where(random.random(one.shape) < 0.5, one, other)
+        kinds = [
+            self._with_signs(self._sizes * self._factors() * 10 ** random.uniform(*_DECADES, (count, 1))),
+            self._with_signs(self._sizes * 10 ** random.uniform(*_DECADES, one.shape)),
+            self._with_signs(_BEYOND * np.maximum(abs(roots).max(axis=0), self._sizes) * random.random(one.shape)),
+            # Between two equilibria that attract there is usually one that does not.
+            one + (other - one) * random.random((count, 1)),
+            crossed * random.normal(1, _JITTER, one.shape),
+        ]
+        return self._placed(np.array(kinds)[random.integers(len(kinds), size=count), np.arange(count)])
+
+    def _factors(self) -> np.ndarray:
+        """Random factors: one for all the states of a start, times one for each."""
+        random, column = self._random, self.per_capita.shape
+        spread = random.uniform(*_SPREADS, column)
+        return 10 ** (spread * (random.uniform(-1, 1, column) + random.uniform(-1, 0.5, self.present.shape)))
+
+    def _with_signs(self, sizes: np.ndarray) -> np.ndarray:
+        return (
+            sizes * np.where(self.per_capita, 1, self._random.choice([-1, 1], sizes.shape)) if self._signed else sizes
+        )
+
+    def _placed(self, starts: np.ndarray) -> np.ndarray:
+        """Move the starts onto their faces and inside the bounds. In a finite range, a quarter are drawn uniformly."""
+        low, high = self._bounds
+        starts = np.where(starts < low, low + abs(starts), np.where(starts > high, high - abs(starts), starts))
+        for i in np.flatnonzero(np.isfinite(high - low)):
+            redrawn = (starts[:, i] < low[i]) | (starts[:, i] > high[i]) | (np.arange(len(starts)) % 8 < 2)
+            starts[redrawn, i] = self._random.uniform(low[i], high[i], redrawn.sum())
+        return np.where(self.present, starts, 0)
