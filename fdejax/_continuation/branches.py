@@ -8,8 +8,7 @@ import xarray as xr
 
 from fdejax._continuation.datasets import CurveData, padded
 from fdejax._continuation.equations import EMPTY, Resting, place_scales, usual_sizes
-from fdejax._continuation.events import Event, distinct, folds_and_branch_points
-from fdejax._continuation.passages import MOST_UNSTABLE, Stretch, lies_on, stretches_along, zero_root_on
+from fdejax._continuation.events import MOST_UNSTABLE, Event, Stretch, distinct, special_points, stretches_along
 from fdejax._continuation.region import Region, r0_at
 from fdejax._core.codes import Reason
 from fdejax._core.errors import FdejaxError, warn
@@ -19,7 +18,7 @@ from fdejax._equilibria.equilibria import Bounds, EndlessList, StateRanges, chec
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._numerics.blocks import join
-from fdejax._numerics.corrector import CLOSED, Curve, Point, correct
+from fdejax._numerics.corrector import Curve, Point, correct
 
 # Shares of the range at which all equilibria are listed. The golden ratio spreads them, off any special point.
 _SAMPLES = (*(0.513 + np.arange(21) * (np.sqrt(5) - 1) / 2) % 1, 0.002, 0.998)
@@ -104,7 +103,7 @@ def _followed(region: Region, bounds: Bounds) -> tuple[list[_Branch], list[Event
         equations = Resting.through(region, start, usual)
         curve = _polished(equations, equations.curve_through(equations.point(start)))
         found.append(_Branch(equations, curve, stretches_along(equations, list(map(Point, *curve[:2])))))
-        events += _special_points(found[-1])
+        events += special_points(*found[-1])
         for value in [event.place[-1] for event in events if event.kind == "branch"]:
             if all(abs(value - other) > _BESIDE * (high - low) for other in visited):
                 visited.append(value)
@@ -127,36 +126,12 @@ def _listed(region: Region, bounds: Bounds, value: float) -> list[np.ndarray]:
 
 def _polished(equations: Resting, curve: Curve) -> Curve:
     """Correct again each point at which a state is far below its usual size, which sets the corrector's tolerance."""
-    points, is_small = (
-        curve.points.copy(),
-        abs(equations.place(curve.points)[:, : len(equations.usual)]) < _SMALL * equations.usual,
-    )
+    points = curve.points.copy()
+    is_small = abs(equations.place(points)[:, : len(equations.usual)]) < _SMALL * equations.usual
     for k in 1 + np.flatnonzero((is_small & equations.moving[: len(equations.usual)]).any(axis=1)[1:-1]):
         if better := correct(equations, points[k], curve.tangents[k] / equations.scales(points[k]) ** 2):
             points[k] = better.at
     return curve._replace(points=points)
-
-
-def _special_points(branch: _Branch) -> list[Event]:
-    """A branch's Hopf, fold and branch points. The stations join its points, to separate those close together."""
-    equations, curve, stretches = branch
-    events = [event for stretch in stretches for event in stretch.hopf_points]
-    if stretches:
-        stations = [stretches[0].first.point, *(stretch.last.point for stretch in stretches)]
-        first, last = (abs(curve.points - stations[end].at).max(axis=1).argmin() for end in (0, -1))
-        own = list(map(Point, *curve[:2]))
-        last = len(own) - 1 if curve.endings[1] == CLOSED and last <= first else last
-        points, tangents = map(np.array, zip(*own[:first], *stations, *own[last + 1 :], strict=True))
-        curve = Curve(points, tangents, curve.endings)
-    singular = list(folds_and_branch_points(equations, curve))
-    for stretch in stretches:
-        if (
-            stretch.has_real_crossing
-            and stretch.is_resolved
-            and not any(lies_on(equations, stretch, event.place) for event in singular)
-        ):
-            events.append(zero_root_on(equations, stretch))
-    return events + singular
 
 
 def _vouch_for(data: CurveData, branch: _Branch) -> bool:

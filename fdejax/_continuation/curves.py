@@ -9,9 +9,8 @@ import numpy as np
 import xarray as xr
 
 from fdejax._continuation.datasets import CurveData, padded
-from fdejax._continuation.equations import Folding, Oscillating, Resting, place_scales, usual_sizes
-from fdejax._continuation.events import Event, distinct, folds_and_branch_points
-from fdejax._continuation.passages import MOST_UNSTABLE, stretches_along
+from fdejax._continuation.equations import FREQUENCY_SCALE, Folding, Oscillating, Resting, place_scales, usual_sizes
+from fdejax._continuation.events import MOST_UNSTABLE, Event, distinct, folds_and_branch_points, stretches_along
 from fdejax._continuation.region import Region, lyapunov_at
 from fdejax._core.errors import FdejaxError, warn
 from fdejax._equilibria.choice import At, choose
@@ -163,7 +162,7 @@ class _CurveFinder:
         frequency = [np.log(event.omega)] * (event.kind == "hopf")
         for other in (each for each in self.found if each.kind == event.kind):
             points = np.column_stack([other.places, *[np.log(other.omegas)] * len(frequency)])
-            scales = np.append(place_scales(self.region, event.place, self.usual), [8] * len(frequency))
+            scales = np.append(place_scales(self.region, event.place, self.usual), [FREQUENCY_SCALE] * len(frequency))
             if other.curve._replace(points=points).passes(np.append(event.place, frequency), scales):
                 return
         start = np.append(equations.point(event.place), frequency)

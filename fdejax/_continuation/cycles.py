@@ -109,11 +109,11 @@ def _birth(region: Region, choice: Choice) -> tuple[HarmonicBalance, Point]:
         advice = Reason(reason) or "Change between, or give at=."
         raise FdejaxError(f"No Hopf point is found with {name} from {first:g} to {last:g}. {advice}")
     places = region.equilibria(choice, np.append(value, np.linspace(first, last, _SAMPLES))[:, None])
-    usual, hopf = usual_sizes(region, places), Event("hopf", places[0], omega)
+    usual, hopf = usual_sizes(region, places), places[0]
     own = np.searchsorted(active_states(region.system), independent_states(region.system)[0])
-    sizes = abs(hopf.place[:-1])
+    sizes = abs(hopf[:-1])
     balance = HarmonicBalance(region, _FEWEST_HARMONICS, np.where(sizes > _AT_ZERO * usual, sizes, usual)[own])
-    point = np.concatenate([np.tile(hopf.place[own], len(balance.orders)), [np.log(hopf.omega), hopf.place[-1]]])
+    point = np.concatenate([np.tile(hopf[own], len(balance.orders)), [np.log(omega), hopf[-1]]])
     characteristic = balance.hill_matrix(point, balance.residual(point)[1], 0)[0][0, :, 1]
     mode = np.linalg.svd(characteristic * balance.usual / balance.usual[:, None])[2][-1].conj() * balance.usual
     wave = np.outer(np.exp(2j * np.pi * np.arange(len(balance.orders)) / len(balance.orders)), mode).real

@@ -21,33 +21,29 @@ from fdejax._equilibria.conservation import active_states
 from fdejax._equilibria.disease_free import is_on_a_line
 from fdejax._equilibria.equilibrium import name_states
 from fdejax._equilibria.problem import SteadyStateProblem
-from fdejax._equilibria.steady_state import SteadyState, find_steady_state
+from fdejax._equilibria.steady_state import SteadyState, faults_at_rest, find_steady_state
 from fdejax._jax.batches import in_batches
 from fdejax._jax.compiling import SELF_CONTAINED, UNOPTIMISED, point_program
-from fdejax._model.delay_checks import is_out_of_range, rules_disagree
 from fdejax._model.model import Model
 from fdejax._model.parameters import is_traced, parameter_named, with_overrides
 from fdejax._model.pinning import pinned
 from fdejax._model.system import System
 from fdejax._numerics.blocks import join
 from fdejax._numerics.derivatives import Parameters
-from fdejax._numerics.newton import typical_sizes, value_and_jacobian
-from fdejax._spectrum.argument_principle import log_root_bound
+from fdejax._numerics.newton import typical_sizes
 from fdejax._spectrum.family import is_counted
 from fdejax._spectrum.forecast import Forecast
 from fdejax._spectrum.linearisation import Linearisation
-from fdejax._spectrum.matrices import balanced
 from fdejax._stability.factors import without_one_way_entries
 from fdejax._stability.first_crossing import family_of, first_crossing
 from fdejax._stability.hopf import range_ends
-from fdejax._stability.linearise import independent_states, linearise
+from fdejax._stability.linearise import linearise
 from fdejax._stability.normal_form import first_lyapunov
 from fdejax._stability.routes import Route, call_by_route, route_along, route_at_point, route_of_tracking
 from fdejax._stability.stability import stability_at
 from fdejax._thresholds.reproduction import r0_at_rest
 
 _BATCH = 64  # the places in one call of a compiled program
-_FREQUENCIES, _E_FOLDS = 1024, 10  # of a scan up the imaginary axis, and its range in s^α below the highest root
 
 
 class Free(NamedTuple):
@@ -65,6 +61,9 @@ class Free(NamedTuple):
     def whole(self, fixed: Array, place: Array) -> tuple[Parameters, Array]:
         problem, y = self.unpack(fixed, place)
         return problem.p, problem.whole(y)
+
+    def sizes(self, p: Parameters, state: Array) -> Array:
+        return typical_sizes(state, jnp.array(self.system.initial(p), float))
 
 
 @dataclass(frozen=True)
@@ -117,23 +116,6 @@ class Region:
     def _admits_every_corner(self) -> bool:
         return all(self.system.is_valid(self.params_at(np.array(x))) for x in itertools.product(*self.ends))
 
-    def steady(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The equations of an equilibrium, and their Jacobian in the place."""
-        return self.evaluate(_steady, place)
-
-    def folding(self, place: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The results of `steady`, then the scaled Jacobian in the states, and its slopes along a last axis."""
-        return self.evaluate(_folding, place)
-
-    def oscillating(self, place: np.ndarray, log_omega: float) -> tuple[np.ndarray, ...]:
-        """Like `folding`, but for the matrix T(iω), whose last slope is in log ω."""
-        return self.evaluate(_oscillating, np.append(place, log_omega))
-
-    def up_the_axis(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values of log ω up to the bound on the roots, and the least singular value of T(iω) at each."""
-        log_omegas, matrices = self.evaluate(_up_the_axis, place)
-        return log_omegas, np.linalg.svd(np.nan_to_num(matrices), compute_uv=False)[:, -1]
-
     def evaluate(self, program: Callable[..., Any], *arguments: Any) -> Any:
         return jax.device_get(program(self.free, self.fixed, *arguments))
 
@@ -174,16 +156,7 @@ def states_at(free: Free, fixed: Array, place: Array) -> Any:
 
 def lyapunov_at(free: Free, fixed: Array, place_and_omega: Array) -> Array:
     p, state = free.whole(fixed, place_and_omega[:-1])
-    return first_lyapunov(free.system, free.time, p, state, _sizes(free, p, state), place_and_omega[-1])
-
-
-def _sizes(free: Free, p: Parameters, state: Array) -> Array:
-    return typical_sizes(state, jnp.array(free.system.initial(p), float))
-
-
-def _residual(free: Free, fixed: Array, place: Array) -> Array:
-    problem, y = free.unpack(fixed, place)
-    return problem.residual(y)
+    return first_lyapunov(free.system, free.time, p, state, free.sizes(p, state), place_and_omega[-1])
 
 
 def _steady_state(free: Free, fixed: Array, place: Array) -> tuple[Parameters, SteadyState]:
@@ -193,59 +166,9 @@ def _steady_state(free: Free, fixed: Array, place: Array) -> tuple[Parameters, S
     reason = first_fault(
         (jnp.isnan(place).any(), Reason.NOT_FOUND),
         (~free.system.is_valid(p), Reason.INVALID_VALUE),
-        (rules_disagree(free.system, free.time, state, p), Reason.ROUGH_INTEGRAL),
-        (problem.breaks_a_total(state), Reason.BROKEN_TOTAL),
-        (is_out_of_range(free.system, free.time, state, p), Reason.STRAY_DELAY),
+        *faults_at_rest(problem, state),
     )
-    return p, SteadyState(state, reason, _sizes(free, p, state), is_on_a_line(problem, state))
-
-
-def _scaled(matrix: Array, term_sizes: Array, sizes: Array) -> Array:
-    """The matrix freed of units, so that its least singular value is that of the mode nearest to neutral."""
-    heights = jax.lax.stop_gradient((term_sizes * sizes).max(axis=1, keepdims=True))
-    return matrix * jax.lax.stop_gradient(sizes) / jnp.where(heights > 0, heights, 1)
-
-
-def _on_axis(free: Free, fixed: Array, place: Array) -> tuple[Callable[[Array], Array], Any]:
-    p, state = free.whole(fixed, place)
-    linear = linearise(free.system, free.time, p, state, leak=0)
-    sizes = _sizes(free, p, state)[np.array(independent_states(free.system)[0])]
-
-    def matrix(log_omega: Array) -> Array:
-        log_s = log_omega + 0.5j * np.pi
-        return _scaled(linear.at_log(log_s), linear.term_sizes + jnp.diag(abs(linear.symbols.at_log(log_s))), sizes)
-
-    return matrix, linear
-
-
-@point_program(static=1)
-def _steady(free: Free, fixed: Array, place: Array) -> tuple[Array, Array]:
-    return value_and_jacobian(functools.partial(_residual, free, fixed), place)
-
-
-@point_program(static=1)
-def _folding(free: Free, fixed: Array, place: Array) -> tuple[Array, ...]:
-    residual, count = functools.partial(_residual, free, fixed), len(place) - len(free.names)
-    matrix, slopes = value_and_jacobian(lambda x: jax.jacfwd(residual)(x)[:, :count], place)
-    problem, y = free.unpack(fixed, place)
-    sizes = typical_sizes(y, problem.initial)
-    # An entry that vanishes here is as large as it grows when a state or a parameter changes by its own size.
-    term_sizes = abs(matrix) + abs(slopes) @ jnp.append(sizes, abs(place[count:]))
-    scaled = functools.partial(_scaled, term_sizes=term_sizes, sizes=sizes)
-    return *value_and_jacobian(residual, place), scaled(matrix), jax.vmap(scaled, -1, -1)(slopes)
-
-
-@point_program(static=1)
-def _oscillating(free: Free, fixed: Array, point: Array) -> tuple[Array, ...]:
-    matrices = value_and_jacobian(lambda x: _on_axis(free, fixed, x[:-1])[0](x[-1]), point)
-    return *value_and_jacobian(functools.partial(_residual, free, fixed), point[:-1]), *matrices
-
-
-@point_program(static=1)
-def _up_the_axis(free: Free, fixed: Array, place: Array) -> tuple[Array, Array]:
-    matrix, linear = _on_axis(free, fixed, place)
-    log_omegas = log_root_bound(balanced(linear)) + np.linspace(-_E_FOLDS, 0.1, _FREQUENCIES) / linear.orders.min()
-    return log_omegas, jax.vmap(matrix)(log_omegas)
+    return p, SteadyState(state, reason, free.sizes(p, state), is_on_a_line(problem, state))
 
 
 @point_program(static=2, options=SELF_CONTAINED)

@@ -97,14 +97,21 @@ def _steady_state(system: System, choice: Choice, p: Parameters, guess: Array | 
         (~quadrature_agrees(system, p, state, choice.kind == "disease_free"), Reason.ROUGH_INTEGRAL),
         (~found & rules_disagree(system, choice.time, jnp.array(system.initial(p), float), p), Reason.ROUGH_INTEGRAL),
         (~found, Reason.NOT_FOUND),
-        (rules_disagree(system, choice.time, state, p), Reason.ROUGH_INTEGRAL),
-        (problem.breaks_a_total(state), Reason.BROKEN_TOTAL),
-        (is_out_of_range(system, choice.time, state, p), Reason.STRAY_DELAY),
+        *faults_at_rest(problem, state),
         (~simple, Reason.NOT_ISOLATED),
     )
     reason = decided_once(reason)
     state = jnp.where(reason == Reason.NONE, state, jnp.nan)
     return SteadyState(state, reason, typical_sizes(state, problem.held_states), on_a_line)
+
+
+def faults_at_rest(problem: SteadyStateProblem, state: Array) -> list[tuple[Array, Reason]]:
+    """What may be wrong with a whole state that solves the problem, for `first_fault`."""
+    return [
+        (rules_disagree(problem.system, problem.time, state, problem.p), Reason.ROUGH_INTEGRAL),
+        (problem.breaks_a_total(state), Reason.BROKEN_TOTAL),
+        (is_out_of_range(problem.system, problem.time, state, problem.p), Reason.STRAY_DELAY),
+    ]
 
 
 def find_nearby(search: SteadyStateProblem, choice: Choice) -> Root:
