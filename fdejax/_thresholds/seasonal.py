@@ -113,12 +113,7 @@ def _is_moved_by_seasons(
     resting = jax.lax.stop_gradient(resting)
     direction = np.random.default_rng(0).uniform(1, 2, resting.shape) * np.isin(range(resting.shape[1]), found)
     direction *= typical_sizes(resting[0], problem.whole(problem.initial))
-    rates, slopes = jax.jvp(
-        lambda values: _rates(problem, times, jnp.broadcast_to(values, (len(times), *values.shape))),
-        (resting,),
-        (direction,),
-    )
-    rates, slopes = (x[:, np.array(problem.unknown)] for x in (rates, slopes))
+    rates, slopes = _rates_and_slopes(problem, times, resting, direction)
     moves = abs(rates - rates[0]) > _ROUNDING * problem.term_sizes(problem.pick(resting[0]))
     return moves.any() | (abs(slopes - slopes[0]) > _ROUNDING * abs(slopes).max(axis=0)).any()
 
@@ -128,12 +123,15 @@ def _repeats(problem: SteadyStateProblem, grid: Harmonics, state: Root) -> Array
     some = slice(None, None, grid.samples // _PHASES)
     values = jnp.where(state.found, state.value[some], at_rest(problem.system, problem.whole(problem.initial)))
     direction = np.random.default_rng(0).uniform(1, 2, values.shape) * typical_sizes(values[0, 0], values[0, 0])
-    first, later = (
-        jnp.stack(jax.jvp(functools.partial(_rates, problem, times), (values,), (direction,)))
-        for times in (grid.times[some], grid.times[some] + grid.period)
-    )
-    first, later = (x[..., np.array(problem.unknown)] for x in (first, later))
+    first, later = (_rates_and_slopes(problem, grid.times[some] + lag, values, direction) for lag in (0, grid.period))
     return (abs(later - first) <= _ROUNDING * abs(first).max(axis=(0, 1))).all()
+
+
+def _rates_and_slopes(problem: SteadyStateProblem, times: np.ndarray, values: Array, direction: Any) -> Array:
+    """The unknowns' rates at each time, stacked on their slopes. `values` may be the same for all times."""
+    values, direction = (jnp.broadcast_to(x, (len(times), *x.shape[-2:])) for x in (values, direction))
+    both = jax.jvp(functools.partial(_rates, problem, times), (values,), (direction,))
+    return jnp.stack(both)[..., np.array(problem.unknown)]
 
 
 def _rates(problem: SteadyStateProblem, times: np.ndarray, values: Array) -> Array:
