@@ -81,7 +81,7 @@ def test_no_r0_without_a_disease_free_state_that_repeats():
     )
     assert fx.r0(model, period=1) == pytest.approx(2, rel=1e-9)
     for params in ({"mu": 0}, {"imported": 0.1}):
-        with pytest.warns(UserWarning, match="no disease-free state is constant or repeats"):
+        with pytest.warns(UserWarning, match="no disease-free equilibrium"):
             assert np.isnan(fx.r0(model, params, period=1))
     with pytest.raises(fx.FdejaxError, match="or period="):
         fx.r0(model)
