@@ -1,7 +1,6 @@
 """`branches`: every equilibrium along one parameter."""
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,19 +8,17 @@ import xarray as xr
 
 from fdejax._continuation.datasets import CurveData, padded
 from fdejax._continuation.equations import EMPTY, Resting, place_scales, usual_sizes
-from fdejax._continuation.events import Event, distinct, folds_and_branch_points
-from fdejax._continuation.passages import MOST_UNSTABLE, Stretch, lies_on, stretches_along, zero_root_on
+from fdejax._continuation.events import MOST_UNSTABLE, Event, Stretch, distinct, special_points, stretches_along
 from fdejax._continuation.region import Region, r0_at
 from fdejax._core.codes import Reason
 from fdejax._core.errors import FdejaxError, warn
 from fdejax._equilibria.choice import choose
 from fdejax._equilibria.conservation import active_states
-from fdejax._equilibria.equilibria import EndlessList, isolated_equilibria
-from fdejax._equilibria.starts import Within
+from fdejax._equilibria.equilibria import Bounds, EndlessList, StateRanges, checked_bounds, isolated_equilibria
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._numerics.blocks import join
-from fdejax._numerics.corrector import CLOSED, Curve, Point, correct
+from fdejax._numerics.corrector import Curve, Point, correct
 
 # Shares of the range at which all equilibria are listed. The golden ratio spreads them, off any special point.
 _SAMPLES = (*(0.513 + np.arange(21) * (np.sqrt(5) - 1) / 2) % 1, 0.002, 0.998)
@@ -43,7 +40,7 @@ def branches(
     *,
     parameter: str,
     between: Sequence[float],
-    within: Within = None,
+    within: StateRanges = None,
     time: float | None = None,
 ) -> xr.Dataset:
     """The equilibria that `equilibria` lists, stable or not, as one parameter runs over a range.
@@ -65,7 +62,7 @@ def branches(
     ('fold', 0.0)
     """
     region = Region.of(model, params, choose(model, None, time).time, {str(parameter): between}, "between")
-    found, events = _followed(region, functools.partial(_listed, region, within=within, time=time))
+    found, events = _followed(region, checked_bounds(model, within))
     data, dims = CurveData(region), ("branch", "point")
     rows = [_with_events(branch.equations, branch.curve, events) for branch in found]
     places = padded(rows, region.state_count + 1)
@@ -88,10 +85,10 @@ def branches(
     return data.dataset("branches", options)
 
 
-def _followed(region: Region, listed: Callable[[float], list[np.ndarray]]) -> tuple[list[_Branch], list[Event]]:
+def _followed(region: Region, bounds: Bounds) -> tuple[list[_Branch], list[Event]]:
     """The distinct branches, and the special points of all of them."""
     low, high = np.sort(region.ends[0])
-    starts = [place for share in _SAMPLES for place in listed(low + share * (high - low))]
+    starts = [place for share in _SAMPLES for place in _listed(region, bounds, low + share * (high - low))]
     usual = usual_sizes(region, np.reshape(starts, (-1, region.state_count + 1)))
     found, events, visited = list[_Branch](), list[Event](), list[float]()
     while starts:
@@ -106,21 +103,21 @@ def _followed(region: Region, listed: Callable[[float], list[np.ndarray]]) -> tu
         equations = Resting.through(region, start, usual)
         curve = _polished(equations, equations.curve_through(equations.point(start)))
         found.append(_Branch(equations, curve, stretches_along(equations, list(map(Point, *curve[:2])))))
-        events += _special_points(found[-1])
+        events += special_points(*found[-1])
         for value in [event.place[-1] for event in events if event.kind == "branch"]:
             if all(abs(value - other) > _BESIDE * (high - low) for other in visited):
                 visited.append(value)
                 sides = value + np.array([-1, 1]) * _BESIDE * (high - low)
-                starts += [place for side in sides if low < side < high for place in listed(side)]
+                starts += [place for side in sides if low < side < high for place in _listed(region, bounds, side)]
     return found, distinct(events, region, usual)
 
 
-def _listed(region: Region, value: float, within: Within, time: float | None) -> list[np.ndarray]:
-    setting = f"At {region.free.names[0]} = {value:.6g}"
+def _listed(region: Region, bounds: Bounds, value: float) -> list[np.ndarray]:
+    params = region.params_at(np.array([value]))
     try:
-        found, has_a_line = isolated_equilibria(region.model, region.params_at(np.array([value])), within, time)
+        found, has_a_line = isolated_equilibria(region.model, params, region.free.time, bounds)
     except EndlessList as error:
-        raise FdejaxError(f"{setting}: {error}") from None
+        raise FdejaxError(f"At {region.free.names[0]} = {value:.6g}: {error}") from None
     if has_a_line:
         warn("Some equilibria are not isolated, and their branches are left out.")
     active = list(active_states(region.system))
@@ -129,36 +126,12 @@ def _listed(region: Region, value: float, within: Within, time: float | None) ->
 
 def _polished(equations: Resting, curve: Curve) -> Curve:
     """Correct again each point at which a state is far below its usual size, which sets the corrector's tolerance."""
-    points, is_small = (
-        curve.points.copy(),
-        abs(equations.place(curve.points)[:, : len(equations.usual)]) < _SMALL * equations.usual,
-    )
+    points = curve.points.copy()
+    is_small = abs(equations.place(points)[:, : len(equations.usual)]) < _SMALL * equations.usual
     for k in 1 + np.flatnonzero((is_small & equations.moving[: len(equations.usual)]).any(axis=1)[1:-1]):
         if better := correct(equations, points[k], curve.tangents[k] / equations.scales(points[k]) ** 2):
             points[k] = better.at
     return curve._replace(points=points)
-
-
-def _special_points(branch: _Branch) -> list[Event]:
-    """A branch's Hopf, fold and branch points. The stations join its points, to separate those close together."""
-    equations, curve, stretches = branch
-    events = [event for stretch in stretches for event in stretch.hopf_points]
-    if stretches:
-        stations = [stretches[0].first.point, *(stretch.last.point for stretch in stretches)]
-        first, last = (abs(curve.points - stations[end].at).max(axis=1).argmin() for end in (0, -1))
-        own = list(map(Point, *curve[:2]))
-        last = len(own) - 1 if curve.endings[1] == CLOSED and last <= first else last
-        points, tangents = map(np.array, zip(*own[:first], *stations, *own[last + 1 :], strict=True))
-        curve = Curve(points, tangents, curve.endings)
-    singular = list(folds_and_branch_points(equations, curve))
-    for stretch in stretches:
-        if (
-            stretch.has_real_crossing
-            and stretch.is_resolved
-            and not any(lies_on(equations, stretch, event.place) for event in singular)
-        ):
-            events.append(zero_root_on(equations, stretch))
-    return events + singular
 
 
 def _vouch_for(data: CurveData, branch: _Branch) -> bool:
