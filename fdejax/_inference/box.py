@@ -24,6 +24,12 @@ class Box:
     high: np.ndarray
     logarithmic: np.ndarray
 
+    def extended(self, names: list[str], low: float, high: float) -> "Box":
+        """The box with further parameters, which share these bounds and have a linear scale."""
+        ones = np.ones(len(names))
+        lows, highs = np.append(self.low, low * ones), np.append(self.high, high * ones)
+        return Box((*self.names, *names), lows, highs, np.append(self.logarithmic, ones == 0))
+
     def _warp(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.logarithmic, np.log(np.where(self.logarithmic, values, 1)), values)
 

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import stats
 
 from fdejax._inference.diagnostics import Optimum
 from fdejax._inference.forecast import Band
-from fdejax._inference.likelihoods import SMALLEST_MEAN, variance
+from fdejax._inference.likelihoods import SMALLEST_MEAN
 from fdejax._inference.profiles import Profile
 from fdejax._sweep.datasets import free_names, to_json
 
@@ -78,19 +77,14 @@ def _predictive_band(optimum: Optimum, times: np.ndarray, curve: np.ndarray) -> 
     at_rows = np.einsum("pct,pq,qct->ct", optimum.jacobian, covariance, optimum.jacobian)
     of_mean = np.array([np.interp(times, objective.data.times, row) for row in np.nan_to_num(at_rows)])
     widening = np.array([np.interp(times, objective.data.times, row) for row in _widening(optimum)])
-    total = widening * variance(objective.likelihood, curve, optimum.dispersion) + np.maximum(of_mean, 0)
-    levels = np.array([0.025, 0.975])[:, None, None]
-    if objective.likelihood == "normal":
-        return stats.norm.ppf(levels, curve, np.sqrt(total))
-    mean = np.maximum(curve, SMALLEST_MEAN)
-    success = np.minimum(mean / total, 1 - 1e-6)
-    return stats.nbinom.ppf(levels, mean * success / (1 - success), success)
+    total = widening * objective.likelihood.variance(curve, optimum.dispersion) + np.maximum(of_mean, 0)
+    return objective.likelihood.quantiles(np.array([0.025, 0.975])[:, None, None], curve, total)
 
 
 def _widening(optimum: Optimum) -> np.ndarray:
     """The factor by which carried-over errors raise each count's variance. A normal σ includes them already."""
     objective, factors = optimum.objective, np.ones_like(optimum.means)
-    if objective.likelihood != "normal" and objective.is_correlated:
+    if objective.likelihood.is_for_counts and objective.is_correlated:
         means, own = np.maximum(optimum.means, SMALLEST_MEAN), optimum.deviations**2
         gain = objective.correlations(optimum.best.points) ** 2 * (1 + np.nan_to_num(1 / optimum.dispersion))
         for row in range(1, means.shape[1]):

@@ -12,7 +12,6 @@ import numpy as np
 from fdejax._core.codes import Status
 from fdejax._inference.box import order_parameters
 from fdejax._inference.case_data import CaseData
-from fdejax._inference.likelihoods import variance
 from fdejax._inference.objective import Objective
 from fdejax._inference.profiles import DROP_95
 from fdejax._inference.quasi_newton import Iterates
@@ -44,8 +43,9 @@ class Optimum:
     status: Status  # of that finer solution
 
     @classmethod
-    def at(cls, objective: Objective, ends: Iterates, *, is_checked_adaptively: bool = False) -> "Optimum":
-        point, finer = ends.points[0], replace(objective, is_adaptive=True) if is_checked_adaptively else objective
+    def at(cls, objective: Objective, ends: Iterates) -> "Optimum":
+        # Two fixed steps can miss the same pulse or damp the same cycle, so adaptive steps check the default step.
+        point, finer = ends.points[0], objective if objective.is_step_given else replace(objective, is_adaptive=True)
         return cls(objective, ends, *objective.linearised(point), *finer.at_half_the_step(point))
 
     @property
@@ -65,19 +65,19 @@ class Optimum:
         """Each column's σ or k."""
         objective, best = self.objective, self.best
         phi = objective.correlations(best.points)
-        return best.evaluation.dispersion / objective.lags.narrowing(objective.likelihood, phi)
+        return best.evaluation.dispersion / objective.lags.narrowing(phi)
 
     @property
     def deviations(self) -> np.ndarray:
         """The standard deviation of each count."""
-        return np.sqrt(variance(self.objective.likelihood, self.means, self.dispersion))
+        return np.sqrt(self.objective.likelihood.variance(self.means, self.dispersion))
 
     @property
     def residuals(self) -> np.ndarray:
         """Pearson residuals: each count less its mean, in standard deviations. If correlated, given the row before."""
         objective, best = self.objective, self.best
         means = objective.as_independent(self.means, objective.box.values(best.points))
-        variances = variance(objective.likelihood, means, best.evaluation.dispersion)
+        variances = objective.likelihood.variance(means, best.evaluation.dispersion)
         return (objective.data.values - means) / np.sqrt(variances)
 
     @property
@@ -97,14 +97,14 @@ class Optimum:
             gap = np.median(gaps[rows])
             pairs, taken = (gaps > 0) & (gaps <= gap), used[column].sum()
             # Values without noise leave smooth residuals too: those of rounding, and of the solver.
-            floor = 1e-6 * _size(self.means[column, rows]) if objective.likelihood == "normal" else 0.4
+            floor = 0.4 if objective.likelihood.is_for_counts else 1e-6 * _size(self.means[column, rows])
             floor = np.fmax(floor, 4 * _size((self.finer_means - self.means)[column, rows]))
             if column in objective.correlated or pairs.sum() < taken + 1 or _size(errors[column, rows]) <= floor:
                 continue
             own = np.clip(residuals[column] / _size(residuals[column, rows]), -4, 4)
             products = (own * own[lags.previous[column]])[pairs].sum() * (rows.sum() - taken) / (own @ own)
             correlation = (products + lost[column, pairs].sum()) / (pairs.sum() - taken)
-            if _is_shown(correlation, pairs.sum() - taken, objective.likelihood == "normal" and gap == 1):
+            if _is_shown(correlation, pairs.sum() - taken, not objective.likelihood.is_for_counts and gap == 1):
                 found[column] = np.sign(correlation) * min(abs(correlation), 0.9) ** (1 / gap)
         return found
 
@@ -128,7 +128,7 @@ class Optimum:
         present = ~np.isnan(self.objective.data.values)
         error = 2 * np.abs(self.finer_means - self.means)[present]
         relative = relative_error(self.objective.data, self.means, self.finer_means)
-        floor = 0 if self.objective.likelihood == "normal" else 0.1  # a mean far below one count is not resolved
+        floor = 0.1 if self.objective.likelihood.is_for_counts else 0  # a mean far below one count is not resolved
         in_noise = np.linalg.norm(error / np.maximum(self.deviations[present], floor))
         # An error below 1e-4 of the curve never matters, however small the noise, and one of 5% always does.
         return float(min(max(np.fmin(3 * in_noise, relative / 1e-4), relative / 0.05), 1e3))
@@ -235,7 +235,7 @@ def _of_the_solution(optimum: Optimum) -> Iterator[str]:
         below = (means < -1e-6 * np.nanmax(np.abs(means))) & ~np.isnan(counts)
         if below.any() and np.nanmin(counts) >= 0:
             negative = True
-            effect = "" if objective.likelihood == "normal" else " The likelihood takes it as zero."
+            effect = " The likelihood takes it as zero." if objective.likelihood.is_for_counts else ""
             yield (
                 f"The fitted mean of {column!r} is negative at {below.sum()} times, first at "
                 f"{objective.data.times[below][0]:g}, so the model cannot describe counts there.{effect}"
@@ -266,11 +266,11 @@ def _of_the_data(optimum: Optimum) -> Iterator[str]:
                 f"Rows of {column!r} are closer than the interval, {own.step.length:g}, so they overlap. If each "
                 "counts the cases since the row before, pass interval='since_last'."
             )
-        if objective.likelihood != "normal" and (counts != np.round(counts)).any():
+        if objective.likelihood.is_for_counts and (counts != np.round(counts)).any():
             yield f"{column!r} holds fractions, but the likelihood is for counts. For rates, use likelihood='normal'."
         spread = np.sum(np.minimum(residuals**2, 1e100)) / max(len(counts) - len(objective.box.names), 1)
         # Pearson's statistic has a standard deviation of √(2/n) about 1, and a correlation one of 1/√n about 0.
-        if objective.likelihood == "poisson" and spread > max(2, 1 + 4 * np.sqrt(2 / len(counts))):
+        if not objective.likelihood.dispersion_name and spread > max(2, 1 + 4 * np.sqrt(2 / len(counts))):
             yield (
                 f"The variance of {column!r} about the curve is {spread:.3g} times what Poisson noise allows, so the "
                 "intervals are too narrow. Use likelihood='negative_binomial'."

@@ -1,7 +1,6 @@
 """`fit`: the parameters under which a model's solution makes the counts most likely."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -11,21 +10,20 @@ import pandas as pd
 import xarray as xr
 
 from fdejax._core.codes import Status
-from fdejax._core.errors import FdejaxError, positive_number, suggest, whole_number
+from fdejax._core.errors import FdejaxError, positive_number, whole_number
 from fdejax._inference.box import box_of
-from fdejax._inference.case_data import CaseData, case_data
+from fdejax._inference.case_data import CaseData
 from fdejax._inference.convergence import converged
 from fdejax._inference.diagnostics import Optimum, relative_error
-from fdejax._inference.likelihoods import LIKELIHOODS
 from fdejax._inference.objective import Objective
-from fdejax._inference.observations import Observation, observations_of
+from fdejax._inference.observations import observed
 from fdejax._inference.quasi_newton import Iterates
 from fdejax._inference.result import Fit
 from fdejax._inference.search import BETTER, ROUNDS, default_starts, refine, search, widened
 from fdejax._inference.windows import Interval
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
-from fdejax._model.parameters import is_traced, require_model, with_overrides
+from fdejax._model.parameters import is_traced, with_overrides
 from fdejax._simulate.backends.choice import check_backend
 from fdejax._sweep.progress import progress_bar
 
@@ -86,52 +84,33 @@ def fit(
     >>> [round(k, 2) for k in (result.params["k"], *result.intervals["k"])]
     [0.5, 0.48, 0.53]
     """
-    objective, guess = _objective_of(
-        model, cases, observe, free, params, likelihood, t0, interval, step, method, backend, autocorrelation
-    )
+    values = with_overrides(model, params)
+    if is_traced(values):
+        raise FdejaxError("fit cannot run under jax.jit, jax.vmap or jax.grad.")
+    if not isinstance(autocorrelation, bool | np.bool_ | None):
+        raise FdejaxError(f"autocorrelation must be True, False or None, not {autocorrelation!r:.60}.")
+    box = box_of(model, free, values)
+    extended, observations, data, noise = observed(model, cases, observe, likelihood, t0, interval)
+    correlated = range(len(data.columns) if autocorrelation else 0)
+    present, unknowns = np.count_nonzero(~np.isnan(data.values)), len(box.names) + len(correlated)
+    unknowns += len(data.columns) * bool(noise.dispersion_name)
+    if present < unknowns:
+        raise FdejaxError(f"{present} values cannot determine {unknowns} unknowns (each column's noise level counts).")
+    fixed = {name: value for name, value in values.items() if name not in box.names}
+    first = _usual_step(data) if step is None else positive_number(step, "step")
+    objective = Objective(
+        extended, observations, fixed, box, data, noise, first, method, check_backend(backend), step is not None
+    ).with_correlations(correlated)
+    guess = objective.box.points(np.array([values.get(name, 0) for name in objective.box.names]))
     starts = default_starts(len(guess)) if starts is None else whole_number(starts, "starts", 1, 1 << 14)
     seed = whole_number(seed, "seed", 0)
+    if step is None:
+        with objective.compiling_likelihood():
+            means = objective.linearised(guess)[0]
+        if relative_error(data, means, objective.at_half_the_step(guess)[0]) > 1:
+            objective = dataclasses.replace(objective, is_adaptive=True)
     with progress_bar(ROUNDS, "fit", progress, unit="rounds") as bar:
-        # Two fixed steps can miss the same pulse or damp the same cycle, so adaptive steps check the default step.
-        at = functools.partial(Optimum.at, is_checked_adaptively=step is None)
-
-        def resolved(optimum: Optimum) -> Optimum:
-            while step is None and (finer := _finer(optimum)):
-                bar.reset()
-                if optimum.coarseness > _MISLEADING:
-                    optimum = at(finer, search(finer, optimum.best.points, starts, seed, tick=bar.update))
-                else:
-                    optimum = at(finer, refine(finer, optimum.ends.points, tick=bar.update))
-            return optimum
-
-        def settled(optimum: Optimum) -> Optimum:
-            for _ in range(_MOST_SCANS):  # a scan from a better optimum may show a better one still
-                ends = widened(optimum.objective, optimum.ends)
-                if (gain := optimum.best.evaluation.cost - ends.evaluation.cost[0]) <= 0:
-                    return dataclasses.replace(optimum, ends=ends)
-                optimum = resolved(at(optimum.objective, ends))
-                if gain < BETTER:
-                    break
-            return optimum
-
-        def finished(optimum: Optimum) -> Optimum:
-            optimum = settled(resolved(optimum))
-            while autocorrelation is None and (shown := optimum.shown_correlations):
-                optimum = settled(resolved(at(*_correlated(optimum, shown))))
-            while smoother := _smoother(optimum):
-                optimum = at(smoother, refine(smoother, optimum.ends.points))
-            if step is None and optimum.stuck_delays:  # adaptive steps have no kinks
-                adaptive = dataclasses.replace(optimum.objective, is_adaptive=True, smoothed=())
-                optimum = at(adaptive, refine(adaptive, optimum.ends.points))
-            return optimum
-
-        optimum = finished(at(objective, search(objective, guess, starts, seed, tick=bar.update)))
-        for rounds_left in reversed(range(_MOST_SCANS)):
-            if optimum.converged or (step is None and optimum.status == Status.INACCURATE):
-                break
-            before, optimum = optimum.best, at(optimum.objective, converged(optimum.objective, optimum.ends))
-            if rounds_left and before.evaluation.cost - optimum.best.evaluation.cost > BETTER:
-                optimum = finished(optimum)  # the step and the correlations were judged at other values
+        optimum = _best_optimum(objective, guess, starts, seed, bar, seeks_correlations=autocorrelation is None)
         bar.update(ROUNDS - bar.n)
     if step is None and optimum.status == Status.INACCURATE:
         raise FdejaxError(
@@ -142,70 +121,53 @@ def fit(
     return Fit(model, optimum, texts, starts, seed, is_independent=autocorrelation is not None and not autocorrelation)
 
 
-def _objective_of(
-    model: Model,
-    cases: Any,
-    observe: Any,
-    free: Any,
-    params: Any,
-    likelihood: str,
-    t0: Any,
-    interval: Any,
-    step: Any,
-    method: str,
-    backend: Any,
-    autocorrelation: Any,
-) -> tuple[Objective, np.ndarray]:
-    """The objective for `fit`'s arguments, once checked, and the point of the cube for the parameters' given values."""
-    values = with_overrides(model, params)
-    if is_traced(values):
-        raise FdejaxError("fit cannot run under jax.jit, jax.vmap or jax.grad.")
-    if not isinstance(autocorrelation, bool | np.bool_ | None):
-        raise FdejaxError(f"autocorrelation must be True, False or None, not {autocorrelation!r:.60}.")
-    box = box_of(model, free, values)
-    extended, observations, data = observed(model, cases, observe, likelihood, t0, interval)
-    correlated = range(len(data.columns) if autocorrelation else 0)
-    present, unknowns = np.count_nonzero(~np.isnan(data.values)), len(box.names) + len(correlated)
-    unknowns += len(data.columns) * (likelihood != "poisson")
-    if present < unknowns:
-        raise FdejaxError(f"{present} values cannot determine {unknowns} unknowns (each column's noise level counts).")
-    fixed = {name: value for name, value in values.items() if name not in box.names}
-    first = usual_step(data) if step is None else positive_number(step, "step")
-    objective = Objective(
-        extended, observations, fixed, box, data, likelihood, first, method, backend=check_backend(backend)
-    ).with_correlations(correlated)
-    guess = objective.box.points(np.array([values.get(name, 0) for name in objective.box.names]))
-    if step is not None:
-        return dataclasses.replace(objective, is_step_given=True), guess
-    with objective.compiling_likelihood():
-        means = objective.linearised(guess)[0]
-    if relative_error(data, means, objective.at_half_the_step(guess)[0]) > 1:
-        objective = dataclasses.replace(objective, is_adaptive=True)
-    return objective, guess
+def _best_optimum(
+    objective: Objective, guess: np.ndarray, starts: int, seed: int, bar: Any, *, seeks_correlations: bool
+) -> Optimum:
+    """Search, and search on whenever the optimum shows a better step, another basin or a correlation."""
+    is_step_free = not objective.is_step_given
+
+    def resolved(optimum: Optimum) -> Optimum:
+        while is_step_free and (finer := _finer(optimum)):
+            bar.reset()
+            if optimum.coarseness > _MISLEADING:
+                optimum = Optimum.at(finer, search(finer, optimum.best.points, starts, seed, tick=bar.update))
+            else:
+                optimum = Optimum.at(finer, refine(finer, optimum.ends.points, tick=bar.update))
+        return optimum
+
+    def settled(optimum: Optimum) -> Optimum:
+        for _ in range(_MOST_SCANS):  # a scan from a better optimum may show a better one still
+            ends = widened(optimum.objective, optimum.ends)
+            if (gain := optimum.best.evaluation.cost - ends.evaluation.cost[0]) <= 0:
+                return dataclasses.replace(optimum, ends=ends)
+            optimum = resolved(Optimum.at(optimum.objective, ends))
+            if gain < BETTER:
+                break
+        return optimum
+
+    def finished(optimum: Optimum) -> Optimum:
+        optimum = settled(resolved(optimum))
+        while seeks_correlations and (shown := optimum.shown_correlations):
+            optimum = settled(resolved(Optimum.at(*_correlated(optimum, shown))))
+        while smoother := _smoother(optimum):
+            optimum = Optimum.at(smoother, refine(smoother, optimum.ends.points))
+        if is_step_free and optimum.stuck_delays:  # adaptive steps have no kinks
+            adaptive = dataclasses.replace(optimum.objective, is_adaptive=True, smoothed=())
+            optimum = Optimum.at(adaptive, refine(adaptive, optimum.ends.points))
+        return optimum
+
+    optimum = finished(Optimum.at(objective, search(objective, guess, starts, seed, tick=bar.update)))
+    for rounds_left in reversed(range(_MOST_SCANS)):
+        if optimum.converged or (is_step_free and optimum.status == Status.INACCURATE):
+            break
+        before, optimum = optimum.best, Optimum.at(optimum.objective, converged(optimum.objective, optimum.ends))
+        if rounds_left and before.evaluation.cost - optimum.best.evaluation.cost > BETTER:
+            optimum = finished(optimum)  # the step and the correlations were judged at other values
+    return optimum
 
 
-def observed(
-    model: Model, cases: Any, observe: Any, likelihood: str, t0: Any, interval: Any
-) -> tuple[Model, tuple[Observation, ...], CaseData]:
-    """The model with the running totals that the columns need, each column's mean, and the counts, once checked."""
-    if not isinstance(observe, Mapping) or not observe:
-        raise FdejaxError(f"observe must map columns to expressions, as in {{'cases': 'I'}}, not {observe!r:.60}.")
-    if likelihood not in LIKELIHOODS:
-        raise FdejaxError(f"There is no likelihood {likelihood!r:.60}. {suggest(likelihood, LIKELIHOODS)}")
-    require_model(model)
-    extended, observations = observations_of(model, observe)
-    data = case_data(cases, list(observe), t0, interval, [bool(each.totals) for each in observations])
-    for column, counts in zip(data.columns, data.values, strict=True):
-        if likelihood != "normal" and (counts < 0).any():
-            raise FdejaxError(
-                f"{column!r} is negative at time {data.times[counts < 0][0]:g}, which a count cannot be. Mark such "
-                f"corrections as missing, with cases[{column!r}] = cases[{column!r}].where(cases[{column!r}] >= 0), "
-                "or use likelihood='normal'."
-            )
-    return extended, observations, data
-
-
-def usual_step(data: CaseData) -> float:
+def _usual_step(data: CaseData) -> float:
     """The default first step: the interval over a power of two, which puts the rows on the solver's grid."""
     return data.interval / 2 ** math.ceil(math.log2(data.interval / data.duration * max(512, 2 * len(data.times))))
 

@@ -5,19 +5,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
 from fdejax._core.errors import warn
-from fdejax._inference.correlation import errors_of, leaning
 from fdejax._inference.diagnostics import Optimum
-from fdejax._inference.likelihoods import LARGEST_K, SMALLEST_MEAN
+from fdejax._inference.likelihoods import Likelihood
 from fdejax._inference.objective import Objective
 from fdejax._inference.quasi_newton import Iterates
 
 _REPLICATES = 8  # draws of the noise for each draw of the parameters, since noise is far cheaper than a solution
-_CELLS = 32  # the plausible range of k is cut into so many cells
-_NEGLIGIBLE = 12  # a k whose log-density is this far below the best is not plausible
-_LARGEST_MEAN = 1e18  # NumPy's Poisson generator takes no mean far above this
 _VISIBLE = 0.1  # a solver's error shows if it exceeds this share of the band's width
 
 
@@ -34,10 +29,10 @@ def forecast(optimum: Optimum, points: np.ndarray, times: np.ndarray, tails: tup
     objective, data = optimum.objective, optimum.objective.data
     means, fitted = objective.predict(points, data.windows_at(times)), objective.predict(points, data.windows)
     independent, phi = objective.as_independent(fitted, objective.box.values(points)), objective.correlations(points)
-    narrowing, columns = objective.lags.narrowing(objective.likelihood, phi), []
+    narrowing, columns = objective.lags.narrowing(phi), []
     for column, counts in enumerate(data.values):
         is_present, random = ~np.isnan(counts), np.random.default_rng([seed, 1, column])
-        spread = _dispersions(objective.likelihood, counts[is_present], independent[:, column, is_present], random)
+        spread = objective.likelihood.draw_dispersions(counts[is_present], independent[:, column, is_present], random)
         noise = _Noise(objective.likelihood, spread / narrowing[:, column], phi[:, column], random)
         by_lag, by_time = (functools.partial(noise.at, [seed, use, column]) for use in (3, 4))
         carried = _carried(objective, points, column, times, by_lag) if objective.is_correlated else {}
@@ -52,19 +47,19 @@ def simulated_counts(objective: Objective, at: Iterates, count: int, seed: int) 
     """`count` data sets (column, time) from the model at one point, with the data's own gaps."""
     data, lags, random = objective.data, objective.lags, np.random.default_rng([seed, 2])
     means, phi = objective.predict(at.points, data.windows), objective.correlations(at.points)
-    spread = at.evaluation.dispersion / lags.narrowing(objective.likelihood, phi)
+    spread = at.evaluation.dispersion / lags.narrowing(phi)
     counts, errors = np.full((count, *means.shape), np.nan), None
     for column, row in np.argwhere(lags.is_present):
         noise = _Noise(objective.likelihood, spread[column], phi[column] ** lags.gaps[column, row], random)
         drawn = noise.counts(np.full(count, means[column, row]), errors if lags.gaps[column, row] else None)[0]
-        counts[:, column, row], errors = drawn, errors_of(objective.likelihood, drawn, means[column, row])
+        counts[:, column, row], errors = drawn, objective.likelihood.errors(drawn, means[column, row])
     return counts
 
 
 class _Noise(NamedTuple):
     """One column's noise model. Its arrays have the axis (draw,), and arrays of errors have (replicate, draw)."""
 
-    likelihood: str
+    likelihood: Likelihood
     dispersion: np.ndarray
     phi: np.ndarray
     random: np.random.Generator
@@ -75,17 +70,12 @@ class _Noise(NamedTuple):
 
     def expected(self, means: np.ndarray, before: np.ndarray | None) -> np.ndarray:
         """The expected counts, given the errors `before` of the previous row. None means that no error carries over."""
-        return means if before is None else leaning(self.likelihood, means, self.phi * before)
+        return means if before is None else self.likelihood.leaning(means, self.phi * before)
 
     def counts(self, means: np.ndarray, before: np.ndarray | None) -> np.ndarray:
         expected = np.broadcast_to(self.expected(means, before), (_REPLICATES, len(means)))
-        if self.likelihood == "normal":
-            spread = self.dispersion * (1 if before is None else np.sqrt(1 - self.phi**2))
-            return expected + spread * self.random.normal(size=expected.shape)
-        if self.likelihood == "negative_binomial":
-            expected = expected * self.random.gamma(self.dispersion, 1 / self.dispersion, expected.shape)
-        drawn = self.random.poisson(np.clip(np.nan_to_num(expected), 0, _LARGEST_MEAN))
-        return np.where(np.isfinite(expected), drawn, np.nan)
+        spread = self.dispersion * (1 if before is None else np.sqrt(self.likelihood.variance_left(self.phi)))
+        return self.likelihood.draw(expected, spread, self.random)
 
     def band(self, means: np.ndarray, before: np.ndarray | None, tails: tuple[float, float]) -> tuple[float, ...]:
         """The mean and the two quantiles of new counts. All are NaN if the solutions that failed could fill a tail."""
@@ -93,7 +83,7 @@ class _Noise(NamedTuple):
         if (~np.isfinite(counts)).mean() > tails[0]:
             return np.nan, np.nan, np.nan
         expected = expected[np.isfinite(expected)]
-        mean = (expected if self.likelihood == "normal" else np.maximum(expected, 0)).mean()
+        mean = (np.maximum(expected, 0) if self.likelihood.is_for_counts else expected).mean()
         return mean, *np.quantile(counts[np.isfinite(counts)], tails, method="inverted_cdf")
 
 
@@ -115,31 +105,9 @@ def _carried(
     errors = None
     for lag, means in zip(lags, objective.predict(points, rows)[:, column].T, strict=True):
         counts = data.values[column, last] if lag == 0 else noise(lag).counts(means, errors)
-        errors = errors_of(likelihood, counts, means)
+        errors = likelihood.errors(counts, means)
         carried |= dict.fromkeys(np.flatnonzero(wanted == lag + 1).tolist(), errors)
     return carried
-
-
-def _dispersions(likelihood: str, counts: np.ndarray, means: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Draw a σ or k for each row of `means`, from its likelihood and a prior that is flat in log σ or in 1/√k."""
-    if likelihood == "poisson":
-        return np.full(len(means), np.inf)
-    if likelihood == "normal":
-        return np.sqrt(((counts - means) ** 2).sum(axis=1) / random.chisquare(len(counts), len(means)))
-
-    def log_density(variations: np.ndarray, m: np.ndarray) -> np.ndarray:
-        rows = [
-            (gammaln(counts + k) - gammaln(k) - counts * np.log(k)).sum() - np.log1p(m / k) @ (k + counts)
-            for k in variations**-2.0
-        ]
-        return np.array(rows) - np.max(rows, axis=0)
-
-    means, wide = np.maximum(means, SMALLEST_MEAN), np.geomspace(LARGEST_K**-0.5, 30, 400)
-    plausible = np.flatnonzero((log_density(wide, means[:_CELLS]) > -_NEGLIGIBLE).any(axis=1))
-    edges = np.linspace(wide[max(plausible[0] - 1, 0)], wide[min(plausible[-1] + 1, len(wide) - 1)], _CELLS + 1)
-    heights = log_density((edges[1:] + edges[:-1]) / 2, means)
-    cells = np.argmax(heights + random.gumbel(size=heights.shape), axis=0)  # picks a cell by its density
-    return random.uniform(edges[cells], edges[cells + 1]) ** -2.0
 
 
 def _warn_of_doubts(optimum: Optimum, times: np.ndarray, means: np.ndarray, band: Band) -> None:
@@ -153,7 +121,7 @@ def _warn_of_doubts(optimum: Optimum, times: np.ndarray, means: np.ndarray, band
         return
     windows = objective.data.windows_at(times)
     error = 2 * abs(objective.predict(best, windows) - objective.predict(best, windows, objective.step / 2))
-    least = 0 if objective.likelihood == "normal" else 1  # a band for counts may have no width
+    least = 1 if objective.likelihood.is_for_counts else 0  # a band for counts may have no width
     if (is_coarse := (error > _VISIBLE * np.maximum(band.high - band.low, least)).any(axis=0)).any():
         warn(
             f"The fit's step, {objective.step:.3g}, is too coarse for a forecast from time {times[is_coarse].min():g} "

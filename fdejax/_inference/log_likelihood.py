@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,9 +12,8 @@ from jax import Array
 
 from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError
-from fdejax._inference.correlation import Lags
-from fdejax._inference.fit import observed
-from fdejax._inference.likelihoods import log_density
+from fdejax._inference.likelihoods import Lags
+from fdejax._inference.observations import column_means, observed
 from fdejax._inference.windows import Interval
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
@@ -54,36 +54,33 @@ def log_likelihood(
     >>> [bool(jax.grad(f)({"k": k})["k"] > 0) for k in (0.49, 0.51)]
     [True, False]
     """
-    extended, observations, data = observed(model, cases, observe, likelihood, t0, interval)
-    moments = np.maximum(np.vstack(data.windows) - data.t0, 0)
+    extended, observations, data, noise = observed(model, cases, observe, likelihood, t0, interval)
+    lags, moments = Lags.of(data, noise), data.windows.since(data.t0)
     ts, places = np.unique(moments, return_inverse=True)
-    lags, solver = (
-        Lags.of(data),
-        {"step": step, "method": method, "rtol": _RTOL if step is None else np.inf, "backend": backend},
-    )
+    solver = {"step": step, "method": method, "rtol": _RTOL if step is None else np.inf, "backend": backend}
     check_backend(backend)
 
     @entry_point
     def evaluate(params: Mapping[str, Any] | None = None, dispersion: Any = None, autocorrelation: Any = None) -> Array:
-        if dispersion is not None and likelihood == "poisson":
+        if dispersion is not None and not noise.dispersion_name:
             raise FdejaxError("The Poisson likelihood has no dispersion. Leave it out.")
         p, solution = with_overrides(model, params), solve(extended, params, ts=ts, **solver)  # type: ignore[arg-type]
-        now, *opens, closes = (
-            (jnp.asarray(ts[at]), [solution.ys[name][at] for name in extended.states])
-            for at in places.reshape(moments.shape)
-        )
-        means = jnp.stack([mean(now, own, closes, p) for mean, own in zip(observations, opens, strict=True)])
+        states = [solution.ys[name] for name in extended.states]
+        means = column_means(observations, states, ts, places.reshape(moments.shape), p, has_lanes=False)
         is_valid = jnp.isfinite(jnp.where(lags.is_present, means, 0)).all() & (solution.status != Status.INACCURATE)
         means = jnp.where(lags.is_present & is_valid, means, 1)
         spread = None if dispersion is None else _by_column(dispersion, data.columns, "dispersion", 0, np.inf)
         if autocorrelation is not None:
-            lowest = -1 if likelihood == "normal" else -1e-300
+            lowest = -1e-300 if noise.is_for_counts else -1
             if isinstance(autocorrelation, Mapping):  # a fit names only the columns that have one
                 autocorrelation = dict.fromkeys(data.columns, 0.0) | dict(autocorrelation)
             phi = _by_column(autocorrelation, data.columns, "autocorrelation", lowest, 1)
-            means, is_valid = lags.as_independent(likelihood, means, phi), is_valid & jnp.isfinite(phi).all()
-            spread = None if spread is None else spread * lags.narrowing(likelihood, phi)
-        total = log_density(likelihood, jnp.asarray(lags.counts), means, jnp.asarray(lags.is_present), spread)
+            means, is_valid = lags.as_independent(means, phi), is_valid & jnp.isfinite(phi).all()
+            spread = None if spread is None else spread * lags.narrowing(phi)
+        counts, present = jnp.asarray(lags.counts), jnp.asarray(lags.is_present)
+        if spread is None:  # the best dispersion is an optimum, so its change adds nothing to a first derivative
+            spread = noise.at_best_dispersion(counts, jax.lax.stop_gradient(means), present)[3][:, 0]
+        total = -jnp.where(present, noise.costs(counts, means, spread[:, None]), 0).sum()
         return jnp.where(is_valid & jnp.isfinite(total), total, -jnp.inf)
 
     return evaluate

@@ -15,16 +15,16 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fdejax._core.codes import Status
+from fdejax._core.names import correlation_name
 from fdejax._inference.box import Box
 from fdejax._inference.case_data import CaseData
-from fdejax._inference.correlation import Lags, with_correlations
-from fdejax._inference.likelihoods import Evaluation, evaluate
-from fdejax._inference.observations import Observation
+from fdejax._inference.likelihoods import Lags, Likelihood, evaluate
+from fdejax._inference.observations import Observation, column_means
+from fdejax._inference.quasi_newton import Evaluation
 from fdejax._inference.whole_steps import stencil
 from fdejax._inference.windows import Windows
 from fdejax._jax.compiling import SELF_CONTAINED, batch_options, run_compiled
@@ -39,6 +39,7 @@ _CPU_LANES, _ACCELERATOR_LANES = 64, 1024  # on a CPU, idle lanes cost as much a
 _USUAL_SOLVES = 10_000  # in a fit with its intervals
 _ROWS = 64  # data is padded to a multiple of this, so that series of similar length share their programs
 _ADAPTIVE_RTOL = 1e-5
+_STRONGEST = 0.99  # the largest φ. At 1 the errors have no stationary distribution
 _LIKELIHOOD_OPTIONS = batch_options(SELF_CONTAINED)
 
 
@@ -48,7 +49,7 @@ class ProgramInputs(NamedTuple):
     fixed: Mapping[str, Any]
     solver_inputs: Any
     times: Any  # on the model's clock
-    places: Any  # indices into `times`: the rows' own times, each column's window openings, and the window closes
+    places: Any  # as `column_means` takes them
 
 
 @dataclass(frozen=True)
@@ -66,11 +67,8 @@ class Means:
         free = dict(zip(self.free, values.T, strict=True))
         solution = self.kernel(free, dict(rows.fixed), rows.solver_inputs)
         p = {**rows.fixed, **{name: value[:, None] for name, value in free.items()}}
-        now, *opens, closes = (
-            (rows.times[at], [solution.ys[name][:, at] for name in self.states]) for at in rows.places
-        )
-        means = jnp.stack([f(now, own, closes, p) for f, own in zip(self.observations, opens, strict=True)], axis=1)
-        return means, solution.status
+        states = [solution.ys[name] for name in self.states]
+        return column_means(self.observations, states, rows.times, rows.places, p, has_lanes=True), solution.status
 
 
 @dataclass(frozen=True)
@@ -82,16 +80,16 @@ class Objective:
     fixed: Mapping[str, float]
     box: Box
     data: CaseData
-    likelihood: str
+    likelihood: Likelihood
     step: float
     method: str
+    backend: str
+    is_step_given: bool
     rows: int | None = None  # if given, only so many leading rows count, and the solver stops there
     stride: int = 1  # the solver takes so many steps as one, on the same program
-    backend: str = "auto"
     correlated: tuple[int, ...] = ()  # the columns whose autocorrelation is estimated. Their φ come last in the box
     smoothed: tuple[int, ...] = ()  # the delays, by their place in the box, that are solved at whole steps alone
     is_adaptive: bool = False  # each run then chooses its steps, and a shorter `step` stands for a tighter tolerance
-    is_step_given: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Objective, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
@@ -107,7 +105,8 @@ class Objective:
 
     def with_correlations(self, columns: Sequence[int]) -> "Objective":
         """The objective in which these columns' errors carry over too."""
-        box = with_correlations(self.box, [self.data.columns[column] for column in columns], self.likelihood)
+        lowest = 0 if self.likelihood.is_for_counts else -_STRONGEST  # or the mean of a count could become negative
+        box = self.box.extended([correlation_name(self.data.columns[column]) for column in columns], lowest, _STRONGEST)
         return dataclasses.replace(self, box=box, correlated=(*self.correlated, *columns))
 
     def describe(self, point: np.ndarray) -> str:
@@ -116,7 +115,7 @@ class Objective:
 
     @functools.cached_property
     def lags(self) -> Lags:
-        return Lags.of(self.data)
+        return Lags.of(self.data, self.likelihood)
 
     def correlations(self, points: np.ndarray) -> np.ndarray:
         """Each column's φ, along the last axis. It is 0 where it is not estimated."""
@@ -134,7 +133,7 @@ class Objective:
         count, lags = len(self.data.times), self.lags
         lags = lags if counts is None else lags._replace(counts=np.nan_to_num(counts))
         with np.errstate(all="ignore"):
-            seen = lags.as_independent(self.likelihood, means[..., :count], self._correlations(values))
+            seen = lags.as_independent(means[..., :count], self._correlations(values))
         return np.concatenate([seen, means[..., count:]], axis=-1)
 
     def evaluate(self, points: np.ndarray, counts: np.ndarray | None = None) -> Evaluation:
@@ -243,7 +242,7 @@ class Objective:
         The batch function is sized to reach the horizon at half the fit's step, so one compilation serves all uses.
         """
         padding = self._counts.shape[1] - len(windows.times)
-        moments = np.pad(np.maximum(np.vstack(windows) - self.data.t0, 0), ((0, 0), (0, padding)), mode="edge")
+        moments = np.pad(windows.since(self.data.t0), ((0, 0), (0, padding)), mode="edge")
         # Each output costs the solver time, so rows' times, openings and closes that coincide share one.
         distinct = np.unique(moments, axis=0)
         sources = (moments[:, None] == distinct).all(axis=2).argmax(axis=1)

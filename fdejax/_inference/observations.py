@@ -10,13 +10,13 @@ from jax import Array
 
 from fdejax._core.errors import FdejaxError
 from fdejax._core.names import free_name
+from fdejax._inference.case_data import CaseData, case_data
+from fdejax._inference.likelihoods import Likelihood, likelihood_named
 from fdejax._model.extend import Observable, observable, with_accumulators
 from fdejax._model.language.builder import Reads
 from fdejax._model.language.cases import cases_in
 from fdejax._model.model import Model
-from fdejax._numerics.derivatives import Parameters
-
-Moment = tuple[Array, list[Array]]  # a time for each row, and the states then
+from fdejax._model.parameters import require_model
 
 # With t or t - tau in the brackets, the word is a term or a state of the user's.
 _CALL = re.compile(r"(?<!\w)(increment|incidence)\s*\((?!\s*t\s*[-)])")
@@ -30,13 +30,43 @@ class Observation:
     totals: tuple[Observable, ...]
     state_count: int
 
-    def __call__(self, now: Moment, opens: Moment, closes: Moment, p: Parameters) -> Array:
-        changes = [total(*closes, p) - total(*opens, p) for total in self.totals]
-        time, states = now
-        return jnp.asarray(self.outer(time, [*states[: self.state_count], *changes], p), float)
+
+def column_means(
+    observations: Sequence[Observation], states: Sequence[Array], times: Any, places: Any, p: Any, *, has_lanes: bool
+) -> Array:
+    """The means (column, time), or (lane, column, time), from a solution's `states` at `times`.
+
+    `places` holds indices into `times`: the rows' own times, each column's window openings, and the window closes.
+    """
+    moments = ((jnp.asarray(times[at]), [y[:, at] if has_lanes else y[at] for y in states]) for at in places)
+    (time, now), *opens, closes = moments
+    means = []
+    for column, own in zip(observations, opens, strict=True):
+        changes = [total(*closes, p) - total(*own, p) for total in column.totals]
+        means.append(jnp.asarray(column.outer(time, [*now[: column.state_count], *changes], p), float))
+    return jnp.stack(means, axis=-2)
 
 
-def observations_of(model: Model, observe: Mapping[Any, Any]) -> tuple[Model, tuple[Observation, ...]]:
+def observed(
+    model: Model, cases: Any, observe: Any, likelihood: str, t0: Any, interval: Any
+) -> tuple[Model, tuple[Observation, ...], CaseData, Likelihood]:
+    """The model with the running totals that the columns need, each column's mean, the counts and their noise."""
+    if not isinstance(observe, Mapping) or not observe:
+        raise FdejaxError(f"observe must map columns to expressions, as in {{'cases': 'I'}}, not {observe!r:.60}.")
+    noise = likelihood_named(likelihood)
+    extended, observations = _observations_of(require_model(model), observe)
+    data = case_data(cases, list(observe), t0, interval, [bool(each.totals) for each in observations])
+    for column, counts in zip(data.columns, data.values, strict=True):
+        if noise.is_for_counts and (counts < 0).any():
+            raise FdejaxError(
+                f"{column!r} is negative at time {data.times[counts < 0][0]:g}, which a count cannot be. Mark such "
+                f"corrections as missing, with cases[{column!r}] = cases[{column!r}].where(cases[{column!r}] >= 0), "
+                "or use likelihood='normal'."
+            )
+    return extended, observations, data, noise
+
+
+def _observations_of(model: Model, observe: Mapping[Any, Any]) -> tuple[Model, tuple[Observation, ...]]:
     """The model with a running total for each incidence, and the mean of each column."""
     taken = " ".join([*model.states, *model.parameters, *model.terms, *model.dimensions, *map(str, observe.values())])
     stem = free_name("change", lambda text: text in taken)

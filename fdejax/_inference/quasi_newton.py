@@ -10,13 +10,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdejax._inference.likelihoods import Evaluation
-
 MOST_ITERATIONS = 200  # a safeguard: `converged` goes on from a best start that is still crawling then
 _RESOLUTION = 1e-7  # a relative curvature below which a direction may be flat, and its slope mere rounding
 _SLIGHT = 0.3  # log-likelihood per standard error: the slope at 0.3 standard errors from an optimum
 _LONGEST_STEP = 0.25  # in the unit cube, so that a start stays in its own basin
 _FIRST_DAMPING = 1e-3  # Marquardt's customary start, against a Hessian with a unit diagonal
+
+
+class Evaluation(NamedTuple):
+    """The cost and its derivatives at a batch of points. The first axis is the lane: one point of the batch."""
+
+    cost: np.ndarray  # minus the log-likelihood; infinite where the solution failed
+    gradient: np.ndarray
+    information: np.ndarray  # the Gauss-Newton matrix
+    dispersion: np.ndarray  # each column's σ or k
+
+    def take(self, lanes: np.ndarray | int | slice) -> "Evaluation":
+        return Evaluation(*(field[lanes] for field in self))
 
 
 class Iterates(NamedTuple):

@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 
-from fdejax._inference.likelihoods import variance
 from fdejax._inference.objective import Objective
 from fdejax._inference.quasi_newton import Iterates
 
@@ -43,13 +42,12 @@ class Tangent:
         objective, lags = self.objective, self.objective.lags
         phi = objective.correlations(self.at.points) if phi is None else phi
         shares, changes = lags.shares(phi), np.where(lags.is_present, changes, 0)
-        # A mean far below one count would otherwise make any change look huge.
-        means = self.means if objective.likelihood == "normal" else np.maximum(self.means, 0.01)
-        variances = variance(objective.likelihood, means, self.at.evaluation.dispersion)
-        if objective.likelihood == "normal":
-            variances = variances * (1 - shares**2) / lags.narrowing("normal", phi)[:, None] ** 2
-        else:
+        likelihood, means = objective.likelihood, self.means
+        left = likelihood.variance_left(shares)
+        if likelihood.is_for_counts:
+            means = np.maximum(means, 0.01)  # a mean far below one count would otherwise make any change look huge
             shares = shares * means / (lags.before(means) + 1)
+        variances = likelihood.variance(means, self.at.evaluation.dispersion) * left / lags.narrowing(phi)[:, None] ** 2
         return lags.is_present * (changes - shares * lags.before(changes)) / np.sqrt(variances)
 
     def flat(self, changes: np.ndarray) -> np.ndarray:
@@ -70,10 +68,10 @@ class Tangent:
         phi, is_present = objective.correlations(self.at.points), objective.lags.is_present
         of_spread, of_phi = np.zeros((2, len(objective.free)))
         own = []
-        for column, rows in enumerate(slopes.swapaxes(0, 1)) if objective.likelihood != "poisson" else ():
+        for column, rows in enumerate(slopes.swapaxes(0, 1)) if objective.likelihood.dispersion_name else ():
             # The log-variance of each row moves by its weight: all alike with σ, and the large counts most with k.
             weights = is_present[column] * 1.0
-            if objective.likelihood == "negative_binomial":
+            if objective.likelihood.is_for_counts:
                 means = np.maximum(self.means[column], 1e-10)
                 weights *= means / (means + self.at.evaluation.dispersion[column])
             of_spread += self._excess(-(rows * weights) @ rows.T, weights @ weights / 2)[0]
@@ -118,7 +116,7 @@ class Tangent:
         errors = np.sqrt(np.append(np.diag(self.covariance), of_phi / widths**2))
         room = np.minimum(point, 1 - point)
         room[index] = room[index] or 0.5
-        cases = np.inf if objective.likelihood == "normal" else self.means[objective.lags.is_present].sum()
+        cases = self.means[objective.lags.is_present].sum() if objective.likelihood.is_for_counts else np.inf
         return self.factors[index] == 1 and (room > _CLEAR * errors).all() and cases > _FEWEST_CASES * len(point)
 
 

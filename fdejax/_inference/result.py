@@ -68,7 +68,7 @@ class Fit:
     def dispersion(self) -> dict[str, float]:
         """Column -> its σ (normal) or k (negative binomial). It is empty for the Poisson likelihood."""
         values = zip(self._objective.data.columns, self._optimum.dispersion.tolist(), strict=True)
-        return {} if self._objective.likelihood == "poisson" else dict(values)
+        return dict(values) if self._objective.likelihood.dispersion_name else {}
 
     @property
     def autocorrelation(self) -> dict[str, float]:
@@ -269,7 +269,7 @@ class Fit:
         dataset = fit_dataset(self._optimum, dense, {test.parameter: test.p_value for test in self._order_tests()})
         dataset = dataset.assign(log_likelihood=self.log_likelihood, aic=self.aic, converged=self.converged)
         texts = {"observe": to_json(self._observe), "warnings": to_json(self.warnings)}
-        return dataset.assign_attrs(self._attributes("fit"), likelihood=self._objective.likelihood, **texts)
+        return dataset.assign_attrs(self._attributes("fit"), likelihood=self._objective.likelihood.name, **texts)
 
     def __repr__(self) -> str:
         try:
@@ -371,7 +371,7 @@ class Fit:
         objective, data = self._objective, self._objective.data
         interval = data.interval if data.rule is None and len(set(data.intervals)) == 1 else data.rule
         options = {"t0": data.t0, "interval": interval, "starts": self._starts, "seed": self._seed}
-        solver = {"likelihood": objective.likelihood, "step": objective.step, "method": objective.method}
+        solver = {"likelihood": objective.likelihood.name, "step": objective.step, "method": objective.method}
         solver |= {"step": None, "method": "collocation"} if objective.is_adaptive else {}
         solver |= {"autocorrelation": True} if objective.is_correlated else {}
         return attributes(kind, self._model, parameters=objective.fixed, options=options | solver)

@@ -54,7 +54,7 @@ def summary_of(
     start = f"{data.t0:.10g}"
     if data.origin is not None:
         start += f" ({data.dates(np.array(data.t0)).astype('datetime64[D]')})"
-    count, likelihood = np.count_nonzero(~np.isnan(data.values)), objective.likelihood.replace("_", " ")
+    count, likelihood = np.count_nonzero(~np.isnan(data.values)), objective.likelihood.name.replace("_", " ")
     above = [f"Fit{f' of {name}' if name else ''} to {count} values, {likelihood} likelihood, from t0 = {start}"]
     above += [f"  {column} ~ {text}" for column, text in observe.items()]
 
@@ -67,10 +67,9 @@ def summary_of(
         remark = "the profile could not be followed" if math.isnan(low + high) else remark
         interval = f"{low:.{digits}g} to {high:.{digits}g}"
         table.append((parameter, f"{value:.{digits}g}", interval, f"{least:g} to {most:g}", remark))
-    if objective.likelihood != "poisson":
-        symbol = "sigma" if objective.likelihood == "normal" else "k"
+    if symbol := objective.likelihood.dispersion_name:
         for column, value in zip(data.columns, optimum.dispersion, strict=True):
-            remark = "as Poisson" if symbol == "k" and value > LARGEST_K / 100 else ""
+            remark = "as Poisson" if objective.likelihood.is_for_counts and value > LARGEST_K / 100 else ""
             table.append((f"{symbol}[{column}]", f"{value:.4g}", "", "", remark))
 
     steps = "adaptive steps" if objective.is_adaptive else f"step {objective.step:.3g}"

@@ -30,6 +30,10 @@ class Windows(NamedTuple):
     def take(self, rows: np.ndarray | slice) -> "Windows":
         return Windows(*(field[..., rows] for field in self))
 
+    def since(self, t0: float) -> np.ndarray:
+        """The times, each column's openings and the closes, as rows of one array, on a clock that starts at `t0`."""
+        return np.maximum(np.vstack(self) - t0, 0)
+
     def between(self, times: np.ndarray, present: np.ndarray) -> "Windows":
         """Windows at `times`, interpolated between those of the counts, for a curve through the fitted values."""
         closes, lengths = np.interp(times, self.times, self.closes), self.closes - self.opens

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from fdejax._inference.likelihoods import LIKELIHOODS, evaluate
+from fdejax._inference.likelihoods import evaluate, likelihood_named
 
+LIKELIHOODS = ("normal", "poisson", "negative_binomial")
 RANDOM = np.random.default_rng(0)
 MEANS = np.array([np.geomspace(0.2, 60, 40), np.geomspace(2e5, 30, 40)])
 K = np.array([[2], [40]])
@@ -17,7 +18,8 @@ SCALES = np.array([1, 0.8, 3, 1e-3])  # one for each lane
 
 def scored(likelihood, scales=SCALES, counts=COUNTS):
     means = scales[:, None, None] * MEANS
-    fields = jax.jit(evaluate, static_argnums=0)(likelihood, means, means[None] + MEANS, np.ones((1, 4)), counts)
+    noise = likelihood_named(likelihood)
+    fields = jax.jit(evaluate, static_argnums=0)(noise, means, means[None] + MEANS, np.ones((1, 4)), counts)
     return [np.asarray(field) for field in fields]
 
 

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from fdejax._inference.likelihoods import Evaluation
 from fdejax._inference.profiles import DROP_95, Z_95, profiles
-from fdejax._inference.quasi_newton import minimize
+from fdejax._inference.quasi_newton import Evaluation, minimize
 from fdejax._inference.sampling import draw
 from fdejax._inference.search import refine
 

@@ -11,7 +11,7 @@ from scipy import integrate, optimize, signal, stats
 import fdejax as fx
 from fdejax._cli.example_files import examples_folder
 from fdejax._cli.study import read_study
-from fdejax._inference.likelihoods import evaluate
+from fdejax._inference.likelihoods import NegativeBinomial, evaluate
 from tests.inference import decay
 
 WIDE = {"alpha": (0.5, 1), "tau": (0, 40), "beta": (0.001, 0.05)}
@@ -133,7 +133,7 @@ def test_the_likelihood_and_its_gradient_lower_for_cuda():
 
     def gradient(values, offsets):
         solved = means(values, rows)[0][:, None]
-        return evaluate("negative_binomial", solved[0], solved[1:], offsets, objective._counts)
+        return evaluate(NegativeBinomial(), solved[0], solved[1:], offsets, objective._counts)
 
     text = jax.jit(gradient).trace(np.ones((3, 2)), np.ones((2, 1))).lower(lowering_platforms=("cuda",)).as_text()
     assert "while" in text or "fdejax_launch" in text
