@@ -16,6 +16,7 @@ PAGES = {
     "_inference": "fitting.md",
     "_inference.comparison": "forecasts.md#is-it-needed",
     "_inference.log_likelihood": "forecasts.md#your-own-sampler-or-optimiser",
+    "_inference.ratios": "forecasts.md",
     "_inference.result": "forecasts.md",
     "_maps": "maps.md",
     "_model": "models.md",

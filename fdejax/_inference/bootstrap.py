@@ -14,7 +14,7 @@ from fdejax._inference.forecast import simulated_counts
 from fdejax._inference.objective import Objective
 from fdejax._inference.quasi_newton import Iterates, bounded_step, minimize
 from fdejax._inference.regularity import Tangent
-from fdejax._inference.search import scan
+from fdejax._inference.search import are_dips, scan
 
 _POINTS, _FEWEST = 256, 16  # ridge points for all parameters together, and the fewest for each
 _REACH = 5  # standard deviations from the true means, beyond which noise next to never puts an optimum
@@ -72,19 +72,16 @@ def simulated_ratios(
         starts, owners = _starts(truth, ridges, tables)
         free = _best(objective, tables, np.vstack([null.points, starts]), np.append(each, owners), np.zeros_like(held))
         # The free fit may have found a better basin for the other parameters, so the null is fitted from there too.
-        again = _best(objective, tables, np.where(held, point, free.points), each, held, null.evaluation.cost)
+        again = _best(objective, tables, np.where(held, point, free.points), each, held, null.cost)
         with np.errstate(invalid="ignore"):
-            ratios = 2 * (np.minimum(null.evaluation.cost, again.evaluation.cost) - free.evaluation.cost)
+            ratios = 2 * (np.minimum(null.cost, again.cost) - free.cost)
         yield np.where(np.isnan(ratios), np.inf, np.maximum(ratios, 0))  # a failed fit must not help to reject
 
 
 def _starts(truth: Tangent, ridges: Ridges, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Starts at the lowest local minima of each data set's predicted cost on the ridges, and each start's data set."""
     costs, places = ridges.nearest(truth, truth.flat(tables - truth.means))
-    is_joined = ridges.along[1:] == ridges.along[:-1]
-    is_dip = costs < costs.min(axis=1, keepdims=True) + _PROMISING
-    is_dip[:, 1:] &= ~is_joined | (costs[:, 1:] < costs[:, :-1])
-    is_dip[:, :-1] &= ~is_joined | (costs[:, :-1] <= costs[:, 1:])
+    is_dip = are_dips(costs, ridges.along) & (costs < costs.min(axis=1, keepdims=True) + _PROMISING)
     lowest = np.argsort(np.where(is_dip, costs, np.inf), axis=1)[:, :_STARTS]
     owners, ranks = np.nonzero(np.take_along_axis(is_dip, lowest, axis=1))
     starts = np.tile(truth.at.points, (len(owners), 1))
@@ -104,10 +101,10 @@ def _best(
 
     def is_beaten(state: Iterates) -> np.ndarray:
         lowest = np.full(len(tables), known)
-        np.minimum.at(lowest, owners, state.evaluation.cost)
-        return state.evaluation.cost - 3 * state.predicted_fall > lowest[owners]
+        np.minimum.at(lowest, owners, state.cost)
+        return state.cost - 3 * state.predicted_fall > lowest[owners]
 
     options = {"iterations": 30, "give_up": is_beaten, "counts": tables[owners]}
     ends = minimize(objective.evaluate, starts, held, tolerance=_TOLERANCE, **options)
-    order = np.lexsort((ends.evaluation.cost, owners))
+    order = np.lexsort((ends.cost, owners))
     return ends.take(order[np.unique(owners[order], return_index=True)[1]])

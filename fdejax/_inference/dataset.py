@@ -73,7 +73,7 @@ def _predictive_band(optimum: Optimum, times: np.ndarray, curve: np.ndarray) -> 
     """Where 95% of new counts would fall: the noise, widened by the mean's own variance (the delta method)."""
     objective, best = optimum.objective, optimum.best
     # The bounds confine a parameter as much as a uniform density does, whose variance is 1/12.
-    covariance = np.linalg.pinv(best.evaluation.information + 12 * np.eye(len(best.points)), hermitian=True)
+    covariance = np.linalg.pinv(best.information + 12 * np.eye(len(best.points)), hermitian=True)
     at_rows = np.einsum("pct,pq,qct->ct", optimum.jacobian, covariance, optimum.jacobian)
     of_mean = np.array([np.interp(times, objective.data.times, row) for row in np.nan_to_num(at_rows)])
     widening = np.array([np.interp(times, objective.data.times, row) for row in _widening(optimum)])
@@ -84,7 +84,7 @@ def _predictive_band(optimum: Optimum, times: np.ndarray, curve: np.ndarray) -> 
 def _widening(optimum: Optimum) -> np.ndarray:
     """The factor by which carried-over errors raise each count's variance. A normal σ includes them already."""
     objective, factors = optimum.objective, np.ones_like(optimum.means)
-    if objective.likelihood.is_for_counts and objective.is_correlated:
+    if objective.likelihood.is_for_counts and objective.correlated:
         means, own = np.maximum(optimum.means, SMALLEST_MEAN), optimum.deviations**2
         gain = objective.correlations(optimum.best.points) ** 2 * (1 + np.nan_to_num(1 / optimum.dispersion))
         for row in range(1, means.shape[1]):

@@ -65,7 +65,7 @@ class Optimum:
         """Each column's σ or k."""
         objective, best = self.objective, self.best
         phi = objective.correlations(best.points)
-        return best.evaluation.dispersion / objective.lags.narrowing(phi)
+        return best.dispersion / objective.lags.narrowing(phi)
 
     @property
     def deviations(self) -> np.ndarray:
@@ -77,7 +77,7 @@ class Optimum:
         """Pearson residuals: each count less its mean, in standard deviations. If correlated, given the row before."""
         objective, best = self.objective, self.best
         means = objective.as_independent(self.means, objective.box.values(best.points))
-        variances = objective.likelihood.variance(means, best.evaluation.dispersion)
+        variances = objective.likelihood.variance(means, best.dispersion)
         return (objective.data.values - means) / np.sqrt(variances)
 
     @property
@@ -168,16 +168,12 @@ def _and(names: list[str]) -> str:
 def _of_the_search(optimum: Optimum) -> Iterator[str]:
     box, best, ends = optimum.objective.box, optimum.best, optimum.ends
     apart = ends.points - best.points
-    distance = np.einsum("lp,pq,lq->l", apart, best.evaluation.information, apart)
-    rivals = (
-        (ends.evaluation.cost < best.evaluation.cost + DROP_95)
-        & (distance > _DISTINCT)
-        & (ends.predicted_fall < _SETTLED)
-    )
+    distance = np.einsum("lp,pq,lq->l", apart, best.information, apart)
+    rivals = (ends.cost < best.cost + DROP_95) & (distance > _DISTINCT) & (ends.predicted_fall < _SETTLED)
     if rivals.any():
         rival = int(np.argmax(rivals))
         values = zip(box.names, box.values(ends.points[rival]), strict=True)
-        loss = ends.evaluation.cost[rival] - best.evaluation.cost
+        loss = ends.cost[rival] - best.cost
         yield (
             f"Quite different values fit almost as well (log-likelihood {loss:.2f} lower): "
             f"{', '.join(f'{name} = {value:.4g}' for name, value in values)}. The intervals span both."
@@ -196,12 +192,12 @@ def _of_the_parameters(optimum: Optimum) -> Iterator[str]:
             if name not in optimum.objective.free:
                 advice = "The errors drift: the model misses the trend." if value else "The errors do not carry over."
             yield f"{name} is on its {'upper' if point > 0.5 else 'lower'} bound, {value:g}. {advice}"
-    names, size = np.array(box.names), np.sqrt(np.diag(best.evaluation.information))
+    names, size = np.array(box.names), np.sqrt(np.diag(best.information))
     idle = size < _IDLE
     if idle.any():
         yield f"The data cannot identify {_and(list(names[idle]))}: near the estimate, the effect is next to none."
     names, size = names[~idle], size[~idle]
-    strengths, directions = np.linalg.eigh(best.evaluation.information[np.ix_(~idle, ~idle)] / np.outer(size, size))
+    strengths, directions = np.linalg.eigh(best.information[np.ix_(~idle, ~idle)] / np.outer(size, size))
     # Collinear parameters may still be known well. They are not if the ridge runs through much of their range.
     reach = np.abs(directions) / size[:, None] / np.sqrt(np.maximum(strengths, 1e-16))
     flat = (strengths < _SINGULAR) | ((strengths < _COLLINEAR) & (reach.max(axis=0, initial=0) > 0.1))

@@ -13,13 +13,13 @@ from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError, positive_number, whole_number
 from fdejax._inference.box import box_of
 from fdejax._inference.case_data import CaseData
-from fdejax._inference.convergence import converged
 from fdejax._inference.diagnostics import Optimum, relative_error
 from fdejax._inference.objective import Objective
 from fdejax._inference.observations import observed
 from fdejax._inference.quasi_newton import Iterates
+from fdejax._inference.ratios import Ratios
 from fdejax._inference.result import Fit
-from fdejax._inference.search import BETTER, ROUNDS, default_starts, refine, search, widened
+from fdejax._inference.search import BETTER, ROUNDS, converged, default_starts, refine, search, widened
 from fdejax._inference.windows import Interval
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
@@ -118,7 +118,8 @@ def fit(
             "so there are no estimates. The reason of solve at those values says why."
         )
     texts = {str(column): text for column, text in observe.items()}
-    return Fit(model, optimum, texts, starts, seed, is_independent=autocorrelation is not None and not autocorrelation)
+    is_independent = autocorrelation is not None and not autocorrelation
+    return Fit(model, texts, Ratios(optimum, starts, seed, is_independent=is_independent))
 
 
 def _best_optimum(
@@ -139,7 +140,7 @@ def _best_optimum(
     def settled(optimum: Optimum) -> Optimum:
         for _ in range(_MOST_SCANS):  # a scan from a better optimum may show a better one still
             ends = widened(optimum.objective, optimum.ends)
-            if (gain := optimum.best.evaluation.cost - ends.evaluation.cost[0]) <= 0:
+            if (gain := optimum.best.cost - ends.cost[0]) <= 0:
                 return dataclasses.replace(optimum, ends=ends)
             optimum = resolved(Optimum.at(optimum.objective, ends))
             if gain < BETTER:
@@ -162,7 +163,7 @@ def _best_optimum(
         if optimum.converged or (is_step_free and optimum.status == Status.INACCURATE):
             break
         before, optimum = optimum.best, Optimum.at(optimum.objective, converged(optimum.objective, optimum.ends))
-        if rounds_left and before.evaluation.cost - optimum.best.evaluation.cost > BETTER:
+        if rounds_left and before.cost - optimum.best.cost > BETTER:
             optimum = finished(optimum)  # the step and the correlations were judged at other values
     return optimum
 

@@ -35,7 +35,7 @@ def forecast(optimum: Optimum, points: np.ndarray, times: np.ndarray, tails: tup
         spread = objective.likelihood.draw_dispersions(counts[is_present], independent[:, column, is_present], random)
         noise = _Noise(objective.likelihood, spread / narrowing[:, column], phi[:, column], random)
         by_lag, by_time = (functools.partial(noise.at, [seed, use, column]) for use in (3, 4))
-        carried = _carried(objective, points, column, times, by_lag) if objective.is_correlated else {}
+        carried = _carried(objective, points, column, times, by_lag) if objective.correlated else {}
         rows = [by_time(t).band(means[:, column, row], carried.get(row), tails) for row, t in enumerate(times)]
         columns.append(np.transpose(rows))
     band = Band(*np.swapaxes(columns, 0, 1))
@@ -47,7 +47,7 @@ def simulated_counts(objective: Objective, at: Iterates, count: int, seed: int) 
     """`count` data sets (column, time) from the model at one point, with the data's own gaps."""
     data, lags, random = objective.data, objective.lags, np.random.default_rng([seed, 2])
     means, phi = objective.predict(at.points, data.windows), objective.correlations(at.points)
-    spread = at.evaluation.dispersion / lags.narrowing(phi)
+    spread = at.dispersion / lags.narrowing(phi)
     counts, errors = np.full((count, *means.shape), np.nan), None
     for column, row in np.argwhere(lags.is_present):
         noise = _Noise(objective.likelihood, spread[column], phi[column] ** lags.gaps[column, row], random)

@@ -99,15 +99,16 @@ class Objective:
         """The model's free parameters, without the φ."""
         return self.box.names[: len(self.box.names) - len(self.correlated)]
 
-    @property
-    def is_correlated(self) -> bool:
-        return bool(self.correlated)
-
     def with_correlations(self, columns: Sequence[int]) -> "Objective":
         """The objective in which these columns' errors carry over too."""
         lowest = 0 if self.likelihood.is_for_counts else -_STRONGEST  # or the mean of a count could become negative
         box = self.box.extended([correlation_name(self.data.columns[column]) for column in columns], lowest, _STRONGEST)
         return dataclasses.replace(self, box=box, correlated=(*self.correlated, *columns))
+
+    def params(self, point: np.ndarray) -> dict[str, float]:
+        """Every parameter of the model at a point, free or not."""
+        values = {**self.fixed, **dict(zip(self.box.names, self.box.values(point).tolist(), strict=True))}
+        return {name: values[name] for name in self.model.parameters}
 
     def describe(self, point: np.ndarray) -> str:
         """The values of the model's free parameters at a point."""
@@ -128,7 +129,7 @@ class Objective:
 
     def as_independent(self, means: np.ndarray, values: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
         """The means that the likelihood sees: with correlated errors, each is conditional on the row before."""
-        if not self.is_correlated:
+        if not self.correlated:
             return means
         count, lags = len(self.data.times), self.lags
         lags = lags if counts is None else lags._replace(counts=np.nan_to_num(counts))

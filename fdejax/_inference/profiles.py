@@ -53,13 +53,13 @@ class _ProfileWalk:
         self._check_for_end()
 
     def root_deviance(self, at: Iterates) -> float:
-        return float(np.sqrt(2 * max(at.evaluation.cost - self.lowest, 0) / self.factor))
+        return float(np.sqrt(2 * max(at.cost - self.lowest, 0) / self.factor))
 
     def guesses(self) -> np.ndarray:
         """Two starts for the next constrained optimum: along the ridge's tangent, and straight on."""
         here = self.path[-1]
-        information, slope = here.evaluation.information, self.sign * here.evaluation.gradient[self.index]
-        pinned = self.held | (((here.points <= 0) | (here.points >= 1)) & (np.abs(here.evaluation.gradient) > 1e-3))
+        information, slope = here.information, self.sign * here.gradient[self.index]
+        pinned = self.held | (((here.points <= 0) | (here.points >= 1)) & (np.abs(here.gradient) > 1e-3))
         pull = self.sign * 1e-9 * information[self.index]
         middle = np.full((1, len(pull)), 0.5)
         tangent = 1e9 * bounded_step(middle, pull[None], information[None], pinned[None], np.array([1e-10]))[0]
@@ -119,14 +119,14 @@ def profiles(
     If another optimum or a `scanned` point is within the drop but beyond an end, further walks start from it.
     `along` gives the coordinate that is held at each scanned point.
     """
-    lowest, factors = float(optima.evaluation.cost[0]), drops / DROP_95
+    lowest, factors = float(optima.cost[0]), drops / DROP_95
     is_settled = optima.predicted_fall <= max(1e-3, optima.predicted_fall[0])
     walks = [_ProfileWalk(i, sign, lowest, factors[i], [optima.take(0)]) for i in range(len(drops)) for sign in (-1, 1)]
     _complete(objective, walks)
     for walk in walks.copy():
         index, sign = walk.index, walk.sign
         others = optima.take(is_settled).beside(scanned.take(along == index))
-        others = others.take(others.evaluation.cost < lowest + drops[index] - 0.01)
+        others = others.take(others.cost < lowest + drops[index] - 0.01)
         outermost = others.take(int(np.argmax(sign * others.points[:, index])))
         reached = walk.path[-1].points[index] if np.isnan(walk.end) else walk.end
         if sign * (outermost.points[index] - reached) > 0:
@@ -145,7 +145,7 @@ def _complete(objective: Objective, walks: list[_ProfileWalk]) -> None:
         guesses = np.concatenate([walk.guesses() for walk in going])
         ends = minimize(objective.evaluate, guesses, held, tolerance=1e-4, iterations=40, give_up=_twin_is_ahead)
         for walk, pair in zip(going, np.arange(len(guesses)).reshape(-1, 2), strict=True):
-            walk.advance(ends.take(pair[np.argmin(ends.evaluation.cost[pair])]))
+            walk.advance(ends.take(pair[np.argmin(ends.cost[pair])]))
 
 
 def filled_in(objective: Objective, found: list[Profile], count: int) -> list[Profile]:
@@ -162,8 +162,8 @@ def filled_in(objective: Objective, found: list[Profile], count: int) -> list[Pr
     ends = minimize(objective.evaluate, np.vstack(guesses), held, tolerance=1e-4, iterations=40)
     filled = []
     for index, old in enumerate(found):
-        new = ends.take((owners == index) & np.isfinite(ends.evaluation.cost))
-        points, costs = np.vstack([old.points, new.points]), np.append(old.costs, new.evaluation.cost)
+        new = ends.take((owners == index) & np.isfinite(ends.cost))
+        points, costs = np.vstack([old.points, new.points]), np.append(old.costs, new.cost)
         order = np.unique(points[:, index], return_index=True)[1]
         filled.append(old._replace(points=points[order], costs=costs[order]))
     return filled
@@ -172,13 +172,13 @@ def filled_in(objective: Objective, found: list[Profile], count: int) -> list[Pr
 def _twin_is_ahead(state: Iterates) -> np.ndarray:
     """Of a walk's two starts, the worse may stop once the better has nearly converged."""
     twins = np.arange(len(state.points)) ^ 1
-    return (state.evaluation.cost[twins] < state.evaluation.cost) & (state.predicted_fall[twins] < 1e-2)
+    return (state.cost[twins] < state.cost) & (state.predicted_fall[twins] < 1e-2)
 
 
 def _joined(walks: list[_ProfileWalk]) -> Profile:
     """One parameter's profile, from all its walks."""
     index = walks[0].index
-    paths = [(np.array([s.points for s in w.path]), np.array([s.evaluation.cost for s in w.path])) for w in walks]
+    paths = [(np.array([s.points for s in w.path]), np.array([s.cost for s in w.path])) for w in walks]
     points, costs = (np.concatenate(parts) for parts in zip(*paths, strict=True))
     # Walks from different optima may pass the same values on different ridges. The profile is the better one.
     beaten = np.zeros(len(costs), bool)

@@ -25,25 +25,23 @@ class Evaluation(NamedTuple):
     information: np.ndarray  # the Gauss-Newton matrix
     dispersion: np.ndarray  # each column's σ or k
 
-    def take(self, lanes: np.ndarray | int | slice) -> "Evaluation":
-        return Evaluation(*(field[lanes] for field in self))
-
 
 class Iterates(NamedTuple):
-    """The present point of each start, with the cost and its derivatives there."""
+    """The present point of each start, with the fields of its `Evaluation`."""
 
     points: np.ndarray
-    evaluation: Evaluation
+    cost: np.ndarray
+    gradient: np.ndarray
+    information: np.ndarray
+    dispersion: np.ndarray
     predicted_fall: np.ndarray  # the fall in cost that the quadratic model predicts for a further step
 
     def take(self, lanes: np.ndarray | int | slice) -> "Iterates":
-        return Iterates(self.points[lanes], self.evaluation.take(lanes), self.predicted_fall[lanes])
+        return Iterates(*(field[lanes] for field in self))
 
     def beside(self, other: "Iterates") -> "Iterates":
         """These lanes, and then the other's."""
-        evaluation = Evaluation(*map(np.concatenate, zip(self.evaluation, other.evaluation, strict=True)))
-        falls = np.append(self.predicted_fall, other.predicted_fall)
-        return Iterates(np.vstack([self.points, other.points]), evaluation, falls)
+        return Iterates(*map(np.concatenate, zip(self, other, strict=True)))
 
 
 def minimize(
@@ -70,12 +68,13 @@ def minimize(
         newton = bounded_step(points, now.gradient, now.information, held, np.full(len(points), _RESOLUTION))
         predicted_fall = _fall(now.gradient, now.information, newton)
         active &= predicted_fall > tolerance
+        state = Iterates(points, *now, predicted_fall)
         if give_up is not None:
-            active &= ~give_up(Iterates(points, now, predicted_fall))
+            active &= ~give_up(state)
         lanes = np.flatnonzero(active)
         if not lanes.size or iteration == iterations:
             break
-        old, full = now.take(lanes), now.information[lanes] + secant[lanes]
+        old, full = state.take(lanes), now.information[lanes] + secant[lanes]
         hessian = np.where((trusted[lanes] & _is_positive(full, held[lanes]))[:, None, None], full, old.information)
         step = bounded_step(points[lanes], old.gradient, hessian, held[lanes], damping[lanes])
         step *= _LONGEST_STEP / np.maximum(np.abs(step).max(axis=1, keepdims=True), _LONGEST_STEP)
@@ -101,7 +100,7 @@ def minimize(
         stalled[lanes] = ~active[lanes] & np.isfinite(new.cost)
     # A delay or a switch time puts slight kinks in the cost. A stall on a slight slope is taken for an optimum.
     slope = np.where(newton == 0, 0, now.gradient) / _scale(now.information)
-    return Iterates(points, now, np.where(stalled & (np.abs(slope).max(axis=1) < _SLIGHT), 0, predicted_fall))
+    return Iterates(points, *now, np.where(stalled & (np.abs(slope).max(axis=1) < _SLIGHT), 0, predicted_fall))
 
 
 def bounded_step(

@@ -6,24 +6,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fdejax._core.errors import FdejaxError, real_number, suggest, warn, whole_number
+from fdejax._core.errors import FdejaxError, real_number, suggest, whole_number
 from fdejax._core.memory import require_memory
 from fdejax._core.names import correlation_name
-from fdejax._inference.bootstrap import Ridges
 from fdejax._inference.box import order_parameters
-from fdejax._inference.convergence import NoOptimumError, converged
 from fdejax._inference.dataset import fit_dataset, forecast_dataset
-from fdejax._inference.diagnostics import Optimum, warnings_of
+from fdejax._inference.diagnostics import warnings_of
 from fdejax._inference.forecast import forecast
-from fdejax._inference.intervals import calibrated_profiles, inflation
-from fdejax._inference.profiles import DROP_95, Profile, filled_in
 from fdejax._inference.propagation import summarized, sweep_draws
 from fdejax._inference.quantiles import quantile, tails_of
-from fdejax._inference.quasi_newton import Iterates
-from fdejax._inference.ratio_test import RatioTest, ratio_test
-from fdejax._inference.regularity import Tangent
+from fdejax._inference.ratios import Ratios, RatioTest
 from fdejax._inference.sampling import MOST_DRAWS, Draws, draw
-from fdejax._inference.search import BETTER, refine, search
+from fdejax._inference.search import NoOptimumError
 from fdejax._inference.summary import FitSummary, summary_of
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
@@ -39,30 +33,15 @@ class Fit:
     that fit significantly better, it raises an error that gives them.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        optimum: Optimum,
-        observe: Mapping[str, str],
-        starts: int,
-        seed: int,
-        *,
-        is_independent: bool,
-    ) -> None:
-        self._model, self._optimum, self._observe, self._starts, self._seed = model, optimum, observe, starts, seed
-        self._objective, self._box = optimum.objective, optimum.objective.box
-        self._inflation = np.ones(len(self._box.names)) if is_independent else inflation(optimum.tangent)
-        self._profiles: list[Profile] | None = None
-        self._dense_profiles: dict[int, list[Profile]] = {}  # by their fewest points
-        self._held_at: dict[tuple[str, float], Iterates] = {}
-        self._tests: dict[tuple[str, float, int | None], RatioTest] = {}
-        self._found_ridges: Ridges | None = None
+    def __init__(self, model: Model, observe: Mapping[str, str], ratios: Ratios) -> None:
+        self._model, self._observe, self._ratios = model, observe, ratios
+        self._optimum, self._objective, self._box = ratios.optimum, ratios.objective, ratios.objective.box
         self._last_draws: dict[tuple[int, int], Draws] = {}  # by their number and seed
 
     @property
     def params(self) -> dict[str, float]:
         """Every parameter of the model, free or not, ready to be passed as `params`."""
-        return self._params_at(self._optimum.best.points)
+        return self._objective.params(self._optimum.best.points)
 
     @property
     def dispersion(self) -> dict[str, float]:
@@ -80,7 +59,7 @@ class Fit:
     @property
     def log_likelihood(self) -> float:
         """The maximum of the log-likelihood, with all constants, so that fits of the same counts can be compared."""
-        return -float(self._optimum.best.evaluation.cost)
+        return -float(self._optimum.best.cost)
 
     @property
     def aic(self) -> float:
@@ -90,7 +69,7 @@ class Fit:
     @property
     def converged(self) -> bool:
         """Always true: `fit` returns a local optimum or raises an error. No search can prove that it is global."""
-        return self._optimum.converged
+        return True
 
     @property
     def at_bound(self) -> list[str]:
@@ -110,7 +89,7 @@ class Fit:
         or if the errors are more correlated than φ says. An end is NaN if the solution fails before the profile has
         fallen that far.
         """
-        lows, highs = self._box.values(np.array([profile.ends for profile in self._profiled()]).T).tolist()
+        lows, highs = self._box.values(np.array([profile.ends for profile in self._ratios.profiles()]).T).tolist()
         return dict(zip(self._box.names, zip(lows, highs, strict=True), strict=True))
 
     def profile(self, name: str, points: int = 50) -> xr.Dataset:
@@ -119,7 +98,7 @@ class Fit:
         The profile has at least `points` values, unless the solution fails at some.
         """
         name = self._free(name)
-        profile = self._densely_profiled(whole_number(points, "points", 2, 10_000))[self._box.names.index(name)]
+        profile = self._ratios.profiles(whole_number(points, "points", 2, 10_000))[self._box.names.index(name)]
         labels = free_names(self._box.names, ["log_likelihood"])
         values = zip(labels.values(), self._box.values(profile.points).T, strict=True)
         variables = {label: (labels[name], row) for label, row in [("log_likelihood", -profile.costs), *values]}
@@ -230,27 +209,13 @@ class Fit:
         """
         simulations = None if simulations is None else whole_number(simulations, "simulations", 0, 100_000)
         name, value = self._free(name), real_number(value, "The value to test")
-        held = np.array(self._box.names) == name
-        (low,), (high,) = self._box.low[held], self._box.high[held]
+        index = self._box.names.index(name)
+        low, high = self._box.low[index], self._box.high[index]
         if not low <= value <= high:
             raise FdejaxError(
                 f"{name} = {value:g} is outside the bounds of the fit, {low:g} to {high:g}. Fit again with wider ones."
             )
-        if (name, value) not in self._held_at:
-            best = self._optimum.best
-            guess = np.where(held, self._box.points(np.full(len(held), value)), best.points)
-            if (guess != best.points).any():
-                ends = search(self._objective, guess, self._starts, self._seed, held)
-                best = converged(self._objective, ends, held).take(0)
-            self._held_at[name, value] = best
-        if (key := (name, value, simulations)) not in self._tests:
-            null = self._held_at[name, value]
-            lowest = float((self._better(null.points, null.evaluation.cost) or self._optimum.ends).evaluation.cost[0])
-            tangent, params = Tangent.of(self._objective, null), self._params_at(null.points)
-            self._tests[key] = ratio_test(
-                tangent, lowest, self._inflation, name, value, params, self._ridges, simulations, self._seed
-            )
-        return self._tests[key]
+        return self._ratios.test(index, value, simulations)
 
     def test_order(self, name: str | None = None) -> RatioTest:
         """`test` of an order of 1 against an order below 1. `name` picks among several free orders."""
@@ -265,7 +230,7 @@ class Fit:
     @entry_point
     def to_dataset(self) -> xr.Dataset:
         """The data, curve, predictive band, residuals, estimates and profiles: all that `fx.plot` draws."""
-        dense = self._densely_profiled(50)  # as for `profile`, whose work it then shares
+        dense = self._ratios.profiles(50)  # as for `profile`, whose work it then shares
         dataset = fit_dataset(self._optimum, dense, {test.parameter: test.p_value for test in self._order_tests()})
         dataset = dataset.assign(log_likelihood=self.log_likelihood, aic=self.aic, converged=self.converged)
         texts = {"observe": to_json(self._observe), "warnings": to_json(self.warnings)}
@@ -292,32 +257,13 @@ class Fit:
     def _order_tests(self) -> list[RatioTest]:
         return [self.test_order(name) for name in self._testable_orders()]
 
-    def _ridges(self) -> Ridges:
-        if self._found_ridges is None:
-            self._found_ridges = Ridges.of(self._objective, self._optimum.best.points)
-        return self._found_ridges
-
-    @entry_point
-    def _profiled(self) -> list[Profile]:
-        ends: Iterates | None = self._optimum.ends
-        while self._profiles is None and ends is not None:
-            found = calibrated_profiles(self._objective, ends, self._inflation, self._ridges, self._seed)
-            lowest = min(found, key=lambda profile: profile.costs.min())
-            ends = self._better(lowest.points[lowest.costs.argmin()], lowest.costs.min(), ends)
-            self._profiles = None if ends else found
-        assert self._profiles is not None
-        return self._profiles
-
-    @entry_point
-    def _densely_profiled(self, count: int) -> list[Profile]:
-        if count not in self._dense_profiles:
-            self._dense_profiles[count] = filled_in(self._objective, self._profiled(), count)
-        return self._dense_profiles[count]
-
     def _draws(self, count: Any, seed: Any, tail: float, argument: str) -> Draws:
-        key, found = (whole_number(count, argument, 1, MOST_DRAWS), whole_number(seed, "seed", 0)), self._profiled()
+        key, found = (
+            (whole_number(count, argument, 1, MOST_DRAWS), whole_number(seed, "seed", 0)),
+            self._ratios.profiles(),
+        )
         if key not in self._last_draws:
-            self._last_draws = {key: draw(self._objective, found, *key, self._inflation.max())}
+            self._last_draws = {key: draw(self._objective, found, *key, self._ratios.inflation.max())}
         self._last_draws[key].warn_if_few(tail, argument)
         return self._last_draws[key]
 
@@ -330,24 +276,6 @@ class Fit:
     @property
     def _unknowns(self) -> int:
         return len(self._box.names) + len(self.dispersion)
-
-    def _better(self, point: np.ndarray, cost: Any, ends: Iterates | None = None) -> Iterates | None:
-        """New optima to measure an interval or a test from, if `point` beats `ends` (or the fit). Otherwise None."""
-        ends = ends or self._optimum.ends
-        if cost > ends.evaluation.cost[0] - BETTER:
-            return None
-        found = refine(self._objective, np.vstack([point, ends.points[np.isfinite(ends.evaluation.cost)]]))
-        found = converged(self._objective, found)
-        gain = -found.evaluation.cost[0] - self.log_likelihood
-        missed = (
-            f"The search missed an optimum that is {gain:.3g} higher in log-likelihood: "
-            f"{self._objective.describe(found.points[0])}."
-        )
-        advice = "Fit again with those values in params, or with more starts."
-        if gain > DROP_95:
-            raise NoOptimumError(f"{missed} So this fit's estimates are wrong. {advice}")
-        warn(f"{missed} The data cannot tell it from the estimates, and this interval or test allows for it. {advice}")
-        return found
 
     def _testable_orders(self) -> list[str]:
         orders = order_parameters(self._model)
@@ -363,15 +291,11 @@ class Fit:
             raise FdejaxError(f"{name} was not free in this fit. {suggest('', self._box.names)}")
         return name
 
-    def _params_at(self, point: np.ndarray) -> dict[str, float]:
-        values = {**self._objective.fixed, **dict(zip(self._box.names, self._box.values(point).tolist(), strict=True))}
-        return {name: values[name] for name in self._model.parameters}
-
     def _attributes(self, kind: str) -> dict[str, Any]:
         objective, data = self._objective, self._objective.data
         interval = data.interval if data.rule is None and len(set(data.intervals)) == 1 else data.rule
-        options = {"t0": data.t0, "interval": interval, "starts": self._starts, "seed": self._seed}
+        options = {"t0": data.t0, "interval": interval, "starts": self._ratios.starts, "seed": self._ratios.seed}
         solver = {"likelihood": objective.likelihood.name, "step": objective.step, "method": objective.method}
         solver |= {"step": None, "method": "collocation"} if objective.is_adaptive else {}
-        solver |= {"autocorrelation": True} if objective.is_correlated else {}
+        solver |= {"autocorrelation": True} if objective.correlated else {}
         return attributes(kind, self._model, parameters=objective.fixed, options=options | solver)

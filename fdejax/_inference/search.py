@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from scipy import optimize
 from scipy.stats import qmc, rankdata
 
 from fdejax._core.errors import FdejaxError
@@ -25,7 +26,7 @@ from fdejax._jax.compiling import UNOPTIMISED, run_compiled
 Tick = Callable[[], Any]  # called after each round
 
 _TOLERANCE = 1e-8  # of the log-likelihood: a move by 1e-4 of a standard error
-NONE_HELD = np.zeros((), bool)
+_NONE_HELD = np.zeros((), bool)
 _SCREENED_PER_START = 32  # points, at one solve each: about what a start's own descent costs
 _PROBES, _ROUGH_STEPS = 64, 256  # points that try a longer step for the screening, and its fewest steps
 _SAME_RANKING = 0.02  # the mean change of a probe's rank, as a share of all, that the longer step may cause
@@ -38,6 +39,11 @@ _ADAM_STEPS = 5  # enough to leave a cliff, where Gauss-Newton steps are poor
 _ADAM = optax.adam(optax.cosine_decay_schedule(0.02, _ADAM_STEPS, alpha=0.25), b1=0.5, b2=0.9)
 BETTER = 0.005  # a gain in log-likelihood that counts: a tenth of a standard error
 ROUNDS = 2 + _ADAM_STEPS + MOST_ITERATIONS
+_MOST_RESTARTS = 10  # each is a simplex search followed by a quasi-Newton descent
+
+
+class NoOptimumError(FdejaxError):
+    """A search did not converge, or the data reject its estimates in favour of values that were found later."""
 
 
 def default_starts(free: int) -> int:
@@ -50,7 +56,7 @@ def search(
     guess: np.ndarray,
     starts: int,
     seed: int,
-    held: np.ndarray = NONE_HELD,
+    held: np.ndarray = _NONE_HELD,
     tick: Tick = lambda: None,
 ) -> Iterates:
     """The local optimum from each start, the best first. `held` coordinates keep their value in `guess`."""
@@ -71,7 +77,7 @@ def search(
 
 
 def refine(
-    objective: Objective, points: np.ndarray, held: np.ndarray = NONE_HELD, tick: Tick = lambda: None
+    objective: Objective, points: np.ndarray, held: np.ndarray = _NONE_HELD, tick: Tick = lambda: None
 ) -> Iterates:
     """The local optimum below each point, the best first."""
 
@@ -79,13 +85,54 @@ def refine(
 
     def give_up(state: Iterates) -> np.ndarray:
         tick()
-        history.append(np.minimum(state.evaluation.cost, 1e300))
+        history.append(np.minimum(state.cost, 1e300))
         return _has_joined(state, history[-1]) | _is_hopeless(state, history)
 
     ends = minimize(objective.evaluate, points, held, tolerance=_TOLERANCE, give_up=give_up)
-    if not np.isfinite(ends.evaluation.cost).any():
+    if not np.isfinite(ends.cost).any():
         raise FdejaxError("The likelihood has no finite gradient at any start. Look for sqrt, log or a power of zero.")
-    return ends.take(np.argsort(ends.evaluation.cost, kind="stable"))
+    return ends.take(np.argsort(ends.cost, kind="stable"))
+
+
+def converged(objective: Objective, ends: Iterates, held: np.ndarray = _NONE_HELD) -> Iterates:
+    """The `ends` of a search, with the first moved on to a local optimum. Raises `NoOptimumError` if that fails."""
+    best, held = ends.take(slice(1)), np.broadcast_to(held, ends.points.shape[1])
+    for _ in range(_MOST_RESTARTS):
+        if best.predicted_fall[0] < BETTER:
+            break
+        point, is_enclosed = _simplex(objective, best, held)
+        before, best = best.cost[0], refine(objective, np.vstack([point, best.points]), held).take(slice(1))
+        if before - best.cost[0] < BETTER:
+            # At a kink the gradient still predicts a fall, though the cost rises in every direction.
+            best = best._replace(predicted_fall=np.zeros(1)) if is_enclosed else best
+            break
+    if not best.predicted_fall[0] < BETTER:
+        raise NoOptimumError(
+            f"The search did not converge, so it gives no result. It ended at {objective.describe(best.points[0])}. "
+            "If the solution fails near those values, leave out the step or narrow the bounds. Otherwise free fewer "
+            "parameters."
+        )
+    return best.beside(ends.take(slice(1, None)))
+
+
+def _simplex(objective: Objective, best: Iterates, held: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The end of a Nelder-Mead search from `best`, and whether it converged with no failed solution nearby."""
+    point, costs = best.points[0].copy(), []
+    start = point[~held]
+
+    def cost(free: np.ndarray) -> float:
+        point[~held] = free
+        # Beyond a bound the cost rises, since a simplex that is clipped to one never leaves it.
+        costs.append(objective.costs(point.clip(0, 1)[None])[0] + 1e3 * np.abs(point - point.clip(0, 1)).sum())
+        return min(costs[-1], 1e300)
+
+    # Each edge lies along an eigenvector of the information, and is one standard error long, or 0.1 at most.
+    curvatures, axes = np.linalg.eigh(best.information[0][np.ix_(~held, ~held)])
+    simplex = np.vstack([start, start + (axes / np.sqrt(np.maximum(curvatures, 100))).T])
+    options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": BETTER / 50, "adaptive": len(start) > 2}
+    found = optimize.minimize(cost, start, method="Nelder-Mead", options=options)
+    point[~held] = found.x.clip(0, 1)
+    return point, found.success and bool(np.isfinite(costs[-4 * len(simplex) :]).all())
 
 
 def scan(
@@ -101,23 +148,28 @@ def scan(
     level = objective.costs(best[None])[0] + _FAR
 
     def is_far(state: Iterates) -> np.ndarray:
-        return state.evaluation.cost - 3 * state.predicted_fall > level
+        return state.cost - 3 * state.predicted_fall > level
 
     found = minimize(objective.evaluate, points, held, tolerance=1e-3, iterations=iterations, give_up=is_far)
-    is_finite = np.isfinite(found.evaluation.cost)
+    is_finite = np.isfinite(found.cost)
     return found.take(is_finite), along[is_finite]
+
+
+def are_dips(costs: np.ndarray, along: np.ndarray) -> np.ndarray:
+    """Which of a scan's costs, along the last axis, are local minima of their own profile."""
+    is_dip, is_joined = np.ones(costs.shape, bool), along[1:] == along[:-1]
+    is_dip[..., 1:] &= ~is_joined | (costs[..., 1:] < costs[..., :-1])
+    is_dip[..., :-1] &= ~is_joined | (costs[..., :-1] <= costs[..., 1:])
+    return is_dip
 
 
 def widened(objective: Objective, ends: Iterates) -> Iterates:
     """The search's `ends`, plus any optima that a scan leads to and that are nearly as good or better."""
     found, along = scan(objective, ends.points[0])
-    costs, is_joined = found.evaluation.cost, along[1:] == along[:-1]
-    is_dip = costs < ends.evaluation.cost[0] + _HOPELESS
-    is_dip[1:] &= ~is_joined | (costs[1:] < costs[:-1])
-    is_dip[:-1] &= ~is_joined | (costs[:-1] <= costs[1:])
+    is_dip = are_dips(found.cost, along) & (found.cost < ends.cost[0] + _HOPELESS)
     if not is_dip.any():
         return ends
-    is_near = ends.evaluation.cost < ends.evaluation.cost[0] + _HOPELESS
+    is_near = ends.cost < ends.cost[0] + _HOPELESS
     more = refine(objective, np.vstack([ends.points[is_near], found.points[is_dip]]))
     return more.beside(ends.take(~is_near))
 
@@ -209,7 +261,7 @@ def _has_joined(state: Iterates, cost: np.ndarray) -> np.ndarray:
     order = np.argsort(cost, kind="stable")
     leaders = order[:64]
     apart = state.points[:, None] - state.points[leaders]
-    near = np.einsum("lmp,mpq,lmq->lm", apart, state.evaluation.information[leaders], apart) < 1
+    near = np.einsum("lmp,mpq,lmq->lm", apart, state.information[leaders], apart) < 1
     near &= np.abs(apart).max(axis=2) < 0.01
     return (near & (np.argsort(order)[:, None] > np.arange(len(leaders)))).any(axis=1)
 

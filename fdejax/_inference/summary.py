@@ -73,5 +73,5 @@ def summary_of(
             table.append((f"{symbol}[{column}]", f"{value:.4g}", "", "", remark))
 
     steps = "adaptive steps" if objective.is_adaptive else f"step {objective.step:.3g}"
-    summary = f"log-likelihood {-best.evaluation.cost:.3f}, AIC {aic:.2f}, {steps}, converged"
+    summary = f"log-likelihood {-best.cost:.3f}, AIC {aic:.2f}, {steps}, converged"
     return FitSummary(above, table, [summary, *tests, *(f"Warning: {text}" for text in warnings)])

@@ -10,6 +10,7 @@ from scipy import signal, stats
 
 import fdejax as fx
 from fdejax._inference.diagnostics import Optimum
+from fdejax._inference.ratios import Ratios
 from fdejax._inference.search import refine
 from tests.inference import line
 
@@ -136,7 +137,7 @@ def test_estimates_that_later_work_beats_are_given_no_test_interval_or_picture()
     found = fit_of_a_wave(counts, params={"c": 1, "size": 15})
     assert found.params["c"] == pytest.approx(1, abs=0.02)
     poor = refine(found._objective, found._optimum.best.points[None] + [0.45, 0])
-    missed = fx.Fit(WAVES, Optimum.at(found._objective, poor), {"n": "y"}, 8, 0, is_independent=True)
+    missed = fx.Fit(WAVES, {"n": "y"}, Ratios(Optimum.at(found._objective, poor), 8, 0, is_independent=True))
     before = missed.params
     for work in (lambda: missed.test("c", 1), lambda: missed.intervals, lambda: fx.plot(missed)):
         with pytest.raises(fx.FdejaxError, match=r"missed an optimum.*c = (1\.0|0\.99)"):
