@@ -5,27 +5,23 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from fdejax._core.errors import warn
 from fdejax._inference.diagnostics import Optimum
 from fdejax._inference.likelihoods import Likelihood
 from fdejax._inference.objective import Objective
 from fdejax._inference.quasi_newton import Iterates
+from fdejax._sweep.datasets import free_names, to_json
 
 _REPLICATES = 8  # draws of the noise for each draw of the parameters, since noise is far cheaper than a solution
 _VISIBLE = 0.1  # a solver's error shows if it exceeds this share of the band's width
 
 
-class Band(NamedTuple):
-    """The mean of new counts and the ends of their interval, each with the axes (column, time)."""
-
-    mean: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-
-def forecast(optimum: Optimum, points: np.ndarray, times: np.ndarray, tails: tuple[float, float], seed: int) -> Band:
-    """The band of a new row at each time, from the draws `points`."""
+def forecast(
+    optimum: Optimum, points: np.ndarray, times: np.ndarray, tails: tuple[float, float], seed: int
+) -> xr.Dataset:
+    """The mean and the band of a new row at each time, from the draws `points`."""
     objective, data = optimum.objective, optimum.objective.data
     means, fitted = objective.predict(points, data.windows_at(times)), objective.predict(points, data.windows)
     independent, phi = objective.as_independent(fitted, objective.box.values(points)), objective.correlations(points)
@@ -38,9 +34,17 @@ def forecast(optimum: Optimum, points: np.ndarray, times: np.ndarray, tails: tup
         carried = _carried(objective, points, column, times, by_lag) if objective.correlated else {}
         rows = [by_time(t).band(means[:, column, row], carried.get(row), tails) for row, t in enumerate(times)]
         columns.append(np.transpose(rows))
-    band = Band(*np.swapaxes(columns, 0, 1))
-    _warn_of_doubts(optimum, times, means, band)
-    return band
+    _warn_of_doubts(optimum, times, means, np.array([high - low for _, low, high in columns]))
+    coords, ends = data.coordinates(times), {f"{column}_{end}" for column in data.columns for end in ("low", "high")}
+    names = list(free_names(data.columns, {*coords, *ends}).values())
+    variables = {
+        name + suffix: ("time", row)
+        for name, band in zip(names, columns, strict=True)
+        for suffix, row in zip(("", "_low", "_high"), band, strict=True)
+    }
+    # The past is stored as an attribute, so that the dataset stays a table with one dimension.
+    past = {"time": data.times, "columns": names, "observed": data.values, "fitted": optimum.means}
+    return xr.Dataset(variables, coords, {"data": to_json(past)})
 
 
 def simulated_counts(objective: Objective, at: Iterates, count: int, seed: int) -> np.ndarray:
@@ -110,7 +114,7 @@ def _carried(
     return carried
 
 
-def _warn_of_doubts(optimum: Optimum, times: np.ndarray, means: np.ndarray, band: Band) -> None:
+def _warn_of_doubts(optimum: Optimum, times: np.ndarray, means: np.ndarray, widths: np.ndarray) -> None:
     objective, best = optimum.objective, optimum.best.points
     if (has_failed := ~np.isfinite(means).all(axis=1)).any():
         warn(
@@ -122,7 +126,7 @@ def _warn_of_doubts(optimum: Optimum, times: np.ndarray, means: np.ndarray, band
     windows = objective.data.windows_at(times)
     error = 2 * abs(objective.predict(best, windows) - objective.predict(best, windows, objective.step / 2))
     least = 1 if objective.likelihood.is_for_counts else 0  # a band for counts may have no width
-    if (is_coarse := (error > _VISIBLE * np.maximum(band.high - band.low, least)).any(axis=0)).any():
+    if (is_coarse := (error > _VISIBLE * np.maximum(widths, least)).any(axis=0)).any():
         warn(
             f"The fit's step, {objective.step:.3g}, is too coarse for a forecast from time {times[is_coarse].min():g} "
             f"on. Fit again with no step, or with step={objective.step / 4:.2g}."

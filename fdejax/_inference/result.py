@@ -10,20 +10,19 @@ from fdejax._core.errors import FdejaxError, real_number, suggest, whole_number
 from fdejax._core.memory import require_memory
 from fdejax._core.names import correlation_name
 from fdejax._inference.box import order_parameters
-from fdejax._inference.dataset import fit_dataset, forecast_dataset
 from fdejax._inference.diagnostics import warnings_of
+from fdejax._inference.draws import Draws, summarized, tails_of
 from fdejax._inference.forecast import forecast
-from fdejax._inference.propagation import summarized, sweep_draws
-from fdejax._inference.quantiles import quantile, tails_of
 from fdejax._inference.ratios import Ratios, RatioTest
-from fdejax._inference.sampling import MOST_DRAWS, Draws, draw
+from fdejax._inference.report import FitSummary, fit_dataset, summary_of
+from fdejax._inference.sampling import MOST_DRAWS, draw
 from fdejax._inference.search import NoOptimumError
-from fdejax._inference.summary import FitSummary, summary_of
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named, with_overrides
 from fdejax._sweep.datasets import attributes, free_names, to_json
 from fdejax._sweep.grid import fixed_array
+from fdejax._sweep.sweep import sweep
 
 
 class Fit:
@@ -131,8 +130,8 @@ class Fit:
         times, tails = self._objective.data.times_of(ts), tails_of(level)
         rows = self._objective.data.values.size + len(self._objective.data.columns) * len(times)
         require_memory(32 * rows * whole_number(draws, "draws", 1, MOST_DRAWS), "The counts of so many draws")
-        band = forecast(self._optimum, self._draws(draws, seed, tails[0], "draws").points, times, tails, seed)
-        return forecast_dataset(self._optimum, times, band).assign_attrs(self._attributes("forecast"), level=level)
+        bands = forecast(self._optimum, self._draws(draws, seed, tails[0], "draws").points, times, tails, seed)
+        return bands.assign_attrs(self._attributes("forecast"), level=level)
 
     @entry_point
     def sample(self, n: int, seed: int = 0) -> xr.Dataset:
@@ -148,7 +147,7 @@ class Fit:
         dataset = self._as_dataset(drawn)
         for name in self._objective.free:
             for suffix, share in zip(("", "_low", "_high"), (0.5, *tails), strict=True):
-                error = quantile(dataset[name].values, share, drawn.families).error
+                _, error = drawn.quantile(dataset[name].values, share)
                 dataset[name].attrs[f"mc_error{suffix}"] = float(error)
         given = {name: x for name, x in self._objective.fixed.items() if np.any(x != self._model.parameters[name])}
         for name, x in given.items():
@@ -181,10 +180,10 @@ class Fit:
             name: chosen[name] for name in (parameter_named(self._model, x, may_be_array=True) for x in params or ())
         }
         drawn = self._draws(draws, seed, tails[0], "draws")
-        swept = sweep_draws(
-            f, self._model, self._as_dataset(drawn), self._objective.fixed, changed, keywords | {"options": options}
-        )
-        summary = summarized(swept, drawn.families, tails)
+        over = self._as_dataset(drawn)
+        over = over.assign({name: xr.full_like(over[name], x) for name, x in changed.items() if name in over})
+        fixed = {name: x for name, x in {**self._objective.fixed, **changed}.items() if name not in over}
+        summary = summarized(sweep(f, self._model, over, params=fixed, options=options, **keywords), drawn, tails)
         return summary.assign_attrs(level=level, effective_draws=drawn.effective, what_if=to_json(changed))
 
     @entry_point

@@ -14,10 +14,10 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 from scipy.stats import rankdata
 
-from fdejax._core.errors import FdejaxError, warn
+from fdejax._core.errors import FdejaxError
+from fdejax._inference.draws import Draws
 from fdejax._inference.objective import Objective
 from fdejax._inference.profiles import Profile
-from fdejax._inference.quantiles import effective_count
 
 _ROUNDS = 12  # of expectation-maximisation. A proposal need only be near
 _POINTS_PER_UNKNOWN = 3  # points for each entry of a fitted mixture's means and covariances
@@ -31,7 +31,6 @@ _MOST_STAGES = 60  # a safeguard: the last stage goes all the way
 _STEP = 2.38  # the best scale of a random-walk Metropolis step on a normal target, before division by √dimension
 _FORGOTTEN = 0.1  # the rank correlation with earlier places that counts as none. Chance gives up to about 0.07
 _MOST_MOVES = 1000  # moves allowed for the correlation to fall that far. Most populations need a few
-_IN_A_TAIL = 10  # effective draws, below which an interval's end is mostly luck
 
 
 class Mixture(NamedTuple):
@@ -87,24 +86,6 @@ class Mixture(NamedTuple):
         scaled = (points - self.centres[:, None]) @ self.roots.swapaxes(1, 2)
         heights = np.log(np.einsum("mpp->mp", self.roots)).sum(axis=1) + np.log(np.maximum(self.shares, 1e-300))
         return heights[:, None] - (scaled**2).sum(axis=2) / 2
-
-
-class Draws(NamedTuple):
-    points: np.ndarray  # (draw, parameter), in the cube
-    families: np.ndarray  # the number of the starting point that each descends from
-
-    @property
-    def effective(self) -> float:
-        return effective_count(self.points, self.families)
-
-    def warn_if_few(self, tail: float, argument: str) -> None:
-        """Warn if too few effective draws lie in the `tail` beyond an interval's end. `argument` sets their number."""
-        if (effective := self.effective) * tail < _IN_A_TAIL:
-            enough = 100 * int(np.ceil(2 * _IN_A_TAIL / tail * len(self.points) / effective / 100))
-            warn(
-                f"{len(self.points)} draws, worth {effective:.0f} independent ones, are too few to trust the ends of a "
-                f"{100 * (1 - 2 * tail):g}% interval. Take {argument}={enough} or more."
-            )
 
 
 def _along_profiles(objective: Objective, profiles: list[Profile]) -> Mixture:
