@@ -2,21 +2,28 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from scipy.stats import qmc
 
 from fdejax._core.codes import Status
-from fdejax._core.errors import FdejaxError, suggest, warn
+from fdejax._core.errors import FdejaxError, real_number, suggest, warn
 from fdejax._core.memory import require_memory
+from fdejax._core.results import ByState
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
-from fdejax._model.parameters import require_model
+from fdejax._model.parameters import parameter_named, require_model
+from fdejax._model.plan import Kernel, Plan, Planner, Request
 from fdejax._model.validity import check_values
+from fdejax._numerics.derivatives import Parameters, value_and_columns
 from fdejax._sensitivity import global_indices as indices
-from fdejax._sensitivity.global_designs import Uniform, describe, design, read_ranges, with_slopes
-from fdejax._sweep.datasets import is_about_the_method, to_json
+from fdejax._simulate.runs import RunKernel, warn_of_unlocated_jumps
+from fdejax._sweep.datasets import SLOPES, free_names, is_about_the_method, to_json
+from fdejax._sweep.fields import flatten
 from fdejax._sweep.functions import kind_of, planner_for, unwrap
 from fdejax._sweep.sweep import run_planned
 
@@ -77,13 +84,13 @@ def global_sensitivity(
     """
     f, options = unwrap(f, options, keywords)
     planner, kind = planner_for(f, options), kind_of(f)
-    distributions = read_ranges(require_model(model), ranges)
+    distributions = _read_ranges(require_model(model), ranges)
     count = _sample_count(method, samples, distributions)
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise FdejaxError(f"`seed` must be a whole number, 0 or more, not {seed!r:.60}.")
     evaluations = count * (len(distributions) + 2 if method == "sobol" else 1)
     require_memory(_COPIES * 8 * evaluations * len(distributions), "The samples")
-    points = design(method, distributions, count, seed)
+    points = _design(method, distributions, count, seed)
     for name in distributions:
         if not np.isfinite(points[name].values).all():
             raise FdejaxError(f"The distribution of {name} gives values that are not finite. Check its arguments.")
@@ -94,7 +101,7 @@ def global_sensitivity(
                 raise FdejaxError(f"The range of {name} holds values that cannot be used. {error}") from None
 
     runs = run_planned(
-        with_slopes(planner, kind) if method == "dgsm" else planner,
+        _with_slopes(planner, kind) if method == "dgsm" else planner,
         model,
         points,
         kind=kind,
@@ -117,7 +124,7 @@ def global_sensitivity(
         method=method,
         samples=count,
         seed=int(seed) if seed < 1 << 63 else str(seed),  # NetCDF's integers have at most 64 bits
-        ranges=to_json({name: describe(law) for name, law in distributions.items()}),
+        ranges=to_json({name: _describe(law) for name, law in distributions.items()}),
         swept=to_json({}),
         warnings=to_json(notes),
     )
@@ -128,13 +135,111 @@ def _sample_count(method: str, samples: Any, distributions: Mapping[str, Any]) -
         raise FdejaxError(f"There is no method {method!r:.60}. {suggest(method, _METHODS)}")
     if method == "sobol" and len(distributions) < 2:
         raise FdejaxError("Sobol indices share the variance out among parameters, so `ranges` needs two or more.")
-    if method == "dgsm" and not all(isinstance(law, Uniform) for law in distributions.values()):
+    if method == "dgsm" and not all(isinstance(law, _Uniform) for law in distributions.values()):
         raise FdejaxError('The bound of method="dgsm" holds for uniform parameters: give each range as (low, high).')
     samples = _SAMPLES if samples is None else samples
     fewest = len(distributions) + 4
     if not isinstance(samples, int | np.integer) or not fewest <= samples <= _MOST_SAMPLES:
         raise FdejaxError(f"`samples` must be a whole number from {fewest} to {_MOST_SAMPLES:,}, not {samples!r:.60}.")
     return int(samples) if method == "prcc" else 1 << (int(samples) - 1).bit_length()
+
+
+@dataclass(frozen=True)
+class _Uniform:
+    low: float
+    high: float
+
+    def ppf(self, share: np.ndarray) -> np.ndarray:
+        return self.low + share * (self.high - self.low)
+
+
+def _read_ranges(model: Model, ranges: Any) -> dict[str, Any]:
+    """Map each parameter to its distribution, which has a `ppf` or, in the newer style of SciPy, an `icdf`."""
+    if not isinstance(ranges, Mapping) or not ranges:
+        raise FdejaxError(f"`ranges` must map parameters to (low, high), as in {{'tau': (1, 9)}}, not {ranges!r:.60}.")
+    distributions = {parameter_named(model, name): _distribution(name, given) for name, given in ranges.items()}
+    if len(distributions) < len(ranges):
+        raise FdejaxError("`ranges` names one parameter twice.")
+    return distributions
+
+
+def _distribution(name: str, given: Any) -> Any:
+    if hasattr(given, "ppf") or hasattr(given, "icdf"):
+        return given
+    if not isinstance(given, tuple | list | np.ndarray | jnp.ndarray) or np.shape(np.array(given, object)) != (2,):
+        raise FdejaxError(f"The range of {name} must be (low, high) or a SciPy distribution, not {given!r:.60}.")
+    low, high = (real_number(end, f"Each end of the range of {name}") for end in given)
+    if low >= high:
+        raise FdejaxError(f"The range of {name} must have low < high, not ({low:g}, {high:g}). Fix it with `params`.")
+    return _Uniform(low, high)
+
+
+def _describe(distribution: Any) -> Any:
+    if isinstance(distribution, _Uniform):
+        return [distribution.low, distribution.high]
+    if not hasattr(distribution, "ppf"):
+        return {"distribution": str(distribution)}
+    name = getattr(getattr(distribution, "dist", None), "name", type(distribution).__name__)
+    return {"distribution": name, "args": getattr(distribution, "args", ()), **getattr(distribution, "kwds", {})}
+
+
+def _design(method: str, distributions: Mapping[str, Any], samples: int, seed: int) -> xr.Dataset:
+    """A Latin hypercube for "prcc", scrambled Sobol' points for "dgsm", and Saltelli's matrices for "sobol"."""
+    count, rng = len(distributions), np.random.default_rng(seed)
+    if method == "prcc":
+        shares = qmc.LatinHypercube(count, rng=rng).random(samples)
+    elif method == "dgsm":
+        shares = qmc.Sobol(count, bits=64, rng=rng).random(samples)
+    else:
+        a, b = np.hsplit(qmc.Sobol(2 * count, bits=64, rng=rng).random(samples), 2)
+        shares = np.stack([a, b, *(np.where(chosen, b, a) for chosen in np.eye(count, dtype=bool))])
+    dims = tuple(free_names(["matrix", "sample"][3 - shares.ndim :], distributions).values())
+    quantiles = {name: getattr(law, "ppf", None) or law.icdf for name, law in distributions.items()}
+    return xr.Dataset({name: (dims, quantile(shares[..., i])) for i, (name, quantile) in enumerate(quantiles.items())})
+
+
+def _with_slopes(planner: Planner, name: str) -> Planner:
+    """Wrap a planner so that each real field gets a last axis: its value, then its slope in each swept parameter."""
+
+    def plan(request: Request, /, **options: Any) -> Plan:
+        plain = planner(request, **options)
+        if isinstance(plain.kernel, RunKernel):
+            warn_of_unlocated_jumps(plain.kernel, list(request.swept))
+        return replace(
+            plain,
+            kernel=_SlopesKernel(plain.kernel, name, tuple(request.swept)),
+            stages=None,
+            dims={field: (*dims, SLOPES) for field, dims in plain.dims.items()},
+            bytes_per_lane=plain.bytes_per_lane * (1 + len(request.swept)),
+        )
+
+    return plan
+
+
+@dataclass(frozen=True)
+class _SlopesKernel:
+    kernel: Kernel
+    name: str  # the field's name, if the batch function returns a bare array
+    moving: tuple[str, ...]
+
+    def __call__(self, swept: Parameters, fixed: Parameters, inputs: Any, /) -> Any:
+        values, columns = value_and_columns(
+            lambda point: flatten(self.kernel(point, fixed, inputs), self.name, has_lanes=True),
+            swept,
+            list(self.moving),
+            has_lanes=True,
+        )
+        stacked: Any = ByState()
+        for field, value in values.items():
+            if jnp.issubdtype(value.dtype, jnp.floating):
+                stacked[replace(field, dims=(*field.dims, SLOPES))] = jnp.stack([value, *columns[field]], axis=-1)
+            else:
+                stacked[field] = value
+        return stacked
+
+    @property
+    def fingerprint(self) -> str | None:
+        return getattr(self.kernel, "fingerprint", None)
 
 
 def _analyse(
