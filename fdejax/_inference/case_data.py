@@ -89,8 +89,8 @@ class CaseData:
     def windows_at(self, times: np.ndarray, *, by_step: bool = False) -> Windows:
         """The windows of rows at any times. With `by_step`, one that the data lacks covers the usual spacing."""
         closes = _closes(times, self.period)
-        rules = [rule.by_step() if rule and by_step else rule for rule in self.coverages]
-        return Windows(times, np.array([rule.opens_for(closes) if rule else times for rule in rules]), closes)
+        opens = [rule.opens_for(closes, by_step) if rule else times for rule in self.coverages]
+        return Windows(times, np.array(opens), closes)
 
     def times_of(self, ts: Any) -> np.ndarray:
         """The times or dates that a user asks for, on the data's clock."""

@@ -34,7 +34,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 f"{first!r} and {name!r} were fitted to different data, so their likelihoods cannot be compared: "
                 f"{difference}. Fit both to the same rows and columns."
             )
-    rows = [(fit.log_likelihood, fit._unknowns, fit.aic) for fit in fits.values()]
+    rows = [(fit.log_likelihood, fit._objective.unknowns, fit.aic) for fit in fits.values()]
     table = pd.DataFrame(
         rows, pd.Index(list(fits), name="fit", tupleize_cols=False), ["log_likelihood", "parameters", "aic"]
     )

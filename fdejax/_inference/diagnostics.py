@@ -12,14 +12,13 @@ import numpy as np
 from fdejax._core.codes import Status
 from fdejax._inference.box import order_parameters
 from fdejax._inference.case_data import CaseData
-from fdejax._inference.objective import Objective
+from fdejax._inference.objective import KNOTS, Objective
 from fdejax._inference.profiles import DROP_95
 from fdejax._inference.quasi_newton import Iterates
 from fdejax._inference.regularity import Tangent
-from fdejax._inference.search import BETTER
-from fdejax._inference.whole_steps import is_whole
 
 _ON_BOUND = 1e-7  # in the unit cube: the size of a finite difference, below which nothing is resolved
+_ON_NODE = 2e-3  # of a step. A search ends within 1e-5 of a kink
 _SETTLED = 1e-3  # a start counts as another optimum only if its predicted fall in cost is below this
 _DISTINCT = 5**2  # two optima are different if five standard errors apart
 _IDLE = 0.1  # across its whole range, such a parameter moves the means by a tenth of the noise
@@ -53,8 +52,8 @@ class Optimum:
         return self.ends.take(0)
 
     @property
-    def converged(self) -> bool:
-        return bool(self.best.predicted_fall < BETTER)
+    def aic(self) -> float:
+        return 2 * (self.objective.unknowns + float(self.best.cost))
 
     @property
     def on_bound(self) -> np.ndarray:
@@ -111,16 +110,16 @@ class Optimum:
     @property
     def stuck_delays(self) -> list[int]:
         """The indices in the box of the delays that have stuck in a kink, at a whole number of steps."""
-        objective, box = self.objective, self.objective.box
-        rows = enumerate(zip(box.names, box.values(self.best.points), box.low, box.high, strict=True))
-        return [
-            index
-            for index, (name, value, low, high) in rows
-            if name in objective.model._system.delay_parameters
-            and not objective.is_adaptive
-            and index not in objective.smoothed
-            and is_whole(value, low, high, objective.step)
-        ]
+        objective, box, step = self.objective, self.objective.box, self.objective.step
+        if objective.is_adaptive:
+            return []
+        values = box.values(self.best.points)
+        is_whole = abs(values / step - np.round(values / step)) < _ON_NODE
+        is_inside = (box.low + step / 4 < values) & (values < box.high - step / 4)
+        has_room = box.high - box.low >= KNOTS * step  # to interpolate
+        is_delay = np.isin(box.names, objective.model._system.delay_parameters)
+        stuck = np.flatnonzero(is_delay & is_whole & is_inside & has_room).tolist()
+        return [index for index in stuck if index not in objective.smoothed]
 
     @property
     def coarseness(self) -> float:

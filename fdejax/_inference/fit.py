@@ -19,7 +19,7 @@ from fdejax._inference.observations import observed
 from fdejax._inference.quasi_newton import Iterates
 from fdejax._inference.ratios import Ratios
 from fdejax._inference.result import Fit
-from fdejax._inference.search import BETTER, ROUNDS, converged, default_starts, refine, search, widened
+from fdejax._inference.search import BETTER, ROUNDS, converged, refine, search, widened
 from fdejax._inference.windows import Interval
 from fdejax._jax.settings import entry_point
 from fdejax._model.model import Model
@@ -91,18 +91,17 @@ def fit(
         raise FdejaxError(f"autocorrelation must be True, False or None, not {autocorrelation!r:.60}.")
     box = box_of(model, free, values)
     extended, observations, data, noise = observed(model, cases, observe, likelihood, t0, interval)
-    correlated = range(len(data.columns) if autocorrelation else 0)
-    present, unknowns = np.count_nonzero(~np.isnan(data.values)), len(box.names) + len(correlated)
-    unknowns += len(data.columns) * bool(noise.dispersion_name)
-    if present < unknowns:
-        raise FdejaxError(f"{present} values cannot determine {unknowns} unknowns (each column's noise level counts).")
     fixed = {name: value for name, value in values.items() if name not in box.names}
     first = _usual_step(data) if step is None else positive_number(step, "step")
     objective = Objective(
         extended, observations, fixed, box, data, noise, first, method, check_backend(backend), step is not None
-    ).with_correlations(correlated)
+    ).with_correlations(range(len(data.columns) if autocorrelation else 0))
+    present, unknowns = np.count_nonzero(~np.isnan(data.values)), objective.unknowns
+    if present < unknowns:
+        raise FdejaxError(f"{present} values cannot determine {unknowns} unknowns (each column's noise level counts).")
     guess = objective.box.points(np.array([values.get(name, 0) for name in objective.box.names]))
-    starts = default_starts(len(guess)) if starts is None else whole_number(starts, "starts", 1, 1 << 14)
+    usual_starts = 32 if len(guess) <= 4 else 64
+    starts = usual_starts if starts is None else whole_number(starts, "starts", 1, 1 << 14)
     seed = whole_number(seed, "seed", 0)
     if step is None:
         with objective.compiling_likelihood():
@@ -160,7 +159,7 @@ def _best_optimum(
 
     optimum = finished(Optimum.at(objective, search(objective, guess, starts, seed, tick=bar.update)))
     for rounds_left in reversed(range(_MOST_SCANS)):
-        if optimum.converged or (is_step_free and optimum.status == Status.INACCURATE):
+        if optimum.best.predicted_fall < BETTER or (is_step_free and optimum.status == Status.INACCURATE):
             break
         before, optimum = optimum.best, Optimum.at(optimum.objective, converged(optimum.objective, optimum.ends))
         if rounds_left and before.cost - optimum.best.cost > BETTER:

@@ -25,7 +25,6 @@ from fdejax._inference.case_data import CaseData
 from fdejax._inference.likelihoods import Lags, Likelihood, evaluate
 from fdejax._inference.observations import Observation, column_means
 from fdejax._inference.quasi_newton import Evaluation
-from fdejax._inference.whole_steps import stencil
 from fdejax._inference.windows import Windows
 from fdejax._jax.compiling import SELF_CONTAINED, batch_options, run_compiled
 from fdejax._jax.placement import devices, on_cores
@@ -39,6 +38,7 @@ _CPU_LANES, _ACCELERATOR_LANES = 64, 1024  # on a CPU, idle lanes cost as much a
 _USUAL_SOLVES = 10_000  # in a fit with its intervals
 _ROWS = 64  # data is padded to a multiple of this, so that series of similar length share their programs
 _ADAPTIVE_RTOL = 1e-5
+KNOTS = 4  # of a `stencil`
 _STRONGEST = 0.99  # the largest φ. At 1 the errors have no stationary distribution
 _LIKELIHOOD_OPTIONS = batch_options(SELF_CONTAINED)
 
@@ -71,6 +71,28 @@ class Means:
         return column_means(self.observations, states, rows.times, rows.places, p, has_lanes=True), solution.status
 
 
+def stencil(delays: np.ndarray, low: float, high: float, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each delay, four delays to solve at, and weights that blend two parabolas with a continuous slope.
+
+    The solver reads the past on a line between two nodes. That line's error vanishes when a delay is a whole number of
+    steps, which puts a kink in the likelihood there, and a search can end in it. A shorter step only makes the kinks
+    denser. So the model is solved at whole numbers of steps alone, and the means are interpolated between those delays.
+    """
+    multiples = step * np.arange(np.ceil(low / step + 0.25), np.floor(high / step - 0.25) + 1)
+    knots = np.concatenate([[low], multiples, [high]])
+    cell = np.clip(np.searchsorted(knots, delays) - 1, 0, len(knots) - 2)
+    first = np.clip(cell - 1, 0, len(knots) - KNOTS)
+    near = knots[first[:, None] + np.arange(KNOTS)]
+    along = (delays - knots[cell]) / (knots[cell + 1] - knots[cell])
+    later = np.where(cell == first + 1, along, cell > first)  # an outer cell has one parabola
+    weights = np.zeros_like(near)
+    for share, three in ((1 - later, (0, 1, 2)), (later, (1, 2, 3))):
+        for i in three:
+            factors = [(delays - near[:, j]) / (near[:, i] - near[:, j]) for j in three if j != i]
+            weights[:, i] += share * factors[0] * factors[1]
+    return near, weights
+
+
 @dataclass(frozen=True)
 class Objective:
     """Minus the log-likelihood, at any number of points (lane, parameter) of the unit cube."""
@@ -98,6 +120,11 @@ class Objective:
     def free(self) -> tuple[str, ...]:
         """The model's free parameters, without the φ."""
         return self.box.names[: len(self.box.names) - len(self.correlated)]
+
+    @property
+    def unknowns(self) -> int:
+        """The number of estimates: the box's, and each column's σ or k."""
+        return len(self.box.names) + len(self.data.columns) * bool(self.likelihood.dispersion_name)
 
     def with_correlations(self, columns: Sequence[int]) -> "Objective":
         """The objective in which these columns' errors carry over too."""

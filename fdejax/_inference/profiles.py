@@ -103,12 +103,10 @@ class _ProfileWalk:
         if z < Z_95 - _CLOSE:
             self.end = np.nan  # a profile may come down again
         if np.isnan(self.end) and (at_bound or z >= Z_95 - _CLOSE):
-            self.end, self.limit = self.path[-1].points[self.index], max(self.limit, self._travelled() / 2)
+            self.end = self.path[-1].points[self.index]
+            self.limit = max(self.limit, abs(self.end - self.path[0].points[self.index]) / 2)
         self.limit = min(self.limit, _LONGEST_STEP)
         self.finished = at_bound or z >= _TOP
-
-    def _travelled(self) -> float:
-        return float(abs(self.path[-1].points[self.index] - self.path[0].points[self.index]))
 
 
 def profiles(

@@ -18,12 +18,12 @@ import numpy as np
 from scipy.fft import dct
 from scipy.special import softmax
 
+from fdejax._inference.box import CONFINED
 from fdejax._inference.objective import Objective
 from fdejax._inference.quasi_newton import Iterates
 
 _NEGLIGIBLE = 1.1  # a factor below which a test of 5% rejects at most 6.2% of true values
 _LARGEST_SHARE = 0.9  # the largest share of the rows that the estimate of σ or k is taken to lose to the parameters
-_CONFINED = 12  # the precision of a uniform density on the cube, which is all that the bounds tell
 _CLEAR = 2  # standard errors, beyond which a bound plays no part
 _FEWEST_CASES = 20  # for each free parameter. With fewer, the counts are too coarse for χ²
 _TURNED = 0.7  # the sine of an angle of 45°, at which half of a direction is new
@@ -70,7 +70,7 @@ class Tangent:
         """The covariance of the estimates of the model's free parameters, in the unit cube."""
         slopes = self.flat(self.jacobian)
         information = slopes @ slopes.T
-        return np.linalg.inv(information + np.diag(_CONFINED + 1e-12 * np.diag(information)))
+        return np.linalg.inv(information + np.diag(CONFINED + 1e-12 * np.diag(information)))
 
     @cached_property
     def factors(self) -> np.ndarray:

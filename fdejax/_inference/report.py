@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fdejax._inference.diagnostics import Optimum
+from fdejax._inference.box import CONFINED
+from fdejax._inference.diagnostics import Optimum, warnings_of
 from fdejax._inference.likelihoods import LARGEST_K, SMALLEST_MEAN
 from fdejax._inference.profiles import Profile
 
@@ -49,9 +50,7 @@ def summary_of(
     optimum: Optimum,
     observe: Mapping[str, str],
     intervals: Mapping[str, tuple[float, float]],
-    aic: float,
     tests: list[str],
-    warnings: list[str],
 ) -> FitSummary:
     """The summary of a fit. Each estimate is printed to the digits that its interval resolves."""
     objective, best = optimum.objective, optimum.best
@@ -78,8 +77,8 @@ def summary_of(
             table.append((f"{symbol}[{column}]", f"{value:.4g}", "", "", remark))
 
     steps = "adaptive steps" if objective.is_adaptive else f"step {objective.step:.3g}"
-    summary = f"log-likelihood {-best.cost:.3f}, AIC {aic:.2f}, {steps}, converged"
-    return FitSummary(above, table, [summary, *tests, *(f"Warning: {text}" for text in warnings)])
+    summary = f"log-likelihood {-best.cost:.3f}, AIC {optimum.aic:.2f}, {steps}, converged"
+    return FitSummary(above, table, [summary, *tests, *(f"Warning: {text}" for text in warnings_of(optimum))])
 
 
 def fit_dataset(optimum: Optimum, profiles: list[Profile], p_values: Mapping[str, float]) -> xr.Dataset:
@@ -125,8 +124,7 @@ def fit_dataset(optimum: Optimum, profiles: list[Profile], p_values: Mapping[str
 def _predictive_band(optimum: Optimum, times: np.ndarray, curve: np.ndarray) -> np.ndarray:
     """Where 95% of new counts would fall: the noise, widened by the mean's own variance (the delta method)."""
     objective, best = optimum.objective, optimum.best
-    # The bounds confine a parameter as much as a uniform density does, whose variance is 1/12.
-    covariance = np.linalg.pinv(best.information + 12 * np.eye(len(best.points)), hermitian=True)
+    covariance = np.linalg.pinv(best.information + CONFINED * np.eye(len(best.points)), hermitian=True)
     at_rows = np.einsum("pct,pq,qct->ct", optimum.jacobian, covariance, optimum.jacobian)
     of_mean = np.array([np.interp(times, objective.data.times, row) for row in np.nan_to_num(at_rows)])
     widening = np.array([np.interp(times, objective.data.times, row) for row in _widening(optimum)])

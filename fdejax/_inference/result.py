@@ -63,7 +63,7 @@ class Fit:
     @property
     def aic(self) -> float:
         """Akaike's criterion: 2 (free parameters + dispersions + autocorrelations) - 2 `log_likelihood`."""
-        return 2 * (self._unknowns - self.log_likelihood)
+        return self._optimum.aic
 
     @property
     def converged(self) -> bool:
@@ -249,9 +249,7 @@ class Fit:
 
     def _summary(self) -> FitSummary:
         tests = [str(test) for test in self._order_tests()]
-        return summary_of(
-            self._model.name, self._optimum, self._observe, self.intervals, self.aic, tests, self.warnings
-        )
+        return summary_of(self._model.name, self._optimum, self._observe, self.intervals, tests)
 
     def _order_tests(self) -> list[RatioTest]:
         return [self.test_order(name) for name in self._testable_orders()]
@@ -271,10 +269,6 @@ class Fit:
         columns = zip(self._objective.free, self._box.values(drawn.points).T, strict=False)
         variables = {name: (dimension, values) for name, values in columns}
         return xr.Dataset(variables, attrs={"effective_draws": drawn.effective})
-
-    @property
-    def _unknowns(self) -> int:
-        return len(self._box.names) + len(self.dispersion)
 
     def _testable_orders(self) -> list[str]:
         orders = order_parameters(self._model)

@@ -15,6 +15,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import rankdata
 
 from fdejax._core.errors import FdejaxError
+from fdejax._inference.box import CONFINED
 from fdejax._inference.draws import Draws
 from fdejax._inference.objective import Objective
 from fdejax._inference.profiles import Profile
@@ -94,7 +95,7 @@ def _along_profiles(objective: Objective, profiles: list[Profile]) -> Mixture:
     spacings = [np.gradient(p.points[:, i]) if len(p.costs) > 1 else np.ones(1) for i, p in enumerate(profiles)]
     # Each normal reaches along its profile as far as the next. A slope at a bound confines it as curvature does.
     along = np.concatenate([np.outer(np.maximum(gaps, 1e-12) ** -2, identity[i]) for i, gaps in enumerate(spacings)])
-    confinement = 12 + along + at_centres.gradient**2 / 2
+    confinement = CONFINED + along + at_centres.gradient**2 / 2
     precision = at_centres.information * (1 + 1e-12 * identity) + confinement[:, None] * identity
     shares = [gaps * np.exp((p.costs.min() - p.costs) / _WIDENING) for gaps, p in zip(spacings, profiles, strict=True)]
     weights = np.concatenate([share / share.sum() for share in shares]) / len(profiles)

@@ -46,11 +46,6 @@ class NoOptimumError(FdejaxError):
     """A search did not converge, or the data reject its estimates in favour of values that were found later."""
 
 
-def default_starts(free: int) -> int:
-    """The number of local searches for so many free parameters."""
-    return 32 if free <= 4 else 64
-
-
 def search(
     objective: Objective,
     guess: np.ndarray,

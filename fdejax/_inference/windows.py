@@ -1,6 +1,5 @@
 """The window of time over which a column's count is taken."""
 
-import dataclasses
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -95,17 +94,13 @@ class Coverage:
     opens: np.ndarray
     ends: np.ndarray | None = None  # if given, a row that the data lacks opens at the latest of these before it
 
-    def opens_for(self, closes: np.ndarray) -> np.ndarray:
+    def opens_for(self, closes: np.ndarray, by_step: bool) -> np.ndarray:
         opens = self.step.after(closes, -1)
-        if self.ends is not None:
+        if self.ends is not None and not by_step:
             before = np.searchsorted(self.ends, closes - 1e-9) - 1
             opens = np.where(before < 0, opens, self.ends[before])
         own = np.minimum(np.searchsorted(self.closes, closes - 1e-9), len(self.closes) - 1)
         return np.where(abs(self.closes[own] - closes) < 1e-9, self.opens[own], opens)
-
-    def by_step(self) -> "Coverage":
-        """A copy in which any row that the data lacks covers the usual spacing."""
-        return dataclasses.replace(self, ends=None)
 
     @property
     def slack(self) -> float:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import fdejax as fx
-from fdejax._inference.whole_steps import stencil
+from fdejax._inference.objective import stencil
 
 
 def test_the_stencil_is_exact_for_a_parabola_and_has_no_kink():
