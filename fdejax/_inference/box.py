@@ -11,6 +11,7 @@ from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named
 from fdejax._model.validity import check_values
 
+CONFINED = 12  # the precision of a uniform density on the cube, which is all that the bounds tell
 _RELATIVE_OFFSET = 1e-7  # balances a difference's curvature error against the solver's rounding
 _DECADE = 10  # bounds this far apart say that the scale is unknown, so the logarithm is searched
 
@@ -23,6 +24,12 @@ class Box:
     low: np.ndarray
     high: np.ndarray
     logarithmic: np.ndarray
+
+    def extended(self, names: list[str], low: float, high: float) -> "Box":
+        """The box with further parameters, which share these bounds and have a linear scale."""
+        ones = np.ones(len(names))
+        lows, highs = np.append(self.low, low * ones), np.append(self.high, high * ones)
+        return Box((*self.names, *names), lows, highs, np.append(self.logarithmic, ones == 0))
 
     def _warp(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.logarithmic, np.log(np.where(self.logarithmic, values, 1)), values)

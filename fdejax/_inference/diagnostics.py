@@ -12,15 +12,13 @@ import numpy as np
 from fdejax._core.codes import Status
 from fdejax._inference.box import order_parameters
 from fdejax._inference.case_data import CaseData
-from fdejax._inference.likelihoods import variance
-from fdejax._inference.objective import Objective
+from fdejax._inference.objective import KNOTS, Objective
 from fdejax._inference.profiles import DROP_95
 from fdejax._inference.quasi_newton import Iterates
 from fdejax._inference.regularity import Tangent
-from fdejax._inference.search import BETTER
-from fdejax._inference.whole_steps import is_whole
 
 _ON_BOUND = 1e-7  # in the unit cube: the size of a finite difference, below which nothing is resolved
+_ON_NODE = 2e-3  # of a step. A search ends within 1e-5 of a kink
 _SETTLED = 1e-3  # a start counts as another optimum only if its predicted fall in cost is below this
 _DISTINCT = 5**2  # two optima are different if five standard errors apart
 _IDLE = 0.1  # across its whole range, such a parameter moves the means by a tenth of the noise
@@ -44,8 +42,9 @@ class Optimum:
     status: Status  # of that finer solution
 
     @classmethod
-    def at(cls, objective: Objective, ends: Iterates, *, is_checked_adaptively: bool = False) -> "Optimum":
-        point, finer = ends.points[0], replace(objective, is_adaptive=True) if is_checked_adaptively else objective
+    def at(cls, objective: Objective, ends: Iterates) -> "Optimum":
+        # Two fixed steps can miss the same pulse or damp the same cycle, so adaptive steps check the default step.
+        point, finer = ends.points[0], objective if objective.is_step_given else replace(objective, is_adaptive=True)
         return cls(objective, ends, *objective.linearised(point), *finer.at_half_the_step(point))
 
     @property
@@ -53,8 +52,8 @@ class Optimum:
         return self.ends.take(0)
 
     @property
-    def converged(self) -> bool:
-        return bool(self.best.predicted_fall < BETTER)
+    def aic(self) -> float:
+        return 2 * (self.objective.unknowns + float(self.best.cost))
 
     @property
     def on_bound(self) -> np.ndarray:
@@ -65,19 +64,19 @@ class Optimum:
         """Each column's σ or k."""
         objective, best = self.objective, self.best
         phi = objective.correlations(best.points)
-        return best.evaluation.dispersion / objective.lags.narrowing(objective.likelihood, phi)
+        return best.dispersion / objective.lags.narrowing(phi)
 
     @property
     def deviations(self) -> np.ndarray:
         """The standard deviation of each count."""
-        return np.sqrt(variance(self.objective.likelihood, self.means, self.dispersion))
+        return np.sqrt(self.objective.likelihood.variance(self.means, self.dispersion))
 
     @property
     def residuals(self) -> np.ndarray:
         """Pearson residuals: each count less its mean, in standard deviations. If correlated, given the row before."""
         objective, best = self.objective, self.best
         means = objective.as_independent(self.means, objective.box.values(best.points))
-        variances = variance(objective.likelihood, means, best.evaluation.dispersion)
+        variances = objective.likelihood.variance(means, best.dispersion)
         return (objective.data.values - means) / np.sqrt(variances)
 
     @property
@@ -97,30 +96,30 @@ class Optimum:
             gap = np.median(gaps[rows])
             pairs, taken = (gaps > 0) & (gaps <= gap), used[column].sum()
             # Values without noise leave smooth residuals too: those of rounding, and of the solver.
-            floor = 1e-6 * _size(self.means[column, rows]) if objective.likelihood == "normal" else 0.4
+            floor = 0.4 if objective.likelihood.is_for_counts else 1e-6 * _size(self.means[column, rows])
             floor = np.fmax(floor, 4 * _size((self.finer_means - self.means)[column, rows]))
             if column in objective.correlated or pairs.sum() < taken + 1 or _size(errors[column, rows]) <= floor:
                 continue
             own = np.clip(residuals[column] / _size(residuals[column, rows]), -4, 4)
             products = (own * own[lags.previous[column]])[pairs].sum() * (rows.sum() - taken) / (own @ own)
             correlation = (products + lost[column, pairs].sum()) / (pairs.sum() - taken)
-            if _is_shown(correlation, pairs.sum() - taken, objective.likelihood == "normal" and gap == 1):
+            if _is_shown(correlation, pairs.sum() - taken, not objective.likelihood.is_for_counts and gap == 1):
                 found[column] = np.sign(correlation) * min(abs(correlation), 0.9) ** (1 / gap)
         return found
 
     @property
     def stuck_delays(self) -> list[int]:
         """The indices in the box of the delays that have stuck in a kink, at a whole number of steps."""
-        objective, box = self.objective, self.objective.box
-        rows = enumerate(zip(box.names, box.values(self.best.points), box.low, box.high, strict=True))
-        return [
-            index
-            for index, (name, value, low, high) in rows
-            if name in objective.model._system.delay_parameters
-            and not objective.is_adaptive
-            and index not in objective.smoothed
-            and is_whole(value, low, high, objective.step)
-        ]
+        objective, box, step = self.objective, self.objective.box, self.objective.step
+        if objective.is_adaptive:
+            return []
+        values = box.values(self.best.points)
+        is_whole = abs(values / step - np.round(values / step)) < _ON_NODE
+        is_inside = (box.low + step / 4 < values) & (values < box.high - step / 4)
+        has_room = box.high - box.low >= KNOTS * step  # to interpolate
+        is_delay = np.isin(box.names, objective.model._system.delay_parameters)
+        stuck = np.flatnonzero(is_delay & is_whole & is_inside & has_room).tolist()
+        return [index for index in stuck if index not in objective.smoothed]
 
     @property
     def coarseness(self) -> float:
@@ -128,7 +127,7 @@ class Optimum:
         present = ~np.isnan(self.objective.data.values)
         error = 2 * np.abs(self.finer_means - self.means)[present]
         relative = relative_error(self.objective.data, self.means, self.finer_means)
-        floor = 0 if self.objective.likelihood == "normal" else 0.1  # a mean far below one count is not resolved
+        floor = 0.1 if self.objective.likelihood.is_for_counts else 0  # a mean far below one count is not resolved
         in_noise = np.linalg.norm(error / np.maximum(self.deviations[present], floor))
         # An error below 1e-4 of the curve never matters, however small the noise, and one of 5% always does.
         return float(min(max(np.fmin(3 * in_noise, relative / 1e-4), relative / 0.05), 1e3))
@@ -168,16 +167,12 @@ def _and(names: list[str]) -> str:
 def _of_the_search(optimum: Optimum) -> Iterator[str]:
     box, best, ends = optimum.objective.box, optimum.best, optimum.ends
     apart = ends.points - best.points
-    distance = np.einsum("lp,pq,lq->l", apart, best.evaluation.information, apart)
-    rivals = (
-        (ends.evaluation.cost < best.evaluation.cost + DROP_95)
-        & (distance > _DISTINCT)
-        & (ends.predicted_fall < _SETTLED)
-    )
+    distance = np.einsum("lp,pq,lq->l", apart, best.information, apart)
+    rivals = (ends.cost < best.cost + DROP_95) & (distance > _DISTINCT) & (ends.predicted_fall < _SETTLED)
     if rivals.any():
         rival = int(np.argmax(rivals))
         values = zip(box.names, box.values(ends.points[rival]), strict=True)
-        loss = ends.evaluation.cost[rival] - best.evaluation.cost
+        loss = ends.cost[rival] - best.cost
         yield (
             f"Quite different values fit almost as well (log-likelihood {loss:.2f} lower): "
             f"{', '.join(f'{name} = {value:.4g}' for name, value in values)}. The intervals span both."
@@ -196,12 +191,12 @@ def _of_the_parameters(optimum: Optimum) -> Iterator[str]:
             if name not in optimum.objective.free:
                 advice = "The errors drift: the model misses the trend." if value else "The errors do not carry over."
             yield f"{name} is on its {'upper' if point > 0.5 else 'lower'} bound, {value:g}. {advice}"
-    names, size = np.array(box.names), np.sqrt(np.diag(best.evaluation.information))
+    names, size = np.array(box.names), np.sqrt(np.diag(best.information))
     idle = size < _IDLE
     if idle.any():
         yield f"The data cannot identify {_and(list(names[idle]))}: near the estimate, the effect is next to none."
     names, size = names[~idle], size[~idle]
-    strengths, directions = np.linalg.eigh(best.evaluation.information[np.ix_(~idle, ~idle)] / np.outer(size, size))
+    strengths, directions = np.linalg.eigh(best.information[np.ix_(~idle, ~idle)] / np.outer(size, size))
     # Collinear parameters may still be known well. They are not if the ridge runs through much of their range.
     reach = np.abs(directions) / size[:, None] / np.sqrt(np.maximum(strengths, 1e-16))
     flat = (strengths < _SINGULAR) | ((strengths < _COLLINEAR) & (reach.max(axis=0, initial=0) > 0.1))
@@ -235,7 +230,7 @@ def _of_the_solution(optimum: Optimum) -> Iterator[str]:
         below = (means < -1e-6 * np.nanmax(np.abs(means))) & ~np.isnan(counts)
         if below.any() and np.nanmin(counts) >= 0:
             negative = True
-            effect = "" if objective.likelihood == "normal" else " The likelihood takes it as zero."
+            effect = " The likelihood takes it as zero." if objective.likelihood.is_for_counts else ""
             yield (
                 f"The fitted mean of {column!r} is negative at {below.sum()} times, first at "
                 f"{objective.data.times[below][0]:g}, so the model cannot describe counts there.{effect}"
@@ -266,11 +261,11 @@ def _of_the_data(optimum: Optimum) -> Iterator[str]:
                 f"Rows of {column!r} are closer than the interval, {own.step.length:g}, so they overlap. If each "
                 "counts the cases since the row before, pass interval='since_last'."
             )
-        if objective.likelihood != "normal" and (counts != np.round(counts)).any():
+        if objective.likelihood.is_for_counts and (counts != np.round(counts)).any():
             yield f"{column!r} holds fractions, but the likelihood is for counts. For rates, use likelihood='normal'."
         spread = np.sum(np.minimum(residuals**2, 1e100)) / max(len(counts) - len(objective.box.names), 1)
         # Pearson's statistic has a standard deviation of √(2/n) about 1, and a correlation one of 1/√n about 0.
-        if objective.likelihood == "poisson" and spread > max(2, 1 + 4 * np.sqrt(2 / len(counts))):
+        if not objective.likelihood.dispersion_name and spread > max(2, 1 + 4 * np.sqrt(2 / len(counts))):
             yield (
                 f"The variance of {column!r} about the curve is {spread:.3g} times what Poisson noise allows, so the "
                 "intervals are too narrow. Use likelihood='negative_binomial'."

@@ -15,17 +15,16 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fdejax._core.codes import Status
+from fdejax._core.names import correlation_name
 from fdejax._inference.box import Box
 from fdejax._inference.case_data import CaseData
-from fdejax._inference.correlation import Lags, with_correlations
-from fdejax._inference.likelihoods import Evaluation, evaluate
-from fdejax._inference.observations import Observation
-from fdejax._inference.whole_steps import stencil
+from fdejax._inference.likelihoods import Lags, Likelihood, evaluate
+from fdejax._inference.observations import Observation, column_means
+from fdejax._inference.quasi_newton import Evaluation
 from fdejax._inference.windows import Windows
 from fdejax._jax.batches import in_batches
 from fdejax._jax.compiling import SELF_CONTAINED, batch_options, run_compiled
@@ -40,6 +39,8 @@ _CPU_LANES, _ACCELERATOR_LANES = 64, 1024  # on a CPU, idle lanes cost as much a
 _USUAL_SOLVES = 10_000  # in a fit with its intervals
 _ROWS = 64  # data is padded to a multiple of this, so that series of similar length share their programs
 _ADAPTIVE_RTOL = 1e-5
+KNOTS = 4  # of a `stencil`
+_STRONGEST = 0.99  # the largest φ. At 1 the errors have no stationary distribution
 _LIKELIHOOD_OPTIONS = batch_options(SELF_CONTAINED)
 
 
@@ -49,7 +50,7 @@ class ProgramInputs(NamedTuple):
     fixed: Mapping[str, Any]
     solver_inputs: Any
     times: Any  # on the model's clock
-    places: Any  # indices into `times`: the rows' own times, each column's window openings, and the window closes
+    places: Any  # as `column_means` takes them
 
 
 @dataclass(frozen=True)
@@ -67,11 +68,30 @@ class Means:
         free = dict(zip(self.free, values.T, strict=True))
         solution = self.kernel(free, dict(rows.fixed), rows.solver_inputs)
         p = {**rows.fixed, **{name: value[:, None] for name, value in free.items()}}
-        now, *opens, closes = (
-            (rows.times[at], [solution.ys[name][:, at] for name in self.states]) for at in rows.places
-        )
-        means = jnp.stack([f(now, own, closes, p) for f, own in zip(self.observations, opens, strict=True)], axis=1)
-        return means, solution.status
+        states = [solution.ys[name] for name in self.states]
+        return column_means(self.observations, states, rows.times, rows.places, p, has_lanes=True), solution.status
+
+
+def stencil(delays: np.ndarray, low: float, high: float, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each delay, four delays to solve at, and weights that blend two parabolas with a continuous slope.
+
+    The solver reads the past on a line between two nodes. That line's error vanishes when a delay is a whole number of
+    steps, which puts a kink in the likelihood there, and a search can end in it. A shorter step only makes the kinks
+    denser. So the model is solved at whole numbers of steps alone, and the means are interpolated between those delays.
+    """
+    multiples = step * np.arange(np.ceil(low / step + 0.25), np.floor(high / step - 0.25) + 1)
+    knots = np.concatenate([[low], multiples, [high]])
+    cell = np.clip(np.searchsorted(knots, delays) - 1, 0, len(knots) - 2)
+    first = np.clip(cell - 1, 0, len(knots) - KNOTS)
+    near = knots[first[:, None] + np.arange(KNOTS)]
+    along = (delays - knots[cell]) / (knots[cell + 1] - knots[cell])
+    later = np.where(cell == first + 1, along, cell > first)  # an outer cell has one parabola
+    weights = np.zeros_like(near)
+    for share, three in ((1 - later, (0, 1, 2)), (later, (1, 2, 3))):
+        for i in three:
+            factors = [(delays - near[:, j]) / (near[:, i] - near[:, j]) for j in three if j != i]
+            weights[:, i] += share * factors[0] * factors[1]
+    return near, weights
 
 
 @dataclass(frozen=True)
@@ -83,16 +103,16 @@ class Objective:
     fixed: Mapping[str, float]
     box: Box
     data: CaseData
-    likelihood: str
+    likelihood: Likelihood
     step: float
     method: str
+    backend: str
+    is_step_given: bool
     rows: int | None = None  # if given, only so many leading rows count, and the solver stops there
     stride: int = 1  # the solver takes so many steps as one, on the same program
-    backend: str = "auto"
     correlated: tuple[int, ...] = ()  # the columns whose autocorrelation is estimated. Their φ come last in the box
     smoothed: tuple[int, ...] = ()  # the delays, by their place in the box, that are solved at whole steps alone
     is_adaptive: bool = False  # each run then chooses its steps, and a shorter `step` stands for a tighter tolerance
-    is_step_given: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Objective, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
@@ -103,13 +123,20 @@ class Objective:
         return self.box.names[: len(self.box.names) - len(self.correlated)]
 
     @property
-    def is_correlated(self) -> bool:
-        return bool(self.correlated)
+    def unknowns(self) -> int:
+        """The number of estimates: the box's, and each column's σ or k."""
+        return len(self.box.names) + len(self.data.columns) * bool(self.likelihood.dispersion_name)
 
     def with_correlations(self, columns: Sequence[int]) -> "Objective":
         """The objective in which these columns' errors carry over too."""
-        box = with_correlations(self.box, [self.data.columns[column] for column in columns], self.likelihood)
+        lowest = 0 if self.likelihood.is_for_counts else -_STRONGEST  # or the mean of a count could become negative
+        box = self.box.extended([correlation_name(self.data.columns[column]) for column in columns], lowest, _STRONGEST)
         return dataclasses.replace(self, box=box, correlated=(*self.correlated, *columns))
+
+    def params(self, point: np.ndarray) -> dict[str, float]:
+        """Every parameter of the model at a point, free or not."""
+        values = {**self.fixed, **dict(zip(self.box.names, self.box.values(point).tolist(), strict=True))}
+        return {name: values[name] for name in self.model.parameters}
 
     def describe(self, point: np.ndarray) -> str:
         """The values of the model's free parameters at a point."""
@@ -117,7 +144,7 @@ class Objective:
 
     @functools.cached_property
     def lags(self) -> Lags:
-        return Lags.of(self.data)
+        return Lags.of(self.data, self.likelihood)
 
     def correlations(self, points: np.ndarray) -> np.ndarray:
         """Each column's φ, along the last axis. It is 0 where it is not estimated."""
@@ -130,12 +157,12 @@ class Objective:
 
     def as_independent(self, means: np.ndarray, values: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
         """The means that the likelihood sees: with correlated errors, each is conditional on the row before."""
-        if not self.is_correlated:
+        if not self.correlated:
             return means
         count, lags = len(self.data.times), self.lags
         lags = lags if counts is None else lags._replace(counts=np.nan_to_num(counts))
         with np.errstate(all="ignore"):
-            seen = lags.as_independent(self.likelihood, means[..., :count], self._correlations(values))
+            seen = lags.as_independent(means[..., :count], self._correlations(values))
         return np.concatenate([seen, means[..., count:]], axis=-1)
 
     def evaluate(self, points: np.ndarray, counts: np.ndarray | None = None) -> Evaluation:
@@ -244,7 +271,7 @@ class Objective:
         The batch function is sized to reach the horizon at half the fit's step, so one compilation serves all uses.
         """
         padding = self._counts.shape[1] - len(windows.times)
-        moments = np.pad(np.maximum(np.vstack(windows) - self.data.t0, 0), ((0, 0), (0, padding)), mode="edge")
+        moments = np.pad(windows.since(self.data.t0), ((0, 0), (0, padding)), mode="edge")
         # Each output costs the solver time, so rows' times, openings and closes that coincide share one.
         distinct = np.unique(moments, axis=0)
         sources = (moments[:, None] == distinct).all(axis=2).argmax(axis=1)

@@ -1,6 +1,5 @@
 """The window of time over which a column's count is taken."""
 
-import dataclasses
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -29,6 +28,10 @@ class Windows(NamedTuple):
 
     def take(self, rows: np.ndarray | slice) -> "Windows":
         return Windows(*(field[..., rows] for field in self))
+
+    def since(self, t0: float) -> np.ndarray:
+        """The times, each column's openings and the closes, as rows of one array, on a clock that starts at `t0`."""
+        return np.maximum(np.vstack(self) - t0, 0)
 
     def between(self, times: np.ndarray, present: np.ndarray) -> "Windows":
         """Windows at `times`, interpolated between those of the counts, for a curve through the fitted values."""
@@ -91,17 +94,13 @@ class Coverage:
     opens: np.ndarray
     ends: np.ndarray | None = None  # if given, a row that the data lacks opens at the latest of these before it
 
-    def opens_for(self, closes: np.ndarray) -> np.ndarray:
+    def opens_for(self, closes: np.ndarray, by_step: bool) -> np.ndarray:
         opens = self.step.after(closes, -1)
-        if self.ends is not None:
+        if self.ends is not None and not by_step:
             before = np.searchsorted(self.ends, closes - 1e-9) - 1
             opens = np.where(before < 0, opens, self.ends[before])
         own = np.minimum(np.searchsorted(self.closes, closes - 1e-9), len(self.closes) - 1)
         return np.where(abs(self.closes[own] - closes) < 1e-9, self.opens[own], opens)
-
-    def by_step(self) -> "Coverage":
-        """A copy in which any row that the data lacks covers the usual spacing."""
-        return dataclasses.replace(self, ends=None)
 
     @property
     def slack(self) -> float:
