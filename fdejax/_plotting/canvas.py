@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import matplotlib
@@ -12,14 +12,16 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from fdejax._core.errors import FdejaxError
+from fdejax._plotting.view import View
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE, PINK, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PINK, SKY, "#000000", "#888888")
 INK, GREY, BLANK = "#111111", "#777777", "#E4E4E4"
+
+Boundary = Callable[["Canvas", Axes, View, Sequence[str]], None]  # draws over a panel, given its slice and dimensions
 
 
 def distinct_colours(count: int) -> Any:
@@ -30,7 +32,8 @@ def distinct_colours(count: int) -> Any:
 class Canvas:
     """The panels and the legend of one picture, on the user's axes or else on a new figure."""
 
-    def __init__(self, ax: Axes | Iterable[Axes] | None) -> None:
+    def __init__(self, ax: Axes | Iterable[Axes] | None, boundary: Boundary | None) -> None:
+        self._boundary = boundary
         self._given = None if ax is None else list(np.ravel(np.array(ax, dtype=object)))
         if self._given is not None and not (self._given and all(isinstance(a, Axes) for a in self._given)):
             raise FdejaxError(f"ax must be Matplotlib axes, or a list of them, not {ax!r:.60}.")
@@ -87,6 +90,14 @@ class Canvas:
         self.axes = axes
         return axes
 
+    def overlay(self, axes: Sequence[Axes], slices: Sequence[View], dims: Sequence[str]) -> None:
+        """Draw the user's boundary, if there is one, over finished panels whose axes are the parameters `dims`."""
+        if self._boundary is not None:
+            for ax, panel in zip(axes, slices, strict=False):
+                limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+                self._boundary(self, ax, panel, dims)
+                ax.set(**limits)
+
     def explain(self, label: str, handle: Artist) -> None:
         """Add an entry to the picture's legend, unless it has one with that label."""
         self._entries.setdefault(label, handle)
@@ -124,12 +135,3 @@ def _show_once(figure: Figure, **_: Any) -> None:
 
 def _new_figure(width: float, height: float) -> Figure:
     return plt.figure(figsize=(width, height), layout="constrained")
-
-
-def use_log_scale(ax: Axes, side: str, values: np.ndarray) -> None:
-    """Make the axis "x" or "y" logarithmic, with plain numbers for ticks if `values` span few decades."""
-    ax.set(**{f"{side}scale": "log"})
-    positive = values[np.isfinite(values) & (values > 0)]
-    if positive.max() < 300 * positive.min():
-        axis = getattr(ax, f"{side}axis")
-        axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())

@@ -1,16 +1,17 @@
-"""Branches of equilibria and of cycles, curves in a plane of parameters, crossings, and orbit diagrams."""
+"""Branches of equilibria and of cycles, curves in a plane of parameters, crossings, and characteristic roots."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError
 from fdejax._plotting import labels
 from fdejax._plotting.canvas import BLUE, GREEN, GREY, INK, PINK, VERMILION, Canvas
-from fdejax._plotting.faults import faults_of, mark_intervals, runs
+from fdejax._plotting.families import CurveSet
+from fdejax._plotting.faults import runs
 from fdejax._plotting.view import View
 
 _EVENTS = {
@@ -21,17 +22,19 @@ _EVENTS = {
     "double_hopf": ("double Hopf point", "X"),
 }
 _CURVES = {"hopf": ("Hopf", INK), "fold": ("fold", PINK), "branch": ("branch point", GREEN)}
+_ALL = 1 << 16  # as a limit on the slices of a view
 
 
-def draw_branches(canvas: Canvas, view: View, variables: Sequence[str] | None, against: str | None) -> None:
-    across, axes, states = _across(view, against), *_state_panels(canvas, view, variables)
-    for ax, state in zip(axes, states, strict=True):
-        heights = view.summed(view.record("states")[state])
-        for branch in view.slices([dim for dim in view.dims(across) if dim != "point"], most=1 << 16):
-            own = branch.summed(str(heights.name))
-            _draw_by_stability(canvas, ax, branch, branch.data[across].values, own.values, "")
-        _mark_events(canvas, ax, view, "event_r0" if across == "r0" else "event_value", f"event_{heights.name}")
-        ax.set(xlabel=view.label(across), ylabel=_total(view, str(heights.name)) + labels.starred(state))
+def draw_branches(canvas: Canvas, view: View, variables: Sequence[str] | None, against: str | None = None) -> None:
+    across, stored = _across(view, against), view.record("states")
+    names, states = view.choose(variables, [stored[view.main_state]]), {name: state for state, name in stored.items()}
+    if others := set(names) - set(states):
+        raise FdejaxError(f"Branches are drawn for states, and {others.pop()!r} is none.")
+    for ax, name in zip(canvas.panels(len(names), size=(5.4, 3.6)), names, strict=True):
+        for branch in view.slices(view.dims(across, without=["point"]), most=_ALL):
+            _draw_by_stability(canvas, ax, branch, branch.data[across].values, branch.summed(name).values, "")
+        _mark_events(canvas, ax, view, "event_r0" if across == "r0" else "event_value", f"event_{name}")
+        ax.set(xlabel=view.label(across), ylabel="total " * bool(view.groups_of(name)) + labels.starred(states[name]))
 
 
 def draw_cycles(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
@@ -41,20 +44,14 @@ def draw_cycles(canvas: Canvas, view: View, variables: Sequence[str] | None) -> 
     names = [view.choose([f"{view.record('states').get(state, state)}_high"], [])[0][:-5] for state in states]
     has_period = "period" in variables if variables else canvas.has_room(2)
     axes, x = canvas.panels(len(names) + has_period, columns=1, size=(5.4, 2.7)), view.data[across].values
+    folds = 1 + np.flatnonzero(view.status("point")[1:] == Status.DEGENERATE)
     for ax, state, name in zip(axes, states, names, strict=False):
-        for group in view.slices([dim for dim in view.dims(f"{name}_high") if dim in view.groups]):
-            for end in ("low", "high"):
-                _draw_by_stability(canvas, ax, view, x, group.data[f"{name}_{end}"].values, " cycle")
-                _mark(
-                    canvas,
-                    ax,
-                    "fold",
-                    *(
-                        v[1:][view.status("point")[1:] == Status.DEGENERATE]
-                        for v in (x, group.data[f"{name}_{end}"].values)
-                    ),
-                )
-            _mark(canvas, ax, "hopf", x[:1], group.data[f"{name}_high"].values[:1])
+        for group in view.slices(view.groups_of(f"{name}_high")):
+            low, high = group.data[f"{name}_low"].values, group.data[f"{name}_high"].values
+            for extreme in (low, high):
+                _draw_by_stability(canvas, ax, view, x, extreme, " cycle")
+                _mark(canvas, ax, "fold", x[folds], extreme[folds])
+            _mark(canvas, ax, "hopf", x[:1], high[:1])
         ax.set(ylabel=f"extremes of {labels.symbol(state)}")
     if has_period:
         _draw_by_stability(canvas, axes[-1], view, x, view.data["period"].values, " cycle")
@@ -62,7 +59,7 @@ def draw_cycles(canvas: Canvas, view: View, variables: Sequence[str] | None) -> 
     axes[-1].set(xlabel=view.label(across))
 
 
-def draw_curves(canvas: Canvas, view: View) -> None:
+def draw_curves(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
     (ax,), names = canvas.panels(), list(view.record("swept").values())
     overlay_curves(canvas, ax, view, names)
     ranges = np.sort(view.listed("ranges"))
@@ -75,7 +72,7 @@ def overlay_curves(canvas: Canvas, ax: Axes, view: View, dims: Sequence[str]) ->
     names = [own.get(dim, dim) for dim in dims]
     if sorted(names) != sorted(own.values()):
         raise FdejaxError(f"The curves lie in the plane of {' and '.join(own)}, which is not that of this picture.")
-    for curve in view.slices([dim for dim in view.dims(names[0]) if dim != "point"], most=1 << 16):
+    for curve in view.slices(view.dims(names[0], without=["point"]), most=_ALL):
         (label, colour), (x, y) = _CURVES[curve.data["curve_kind"].item()], (curve.data[n].values for n in names)
         sign = np.sign(np.nan_to_num(curve.data["lyapunov"].values))
         for side, words, dashes in ((-1, ", supercritical", "-"), (1, ", subcritical", "--"), (0, "", "-")):
@@ -86,7 +83,7 @@ def overlay_curves(canvas: Canvas, ax: Axes, view: View, dims: Sequence[str]) ->
     _mark_events(canvas, ax, view, *(f"event_{name}" for name in names))
 
 
-def draw_crossings(canvas: Canvas, view: View) -> None:
+def draw_crossings(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
     (ax,), options = canvas.panels(size=(5.4, 3)), view.record("options")
     values, counts, slopes = (np.atleast_1d(view.data[n].values) for n in ("value", "unstable_roots", "transversality"))
     ax.stairs(
@@ -99,33 +96,26 @@ def draw_crossings(canvas: Canvas, view: View) -> None:
     ax.locator_params(axis="y", integer=True)
 
 
-def draw_orbit_diagram(canvas: Canvas, view: View) -> None:
-    """Draw the late maxima and minima along one parameter, with a panel for each of a few values of any other."""
-    dims = sorted(view.dims("maxima", without=["extremum"]), key=lambda dim: -view.data.sizes[dim])
-    panels = view.slices(dims[1:])
-    for ax, panel in zip(canvas.panels(len(panels), size=(5.8, 3.8)), panels, strict=True):
-        # A "." marker is drawn at half its size. Each is made about as wide as a column, so that branches look solid.
-        x, size = panel.axis(dims[0]), float(np.clip(700 / panel.data.sizes[dims[0]], 1.5, 4))
-        is_still = np.isnan(panel.values("maxima", dims[0], "extremum")).all(axis=1)
-        for name, colour in (("maxima", INK), ("minima", BLUE)):
-            heights = panel.values(name, dims[0], "extremum")
-            ax.plot(
-                np.repeat(x.positions, heights.shape[1]),
-                heights.ravel(),
-                ".",
-                color=colour,
-                ms=size,
-                mew=0,
-                rasterized=True,
-            )
-            canvas.explain(name, Line2D([], [], color=colour, marker=".", linestyle=""))
-        if is_still.any() and "high" in panel.data:
-            ax.plot(x.positions[is_still], panel.values("high", dims[0])[is_still], ".", color=GREY, ms=size, mew=0)
-            canvas.explain("no extrema", Line2D([], [], color=GREY, marker=".", linestyle=""))
-        mark_intervals(canvas, ax, x, faults_of(panel.status(dims[0])))
-        x.apply(ax, "x")
-        ax.set_ylabel(f"late extrema of {labels.symbol(str(view.record('options').get('of', '')))}")
-        ax.set_title(panel.setting(), fontsize=10)
+def draw_roots(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
+    """Draw the roots at one point, or their paths as parameters change, with the unstable half plane shaded."""
+    (ax,) = canvas.panels(size=(4.8, 4.0))
+    family = CurveSet(canvas, view, view.dims("roots", without=["root"]))
+    size = 6 if len(family.members) <= 8 else 3
+    for index, member in enumerate(family.members):
+        roots = np.atleast_1d(member.data["roots"].values)
+        ax.plot(roots.real, roots.imag, **family.style(index, marker="o", linestyle="", markersize=size))
+    if not np.isfinite(view.data["roots"].values).any():
+        ax.text(0.25, 0.75, "no roots", ha="center", transform=ax.transAxes)
+    ax.axhline(0, color=GREY, lw=0.6, zorder=1)
+    ax.axvline(0, color=GREY, lw=0.9, zorder=1)
+    left, right = ax.get_xlim()
+    ax.set_xlim(min(left, -0.15 * right), max(right, -0.15 * left))
+    shade = {"color": VERMILION, "alpha": 0.12, "linewidth": 0}
+    ax.axvspan(0, ax.get_xlim()[1], zorder=0, **shade)  # type: ignore[arg-type]
+    canvas.explain("unstable half plane", Patch(**shade))  # type: ignore[arg-type]
+    ax.set(xlabel="Re $s$", ylabel="Im $s$")
+    ax.set_title(view.setting(), fontsize=10)
+    family.add_colour_bar()
 
 
 def _across(view: View, against: str | None) -> str:
@@ -133,20 +123,6 @@ def _across(view: View, against: str | None) -> str:
     if against not in (None, "r0", *view.record("swept")) or (against == "r0" and "r0" not in view.data):
         raise FdejaxError(f"against must be {parameter!r}, or 'r0' for the branches of an epidemic model.")
     return "r0" if against == "r0" else str(parameter)
-
-
-def _state_panels(canvas: Canvas, view: View, variables: Sequence[str] | None) -> tuple[list[Axes], list[str]]:
-    stored = view.record("states")
-    chosen = view.choose(variables, [stored[view.main_state]])
-    if others := set(chosen) - set(stored.values()):
-        raise FdejaxError(f"Branches are drawn for states, and {others.pop()!r} is none.")
-    return canvas.panels(len(chosen), size=(5.4, 3.6)), [
-        state for name in chosen for state in stored if stored[state] == name
-    ]
-
-
-def _total(view: View, name: str) -> str:
-    return "total " * any(dim in view.groups for dim in view.dims(name))
 
 
 def _draw_by_stability(canvas: Canvas, ax: Axes, view: View, x: np.ndarray, y: np.ndarray, noun: str) -> None:

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 from scipy.ndimage import binary_opening
 
-from fdejax._core.codes import Status
+from fdejax._core.codes import Outcome, Status
 from fdejax._plotting.canvas import INK, Canvas
 from fdejax._plotting.labels import code_name
 from fdejax._plotting.view import Axis
@@ -23,6 +23,7 @@ _PATTERNS = {  # a hatch for areas, and a marker for lone points
     Status.NEGATIVE: ("////", "v"),
     Status.DIVERGED: ("xxx", "x"),
 }
+_UNSETTLED = {Outcome.UNDECIDED: ("....", "."), Outcome.UNBOUNDED: ("**", "*")}
 _MARK: dict[str, Any] = {
     "color": INK,
     "markersize": 4,
@@ -52,13 +53,15 @@ def status_name(status: int) -> str:
     return code_name(Status(int(status)).name)
 
 
-def faults_of(status: np.ndarray, values: np.ndarray | None = None) -> list[Fault]:
-    """A `Fault` for each status other than OK, and for values that are infinite or NaN although their status is OK."""
+def faults_of(status: np.ndarray, values: np.ndarray | None = None, outcomes: np.ndarray | None = None) -> list[Fault]:
+    """A `Fault` for each status other than OK and, where it is OK, for infinite or NaN values and unsettled runs."""
     faults = [Fault(status_name(code), status == code, *pattern) for code, pattern in _PATTERNS.items()]
+    is_ok = status == Status.OK
     if values is not None:
-        is_ok = status == Status.OK
         faults.append(Fault("infinite", is_ok & np.isinf(values), "..", "^"))
         faults.append(Fault("no value", is_ok & np.isnan(values), "\\\\", "d"))
+    if outcomes is not None:
+        faults += [Fault(code_name(code.name), is_ok & (outcomes == code), *own) for code, own in _UNSETTLED.items()]
     return [fault for fault in faults if fault.where.any()]
 
 

@@ -1,6 +1,7 @@
 """The general picture of a sweep's variable: a table at one point, curves, a colour map, or a scatter over samples."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,9 +11,9 @@ from matplotlib.patches import Patch
 from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError
 from fdejax._plotting import labels
-from fdejax._plotting.canvas import BLANK, BLUE, COLOURS, INK, Canvas, use_log_scale
-from fdejax._plotting.faults import Fault, faults_of, mark_cells, mark_intervals, mark_points
-from fdejax._plotting.view import MOST_PANELS, View
+from fdejax._plotting.canvas import BLANK, BLUE, COLOURS, INK, Canvas
+from fdejax._plotting.faults import faults_of, mark_cells, mark_intervals, mark_points
+from fdejax._plotting.view import MOST_PANELS, View, use_log_scale
 
 _MAIN_FIELDS = {
     "critical_delay": ["tau_star"],
@@ -21,24 +22,17 @@ _MAIN_FIELDS = {
     "lyapunov_exponents": ["exponents"],
 }
 _MOST_CURVES = 5  # a second parameter with more values than this makes a colour map
-
-Overlay = Callable[[Axes, View, Sequence[str]], None]  # adds to a panel, given its slice and its dimensions
-
-
-def main_fields(view: View, names: Sequence[str]) -> list[str]:
-    """The main fields of this kind of result that are among `names`, or all of `names` if there is none."""
-    return [name for name in _MAIN_FIELDS.get(view.kind, ()) if name in names] or list(names)
+_VERDICTS = ("status", "reason")  # a variable whose name ends so is drawn only when asked for
 
 
-def draw_fields(canvas: Canvas, view: View, variables: Sequence[str] | None, overlay: Overlay) -> None:
+def draw_fields(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
     numeric = [str(name) for name, array in view.data.items() if array.dtype.kind in "biuf"]
     if not view.data.dims:
         _draw_table(canvas, view, view.choose(variables, numeric))
         return
     varying = [name for name in numeric if view.dims(name)]
-    default = main_fields(view, [name for name in varying if not name.endswith(("status", "reason"))] or varying)[
-        :MOST_PANELS
-    ]
+    results = [name for name in varying if not name.endswith(_VERDICTS)] or varying
+    default = [name for name in _MAIN_FIELDS.get(view.kind, ()) if name in results] or results[:MOST_PANELS]
     names = view.choose(variables, default[:1] if not canvas.has_room(len(default)) else default)
     for name in names:
         if name not in varying:
@@ -53,47 +47,39 @@ def draw_fields(canvas: Canvas, view: View, variables: Sequence[str] | None, ove
     for name, (dims, slices) in layouts.items():
         own = [next(axes) for _ in slices]
         if len(dims) == 2 and (_codes(view, name) or min(view.data.sizes[dim] for dim in dims) > _MOST_CURVES):
-            draw_colour_maps(canvas, own, slices, name, view.label(name), dims)
+            draw_colour_maps(canvas, own, slices, name, dims)
         else:
             dims = sorted(dims, key=lambda dim: -view.data.sizes[dim])
             for ax, panel in zip(own, slices, strict=True):
                 _draw_curves(canvas, ax, panel, name, dims)
             dims = dims[:1]
-        for ax, panel in zip(own, slices, strict=True):
-            overlay(ax, panel, dims)
+        canvas.overlay(own, slices, dims)
 
 
 def draw_colour_maps(
-    canvas: Canvas,
-    axes: list[Axes],
-    slices: list[View],
-    name: str,
-    label: str,
-    dims: Sequence[str],
-    *,
-    from_zero: bool = False,
-    more_faults: Callable[[View], list[Fault]] = lambda _: [],
+    canvas: Canvas, axes: list[Axes], slices: list[View], name: str, dims: Sequence[str], *, amplitude_of: str = ""
 ) -> None:
-    """Draw one variable over a plane. All panels share one colour scale, set by the points whose status is OK."""
+    """Draw one variable over a plane. All panels share one colour scale, set by the points whose status is OK.
+
+    If it is the late amplitude of a state, the scale starts at zero, and runs that did not settle are marked.
+    """
     values = np.array([panel.values(name, *dims) for panel in slices], dtype=float)
     statuses = np.array([panel.status(*dims, of=name) for panel in slices])
     finite = values[np.isfinite(values)]
     trusted = values[np.isfinite(values) & (statuses == Status.OK)]
     codes = _codes(slices[0], name)
     if codes:
-        palette: ListedColormap | str = ListedColormap([BLANK, *COLOURS][: len(codes)])
+        palette: ListedColormap | str = ListedColormap(_code_colours(len(codes), finite))
         scale: Normalize = BoundaryNorm(np.arange(len(codes) + 1) - 0.5, len(codes))
     else:
-        palette, scale = (
-            "YlOrBr" if from_zero else "viridis",
-            _colour_scale(trusted if trusted.size else finite, from_zero),
-        )
+        palette = "YlOrBr" if amplitude_of else "viridis"
+        scale = _colour_scale(trusted if trusted.size else finite, from_zero=bool(amplitude_of))
     for ax, panel, field, status in zip(axes, slices, values, statuses, strict=True):
         x, y = panel.axis(dims[0]), panel.axis(dims[1])
         ax.set_facecolor(BLANK)
         mesh = ax.pcolormesh(x.edges, y.edges, np.ma.masked_invalid(field.T), cmap=palette, norm=scale, rasterized=True)
-        if not name.endswith(("status", "reason")):
-            mark_cells(canvas, ax, x, y, [*faults_of(status, field), *more_faults(panel)])
+        if not name.endswith(_VERDICTS):
+            mark_cells(canvas, ax, x, y, faults_of(status, field, panel.outcomes(*dims) if amplitude_of else None))
         x.apply(ax, "x")
         y.apply(ax, "y")
         ax.set_title(panel.setting(), fontsize=10)
@@ -102,7 +88,15 @@ def draw_colour_maps(
             canvas.explain(codes[code], Patch(color=mesh.cmap(scale(code))))
     else:
         is_cut = finite.size and finite.max() > scale.vmax
+        label = f"late amplitude of {labels.symbol(amplitude_of)}" if amplitude_of else slices[0].label(name)
         canvas.colour_bar(mesh, label, axes, extend="max" if is_cut else "neither")
+
+
+def _code_colours(count: int, values: np.ndarray) -> list[str]:
+    """A colour for each of `count` codes. If the palette has too few, it is shared among the codes that occur."""
+    coloured = range(1, count) if count <= 1 + len(COLOURS) else np.unique(values[values > 0])
+    colours = dict(zip(coloured, itertools.cycle(COLOURS)))
+    return [colours.get(code, BLANK) for code in range(count)]
 
 
 def _colour_scale(values: np.ndarray, from_zero: bool) -> Normalize:
@@ -127,7 +121,7 @@ def label_and_scale(ax: Axes, view: View, name: str) -> None:
 
 def _codes(view: View, name: str) -> list[str]:
     """The name of each integer value of an enum or boolean variable. The list is empty for any other variable."""
-    if "flag_meanings" in view.data[name].attrs:
+    if {"flag_values", "flag_meanings"} <= view.data[name].attrs.keys():
         return [labels.code_name(word) for word in view.data[name].attrs["flag_meanings"].split()]
     return [f"not {view.label(name)}", view.label(name)] if view.data[name].dtype.kind == "b" else []
 
@@ -159,8 +153,8 @@ def _draw_curves(canvas: Canvas, ax: Axes, view: View, name: str, dims: Sequence
 
 def _draw_scatter(canvas: Canvas, view: View, names: Sequence[str]) -> None:
     """Draw each variable against each sampled parameter."""
-    dims = list(dict.fromkeys(dim for name in names for dim in view.dims(name)))
-    parameters = list(dict.fromkeys(name for dim in dims for name in view.parameters_along(dim)))
+    dims = view.dims(*names)
+    parameters = view.parameters_along(*dims)
     columns = len(parameters) if len(parameters) <= 5 else 4
     axes = iter(canvas.panels(len(names) * len(parameters), columns=columns, size=(4.2, 3.6)))
     for name in names:

@@ -1,15 +1,16 @@
-"""Sweeps of `long_run`: a bifurcation diagram over one parameter, and an amplitude map over two."""
+"""Sweeps of what runs settle into: bifurcation diagrams, amplitude maps and orbit diagrams."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
-from fdejax._core.codes import Outcome, Status
+from fdejax._core.codes import Outcome
 from fdejax._plotting import labels
-from fdejax._plotting.canvas import BLUE, GREY, VERMILION, Canvas
-from fdejax._plotting.faults import Fault, faults_of, mark_intervals
-from fdejax._plotting.fields import Overlay, draw_colour_maps
+from fdejax._plotting.canvas import BLUE, GREY, INK, VERMILION, Canvas
+from fdejax._plotting.faults import faults_of, mark_intervals
+from fdejax._plotting.fields import draw_colour_maps
 from fdejax._plotting.view import View
 
 _COLOURS = {Outcome.STEADY: BLUE, Outcome.OSCILLATING: VERMILION, Outcome.UNDECIDED: GREY, Outcome.UNBOUNDED: "black"}
@@ -25,8 +26,10 @@ def ranged_states(view: View, variables: Sequence[str] | None) -> list[str]:
     return list(variables) if set(variables) <= set(states) else []
 
 
-def draw_long_runs(canvas: Canvas, view: View, states: Sequence[str], overlay: Overlay) -> None:
-    every = list(dict.fromkeys(dim for state in states for dim in view.dims(f"{state}_low")))
+def draw_long_runs(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
+    """Draw a bifurcation diagram over one parameter, and an amplitude map over two."""
+    states = ranged_states(view, variables)
+    every = view.dims(*(f"{state}_low" for state in states))
     dims, slices = view.plane(every)
     if len(swept := [dim for dim in every if dim not in view.groups]) == 1 < len(every):
         dims, slices = swept, view.slices([dim for dim in every if dim in view.groups])
@@ -41,17 +44,13 @@ def draw_long_runs(canvas: Canvas, view: View, states: Sequence[str], overlay: O
             for ax, panel in zip(own, slices, strict=True):
                 _draw_diagram(canvas, ax, panel, state, dims[0])
         else:
-            _draw_amplitudes(canvas, own, slices, state, dims)
-        for ax, panel in zip(own, slices, strict=True):
-            overlay(ax, panel, dims)
-
-
-def _outcomes(view: View, *dims: str) -> np.ndarray:
-    return view.values("outcome", *dims) if "outcome" in view.data else np.full_like(view.status(*dims), -1)
+            amplitudes = [_with_amplitude(panel, state) for panel in slices]
+            draw_colour_maps(canvas, own, amplitudes, f"{state}_amplitude", dims, amplitude_of=state)
+        canvas.overlay(own, slices, dims)
 
 
 def _draw_diagram(canvas: Canvas, ax: Axes, view: View, state: str, dim: str) -> None:
-    x, status, outcomes = view.axis(dim), view.status(dim), _outcomes(view, dim)
+    x, status, outcomes = view.axis(dim), view.status(dim), view.outcomes(dim)
     low, high = view.values(f"{state}_low", dim), view.values(f"{state}_high", dim)
     if not x.names:
         ax.fill_between(x.positions, low, high, color=GREY, alpha=0.13, lw=0)
@@ -75,20 +74,29 @@ def _draw_diagram(canvas: Canvas, ax: Axes, view: View, state: str, dim: str) ->
     ax.set_title(view.setting(), fontsize=10)
 
 
-def _draw_amplitudes(canvas: Canvas, axes: list[Axes], slices: list[View], state: str, dims: Sequence[str]) -> None:
-    def unsettled(panel: View) -> list[Fault]:
-        outcomes, is_ok = _outcomes(panel, *dims), panel.status(*dims) == Status.OK
-        faults = [
-            Fault("undecided", is_ok & (outcomes == Outcome.UNDECIDED), "....", "."),
-            Fault("unbounded", is_ok & (outcomes == Outcome.UNBOUNDED), "**", "*"),
-        ]
-        return [fault for fault in faults if fault.where.any()]
+def _with_amplitude(view: View, state: str) -> View:
+    half_range = (view.data[f"{state}_high"] - view.data[f"{state}_low"]) / 2
+    is_bounded = view.data["outcome"] != Outcome.UNBOUNDED if "outcome" in view.data else True
+    return View(view.data.assign({f"{state}_amplitude": half_range.where(is_bounded)}))
 
-    def with_amplitude(panel: View) -> View:
-        half_range = (panel.data[f"{state}_high"] - panel.data[f"{state}_low"]) / 2
-        is_bounded = panel.data["outcome"] != Outcome.UNBOUNDED if "outcome" in panel.data else True
-        return View(panel.data.assign({f"{state}_amplitude": half_range.where(is_bounded)}))
 
-    label = f"late amplitude of {labels.symbol(state)}"
-    panels = [with_amplitude(panel) for panel in slices]
-    draw_colour_maps(canvas, axes, panels, f"{state}_amplitude", label, dims, from_zero=True, more_faults=unsettled)
+def draw_orbit_diagram(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
+    """Draw the late maxima and minima along one parameter, with a panel for each of a few values of any other."""
+    dims = sorted(view.dims("maxima", without=["extremum"]), key=lambda dim: -view.data.sizes[dim])
+    panels = view.slices(dims[1:])
+    for ax, panel in zip(canvas.panels(len(panels), size=(5.8, 3.8)), panels, strict=True):
+        # A "." marker is drawn at half its size. Each is made about as wide as a column, so that branches look solid.
+        x, size = panel.axis(dims[0]), float(np.clip(700 / panel.data.sizes[dims[0]], 1.5, 4))
+        is_still = np.isnan(panel.values("maxima", dims[0], "extremum")).all(axis=1)
+        for name, colour in (("maxima", INK), ("minima", BLUE)):
+            heights = panel.values(name, dims[0], "extremum")
+            positions = np.repeat(x.positions, heights.shape[1])
+            ax.plot(positions, heights.ravel(), ".", color=colour, ms=size, mew=0, rasterized=True)
+            canvas.explain(name, Line2D([], [], color=colour, marker=".", linestyle=""))
+        if is_still.any() and "high" in panel.data:
+            ax.plot(x.positions[is_still], panel.values("high", dims[0])[is_still], ".", color=GREY, ms=size, mew=0)
+            canvas.explain("no extrema", Line2D([], [], color=GREY, marker=".", linestyle=""))
+        mark_intervals(canvas, ax, x, faults_of(panel.status(dims[0])))
+        x.apply(ax, "x")
+        ax.set_ylabel(f"late extrema of {labels.symbol(str(view.record('options').get('of', '')))}")
+        ax.set_title(panel.setting(), fontsize=10)

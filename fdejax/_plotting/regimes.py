@@ -1,5 +1,9 @@
-"""Stability maps: regimes as coloured regions, with the Hopf boundary, the τ* curve and the line R0 = 1."""
+"""Stability maps: regimes as coloured regions, with the Hopf boundary, the τ* curve and the line R0 = 1.
 
+Where states can die out apart, each region is labelled with those that are absent.
+"""
+
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +14,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
+from scipy import ndimage
 
 from fdejax._core.codes import Regime, Status
 from fdejax._plotting import labels
@@ -17,7 +22,6 @@ from fdejax._plotting.canvas import BLANK, INK, Canvas
 from fdejax._plotting.faults import faults_of, mark_cells, mark_intervals, mark_points, runs
 from fdejax._plotting.fields import label_and_scale
 from fdejax._plotting.outlines import Nodes, Outline, outlines, zero_of
-from fdejax._plotting.presence import mark_presence, presence_of
 from fdejax._plotting.view import Axis, View
 
 # These colours differ in lightness as well as in hue, so they can be told apart when printed in grey.
@@ -31,30 +35,36 @@ _COLOURS = {
 _HOPF: dict[str, Any] = {"color": INK, "linewidth": 1.6}
 _BRANCH = "#0B3C68"
 _THRESHOLD: dict[str, Any] = {"color": INK, "linewidth": 1.2, "linestyle": "--"}
+_BORDER = "#555555"
+_WORDS: dict[str, Any] = {"fontsize": 9, "bbox": {"facecolor": "white", "alpha": 0.7, "lw": 0, "pad": 2}}
+_STRAYED: dict[str, Any] = {"facecolor": "none", "edgecolor": _BORDER, "hatch": ".."}
+_SMALLEST_NAMED = 0.02  # a region is labelled only if it covers this share of the map
 
 
 def has_regimes(view: View) -> bool:
     return "regime" in view.data or "stable" in view.data
 
 
-def draw_regimes(canvas: Canvas, view: View) -> None:
+def draw_regimes(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
     """Draw a branch diagram over one parameter, a map over two, and panels of maps over more."""
     dims = view.dims("regime" if "regime" in view.data else "stable")
+    shown, slices = view.plane(dims)
     if any(view.is_scattered(dim) for dim in dims):
         _draw_samples(canvas, view, dims)
     elif len(dims) == 1:
         _draw_branch(canvas, view, view.axis(dims[0]))
     else:
-        (across, up), slices = view.plane(dims)
+        across, up = shown
         for ax, panel in zip(canvas.panels(len(slices)), slices, strict=True):
             plane = _Plane(panel, across, up)
             plane.fill(canvas, ax)
             plane.draw_borders(canvas, ax)
-            mark_presence(canvas, ax, panel, plane.regimes, plane.x, plane.y)
+            _mark_presence(canvas, ax, plane, plane.x, plane.y)
             mark_cells(canvas, ax, plane.x, plane.y, faults_of(panel.status(across, up)))
             plane.x.apply(ax, "x")
             plane.y.apply(ax, "y")
             ax.set_title(panel.setting(), fontsize=10)
+    canvas.overlay(canvas.axes, slices, shown)
 
 
 def overlay_borders(canvas: Canvas, ax: Axes, view: View, across: str, up: str) -> None:
@@ -96,6 +106,8 @@ class _RegimeGrid:
         else:
             known = np.where(view.values("stable", *dims), Regime.STABLE, Regime.UNSTABLE)
             self.regimes = np.where(view.status(*dims) == Status.OK, known, Regime.UNKNOWN)
+        has_presence = "flag_masks" in getattr(view.data.get("present"), "attrs", {})
+        self.present = view.values("present", *dims) if has_presence else None
         self.past_threshold = self._field("r0") - 1
         delay = view.parameter(view.delay)
         self.past_delay = (np.nan if delay is None else view.values(delay, *dims)) - self._field("tau_star")
@@ -113,8 +125,7 @@ class _RegimeGrid:
             if state in self.view.infected and variable in self.view.data:
                 is_absent = self.view.values(self.view.summed(variable), *self.dims) == 0
                 is_hopf &= is_absent[start] == is_absent[end]
-        present = presence_of(self.view, *self.dims)
-        return is_hopf if present is None else is_hopf & (present[start] == present[end])
+        return is_hopf if self.present is None else is_hopf & (self.present[start] == self.present[end])
 
     def locate(self, start: Nodes, end: Nodes) -> np.ndarray:
         hopf, threshold = zero_of(self.past_delay, start, end), zero_of(self.past_threshold, start, end)
@@ -156,9 +167,8 @@ class _Plane(_RegimeGrid):
                 canvas.explain("Hopf boundary", ax.plot(*line.T, **_HOPF | thinner, **style)[0])
         level = np.ma.masked_invalid(self.past_threshold.T)
         if level.count() and level.min() < 0 < level.max():
-            ax.contour(self.x.positions, self.y.positions, level, [0], colors=INK, linewidths=1.2, linestyles="--").set(
-                **style
-            )
+            lines = ax.contour(self.x.positions, self.y.positions, level, [0], colors=INK, linewidths=1.2)
+            lines.set(linestyle="--", **style)
             canvas.explain("$R_0 = 1$", Line2D([], [], **_THRESHOLD))
 
     def _draw_critical_delay(self, canvas: Canvas, ax: Axes, style: dict[str, Any]) -> bool:
@@ -246,13 +256,13 @@ def _draw_branch(canvas: Canvas, view: View, x: Axis) -> None:
             ax.set_ylabel("total " * (len(view.dims(state)) > 1) + labels.starred(view.main_state))
         else:
             label_and_scale(ax, view, name)
-    mark_presence(canvas, axes[0], view, grid.regimes, x)
+    _mark_presence(canvas, axes[0], grid, x)
     axes[0].set_title(view.setting(), fontsize=10)
 
 
 def _draw_samples(canvas: Canvas, view: View, dims: list[str]) -> None:
     """Draw scattered samples, coloured by regime, in the plane of the first two parameters."""
-    across, up = list(dict.fromkeys(name for dim in dims for name in view.parameters_along(dim)))[:2]
+    across, up = view.parameters_along(*dims)[:2]
     regimes, (ax,) = _RegimeGrid(view, *dims).regimes, canvas.panels()
     x, y = view.values(across, *dims), view.values(up, *dims)
     for regime in _explain_regimes(canvas, regimes):
@@ -260,3 +270,45 @@ def _draw_samples(canvas: Canvas, view: View, dims: list[str]) -> None:
         ax.scatter(x[chosen], y[chosen], 16, _COLOURS[regime], edgecolors="#777777", linewidths=0.3)
     mark_points(canvas, ax, x, y, faults_of(view.status(*dims)))
     ax.set(xlabel=view.label(across), ylabel=view.label(up))
+
+
+def _mark_presence(canvas: Canvas, ax: Axes, grid: _RegimeGrid, x: Axis, y: Axis | None = None) -> None:
+    """Mark absent states, and searches that ended on another branch. With no `y`, the map is a row of bands."""
+    if grid.present is None:
+        return
+    view, dims = grid.view, grid.dims
+    heights, transform = (np.array([0, 1]), ax.get_xaxis_transform()) if y is None else (y.edges, ax.transData)
+    present = np.where(np.isin(grid.regimes, [Regime.UNKNOWN, Regime.DISEASE_FREE]), -1, grid.present)
+    for words, place in _regions(view, present):
+        across, up = float(x.at(place[0])), 0.93 if y is None else float(y.at(place[1]))
+        ax.text(across, up, words, transform=transform, color=INK, ha="center", va="center", **_WORDS)
+
+    # A row of bands is a map that is one cell high. Its borders are drawn over the branch.
+    edges, cells = (x.edges, heights), present.reshape(len(present), -1)
+    border: dict[str, Any] = {"transform": transform, "color": _BORDER, "lw": 0.8, "zorder": 2 if y is None else 1.5}
+    for axis, draw in enumerate((ax.vlines, ax.hlines)[: len(dims)]):
+        before, after = np.delete(cells, -1, axis), np.delete(cells, 0, axis)
+        differs = (before != after) & (before >= 0) & (after >= 0)
+        places, ends = np.nonzero(differs), edges[1 - axis]
+        draw(edges[axis][places[axis] + 1], ends[places[1 - axis]], ends[places[1 - axis] + 1], **border)
+        if differs.any():
+            canvas.explain("a state dies out", Line2D([], [], color=_BORDER, lw=0.8))
+
+    if "strayed" in view.data and (strayed := view.values("strayed", *dims)).dtype == bool and strayed.any():
+        hatched = np.ma.masked_equal(strayed.reshape(cells.shape).T, False)
+        ax.pcolor(*edges, hatched, transform=transform, lw=0, zorder=1.4, **_STRAYED)
+        canvas.explain("another branch than at=", Patch(lw=0.4, **_STRAYED))
+
+
+def _regions(view: View, present: np.ndarray) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """Yield for each large region a label that names its absent states, and the node furthest from its border."""
+    flags = view.data["present"].attrs
+    masks = dict(zip(flags["flag_meanings"].split(), np.atleast_1d(flags["flag_masks"]), strict=True))
+    patterns = [pattern for pattern in np.unique(present) if pattern >= 0]
+    for pattern in patterns:
+        absent, inside = [labels.symbol(name) for name, mask in masks.items() if not pattern & mask], present == pattern
+        if inside.mean() >= _SMALLEST_NAMED and (absent or len(patterns) > 1):
+            depth = ndimage.distance_transform_edt(np.pad(inside, 1), sampling=1 / np.array(inside.shape))
+            ridge = np.argwhere(depth == depth.max()) - 1
+            deepest = tuple(ridge[len(ridge) // 2].tolist())
+            yield f"no {', '.join(absent)}" if absent else "all present", deepest

@@ -32,22 +32,22 @@ def draw_sensitivities(canvas: Canvas, view: View, variables: Sequence[str] | No
     if variables is None:
         prefix = "elasticity_" if any(name.startswith("elasticity_") for name in known) else "d_"
         fields = [name.removeprefix(prefix) for name in known if name.startswith(prefix)]
-        names = view.choose(None, [prefix + field for field in usual_fields(canvas, fields)])
+        names = view.choose(None, [prefix + field for field in _usual_fields(canvas, fields)])
     else:
         names = [name if name in known else f"elasticity_{name}" for name in variables]
     for name in names:
         if name not in known:
             raise FdejaxError(f"There is no variable {name!r} to draw. {suggest(name, known)}")
-    over_time = any("time" in view.dims(name) for name in names)
+    over_time = "time" in view.dims(*names)
     height = 3.2 if over_time else 0.6 + 0.3 * view.data.sizes["parameter"]
-    panels = [(name, panel) for name in names for panel in by_group(view, name, len(names))]
+    panels = [(name, panel) for name in names for panel in _by_group(view, name, len(names))]
     axes = canvas.panels(len(panels), size=(5.2, height * (1 if len(panels) == 1 else 1.25)))
     for ax, (name, panel) in zip(axes, panels, strict=True):
         prefix, _, field = name.partition("_")
         label = f"{_PREFIXES[prefix + '_']} {view.label(field)}"
         ax.set_title(panel.setting() if view.groups else "", fontsize=10)
         if "time" in view.dims(name):
-            draw_by_parameter(canvas, ax, panel, name)
+            _draw_by_parameter(canvas, ax, panel, name)
             ax.set_ylabel(label)
         else:
             _tornado(ax, [labels.symbol(p) for p in view.data["parameter"].values], panel.values(name, "parameter"))
@@ -57,12 +57,12 @@ def draw_sensitivities(canvas: Canvas, view: View, variables: Sequence[str] | No
     axes[0].set_title(", ".join(filter(None, notes)), fontsize=10)
 
 
-def by_group(view: View, name: str, fields: int) -> list[View]:
+def _by_group(view: View, name: str, fields: int) -> list[View]:
     """A view for each group of a field, or for evenly spaced groups if `fields` fields would need too many panels."""
-    return view.slices([dim for dim in view.dims(name) if dim in view.groups], max(1, MOST_PANELS // fields))
+    return view.slices(view.groups_of(name), max(1, MOST_PANELS // fields))
 
 
-def usual_fields(canvas: Canvas, fields: Sequence[str]) -> list[str]:
+def _usual_fields(canvas: Canvas, fields: Sequence[str]) -> list[str]:
     """The fields to draw when none is asked for."""
     main = [field for field in fields if field not in _SIDE_FIELDS] or list(fields)
     return main[: MOST_PANELS if canvas.has_room(len(main)) else 1]
@@ -85,7 +85,7 @@ def _tornado(ax: Axes, names: Sequence[str], values: np.ndarray) -> None:
     ax.set_xlim(lengths.min() - room if lengths.min() < 0 else -0.1 * room, max(lengths.max(), 0) + room)
 
 
-def draw_by_parameter(canvas: Canvas, ax: Axes, view: View, name: str) -> None:
+def _draw_by_parameter(canvas: Canvas, ax: Axes, view: View, name: str) -> None:
     """Draw a curve over time for each parameter, with its interval if it has one."""
     curves, time = view.values(name, "parameter", "time"), view.axis("time")
     ax.axhline(0, color=GREY, lw=0.6)
@@ -113,17 +113,17 @@ def draw_indices(canvas: Canvas, view: View, variables: Sequence[str] | None) ->
     for field in variables or ():
         if field not in known:
             raise FdejaxError(f"There are no indices of {field!r} to draw. {suggest(field, known)}")
-    fields = view.choose(None, variables or usual_fields(canvas, known))
+    fields = view.choose(None, variables or _usual_fields(canvas, known))
     measures = [measure for measure in _MEASURES if f"{measure}_{fields[0]}" in view.data]
     over_time = any("time" in view.dims(f"{measures[0]}_{field}") for field in fields)
     height = 3.2 if over_time else 1.0 + 0.2 * (1 + len(measures)) * view.data.sizes["parameter"] * 0.8
-    panels = [(field, panel) for field in fields for panel in by_group(view, f"{measures[-1]}_{field}", len(fields))]
+    panels = [(field, panel) for field in fields for panel in _by_group(view, f"{measures[-1]}_{field}", len(fields))]
     for ax, (field, panel) in zip(canvas.panels(len(panels), size=(5.2, height)), panels, strict=True):
         name, subject = f"{measures[-1]}_{field}", view.label(field)
         if others := panel.dims(name, without=["parameter", "time"]):
             raise FdejaxError(f"Choose one {others[0]} first, with .sel().")
         if "time" in view.dims(name):
-            draw_by_parameter(canvas, ax, panel, name)
+            _draw_by_parameter(canvas, ax, panel, name)
             ax.set_ylabel(f"{_MEASURES[measures[-1]]}, {subject}")
         else:
             _draw_bars(canvas, ax, panel, field, measures)

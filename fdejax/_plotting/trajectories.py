@@ -1,4 +1,7 @@
-"""Solutions against time, and phase portraits. An indexed state gets a curve for each group, or one colour map."""
+"""Solutions and optimal controls against time, and phase portraits.
+
+An indexed state gets a curve for each group, or one colour map.
+"""
 
 import functools
 import re
@@ -20,6 +23,7 @@ from fdejax._plotting.families import CurveSet, flag
 from fdejax._plotting.view import View
 
 _MOST_COLUMNS = 4
+_MOST_STATES = 4  # beside controls. With more states than this, only the infected ones are drawn
 _START: dict[str, Any] = {"marker": "o", "markersize": 6, "markeredgecolor": "white", "linestyle": "", "zorder": 3}
 _DELAYED = re.compile(r"\s*(\w+)\s*\(\s*t\s*[-−]\s*([\w.]+)\s*\)\s*")
 _MOST_CURVES, _MOST_TICKS = 20, 10  # with more groups than `_MOST_CURVES`, a colour map replaces the curves
@@ -32,8 +36,8 @@ def time_series(view: View) -> list[str]:
 def draw_trajectories(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
     """Draw the states against time: in one panel for a single solution with states of like size, else in one each."""
     names = view.choose(variables, time_series(view))
-    if any(dim in view.groups for name in names for dim in view.dims(name)):
-        return draw_groups(canvas, view, names)
+    if view.groups_of(*names):
+        return _draw_groups(canvas, view, names)
     dims = view.dims(names[0], without=["time"])
     if not dims and _share_a_panel(canvas, view, names):
         (ax,) = canvas.panels(size=(5.8, 3.4))
@@ -58,13 +62,54 @@ def draw_trajectories(canvas: Canvas, view: View, variables: Sequence[str] | Non
     for column, panel in enumerate(columns):
         family = CurveSet(canvas, panel, [dim for dim in dims if dim not in apart])
         for ax, name in zip(axes[column :: len(columns)], names, strict=True):
-            for index, member in enumerate(family.members):
-                ax.plot(member.data["time"], member.values(name, "time"), **family.style(index))
+            _draw_family(ax, family, name)
             _frame(ax, panel, [name], view.label(name))
         axes[column].set_title(panel.setting(), fontsize=10)
     family.add_colour_bar()
     for ax in axes[: -len(columns)] if is_stack else ():
         ax.set_xlabel("")
+
+
+def _draw_family(ax: Axes, family: CurveSet, name: str) -> None:
+    for index, member in enumerate(family.members):
+        ax.plot(member.data["time"], member.values(name, "time"), **family.style(index))
+
+
+def draw_controls(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
+    """Draw each control and state, with its baseline dotted. A sweep with two totals adds their trade-off curve."""
+    series = [name for name in time_series(view) if name.removesuffix("_baseline") not in set(view.data) - {name}]
+    states = [name for name in series if f"{name}_baseline" in view.data]
+    controls = [name for name in series if name not in states]
+    if len(states) > _MOST_STATES:
+        states = ([name for name in states if name in view.infected] or states)[:_MOST_STATES]
+    names = view.choose(variables, [*controls, *states])
+    if view.groups_of(*names):
+        return _draw_groups(canvas, view, names)
+    dims = view.dims(names[0], without=["time"])
+    totals = [name for name in view.record("states").values() if name in view.data and view.dims(name) == dims]
+    has_curve = len(dims) == 1 and len(totals) == 2 and variables is None and canvas.has_room(len(names) + 1)
+    axes, family = canvas.panels(len(names) + has_curve, size=(5.2, 3.3)), CurveSet(canvas, view, dims)
+    for ax, name in zip(axes, names, strict=False):
+        _draw_family(ax, family, name)
+        if f"{name}_baseline" in view.data:
+            baselines = [member.values(f"{name}_baseline", "time") for member in family.members]
+            ax.plot(view.data["time"], np.unique(baselines, axis=0).T, color=GREY, lw=1.1, ls=":")
+            if not dims:
+                canvas.explain("optimal", Line2D([], [], **family.style(0)))
+            canvas.explain("controls held constant", ax.lines[-1])
+        view.axis("time").apply(ax, "x")
+        ax.set_ylabel(view.label(name))
+    if has_curve:
+        _draw_trade_off(axes[-1], view, family, totals)
+    axes[0].set_title(view.setting(), fontsize=10)
+    return family.add_colour_bar()
+
+
+def _draw_trade_off(ax: Axes, view: View, family: CurveSet, totals: Sequence[str]) -> None:
+    ax.plot(*(view.data[name].values for name in totals), color=GREY, lw=0.9)
+    for index, member in enumerate(family.members):
+        ax.plot(*(member.data[name].item() for name in totals), **family.style(index, marker="o", markersize=4))
+    ax.set(xlabel=view.label(totals[0]), ylabel=view.label(totals[1]))
 
 
 def draw_phase(canvas: Canvas, view: View, phase: bool | Sequence[str], equilibrium: Any) -> None:
@@ -76,7 +121,7 @@ def draw_phase(canvas: Canvas, view: View, phase: bool | Sequence[str], equilibr
     if len(names) not in (2, 3) or not set(names) <= set(time_series(view)):
         raise FdejaxError("phase must name two or three states, as in phase=('S', 'I').")
     (ax,) = canvas.panels(size=(4.8, 4.2), solid=len(names) == 3)
-    family = CurveSet(canvas, view, list(dict.fromkeys(d for name in names for d in view.dims(name, without=["time"]))))
+    family = CurveSet(canvas, view, view.dims(*names, without=["time"]))
     for index, member in enumerate(family.members):
         path = np.array([member.values(name, "time") for name in names])
         style = family.style(index)
@@ -147,7 +192,7 @@ def _frame(ax: Axes, view: View, names: Sequence[str], label: str) -> None:
 
 def _limit_blow_up(ax: Axes, side: str, view: View, names: Sequence[str]) -> None:
     """Let a diverging solution leave the frame, instead of flattening everything else."""
-    dims = list(dict.fromkeys(dim for name in names for dim in view.dims(name)))
+    dims = view.dims(*names)
     has_diverged = view.status(*dims) == Status.DIVERGED
     if not has_diverged.any():
         return
@@ -159,11 +204,10 @@ def _limit_blow_up(ax: Axes, side: str, view: View, names: Sequence[str]) -> Non
         ax.set(**{f"{side}lim": (kept.min() - 0.05 * np.ptp(kept), kept.max() + 0.05 * np.ptp(kept))})
 
 
-def draw_groups(canvas: Canvas, view: View, names: Sequence[str]) -> None:
+def _draw_groups(canvas: Canvas, view: View, names: Sequence[str]) -> None:
     """Draw a row of panels for each state, with a column for each of a few points along any other dimension."""
-    dims = list(dict.fromkeys(dim for name in names for dim in view.dims(name, without=["time"])))
-    group = max((dim for dim in dims if dim in view.groups), key=view.data.sizes.__getitem__)
-    others = [dim for dim in dims if dim != group]
+    group = max(view.groups_of(*names), key=view.data.sizes.__getitem__)
+    others = view.dims(*names, without=["time", group])
     columns, count = view.slices(others, _MOST_COLUMNS), view.data.sizes[group]
     axes = canvas.panels(len(names) * len(columns), columns=len(columns) if others else None, size=(5.2, 3.3))
     colours = distinct_colours(count)

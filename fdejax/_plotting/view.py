@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError, suggest
 from fdejax._model.language.indexing import names_in
 from fdejax._plotting import labels
-from fdejax._plotting.canvas import use_log_scale
 from fdejax._sweep.datasets import GROUPS
 
 MOST_PANELS = 9
 MOST_CELLS = 1024  # along one side of a map: more than a page can show
 _MOST_TICKS = 8
 _CROSSING_FIELDS = ("tau_star", "omega", "transversality")  # in a map, they have a status of their own
+_KEPT_DIMS = ("time", "parameter", "column", "point", "extremum")  # a picture needs them even at length one
 _FIELDS = {
     "r0": "$R_0$",
     "omega": r"$\omega$",
@@ -76,6 +77,15 @@ class Axis:
             getattr(ax, f"set_{side}ticks")(self.positions[::every], self.names[::every], **slant)
 
 
+def use_log_scale(ax: Axes, side: str, values: np.ndarray) -> None:
+    """Make the axis "x" or "y" logarithmic, with plain numbers for ticks if `values` span few decades."""
+    ax.set(**{f"{side}scale": "log"})
+    positive = values[np.isfinite(values) & (values > 0)]
+    if positive.max() < 300 * positive.min():
+        axis = getattr(ax, f"{side}axis")
+        axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
+
+
 @dataclass(frozen=True)
 class View:
     """A dataset and the attributes that describe it."""
@@ -89,13 +99,7 @@ class View:
             return cls(data)  # these kinds keep their points in their own order, and may have none
         if any(size == 0 for size in data.sizes.values()) or not data.data_vars:
             raise FdejaxError("There is nothing to draw: the dataset is empty.")
-        data = data.squeeze(
-            [
-                d
-                for d, size in data.sizes.items()
-                if size == 1 and d not in ("time", "parameter", "column", "point", "extremum")
-            ]
-        )
+        data = data.squeeze([dim for dim, size in data.sizes.items() if size == 1 and dim not in _KEPT_DIMS])
         for dim in list(data.dims):
             along = cls(data).parameters_along(str(dim))
             if len(along) == 1 and dim != along[0] and data[dim].dtype.kind in "iuf":
@@ -134,6 +138,9 @@ class View:
         """The dimensions that are the model's own, such as age."""
         return [str(dim) for dim in self.data.dims if self.data[dim].attrs.get("role") == GROUPS]
 
+    def groups_of(self, *variables: str) -> list[str]:
+        return [dim for dim in self.dims(*variables) if dim in self.groups]
+
     def summed(self, name: str) -> xr.DataArray:
         """A state's total over its groups."""
         own = [dim for dim in self.groups if dim in self.dims(name)]
@@ -158,18 +165,19 @@ class View:
         fixed = self.record("parameters")
         return xr.DataArray(fixed[name]) if name in fixed else None
 
-    def parameters_along(self, dim: str) -> list[str]:
-        """The coordinates of the swept parameters that vary along a dimension."""
-        swept = self.record("swept").values()
-        return [name for name in swept if name in self.data.coords and dim in self.data[name].dims]
+    def parameters_along(self, *dims: str) -> list[str]:
+        """The coordinates of the swept parameters that vary along these dimensions."""
+        swept = [name for name in self.record("swept").values() if name in self.data.coords]
+        return list(dict.fromkeys(name for dim in dims for name in swept if dim in self.data[name].dims))
 
     def is_scattered(self, dim: str) -> bool:
         """Whether a dimension runs over samples of several parameters, in no order."""
         is_named = self.data[dim].dtype.kind in "OUST" and self.data.sizes[dim] <= 30
         return len(self.parameters_along(dim)) > 1 and not is_named
 
-    def dims(self, variable: str, *, without: Sequence[str] = ()) -> list[str]:
-        return [str(dim) for dim in self.data[variable].dims if dim not in without]
+    def dims(self, *variables: str, without: Sequence[str] = ()) -> list[str]:
+        """The dimensions that any of these variables has."""
+        return list(dict.fromkeys(str(dim) for name in variables for dim in self.data[name].dims if dim not in without))
 
     def label(self, name: str) -> str:
         """The label of a variable or a coordinate."""
@@ -208,6 +216,10 @@ class View:
         name = "tau_star_status" if of in _CROSSING_FIELDS and "tau_star_status" in self.data else "status"
         status = self.data[name] if name in self.data else xr.DataArray(int(Status.OK))
         return self.values(status.min([dim for dim in status.dims if dim not in dims]), *dims)
+
+    def outcomes(self, *dims: str) -> np.ndarray:
+        """The outcomes of long runs over `dims`, or -1 if the dataset has none."""
+        return self.values("outcome" if "outcome" in self.data else xr.DataArray(-1), *dims)
 
     def choose(self, wanted: Sequence[str] | None, default: Sequence[str]) -> list[str]:
         """The variables to draw. A state may be named as in the model."""

@@ -49,6 +49,19 @@ def stability_map(**given):
     return dataset("bifurcation_map", variables, coords, states="I", parameters=fixed, delay="tau")
 
 
+def with_reasons(plane):
+    """Add reasons to a map. They are the last two codes where R0 passes 2 and 2.5."""
+    codes = xr.where(plane["r0"] > 2, max(fx.Reason) - (plane["r0"] > 2.5), 0).astype(np.int8)
+    codes = codes.assign_attrs(flags("reason"))
+    return plane.assign(reason=codes, tau_star_reason=codes.isel(tau=0, drop=True, missing_dims="ignore"))
+
+
+def with_presence(plane):
+    """Add a predator P to a map. It lives where R0 > 2, and the search strays where R0 > 2.5."""
+    bits = {"flag_masks": np.array([1, 2, 4]), "flag_meanings": "S I P"}
+    return plane.assign(present=xr.where(plane["r0"] > 2, 7, 3).assign_attrs(bits), strayed=plane["r0"] > 2.5)
+
+
 def solutions(**swept):
     """Damped spirals, whose frequency is the sum of the swept values."""
     coords = {name: np.asarray(value) for name, value in swept.items()}

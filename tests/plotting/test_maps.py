@@ -4,7 +4,7 @@ import xarray as xr
 from matplotlib import pyplot
 
 import fdejax as fx
-from tests.plotting.datasets import long_runs, stability_map
+from tests.plotting.datasets import long_runs, stability_map, with_presence, with_reasons
 from tests.plotting.reading import legend, line_points, panels, regimes_shown
 
 ALPHA, BETA, TAU = np.linspace(0.5, 1, 21), np.linspace(0.2, 1.5, 24), np.linspace(0, 8, 25)
@@ -149,3 +149,28 @@ def test_a_boundary_is_taken_from_the_right_slice_of_a_tiny_parameter():
     lines = [line.get_xdata() for line in fx.plot(runs, boundary=both).axes[0].lines]
     upright = [float(x[0]) for x in lines if len(x) == 2 and x[0] == x[1]]
     assert upright == pytest.approx([np.pi / 4])
+
+
+@pytest.mark.parametrize("kind", ["bifurcation_map", "custom"])
+@pytest.mark.parametrize("over", [{"beta": BETA}, {"beta": BETA, "tau": TAU}])
+def test_reasons_are_drawn_only_when_asked_for(kind, over):
+    plain = stability_map(**over).assign_attrs(kind=kind)
+    labels = [[ax.get_ylabel() for ax in fx.plot(each).axes] for each in (plain, with_reasons(plain))]
+    assert labels[0] == labels[1]
+
+
+def test_each_reason_that_occurs_has_its_own_colour():
+    entries = legend(fx.plot(with_reasons(stability_map(beta=BETA, tau=TAU)), variables="reason"))
+    assert len({handle.get_facecolor() for handle in entries.values()}) == len(entries) == 3
+
+
+def test_the_bits_of_present_are_not_read_as_one_code():
+    point = with_presence(stability_map(beta=BETA, tau=TAU)).isel(beta=-1, tau=0)
+    assert "7" in [text.get_text() for text in fx.plot(point).axes[0].texts]
+
+
+@pytest.mark.parametrize("over", [{"beta": BETA}, {"beta": BETA, "tau": TAU}])
+def test_a_region_is_labelled_with_its_absent_states(over):
+    figure = fx.plot(with_presence(stability_map(**over)))
+    assert [text.get_text() for text in figure.axes[0].texts] == ["no $P$", "all present"]
+    assert {"a state dies out", "another branch than at="} < set(legend(figure))
