@@ -106,13 +106,13 @@ def by_each_method(structure: Structure, p: Points, **options: Any) -> tuple[Ans
 
 def sweep_by(stage: int, function: Any, model: fx.Model, over: Any, **options: Any) -> xr.Dataset:
     """A sweep by the quick method alone (stage 0), in which a deferred point has the status -1, or by the general."""
-    from fdejax._sweep.sweep import run_planned
+    from fdejax._sweep.sweep import Engine, run_planned
 
     def plan(request: Any, **options: Any) -> Any:
         whole: Any = inspect.unwrap(function)(request, **options)
         return replace(whole, kernel=whole.stages[stage], stages=None)
 
-    return run_planned(plan, model, over, kind=function.__name__, progress=False, options=options)
+    return run_planned(plan, model, over, function.__name__, None, options, Engine(progress=False))
 
 
 def _answers(dataset: xr.Dataset) -> Answers:

@@ -22,7 +22,7 @@ from fdejax._model.slips import warn_of_idle_axes
 from fdejax._stability.critical_delay import delay_parameter, only_delays_follow, search_limit
 from fdejax._stability.routes import Route, plan_by_route, route_along, route_at_point
 from fdejax._sweep.grid import Grid, make_grid, number_variable
-from fdejax._sweep.sweep import run_planned
+from fdejax._sweep.sweep import Engine, run_planned
 
 _CELLS_IN_A_BATCH = 1 << 16
 
@@ -73,18 +73,9 @@ def bifurcation_map(
     name = _delay_meant(model, grid, delay, needed=up_to is not None)
     if name is not None and up_to is None:
         up_to = _default_limit(pinned(model, params, grid.parameters), choice, grid, name)
-    dataset = run_planned(
-        _plan,
-        model,
-        over,
-        kind="bifurcation_map",
-        params=params,
-        store=store,
-        client=client,
-        batch_size=batch_size,
-        progress=progress,
-        options={"at": at, "delay": name, "up_to": up_to, "time": time},
-    )
+    options = {"at": at, "delay": name, "up_to": up_to, "time": time}
+    engine = Engine(store, client, batch_size, progress)
+    dataset = run_planned(_plan, model, over, "bifurcation_map", params, options, engine)
     dataset = with_presence(dataset, model, choice)
     return dataset if name is None else dataset.assign_attrs(delay=name)
 

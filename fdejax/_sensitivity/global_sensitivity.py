@@ -18,7 +18,7 @@ from fdejax._sensitivity import global_indices as indices
 from fdejax._sensitivity.global_designs import Uniform, describe, design, read_ranges, with_slopes
 from fdejax._sweep.datasets import is_about_the_method, to_json
 from fdejax._sweep.functions import kind_of, planner_for, unwrap
-from fdejax._sweep.sweep import run_planned
+from fdejax._sweep.sweep import Engine, run_planned
 
 _METHODS = ("prcc", "sobol", "dgsm")
 _SAMPLES, _MOST_SAMPLES = 1024, 1 << 24
@@ -93,18 +93,8 @@ def global_sensitivity(
             except FdejaxError as error:
                 raise FdejaxError(f"The range of {name} holds values that cannot be used. {error}") from None
 
-    runs = run_planned(
-        with_slopes(planner, kind) if method == "dgsm" else planner,
-        model,
-        points,
-        kind=kind,
-        params=params,
-        store=store,
-        client=client,
-        batch_size=batch_size,
-        progress=progress,
-        options=options,
-    )
+    planner = with_slopes(planner, kind) if method == "dgsm" else planner
+    runs = run_planned(planner, model, points, kind, params, options, Engine(store, client, batch_size, progress))
     require_memory(_COPIES * runs.nbytes, "The analysis of the results", "Take fewer samples, or fewer times.")
     runs.load(scheduler="threads")  # a cluster's workers may not see the store
     result, notes = _analyse(method, runs, points, distributions)

@@ -56,8 +56,19 @@ class Layout:
     attrs: Mapping[str, Any]
 
     @property
+    def count(self) -> int:
+        return math.prod(self.point_shape)
+
+    @property
+    def names(self) -> list[str]:
+        return [output.name for output in self.outputs]
+
+    @property
     def point_bytes(self) -> int:
         return sum(output.row_bytes for output in self.outputs)
+
+    def empty_rows(self, count: int) -> list[np.ndarray]:
+        return [np.empty((count, *output.row_shape), output.dtype) for output in self.outputs]
 
     def dataset(self, rows: Iterable[np.ndarray]) -> xr.Dataset:
         variables = {
@@ -71,13 +82,12 @@ def point_dataset(
     result: Any,
     model: Model | None = None,
     *,
-    name: str = "value",
     kind: str | None = None,
     parameters: Mapping[str, Any] | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """One result of a point function, named as in a sweep. A bare array is called `name`."""
-    arrays = {field: np.array(value) for field, value in flatten(result, name).items()}
+    """One result of a point function, named as in a sweep. A bare array is called "value"."""
+    arrays = {field: np.array(value) for field, value in flatten(result, "value").items()}
     coords = {field.dims[0]: arrays.pop(field) for field in list(arrays) if field.role == "coordinate"}
     kind = kind or (result._kind if isinstance(result, Result) else "custom")
     attrs = attributes(kind, model, parameters=parameters, options=options)
@@ -99,7 +109,7 @@ def lay_out(
     own_coords = {dim: number_variable(dim, np.array(values)) for dim, values in coords.items() if dim in taken}
     groups = {each.name: each.labels for field in rows for each in field.groups if each.name in taken}
     own_coords |= {dim: xr.Variable(dim, np.array(labels), {"role": GROUPS}) for dim, labels in groups.items()}
-    names = variable_names(rows, taken)
+    names = _variable_names(rows, taken)
     given = free_names([*grid.sizes, *grid.parameters, *grid.labels], taken | set(names.values()))
     point_sizes = grid.without(inner).sizes
 
@@ -134,14 +144,14 @@ def _dims_of(field: Field, count: int, declared: Mapping[str, tuple[str, ...]]) 
     return dims if len(dims) == count else tuple(f"{field.label}_dim_{axis}" for axis in range(count))
 
 
-def variable_names(fields: Collection[Field], taken: Collection[str] = ()) -> dict[Field, str]:
+def _variable_names(fields: Collection[Field], taken: Collection[str]) -> dict[Field, str]:
     """A distinct name for each field. In a clash, it is the field of a state that is renamed."""
     used, names = set(taken), {}
     for field in sorted(fields, key=lambda field: field.state is not None):
         label = field.label
         if not label.strip(". ") or not label.isprintable() or "/" in label or "\\" in label:
             raise FdejaxError(f"An output cannot be called {label!r}: NetCDF and Zarr have no such names. Rename it.")
-        names[field] = free_names([label], used)[label]
+        names[field] = free_name(label, used.__contains__)
         used.add(names[field])
     return {field: names[field] for field in fields}
 

@@ -2,11 +2,10 @@
 
 import contextlib
 import functools
-import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -28,7 +27,7 @@ from fdejax._sweep.execution import machine
 from fdejax._sweep.execution.cluster import Cluster, cluster_hardware, explaining_loss
 from fdejax._sweep.execution.programs import Program
 from fdejax._sweep.execution.runner import Job
-from fdejax._sweep.execution.schedule import Threads, Workers, run_batches, whole_batches
+from fdejax._sweep.execution.schedule import Threads, Workers, run_batches
 from fdejax._sweep.functions import kind_of, planner_for, unwrap
 from fdejax._sweep.grid import Grid, make_grid
 from fdejax._sweep.progress import progress_bar, saying_compiling
@@ -36,6 +35,15 @@ from fdejax._sweep.progress import progress_bar, saying_compiling
 # Optimising an analysis triples the seconds that it takes to compile, and halves the milliseconds of so few points.
 _FEW_POINTS, _FEW_CELLS = 64, 1 << 13
 _MOST_BATCH_BYTES = 64 << 20  # of results
+
+
+class Engine(NamedTuple):
+    """The arguments of `sweep` that say how it runs, and have no part in what it computes."""
+
+    store: str | os.PathLike[str] | None = None
+    client: Any = None
+    batch_size: int | None = None
+    progress: bool | None = None
 
 
 @entry_point
@@ -90,35 +98,22 @@ def sweep(
             warn_of_idle_axes(model._definition, model._system, request.swept, options)
         return planner(request, **options)
 
-    return run_planned(
-        plan,
-        model,
-        over,
-        kind=kind_of(f),
-        params=params,
-        store=store,
-        client=client,
-        batch_size=batch_size,
-        progress=progress,
-        options=options,
-    )
+    engine = Engine(store, client, batch_size, progress)
+    return run_planned(plan, model, over, kind_of(f), params, options, engine)
 
 
 def run_planned(
     planner: Planner,
     model: Model,
     over: Mapping[str, Any] | xr.Dataset,
-    *,
     kind: str,
-    params: Mapping[str, Any] | None = None,
-    store: str | os.PathLike[str] | None = None,
-    client: Any = None,
-    batch_size: int | None = None,
-    progress: bool | None = None,
-    options: Mapping[str, Any] | None = None,
+    params: Mapping[str, Any] | None,
+    options: Mapping[str, Any],
+    engine: Engine,
 ) -> xr.Dataset:
     """Sweep the batch function that `planner(request, **options)` plans. A bare result is called `kind`."""
     require_model(model)
+    store, client, batch_size, progress = engine
     if batch_size is not None and (not isinstance(batch_size, int | np.integer) or batch_size < 1):
         raise FdejaxError(f"`batch_size` must be a whole number of points, at least 1, not {batch_size!r:.60}.")
     grid = make_grid(model, over)
@@ -127,7 +122,7 @@ def run_planned(
     notice = functools.partial(saying_compiling, kind, progress)
 
     def plan_for(model: Model) -> Plan:
-        return planner(Request(model, fixed, swept, grid.axes, grid.size), **(options or {}))
+        return planner(Request(model, fixed, swept, grid.axes, grid.size), **options)
 
     with notice():
         plan = plan_for(model)
@@ -137,10 +132,10 @@ def run_planned(
         if plan.is_slow_to_compile and points.size <= _FEW_POINTS and grid.size <= _FEW_CELLS:
             plan = replace(plan, cpu_compiler_options=UNOPTIMISED)
         job = _make_job(plan, kind, points, fixed, hardware, batch_size)
-        rows, lanes = job.program.rows(), job.program.lanes
-    recorded = {name: value for name, value in (options or {}).items() if name not in plan.incidental}
+        fields, lanes = job.program.rows(), job.program.lanes
+    recorded = {name: value for name, value in options.items() if name not in plan.incidental}
     attrs = attributes(kind, model, parameters=fixed, options=recorded)
-    layout = lay_out(rows, grid, coords=plan.coords, attrs=attrs, dims=plan.dims, inner=plan.inner)
+    layout = lay_out(fields, grid, coords=plan.coords, attrs=attrs, dims=plan.dims, inner=plan.inner)
     stack = contextlib.ExitStack()
 
     @functools.cache  # nothing is compiled for a store that is finished
@@ -149,9 +144,9 @@ def run_planned(
             return stack.enter_context(Cluster(job, client))
         return stack.enter_context(Threads(job, devices, -(-points.size // lanes), notice))
 
-    def compute(sets: list[np.ndarray]) -> list[list[np.ndarray]]:
+    def compute(sets: list[np.ndarray]) -> list[dict[str, np.ndarray]]:
         futures = [workers().submit(functools.partial(points.points, numbers)) for numbers in sets]
-        return [future.result()[0] for future in futures]
+        return [dict(zip(layout.names, future.result()[0], strict=True)) for future in futures]
 
     def provenance() -> dict[str, str]:
         return {"backend": backend} if (backend := workers().backend()) else {}
@@ -161,25 +156,18 @@ def run_planned(
         if store is None:
             results = _InMemory(layout, provenance)
         else:
-            from fdejax._sweep.storage.identity import describe_study
+            from fdejax._sweep.storage.identity import Study
             from fdejax._sweep.storage.store import Store  # Zarr takes a while to import
 
-            study = describe_study(model, plan, layout, plan_for)
-            results = stack.enter_context(Store(store, layout, study, lanes, compute, provenance))
+            results = Store(store, Study(model, plan, layout, plan_for), lanes, compute, provenance)
+            results.open(stack)
         if missing := results.missing():
             done = points.size - sum(map(len, missing))
             each = grid.size // points.size
             started = workers()
             bar = stack.enter_context(progress_bar(grid.size, kind, progress, done=done * each))
-            run_batches(
-                started,
-                points,
-                whole_batches(missing, lanes),
-                lanes=lanes,
-                point_bytes=layout.point_bytes,
-                destination=results.destination,
-                receive=lambda start, rows: bar.update(results.add(start, rows) * each),
-            )
+            for start, rows in run_batches(started, points, missing, lanes, layout.point_bytes, results.destination):
+                bar.update(results.add(start, rows) * each)
         return results.dataset()
 
 
@@ -228,14 +216,13 @@ class _InMemory:
     """Where results go when there is no store."""
 
     def __init__(self, layout: Layout, provenance: Callable[[], dict[str, str]]) -> None:
-        self._count = math.prod(layout.point_shape)
         advice = 'Pass store="results.zarr" to write it to disk as it is computed.'
-        require_memory(self._count * layout.point_bytes, "The result", advice)
+        require_memory(layout.count * layout.point_bytes, "The result", advice)
         self._layout, self._provenance = layout, provenance
-        self._rows = [np.empty((self._count, *output.row_shape), output.dtype) for output in layout.outputs]
+        self._rows = layout.empty_rows(layout.count)
 
     def missing(self) -> list[range]:
-        return [range(self._count)]
+        return [range(self._layout.count)]
 
     def destination(self, points: range) -> list[np.ndarray]:
         return [whole[points.start : points.stop] for whole in self._rows]

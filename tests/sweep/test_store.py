@@ -18,11 +18,13 @@ import xarray as xr
 
 import fdejax as fx
 from fdejax._equilibria.choice import choose
+from fdejax._model.plan import Plan
 from fdejax._sweep.execution.runner import Runner
 from fdejax._sweep.storage import store as store_module
 from fdejax._sweep.storage import zarr_files
 from fdejax._sweep.storage.tiles import Tiling
-from tests.sweep.toys import assert_same_bits, decay, model
+from fdejax._sweep.sweep import Engine, run_planned
+from tests.sweep.toys import RampKernel, assert_same_bits, decay, model
 
 ROOT = Path(__file__).parents[2]
 OVER = {"k": np.linspace(0.1, 2, 10), "alpha": np.linspace(0.5, 1, 15)}  # a tile is a row, and a batch is not
@@ -300,6 +302,20 @@ def test_an_older_store_of_a_state_without_its_invader_opens(tmp_path, monkeypat
         fx.sweep(fx.equilibrium, hunted, {"c": [0.25, 0.5]}, store=tmp_path)
     as_an_earlier_release_wrote_it(tmp_path)
     np.testing.assert_allclose(fx.sweep(fx.equilibrium, hunted, {"c": [0.25, 0.5]}, store=tmp_path)["I"], 8)
+
+
+def test_an_older_store_opens_that_has_both_other_times_and_no_reasons(tmp_path, monkeypatch):
+    def sweep(times, has_reason):
+        def plan(request):
+            return Plan(RampKernel(has_reason), times, dims={"y": ("time",)}, coords={"time": times})
+
+        return run_planned(plan, model, {"k": [1, 2]}, "ramp", None, {}, Engine(store=tmp_path))
+
+    with monkeypatch.context() as older:
+        older.setattr(store_module, "__version__", "0.2.0")
+        stored = sweep(np.linspace(0, 1, 3), has_reason=False).load()
+    with pytest.warns(UserWarning, match=r"numbers of fdejax 0\.2\.0"):
+        xr.testing.assert_identical(sweep(np.linspace(0, 1, 5), has_reason=True), stored)
 
 
 def test_a_lazy_result_never_reads_the_study_that_took_its_folder(tmp_path):

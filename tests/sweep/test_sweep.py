@@ -11,7 +11,7 @@ import fdejax as fx
 from fdejax._model.plan import Plan
 from fdejax._sweep.datasets import point_dataset
 from fdejax._sweep.execution import machine
-from fdejax._sweep.sweep import run_planned
+from fdejax._sweep.sweep import Engine, run_planned
 from tests.sweep.toys import (
     assert_same_bits,
     assert_survives_files,
@@ -89,10 +89,10 @@ def test_tables_and_stacked_datasets(tmp_path):
 @pytest.mark.parametrize("order", [("tau", "k", "alpha"), ("k", "tau", "alpha"), ("k", "alpha", "tau")])
 def test_an_axis_that_the_kernel_takes_whole(order, tmp_path):
     over = {name: (OVER | {"tau": np.linspace(0, 5, 11)})[name] for name in order}
-    ds = run_planned(plan_threshold, model, over, kind="map")
+    ds = run_planned(plan_threshold, model, over, "map", None, {}, Engine())
     assert ds["stable"].dims == order and ds["tau_star"].dims == ("k", "alpha")
     xr.testing.assert_equal(ds["stable"], (ds["tau"] < ds["alpha"] / ds["k"]).transpose(*order))
-    assert_same_bits(run_planned(plan_threshold, model, over, kind="map", store=tmp_path), ds)
+    assert_same_bits(run_planned(plan_threshold, model, over, "map", None, {}, Engine(store=tmp_path)), ds)
 
 
 def test_new_values_do_not_recompile():

@@ -73,6 +73,15 @@ def plan_threshold(request):
     return Plan(ThresholdKernel(), request.swept["tau"], dims={"stable": ("tau",)}, inner=("tau",), cpu_lanes=4)
 
 
+@dataclass(frozen=True)
+class RampKernel:
+    has_reason: bool
+
+    def __call__(self, swept, fixed, times):
+        reasons = {"reason": jnp.zeros(len(swept["k"]), jnp.int8)} if self.has_reason else {}
+        return {"y": swept["k"][:, None] * times, **reasons}
+
+
 @contextlib.contextmanager
 def counting_compilations():
     seen = []

@@ -10,7 +10,7 @@ import uuid
 import weakref
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from typing import Any, Self
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -20,7 +20,7 @@ from fdejax._core.version import __version__
 from fdejax._jax.placement import devices
 from fdejax._sweep.execution import machine
 from fdejax._sweep.execution.runner import Job, Runner
-from fdejax._sweep.execution.schedule import Points, Timed, timed
+from fdejax._sweep.execution.schedule import Points, Timed, Workers, timed
 
 _RECOUNT_SECONDS = 1.0
 _loading = threading.Lock()
@@ -63,7 +63,7 @@ def explaining_loss(client: Any) -> Iterator[None]:
         ) from error
 
 
-class Cluster:
+class Cluster(Workers):
     """The workers of a Dask client."""
 
     task_seconds = 0.5
@@ -91,9 +91,6 @@ class Cluster:
         future = self._client.submit(_work, self._job, points(), key=f"fdejax-sweep-{uuid.uuid4().hex}")
         self._futures.add(future)
         return future
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, kind: type[BaseException] | None, /, *_: object) -> None:
         for future in (*self._futures, self._job):

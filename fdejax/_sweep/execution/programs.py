@@ -46,13 +46,15 @@ class Program:
         assert self.second_stage is not None
         return replace(self, kernel=self.second_stage, second_stage=None, lanes=max(1, self.lanes // _FEWER_LEFT))
 
+    @remembered
     def rows(self) -> dict[Field, jax.ShapeDtypeStruct]:
         """The shape and dtype of each output at one point. This may trace, and does not compile."""
-        return _rows(self)
+        return _trace(self)[1]
 
+    @remembered
     def past_bytes(self) -> int:
         """The room that one point's simulations take for their past, with its derivatives. This may trace too."""
-        return _past_bytes(self)
+        return hidden_bytes(_trace(self)[0]) // self.lanes
 
     def compiled(self, device: Any) -> Any:
         with _compiling:  # without the lock, every thread of a cluster's worker would compile its own copy
@@ -88,16 +90,6 @@ def _arguments(program: Program) -> tuple[Any, ...]:
     points = jax.ShapeDtypeStruct((len(program.swept), program.lanes), np.float64)
     fixed = jax.ShapeDtypeStruct((size_of([shape for _, shape in program.fixed]),), np.float64)
     return points, fixed, list(program.input_types)
-
-
-@remembered
-def _rows(program: Program) -> dict[Field, jax.ShapeDtypeStruct]:
-    return _trace(program)[1]
-
-
-@remembered
-def _past_bytes(program: Program) -> int:
-    return hidden_bytes(_trace(program)[0]) // program.lanes
 
 
 @functools.cache

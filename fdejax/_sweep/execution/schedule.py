@@ -5,9 +5,10 @@ import queue
 import time
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import Any, Protocol, Self
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -26,7 +27,7 @@ Timed = tuple[list[np.ndarray], float]
 Points = Callable[[], np.ndarray]
 
 
-class Workers(Protocol):
+class Workers(AbstractContextManager["Workers"], Protocol):
     """Threads or a cluster that run a job's batches. Leaving their `with` block stops them."""
 
     task_seconds: float  # long enough to make the cost of handing out a task negligible
@@ -39,17 +40,13 @@ class Workers(Protocol):
     def submit(self, points: Points, into: list[np.ndarray] | None = None) -> Any:
         """A future of `timed(runner, points())`. The rows may be put straight `into` these arrays."""
 
-    def __enter__(self) -> Self: ...
-
-    def __exit__(self, kind: type[BaseException] | None, /, *_: object) -> None: ...
-
 
 def timed(runner: Runner, points: np.ndarray, into: list[np.ndarray] | None = None) -> Timed:
     start = time.perf_counter()
     return runner(points, into), time.perf_counter() - start
 
 
-class Threads:
+class Threads(Workers):
     """A thread for each core, or several for each accelerator. Unlike processes, they need no main guard."""
 
     task_seconds = 0.05
@@ -86,9 +83,6 @@ class Threads:
         finally:
             self._idle.put(runner)
 
-    def __enter__(self) -> Self:
-        return self
-
     def __exit__(self, kind: type[BaseException] | None, /, *_: object) -> None:
         for runner in self._runners:
             runner.cancelled.set()
@@ -98,7 +92,7 @@ class Threads:
                 wait([future for future in self._futures if not future.cancelled()], _PATIENCE)
 
 
-def whole_batches(missing: Iterable[range], lanes: int) -> list[range]:
+def _whole_batches(missing: Iterable[range], lanes: int) -> list[range]:
     """The numbers of the batches that hold the missing points, as runs.
 
     Batch k is always the points from k * lanes on, so a point has the same companions however a sweep is run.
@@ -115,18 +109,17 @@ def whole_batches(missing: Iterable[range], lanes: int) -> list[range]:
 def run_batches(
     workers: Workers,
     grid: Grid,
-    runs: list[range],
-    *,
+    missing: Iterable[range],
     lanes: int,
     point_bytes: int,
     destination: Callable[[range], list[np.ndarray] | None],
-    receive: Callable[[int, list[np.ndarray]], None],
-) -> None:
-    """Call `receive(first_point, rows)`, in this thread and in any order, until all `runs` are done.
+) -> Iterator[tuple[int, list[np.ndarray]]]:
+    """Yield the first point and the rows of each task, in any order, until the `missing` points are done.
 
     `destination(points)` may give the arrays that their rows are bound for, so that workers can fill them side by side.
     """
-    waiting, left = deque(runs), sum(map(len, runs))
+    waiting = deque(_whole_batches(missing, lanes))
+    left = sum(map(len, waiting))
     most = max(1, _MOST_TASK_BYTES // (lanes * (point_bytes + 8 * len(grid.parameters))))
     finished: queue.SimpleQueue[int] = queue.SimpleQueue()
     running: dict[int, Any] = {}
@@ -141,11 +134,9 @@ def run_batches(
             if len(run) > count:
                 waiting.appendleft(run[count:])
             left -= len(run[:count])
-            start, stop = run.start * lanes, min(run[:count].stop * lanes, grid.size)
-            running[start] = workers.submit(
-                functools.partial(grid.points, range(start, stop)), destination(range(start, stop))
-            )
-            running[start].add_done_callback(lambda _, start=start: finished.put(start))
+            points = range(run.start * lanes, min(run[:count].stop * lanes, grid.size))
+            running[points.start] = workers.submit(functools.partial(grid.points, points), destination(points))
+            running[points.start].add_done_callback(lambda _, start=points.start: finished.put(start))
 
     hand_out()
     while running:
@@ -157,4 +148,4 @@ def run_batches(
         rows, seconds = running.pop(start).result()
         size = round(-(-len(rows[0]) // lanes) * min(8, workers.task_seconds / max(seconds, 1e-9)))
         hand_out()
-        receive(start, rows)
+        yield start, rows

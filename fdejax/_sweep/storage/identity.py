@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -19,18 +20,45 @@ from fdejax._model.system import System
 from fdejax._model.user_function import UserFunction
 from fdejax._sweep.datasets import Layout, to_json
 
-MODEL, GRID, VARIABLES = "model", "grid", "variables"
+MODEL, VARIABLES = "model", "variables"
 
 
 @dataclass(frozen=True)
-class StudyIdentity:
-    digests: dict[str, str]  # a hash of each part, so that a refusal can say which part differs
-    # Parts whose hash is of a user's traced code. It changes with JAX, fdejax and the processor, and so proves
-    # that two studies are the same, but not that they differ.
-    traced_parts: frozenset[str]
+class Study:
+    """One call of `sweep`, as a store sees it."""
+
     model: Model
     plan: Plan
+    layout: Layout
     plan_for: Callable[[Model], Plan]  # the same call, with another model
+
+    @cached_property
+    def digests(self) -> dict[str, str]:
+        """A hash of each part, so that a refusal can say which part differs.
+
+        They are kept in users' stores, so a change to them needs a new format version.
+        """
+        layout = self.layout
+        program = getattr(self.plan.kernel, "fingerprint", None)  # a user's function has one, which covers its options
+        parts = {
+            "function": program or layout.attrs["kind"],
+            MODEL: [format_1_identity(self.model._system), dict(self.model.parameters)],
+            "fixed parameters": json.loads(layout.attrs["parameters"]),
+            "options": None if program else json.loads(layout.attrs["options"]),
+            "grid": {name: [values.dims, _digest(values.values)] for name, values in layout.coords.items()},
+            VARIABLES: [[output.name, output.dims, output.row_shape, output.dtype] for output in layout.outputs],
+        }
+        return {part: _hashed(value) for part, value in parts.items()}
+
+    @property
+    def traced_parts(self) -> set[str]:
+        """The parts whose hash is of a user's traced code.
+
+        It changes with JAX, fdejax and the processor, and so proves that two studies are the same, but not that they
+        differ.
+        """
+        is_traced = {"function": hasattr(self.plan.kernel, "fingerprint"), MODEL: self.model.equations is None}
+        return {part for part in is_traced if is_traced[part]}
 
     def is_same_for(self, described: str) -> bool:
         """Whether the call computes the same with the model that a store describes in its attribute `model`.
@@ -53,48 +81,14 @@ class StudyIdentity:
             plan = self.plan_for(other)
         except FdejaxError:
             return False
-        inputs, own_inputs = jax.tree.leaves(plan.inputs), jax.tree.leaves(self.plan.inputs)
-        return plan.kernel == self.plan.kernel and all(map(_is_equal, inputs, own_inputs))
+        inputs = zip(jax.tree.leaves(plan.inputs), jax.tree.leaves(self.plan.inputs), strict=False)
+        return plan.kernel == self.plan.kernel and all(np.array_equal(*pair, equal_nan=True) for pair in inputs)
 
 
 def keys_that_differ(described: str, other: str) -> list[str]:
     """The keys in which two descriptions of a model differ. The name is ignored, but the order of states counts."""
     first, second = json.loads(described), json.loads(other)
     return [key for key in first | second if key != "name" and repr(first.get(key)) != repr(second.get(key))]
-
-
-def _is_equal(first: Any, second: Any) -> bool:
-    return np.array_equal(first, second, equal_nan=True)
-
-
-def describe_study(model: Model, plan: Plan, layout: Layout, plan_for: Callable[[Model], Plan]) -> StudyIdentity:
-    """A sweep's identity. Its hashes are kept in users' stores, so a change to them needs a new format version."""
-    program = getattr(plan.kernel, "fingerprint", None)  # a user's function has one, which covers its options
-    parts = {
-        "function": program or layout.attrs["kind"],
-        MODEL: [format_1_identity(model._system), dict(model.parameters)],
-        "fixed parameters": json.loads(layout.attrs["parameters"]),
-        "options": None if program else json.loads(layout.attrs["options"]),
-        **_layout_parts(layout),
-    }
-    is_traced = {"function": program is not None, MODEL: model.equations is None}
-    digests = {part: _hashed(value) for part, value in parts.items()}
-    return StudyIdentity(digests, frozenset(part for part in is_traced if is_traced[part]), model, plan, plan_for)
-
-
-def layout_digests(layout: Layout) -> dict[str, str]:
-    return {part: _hashed(value) for part, value in _layout_parts(layout).items()}
-
-
-def _layout_parts(layout: Layout) -> dict[str, Any]:
-    return {
-        GRID: {name: [values.dims, _digest(values.values)] for name, values in layout.coords.items()},
-        VARIABLES: [[output.name, output.dims, output.row_shape, output.dtype] for output in layout.outputs],
-    }
-
-
-def _hashed(value: Any) -> str:
-    return hashlib.sha256(_canonical(value).encode()).hexdigest()
 
 
 def format_1_identity(system: System) -> str:
@@ -144,6 +138,7 @@ def _digest(array: np.ndarray) -> str:
     return hashlib.sha256(to_json(array.astype(str)).encode()).hexdigest()
 
 
-def _canonical(value: Any) -> str:
-    """JSON in which neither the order of keys nor `100` for `100.0` makes a difference."""
-    return json.dumps(json.loads(to_json(value), parse_int=float), sort_keys=True)
+def _hashed(value: Any) -> str:
+    """A hash of JSON in which neither the order of keys nor `100` for `100.0` makes a difference."""
+    canonical = json.dumps(json.loads(to_json(value), parse_int=float), sort_keys=True)
+    return hashlib.sha256(canonical.encode()).hexdigest()

@@ -1,19 +1,22 @@
-"""Whether a store holds this study's results, where no hash or checksum says so. Points are computed again."""
+"""Whether a store holds this study's results, where no hash or checksum says so.
 
-import functools
+Points are computed again, and the layouts of earlier releases are tried.
+"""
+
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 from fdejax._core.codes import Status
-from fdejax._sweep.datasets import Layout, Output, is_about_the_method
+from fdejax._sweep.datasets import Layout, Output, flags, is_about_the_method
 from fdejax._sweep.storage.tiles import Tiling
-from fdejax._sweep.storage.zarr_files import chunk_path, chunk_shape
+from fdejax._sweep.storage.zarr_files import chunk_path, chunk_shape, open_finished
 
-Compute = Callable[[list[np.ndarray]], list[list[np.ndarray]]]  # sets of points -> for each, the rows of each output
+Compute = Callable[[list[np.ndarray]], list[dict[str, np.ndarray]]]  # sets of points -> for each, the rows by name
 
 _TILES_AT_ONCE = 32  # enough to keep the workers busy, and few enough to hold in memory
 # Well above what another processor or order of summation does to a run, and below what another step does.
@@ -23,6 +26,26 @@ _SECTOR = 512  # bytes, the least that a disk loses
 _TRIED = 16  # the most points of a chunk's runs of zeros that are computed again
 _ROUNDING = 1e-10  # of a point's largest number. Another release may give this much in place of zero
 _ANOTHER_ANSWER = 0.01  # relative. Far above what another method does to the same answer
+
+
+def older_layouts(layout: Layout, path: Path, *, may_differ_in_times: bool) -> Iterator[Layout]:
+    """The layouts that an earlier release may have given the store at `path`, for the call that now has `layout`."""
+    # Stores from before 0.3.0 have no reasons.
+    meanings = flags("reason")["flag_meanings"]
+    yield replace(layout, outputs=tuple(each for each in layout.outputs if each.attrs.get("flag_meanings") != meanings))
+
+    # Another release may have chosen other steps for a control.
+    if may_differ_in_times and "time" in layout.coords:
+        times = layout.coords["time"]
+        times = xr.Variable(times.dims, open_finished(path, {})["time"].values, times.attrs)
+
+        def resized(output: Output) -> Output:
+            sizes = zip(output.row_dims, output.row_shape, strict=True)
+            return replace(output, row_shape=tuple(times.sizes.get(dim, size) for dim, size in sizes))
+
+        retimed = replace(layout, outputs=tuple(map(resized, layout.outputs)), coords={**layout.coords, "time": times})
+        yield retimed
+        yield from older_layouts(retimed, path, may_differ_in_times=False)
 
 
 @dataclass(frozen=True)
@@ -40,8 +63,7 @@ class StoredTiles:
             some = tiles[first : first + _TILES_AT_ONCE]
             computed = self.compute([np.array(self.tiling.points(tile)) for tile in some])
             for tile, results in zip(some, computed, strict=True):
-                kept = (self._rows(output, tile, self._chunk(output, tile)) for output in self.layout.outputs)
-                if not all(map(_are_close, kept, results)):
+                if not all(_are_close(self._kept(each, tile), results[each.name]) for each in self.layout.outputs):
                     return False
         return True
 
@@ -51,8 +73,8 @@ class StoredTiles:
         is_sound = np.ones(len(self.tiling.points(tile)), bool)
         for output in outputs:
             if output.name == "status" and not output.row_shape:
-                is_sound = self._rows(output, tile, self._chunk(output, tile)) == Status.OK
-        for place, output in enumerate(outputs):
+                is_sound = self._kept(output, tile) == Status.OK
+        for output in outputs:
             # What describes the method may be zero in one release and not in the next.
             if is_about_the_method(output.attrs) or not output.row_bytes:
                 continue
@@ -62,22 +84,25 @@ class StoredTiles:
                 continue
             tried = suspects[:: math.ceil(len(suspects) / _TRIED)]
             (results,) = self.compute([self.tiling.points(tile).start + tried])
-            if results[place].shape[1:] == output.row_shape:  # a control may have had other times
-                floor = _ROUNDING * functools.reduce(np.maximum, map(_largest_in_each_row, results))
-                is_something = (floor < abs(results[place]).T).T
+            if results[output.name].shape[1:] == output.row_shape:  # a control may have had other times
+                floor = _ROUNDING * np.max([_largest_in_each_row(results[each.name]) for each in outputs], axis=0)
+                is_something = (floor < abs(results[output.name]).T).T
                 if is_something[is_blank[tried]].mean() > 0.1:  # the edge of a region of zeros may have moved
                     return not self._is_another_answer(tile, tried, results)
         return False
 
-    def _is_another_answer(self, tile: int, points: np.ndarray, results: list[np.ndarray]) -> bool:
+    def _is_another_answer(self, tile: int, points: np.ndarray, results: dict[str, np.ndarray]) -> bool:
         """Whether the numbers beside the zeros differ too, as they do at an equilibrium without some invader."""
-        for output, computed in zip(self.layout.outputs, results, strict=True):
-            kept = self._rows(output, tile, self._chunk(output, tile))[points]
+        for output in self.layout.outputs:
+            kept, computed = self._kept(output, tile)[points], results[output.name]
             if kept.dtype.kind == "f" and kept.shape == computed.shape and not is_about_the_method(output.attrs):
                 is_there = (kept != 0) & np.isfinite(kept + computed)
                 if is_there.any() and np.median(abs(computed[is_there] / kept[is_there] - 1)) > _ANOTHER_ANSWER:
                     return True
         return False
+
+    def _kept(self, output: Output, tile: int) -> np.ndarray:
+        return self._rows(output, tile, self._chunk(output, tile))
 
     def _chunk(self, output: Output, tile: int) -> np.ndarray:
         shape = chunk_shape(output, self.tiling.tile)

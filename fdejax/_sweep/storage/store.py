@@ -6,7 +6,6 @@ is safely on disk: `study.json` claims the store, `done` says that the metadata 
 """
 
 import contextlib
-import itertools
 import json
 import math
 import os
@@ -23,9 +22,9 @@ import xarray as xr
 
 from fdejax._core.errors import FdejaxError, warn
 from fdejax._core.version import FORMAT_VERSION, __version__
-from fdejax._sweep.datasets import Layout, Output, flags
-from fdejax._sweep.storage.identity import MODEL, VARIABLES, StudyIdentity, keys_that_differ, layout_digests
-from fdejax._sweep.storage.recognition import Compute, StoredTiles
+from fdejax._sweep.datasets import Layout
+from fdejax._sweep.storage.identity import MODEL, VARIABLES, Study, keys_that_differ
+from fdejax._sweep.storage.recognition import Compute, StoredTiles, older_layouts
 from fdejax._sweep.storage.tiles import Tiling
 from fdejax._sweep.storage.zarr_files import (
     BOOKKEEPING,
@@ -50,27 +49,20 @@ _FEWEST_TILES, _MOST_TILE_BATCHES, _MOST_TILE_BYTES = 16, 128, 4 << 20
 
 
 class Store:
-    """A sweep's folder. Entering checks it and, to write, takes its lock. A refused folder is left untouched."""
+    """A sweep's folder."""
 
     def __init__(
-        self,
-        path: Any,
-        layout: Layout,
-        study: StudyIdentity,
-        lanes: int,
-        compute: Compute,
-        provenance: Callable[[], dict[str, str]],
+        self, path: Any, study: Study, lanes: int, compute: Compute, provenance: Callable[[], dict[str, str]]
     ) -> None:
         """`provenance()` gives further attributes for a new store."""
         if not isinstance(path, str | os.PathLike) or not os.fspath(path) or _ADDRESS.match(str(path)):
             raise FdejaxError(f"`store` must be the path of a folder, such as 'results.zarr', not {path!r:.60}.")
         self._path = Path(path).expanduser().absolute()
         self._books = self._path / BOOKKEEPING
-        self._layout, self._study, self._compute, self._provenance = layout, study, compute, provenance
-        self._count = math.prod(layout.point_shape)
-        batches = min(max(1, self._count // lanes // _FEWEST_TILES), _MOST_TILE_BATCHES)
-        points = min(batches * lanes, _MOST_TILE_BYTES // max(1, layout.point_bytes))
-        self._tiling = Tiling.of_about(points, layout.point_shape)
+        self._study, self._compute, self._provenance = study, compute, provenance
+        batches = min(max(1, self._layout.count // lanes // _FEWEST_TILES), _MOST_TILE_BATCHES)
+        points = min(batches * lanes, _MOST_TILE_BYTES // max(1, self._layout.point_bytes))
+        self._tiling = Tiling.of_about(points, self._layout.point_shape)
         self._done = bytearray()
         self._sums = np.zeros((0, 0), _SUM)  # (tile, output)
         self._agreeing: set[tuple[int, bytes]] = set()  # each tile that was computed again and agreed, with its sums
@@ -79,13 +71,17 @@ class Store:
         self._record: dict[str, Any] = {}  # what `study.json` holds
         self._differing: list[str] = []  # the parts of the study whose hashes differ, though the results agree
         self._filling: dict[int, tuple[list[np.ndarray], int]] = {}  # tile -> its rows, and how many are still to come
-        self._release = contextlib.ExitStack()
 
-    def __enter__(self) -> "Store":
-        with self._explaining_failure(), contextlib.ExitStack() as stack:
+    @property
+    def _layout(self) -> Layout:
+        return self._study.layout
+
+    def open(self, stack: contextlib.ExitStack) -> None:
+        """Check the folder and, to write, hold its lock until `stack` closes. A refused folder is left untouched."""
+        with self._explaining_failure():
             # A finished store is only read, so it may be read-only, and many may open it at once.
             if self._read() and all(self._done) and not self._is_damaged:
-                return self
+                return
             self._check_room()
             self._books.mkdir(parents=True, exist_ok=True)
             try:
@@ -99,11 +95,6 @@ class Store:
             if self._record["fdejax_version"] == __version__:
                 self._take_over()
             self._arrays = open_arrays(self._path, self._layout)
-            self._release = stack.pop_all()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._release.close()
 
     def missing(self) -> list[range]:
         return [self._tiling.points(index) for index, done in enumerate(self._done) if not done]
@@ -118,7 +109,9 @@ class Store:
             if self._done[index]:
                 continue
             points = self._tiling.points(index)
-            buffers, to_come = self._filling.pop(index) if index in self._filling else self._unfilled(len(points))
+            if index not in self._filling:
+                self._filling[index] = self._layout.empty_rows(len(points)), len(points)
+            buffers, to_come = self._filling.pop(index)
             low, high = max(points.start, arrived.start), min(points.stop, arrived.stop)
             for buffer, values in zip(buffers, rows, strict=True):
                 buffer[low - points.start : high - points.start] = values[low - start : high - start]
@@ -137,7 +130,7 @@ class Store:
             for output, value in zip(self._layout.outputs, sums, strict=True)
         }
         opened = open_finished(self._path, checksums)
-        variables = {output.name: opened.variables[output.name] for output in self._layout.outputs}
+        variables = {name: opened.variables[name] for name in self._layout.names}
         for output in self._layout.outputs:
             variables[output.name].attrs = dict(output.attrs)
         return xr.Dataset(variables, self._layout.coords, opened.attrs)
@@ -153,9 +146,7 @@ class Store:
             record = json.loads(claim.read_bytes())
             is_newer = record["format_version"] > FORMAT_VERSION
             if not is_newer:
-                self._leave_out_reasons_if_absent(record["study"][VARIABLES])
-                if record["fdejax_version"] != __version__:
-                    self._take_stored_times(record["study"])
+                self._adopt_older_layout(record)
                 differing = [part for part, digest in self._study.digests.items() if record["study"][part] != digest]
                 tile, written_by = tuple(map(int, record["tile"])), record["fdejax_version"]
                 if not all(0 < side <= size for side, size in zip(tile, record["shape"], strict=True)):
@@ -234,34 +225,17 @@ class Store:
         self._done = bytearray(len(self._tiling))
         self._sums = np.zeros((len(self._tiling), len(self._layout.outputs)), _SUM)
 
-    def _leave_out_reasons_if_absent(self, stored_variables: str) -> None:
-        """Drop `reason` from the layout if the store lacks it, as those from before 0.3.0 do."""
-        meanings, compute = flags("reason")["flag_meanings"], self._compute
-        are_kept = [output.attrs.get("flag_meanings") != meanings for output in self._layout.outputs]
-        older = replace(self._layout, outputs=tuple(itertools.compress(self._layout.outputs, are_kept)))
-        if stored_variables == layout_digests(older)[VARIABLES]:
-            self._layout = older
-            self._compute = lambda sets: [list(itertools.compress(rows, are_kept)) for rows in compute(sets)]
-            self._study = replace(self._study, digests=self._study.digests | {VARIABLES: stored_variables})
-
-    def _take_stored_times(self, stored: dict[str, str]) -> None:
-        """Use the store's own times in the layout, since another release may have chosen other steps for a control."""
-        layout = self._layout
-        is_other = (
-            stored[VARIABLES] != self._study.digests[VARIABLES] and stored["options"] == self._study.digests["options"]
-        )
-        if not (is_other and "time" in layout.coords and (self._books / "done").exists()):
+    def _adopt_older_layout(self, record: dict[str, Any]) -> None:
+        """If the store's variables are laid out as an earlier release did it, lay out this study in the same way."""
+        stored, own = record["study"], self._study.digests
+        if stored[VARIABLES] == own[VARIABLES]:
             return
-        times = layout.coords["time"]
-        times = xr.Variable(times.dims, open_finished(self._path, {})["time"].values, times.attrs)
-
-        def resized(output: Output) -> Output:
-            sizes = zip(output.row_dims, output.row_shape, strict=True)
-            return replace(output, row_shape=tuple(times.sizes.get(dim, size) for dim, size in sizes))
-
-        older = replace(layout, outputs=tuple(map(resized, layout.outputs)), coords={**layout.coords, "time": times})
-        if (digests := layout_digests(older)).items() <= stored.items():
-            self._layout, self._study = older, replace(self._study, digests=self._study.digests | digests)
+        is_older_call = record["fdejax_version"] != __version__ and stored["options"] == own["options"]
+        has_times = is_older_call and (self._books / "done").exists()
+        for layout in older_layouts(self._layout, self._path, may_differ_in_times=has_times):
+            if (older := replace(self._study, layout=layout)).digests[VARIABLES] == stored[VARIABLES]:
+                self._study = older
+                return
 
     def _sums_on_disk(self, index: int) -> np.ndarray | None:
         """The checksum of each of a tile's chunks. It is None if one is missing, or has the wrong size."""
@@ -275,12 +249,12 @@ class Store:
 
     def _check_room(self) -> None:
         folder = next(path for path in (self._path, *self._path.parents) if path.exists())
-        needed, size = self._count * self._layout.point_bytes, shutil.disk_usage(folder).total
+        needed, size = self._layout.count * self._layout.point_bytes, shutil.disk_usage(folder).total
         if 0 < size < needed:
             raise FdejaxError(f"The result would take {needed / 1e9:,.1f} GB, on a disk of {size / 1e9:,.1f} GB.")
 
     def _create(self) -> None:
-        names = [*self._layout.coords, *(output.name for output in self._layout.outputs)]
+        names = [*self._layout.coords, *self._layout.names]
         alike = [name for name in names if sum(name.casefold() == other.casefold() for other in names) > 1]
         if alike and (self._path / BOOKKEEPING.upper()).exists():
             raise FdejaxError(
@@ -319,9 +293,6 @@ class Store:
         for key, contents in {f"{BOOKKEEPING}/zarr.json": _EMPTY_GROUP, **files}.items():
             write_whole(self._path, key, contents)
         return origin
-
-    def _unfilled(self, points: int) -> tuple[list[np.ndarray], int]:
-        return [np.empty((points, *output.row_shape), output.dtype) for output in self._layout.outputs], points
 
     def _write_tile(self, index: int, buffers: list[np.ndarray]) -> None:
         with self._explaining_failure():

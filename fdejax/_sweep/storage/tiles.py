@@ -1,7 +1,6 @@
 """Cuts a grid into tiles. A tile is a box, and so a Zarr chunk, and also a run of consecutive points."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -45,9 +44,9 @@ class Tiling:
         start = int(np.ravel_multi_index([side.start for side in box], self.shape)) if box else 0
         return range(start, start + math.prod(map(len, box)))
 
-    def holding(self, points: range) -> Iterator[int]:
+    def holding(self, points: range) -> range:
         """The tiles that hold any of these points."""
-        yield from range(self._index_of(points[0]), self._index_of(points[-1]) + 1)
+        return range(self._index_of(points[0]), self._index_of(points[-1]) + 1)
 
     def _index_of(self, point: int) -> int:
         place = [at // side for at, side in zip(np.unravel_index(point, self.shape), self.tile, strict=True)]

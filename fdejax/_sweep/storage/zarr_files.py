@@ -19,6 +19,8 @@ from fdejax._core.errors import FdejaxError
 from fdejax._sweep.datasets import Layout, Output
 
 BOOKKEEPING = "fdejax-progress"
+# What an unfinished store shows, by the kind of dtype. Integers get -1, since a status of 0 would mean OK.
+_NOT_COMPUTED = {"f": np.nan, "c": complex(np.nan, np.nan), "i": -1, "b": False}
 
 
 class FlushingStore(LocalStore):
@@ -104,7 +106,7 @@ def skeleton(layout: Layout, tile: tuple[int, ...]) -> dict[str, bytes]:
                 shape=chunk_shape(output, layout.point_shape),
                 chunks=tuple(max(1, side) for side in chunk_shape(output, tile)),
                 dtype=output.dtype,
-                fill_value=not_computed(output.dtype),
+                fill_value=_NOT_COMPUTED.get(output.dtype.kind, 0),
                 serializer=BytesCodec(endian="little"),
                 compressors=None,  # computed floats hardly compress
                 dimension_names=output.dims,
@@ -117,7 +119,7 @@ def skeleton(layout: Layout, tile: tuple[int, ...]) -> dict[str, bytes]:
 def skeleton_is_whole(path: Path, layout: Layout) -> bool:
     """Whether the metadata can be read, and the coordinates are the layout's."""
     try:
-        for name in [*layout.coords, *(output.name for output in layout.outputs)]:
+        for name in [*layout.coords, *layout.names]:
             json.loads((path / name / "zarr.json").read_bytes())
         with _beyond_the_specification(), xr.open_zarr(path, consolidated=True, chunks=None) as stored:
             return all(_agree(stored.variables[name], values) for name, values in layout.coords.items())
@@ -134,12 +136,7 @@ def _agree(stored: xr.Variable, given: xr.Variable) -> bool:
 def open_arrays(path: Path, layout: Layout) -> list[Any]:
     """Each output's array, for writing. A chunk of nothing but NaN is written too, since a missing one means damage."""
     with zarr.config.set({"array.write_empty_chunks": True}):
-        return [zarr.open_array(FlushingStore(path), path=output.name, mode="r+") for output in layout.outputs]
-
-
-def not_computed(dtype: np.dtype) -> Any:
-    """The fill value that an unfinished store shows. Integers get -1, since a status of 0 would mean OK."""
-    return {"f": np.nan, "c": complex(np.nan, np.nan), "i": -1, "b": False}.get(dtype.kind, 0)
+        return [zarr.open_array(FlushingStore(path), path=name, mode="r+") for name in layout.names]
 
 
 def chunk_path(output: Output, place: tuple[int, ...]) -> str:
