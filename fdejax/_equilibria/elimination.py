@@ -15,13 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from fdejax._equilibria.conservation import active_states
 from fdejax._equilibria.faces import endemic_faces
 from fdejax._equilibria.problem import SteadyStateProblem, infections_at_rest
 from fdejax._jax.cache import remembered
-from fdejax._jax.programs import REARRANGING, inlined
+from fdejax._jax.programs import REARRANGING, inlined, propagate
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.inverse import adjugate_2x2, determinant_2x2, invert
@@ -149,25 +148,16 @@ def find_monomials(
     function: Callable[[list[Array], Parameters], list[Array]], states: int, parameters: Parameters
 ) -> list[Terms]:
     """The terms of each output of `function(y, p)`. It may name terms that cancel, and never misses one."""
-    program = inlined(function, [0] * states, parameters).jaxpr
-    constant = frozenset([(0,) * states])
-    known: dict[Any, Terms] = {
-        variable: frozenset([tuple(int(i == j) for j in range(states))])
-        for i, variable in enumerate(program.invars[:states])
-    }
-
-    def terms(atom: Any) -> Terms:
-        return constant if isinstance(atom, core.Literal) else known.get(atom, constant)
-
-    for operation in program.eqns:
-        inputs = [terms(atom) for atom in operation.invars]
-        if any(given != constant for given in inputs):
-            known.update(dict.fromkeys(operation.outvars, _result(operation, inputs, constant)))
-    return [terms(atom) for atom in program.outvars]
+    traced, constant = inlined(function, [0] * states, parameters), frozenset([(0,) * states])
+    seeds: dict[int, Terms] = {i: frozenset([tuple(int(i == j) for j in range(states))]) for i in range(states)}
+    terms_of = propagate(traced, seeds, functools.partial(_result, constant=constant), constant)
+    return list(map(terms_of, traced.jaxpr.outvars))
 
 
 def _result(operation: Any, inputs: list[Terms], constant: frozenset[Monomial]) -> Terms:
     """The terms of one operation's output, from those of its inputs."""
+    if all(given == constant for given in inputs):
+        return constant
     polynomials = [given for given in inputs if given is not None]
     if len(polynomials) < len(inputs) or operation.outvars[0].aval.dtype != float:
         return None

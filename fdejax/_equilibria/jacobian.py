@@ -14,7 +14,7 @@ from jax import Array
 
 from fdejax._jax.cache import remembered
 from fdejax._jax.compiling import run_now
-from fdejax._jax.programs import REARRANGING, inlined, inputs_reached
+from fdejax._jax.programs import REARRANGING, inlined, inputs_reached, operations_of
 from fdejax._model.stacked import at_rest, stacked_rates
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
@@ -98,10 +98,10 @@ def is_smooth(system: System, time: float) -> bool:
         return min(reads(atom), default=count) < count
 
     divides = False
-    for equation in traced.jaxpr.eqns:
-        name, (*_, last) = equation.primitive.name, equation.invars or [None]
+    for equation in operations_of(traced):
+        name = equation.primitive.name
         if name in _SMOOTH_AWAY_FROM_ZERO:
-            divides |= reads_a_state(last) and equation.params.get("y", -1) < 0
+            divides |= reads_a_state(equation.invars[-1]) and equation.params.get("y", -1) < 0
         elif name not in _SMOOTH and any(map(reads_a_state, equation.invars[: 1 if name == "select_n" else None])):
             return False
     if not divides:

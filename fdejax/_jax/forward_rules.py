@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.extend import core
 
-from fdejax._jax.programs import operations_in, performed, value_of
+from fdejax._jax.programs import interpret, operations_in, performed
 from fdejax._jax.settings import with_default_promotion
 
 
@@ -22,23 +21,20 @@ def with_forward_rules(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(*arguments: Any) -> Any:
         traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-        program = traced.jaxpr
-        known = dict(zip(program.constvars, traced.consts, strict=True))
-        for operation in program.eqns:
-            if has_reverse_rules(program.replace(eqns=[operation])):
-                variables = list(dict.fromkeys(atom for atom in operation.invars if isinstance(atom, core.Var)))
-                results = _transposing(program, operation, variables)(*(known[each] for each in variables))
-            else:
-                results = performed(program, operation, known)
-            known.update(zip(operation.outvars, results, strict=True))
-        return jax.tree.unflatten(jax.tree.structure(shapes), [value_of(atom, known) for atom in program.outvars])
+
+        def rule(operation: Any, given: list[Any]) -> list[Any]:
+            if has_reverse_rules(traced.jaxpr.replace(eqns=[operation])):
+                return _transposing(operation)(*given)
+            return performed(operation, given)
+
+        return jax.tree.unflatten(jax.tree.structure(shapes), interpret(traced, [], rule).results)
 
     return call
 
 
-def _transposing(program: Any, operation: Any, variables: list[Any]) -> Callable[..., list[Any]]:
+def _transposing(operation: Any) -> Callable[..., list[Any]]:
     def perform(*values: Any) -> list[Any]:
-        return performed(program, operation, dict(zip(variables, values, strict=True)))
+        return performed(operation, values)
 
     def tangents_of(values: tuple[Any, ...], directions: dict[int, Any]) -> list[Any]:
         def of_moving(moving: dict[int, Any]) -> list[Any]:

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from fdejax._jax.programs import operations_in
 from fdejax._jax.scalar_graph import SCALAR_RULES
 from fdejax._jax.settings import JAXLIB_VERSION
 
@@ -38,7 +39,7 @@ def as_machine_loop(loop: Callable[[], Output]) -> Output:
         # XLA aborts if optimising leaves an argument unused, so each is also returned, behind a barrier.
         return lax.optimization_barrier((jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, arguments))(), arguments))
 
-    if IS_AVAILABLE and _is_written_out(traced.jaxpr):
+    if IS_AVAILABLE and all(map(_is_written_out, operations_in(traced))):
         # XLA would also copy an argument that is a constant into the function, and so leave it unused.
         marked = set_xla_metadata(
             function(lax.optimization_barrier(traced.consts)), xla_cpu_small_call="true", inlineable="false"
@@ -49,10 +50,7 @@ def as_machine_loop(loop: Callable[[], Output]) -> Output:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _is_written_out(program: Any) -> bool:
-    def is_allowed(equation: Any) -> bool:
-        if equation.primitive.name in _REDUCTIONS:
-            return bool(equation.invars[0].aval.size <= _MOST_REDUCED)
-        return equation.primitive.name in _WRITTEN_OUT and all(map(_is_written_out, jaxprs_in_params(equation.params)))
-
-    return all(map(is_allowed, program.eqns))
+def _is_written_out(operation: Any) -> bool:
+    if operation.primitive.name in _REDUCTIONS:
+        return bool(operation.invars[0].aval.size <= _MOST_REDUCED)
+    return operation.primitive.name in _WRITTEN_OUT

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fdejax._jax.programs import UnsupportedError
+
 DTYPES = ("float64", "float32", "int32", "int64", "uint32", "uint64", "bool")
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _MOST_OPERATIONS = 50_000  # a compiler needs minutes for a longer function
@@ -41,10 +43,6 @@ LIBRARY_FUNCTIONS = (
 )
 _KEPT = (*LIBRARY_FUNCTIONS, "digamma", "abs", "neg", "sub", "rem", "and", "or", "xor", "not")
 _KEPT_SHIFTS = ("shift_left", "shift_right_arithmetic")
-
-
-class UnsupportedError(Exception):
-    """The computation has no form as a graph of scalars. The message says why."""
 
 
 class Operation(NamedTuple):

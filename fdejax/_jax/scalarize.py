@@ -6,7 +6,6 @@ An array becomes a NumPy array of the graph's values, so a primitive that only m
 import dataclasses
 import functools
 import math
-import string
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,14 +13,14 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend import core
 
 from fdejax._jax.placement import cpu_device
-from fdejax._jax.scalar_graph import SCALAR_RULES, Graph, UnsupportedError
+from fdejax._jax.programs import CALLS, UnsupportedError, interpret, is_variable
+from fdejax._jax.scalar_graph import SCALAR_RULES, Graph
 
 _MOST_ENTRIES = 1 << 16  # of one array
 _MOST_UNROLLED = 256  # turns of a loop
-_CALLS = ("jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+_CALLS = {*CALLS, "core_call", "custom_jvp_call", "custom_vjp_call"}
 _REDUCTIONS = {f"reduce_{name}": name for name in ("max", "min", "and", "or")} | {
     "reduce_sum": "add",
     "reduce_prod": "mul",
@@ -50,20 +49,14 @@ class Scalarizer:
         self._graph, self._store, self._rules = graph, store, rules
 
     def run(self, program: Any, arguments: Sequence[Values]) -> list[Values]:
-        body = getattr(program, "jaxpr", program)
-        known = dict(zip(body.constvars, map(self._constant, getattr(program, "consts", ())), strict=True))
-        known |= zip(body.invars, arguments, strict=True)
+        return interpret(program, arguments, self._results, self._constant, entered=_CALLS).results
 
-        def read(atom: Any) -> Values:
-            is_literal = isinstance(atom, core.Literal)
-            return self._constant(np.asarray(atom.val, atom.aval.dtype)) if is_literal else known[atom]
+    def _results(self, equation: Any, arguments: list[Values]) -> list[Values] | None:
+        made = self._equation(equation, arguments)
+        return made if made is None or equation.primitive.multiple_results else [made]
 
-        for equation in body.eqns:
-            results = self._equation(equation, [read(atom) for atom in equation.invars])
-            known |= zip(equation.outvars, results if equation.primitive.multiple_results else [results], strict=True)
-        return [read(atom) for atom in body.outvars]
-
-    def _constant(self, array: Any) -> Values:
+    def _constant(self, atom: Any, number: Any) -> Values:
+        array = number if is_variable(atom) else np.asarray(number, atom.aval.dtype)
         if jax.typeof(array).dtype == jax.dtypes.float0:  # the tangent of a whole number, which nothing reads
             return np.full(np.shape(array), self._graph.constant(False, "bool"))
         if np.ndim(array):
@@ -72,8 +65,6 @@ class Scalarizer:
 
     def _equation(self, equation: Any, arguments: list[Values]) -> Any:
         name, parameters = equation.primitive.name, equation.params
-        if name in _CALLS:
-            return self.run(parameters["jaxpr" if "jaxpr" in parameters else "call_jaxpr"], arguments)
         if name in ("copy", "stop_gradient", "device_put", "optimization_barrier", "pvary", "reshard", "name"):
             return arguments if equation.primitive.multiple_results else arguments[0]
         if name == "convert_element_type" and parameters["new_dtype"] == equation.invars[0].aval.dtype:
@@ -86,10 +77,11 @@ class Scalarizer:
             return self._dynamic_slice(arguments[0], list(map(entries, arguments[1:])), parameters["slice_sizes"])
         if name == "gather":
             return self._gather(equation, arguments[0], entries(arguments[1]))
-        if name in ("reshape", "squeeze") and isinstance(arguments[0], Stored) and not _transposes(equation):
+        keeps_order = name == "squeeze" or (name == "reshape" and parameters["dimensions"] is None)
+        if keeps_order and isinstance(arguments[0], Stored):
             return dataclasses.replace(arguments[0], shape=equation.outvars[0].aval.shape)
         if not equation.outvars or any(output.aval.size > _MOST_ENTRIES for output in equation.outvars):
-            raise UnsupportedError(f"`{name}`")
+            return None
         arrays = list(map(entries, arguments))
         if name in self._rules:
             return self._rules[name](*arrays, **parameters)
@@ -103,13 +95,12 @@ class Scalarizer:
         rule = functools.partial(SCALAR_RULES[name], self._graph, **parameters)
         return np.asarray(np.frompyfunc(rule, len(arrays), 1)(*arrays), int)
 
-    def _combination(self, equation: Any, arrays: list[np.ndarray]) -> np.ndarray:
+    def _combination(self, equation: Any, arrays: list[np.ndarray]) -> np.ndarray | None:
         """Apply a primitive that is neither elementwise nor in `_MOVES`, such as a reduction or a scatter."""
         name, parameters, result = equation.primitive.name, equation.params, equation.outvars[0].aval
         if name in _REDUCTIONS and not arrays[0].size:
             nothing = np.zeros(arrays[0].shape, result.dtype)
-            neutral = _at_once(lambda: equation.primitive.bind(nothing, **parameters))
-            return np.vectorize(functools.partial(self._graph.constant, dtype=result.dtype), [int])(neutral)
+            return self._constants(_at_once(lambda: equation.primitive.bind(nothing, **parameters)), result.dtype)
         if name in _REDUCTIONS:
             return self._reduced(_REDUCTIONS[name], arrays[0], parameters["axes"])
         if name in _RUNNING:
@@ -125,11 +116,10 @@ class Scalarizer:
         if name == "platform_index":  # the branch that suits any platform
             return np.asarray(self._graph.constant(_default_branch(parameters["platforms"]), result.dtype))
         if name == "dot_general":
-            typed = (self._each("convert_element_type", array, new_dtype=result.dtype) for array in arrays)
-            return self._dot(*typed, dimension_numbers=parameters["dimension_numbers"])
+            left, right = (self._each("convert_element_type", array, new_dtype=result.dtype) for array in arrays)
+            return self._dot(left, right, parameters["dimension_numbers"])
         if name == "iota":
-            places = np.indices(result.shape)[parameters["dimension"]]
-            return np.vectorize(functools.partial(self._graph.constant, dtype=result.dtype), [int])(places)
+            return self._constants(np.indices(result.shape)[parameters["dimension"]], result.dtype)
         if name == "pad":
             return _at_once(lambda: equation.primitive.bind(*arrays, **parameters))
         if name == "dynamic_update_slice":
@@ -137,7 +127,10 @@ class Scalarizer:
         # A plain scatter that has an `update_jaxpr`, as from `.at[].apply`, is not covered.
         if name in _SCATTERS and (name != "scatter" or parameters["update_jaxpr"] is None):
             return self._scatter(_SCATTERS[name], *arrays, parameters=parameters)
-        raise UnsupportedError("a `while` loop" if name == "while" else f"`{name}`")
+        return None
+
+    def _constants(self, numbers: np.ndarray, dtype: Any) -> np.ndarray:
+        return np.vectorize(functools.partial(self._graph.constant, dtype=dtype), [int])(numbers)
 
     def _reduced(self, name: str, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
         if not array.size:
@@ -159,18 +152,15 @@ class Scalarizer:
             )
         return place
 
-    def _dot(self, *arrays: np.ndarray, dimension_numbers: Any) -> np.ndarray:
+    def _dot(self, left: np.ndarray, right: np.ndarray, dimension_numbers: Any) -> np.ndarray:
         (summed, other_summed), (batch, other_batch) = dimension_numbers
-        left, right = arrays
-        letters = iter(string.ascii_letters)
-        first = [next(letters) for _ in left.shape]
-        paired = {b: first[a] for a, b in zip((*summed, *batch), (*other_summed, *other_batch), strict=True)}
-        second = [paired.get(axis) or next(letters) for axis in range(right.ndim)]
-        axes = "".join(dict.fromkeys([*(first[axis] for axis in (*summed, *batch)), *first, *second]))
-        if left.size * right.size > _MOST_ENTRIES * math.prod(left.shape[axis] for axis in (*summed, *batch)):
+        paired = len(summed) + len(batch)
+        left = np.moveaxis(left, (*summed, *batch), range(paired))
+        right = np.moveaxis(right, (*other_summed, *other_batch), range(paired))
+        if left.size * right.size > _MOST_ENTRIES * math.prod(left.shape[:paired]):
             raise UnsupportedError("a large matrix product")
-        spread = functools.partial(np.einsum, f"{''.join(first)},{''.join(second)}->{axes}")
-        products = self._each("mul", spread(left, np.ones_like(right)), spread(np.ones_like(left), right))
+        right = np.expand_dims(right, tuple(range(paired, left.ndim)))
+        products = self._each("mul", np.expand_dims(left, tuple(range(left.ndim, right.ndim))), right)
         return self._reduced("add", products, range(len(summed)))
 
     def _all_branches(self, branches: Sequence[Any], which: Values, *arguments: Values) -> list[np.ndarray]:
@@ -268,10 +258,6 @@ def entries(array: Values) -> np.ndarray:
     if math.prod(array.shape) > _MOST_ENTRIES:
         raise UnsupportedError("arithmetic on a long array")
     return np.array([array.entry(place) for place in range(math.prod(array.shape))], int).reshape(array.shape)
-
-
-def _transposes(equation: Any) -> bool:
-    return equation.primitive.name == "reshape" and equation.params["dimensions"] is not None
 
 
 def _at_once(move: Callable[[], Any]) -> np.ndarray:

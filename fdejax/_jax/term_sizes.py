@@ -5,9 +5,8 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend import core
 
-from fdejax._jax.programs import REARRANGING, evaluate, inlined
+from fdejax._jax.programs import REARRANGING, inlined, interpret, performed
 
 Function = Callable[..., list[Array]]
 
@@ -18,33 +17,30 @@ def without_cancellation(function: Function, *examples: Any) -> Function:
     The `examples` show the shapes of its arguments.
     """
     traced = inlined(function, *examples)
-    program = traced.jaxpr
-    known = [*program.constvars, *program.invars, *(v for step in program.eqns for v in step.outvars)]
-    known = [variable for variable in known if not isinstance(variable, core.DropVar)]
 
     def evaluated(*arguments: Any) -> list[Array]:
-        values = dict(zip(known, evaluate(traced, jax.tree.leaves(arguments), known), strict=True))
-        sums: dict[Any, Array] = {}
+        leaves = jax.tree.leaves(arguments)
+        value_of = interpret(traced, leaves, performed).value_of
 
-        def plain(atom: Any) -> Array:
-            return abs(atom.val if isinstance(atom, core.Literal) else values[atom])
+        def size(atom: Any, total: Array | None) -> Array:
+            """A value has no `total` of its terms if it is a single term."""
+            return abs(value_of(atom)) if total is None else total
 
-        def size(atom: Any) -> Array:
-            return plain(atom) if isinstance(atom, core.Literal) or atom not in sums else sums[atom]
-
-        for step in program.eqns:
-            match step.primitive.name, step.invars:
+        def summed(step: Any, totals: list[Array | None]) -> list[Any]:
+            match step.primitive.name, list(zip(step.invars, totals, strict=True)):
                 case "add" | "sub", (left, right):
-                    sums[step.outvars[0]] = size(left) + size(right)
+                    return [size(*left) + size(*right)]
                 case "mul", (left, right):
-                    sums[step.outvars[0]] = size(left) * size(right)
-                case "div", (left, right):
-                    sums[step.outvars[0]] = size(left) / plain(right)
-                case "neg" | "convert_element_type", (only,) if only.aval.dtype == float:
-                    sums[step.outvars[0]] = size(only)
-                case name, atoms if name in (*REARRANGING, "dot_general") and step.outvars[0].aval.dtype == float:
-                    moved = step.primitive.bind(*map(size, atoms), **step.params)
-                    sums.update(zip(step.outvars, moved if step.primitive.multiple_results else [moved], strict=True))
-        return [size(atom) * 1.0 for atom in program.outvars]
+                    return [size(*left) * size(*right)]
+                case "div", (left, (divisor, _)):
+                    return [size(*left) / size(divisor, None)]
+                case "neg" | "convert_element_type", (only,) if step.invars[0].aval.dtype == float:
+                    return [size(*only)]
+                case name, inputs if name in (*REARRANGING, "dot_general") and step.outvars[0].aval.dtype == float:
+                    return performed(step, [size(*each) for each in inputs])
+            return [None] * len(step.outvars)
+
+        totals = interpret(traced, [None] * len(leaves), summed, lambda atom, number: None).results
+        return [each * 1.0 for each in map(size, traced.jaxpr.outvars, totals)]
 
     return evaluated

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from fdejax._jax.programs import inlined, inputs_reached, part_for, without_repeats
+from fdejax._jax.programs import inlined, inputs_reached, is_variable, operations_of, part_for, without_repeats
 
 Value = Any  # a variable of the program, or a float that is written in it
 
@@ -63,11 +63,11 @@ def find_sums(traced: Any, count: int) -> dict[Value, Sum]:
     def negated(term: Term) -> Term:
         return term._replace(sign=-term.sign)
 
-    for equation in traced.jaxpr.eqns:
+    for equation in operations_of(traced):
         name, atoms = equation.primitive.name, [*equation.invars, *equation.outvars]
         if name not in _ARITHMETIC or not all(map(_is_double, atoms)) or min(reads(atoms[-1]), default=count) >= count:
             continue
-        left, right = value_of(atoms[0]), value_of(atoms[-2])
+        left, right = _as_factor(atoms[0]), _as_factor(atoms[-2])
         first = product(left)
         match name:
             case "add":
@@ -98,8 +98,8 @@ def in_layers(sums: dict[Value, Sum], readers: Sequence[Sum]) -> list[list[Value
     return [[v for v in depths if depths[v] == depth] for depth in sorted(set(depths.values()), reverse=True)]
 
 
-def value_of(atom: Any) -> Value:
-    return float(atom.val) if isinstance(atom, core.Literal) else atom
+def _as_factor(atom: Any) -> Value:
+    return atom if is_variable(atom) else float(atom.val)
 
 
 def _is_double(atom: Any) -> bool:
@@ -132,7 +132,7 @@ def vectorized(function: OfScalars, count: int, others: Any) -> OfVector:
         return entry_by_entry(function)
     traced = without_repeats(traced)
     sums, entries = find_sums(traced, count), traced.jaxpr.invars[:count]
-    outputs = [sums.get(value, Sum((Term(1, (value,)),))) for value in map(value_of, traced.jaxpr.outvars)]
+    outputs = [sums.get(value, Sum((Term(1, (value,)),))) for value in map(_as_factor, traced.jaxpr.outvars)]
     inner = in_layers(sums, outputs)
     rows = [*([sums[variable] for variable in layer] for layer in inner), outputs]
 
@@ -140,11 +140,11 @@ def vectorized(function: OfScalars, count: int, others: Any) -> OfVector:
     numbers = list(dict.fromkeys([1.0, *(factor for factor in factors if isinstance(factor, float))]))
     tabulated = {*numbers, *entries, *sums}
     rest = part_for(traced, [factor for factor in factors if factor not in tabulated])
-    if len(rest.jaxpr.eqns) + _OPERATIONS_PER_LAYER * len(rows) > len(traced.jaxpr.eqns) + count:
+    if len(operations_of(rest)) + _OPERATIONS_PER_LAYER * len(rows) > len(operations_of(traced)) + count:
         return entry_by_entry(function)
     order = [*entries, *numbers, *rest.jaxpr.outvars, *(variable for layer in inner for variable in layer)]
     layers = [_tabulated(row, {value: place for place, value in enumerate(order)}) for row in rows]
-    read = {*(atom for step in rest.jaxpr.eqns for atom in step.invars if isinstance(atom, core.Var))}
+    read = {atom for step in operations_of(rest) for atom in filter(is_variable, step.invars)}
 
     def by_layers(vector: Array, others: Any) -> Array:
         scalars = [vector[i] if entry in read else 0.0 for i, entry in enumerate(entries)]

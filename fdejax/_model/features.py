@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fdejax._jax.programs import inputs_reached, part_for
+from fdejax._jax.programs import inputs_reached, is_variable, operations_of, part_for, propagate
 from fdejax._model.structure import compares, is_real, rounds
+from fdejax._numerics.blocks import size_of, split
 
 WAVES, CORNERS, LOOKUPS = ("sin", "cos"), ("max", "min", "abs"), ("lt_to", "le_to")
 _RESHAPING = "broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"
@@ -48,25 +49,22 @@ class Features:
 
     def __init__(self, traced: Any, states: int, sharp: slice) -> None:
         self._reached, self._states = inputs_reached(traced), range(1, 1 + states)
-        self._operations = [operation for operation in traced.jaxpr.eqns if operation.invars and operation.outvars]
+        operations = [operation for operation in operations_of(traced) if operation.invars and operation.outvars]
         self._sharp = _upstream(traced, traced.jaxpr.outvars[sharp])
         # Held past its corner, max(x, 0) would take a root or a logarithm out of its domain.
-        self.unheld = _upstream(traced, [op.invars[0] for op in self._operations if op.primitive.name in _BOUNDED])
-        self.kinds = {op.outvars[0]: kind for op in self._operations if (kind := self._kind_of(op))}
+        self.unheld = _upstream(traced, [op.invars[0] for op in operations if op.primitive.name in _BOUNDED])
+        self.kinds = {op.outvars[0]: kind for op in operations if (kind := self._kind_of(op))}
         # These values can rise and fall between two landmarks.
-        self.wandering = self._downstream(lambda op: self.reads_a_state(op) or self.is_wave(op))
-        narrowing = self._downstream(lambda op: op.primitive.name == "sub" and op.outvars[0] in self.wandering)
-        self.roots = {
-            op.outvars[0] for op in self._operations if op.primitive.name in _ROOTS and self.reads_a_state(op)
-        }
-        self._entries = self._trace_entries(traced)
+        self.wanders = _downstream(traced, lambda op: self.reads_a_state(op) or self.is_wave(op))
+        narrows = _downstream(traced, lambda op: op.primitive.name == "sub" and self.wanders(op.outvars[0]))
+        self.roots = {op.outvars[0] for op in operations if op.primitive.name in _ROOTS and self.reads_a_state(op)}
+        self._entries = _rearranged(traced, self._states)
         self.clearances = {
             op.outvars[0]: _CLEARANCES[name]
-            for op in self._operations
+            for op in operations
             if (name := op.primitive.name) in _CLEARANCES
             and is_real(op.outvars[0])
-            and is_variable(op.invars[-1])
-            and op.invars[-1] in (narrowing if name == "div" else self.wandering)
+            and (narrows if name == "div" else self.wanders)(op.invars[-1])
         }
 
     def reads_a_state(self, operation: Any) -> bool:
@@ -83,27 +81,10 @@ class Features:
         name, shape = switch.primitive.name, switch.outvars[0].aval.shape
         moving = [k for k, atom in enumerate(switch.invars) if not self._reached(atom).isdisjoint(self._states)]
         rows = np.zeros((2, math.prod(shape)), int)
-        if compares(switch) and len(moving) == 1 and (side := switch.invars[moving[0]]) in self._entries:
-            rows[0] = np.broadcast_to(self._entries[side], shape).ravel()
+        if compares(switch) and len(moving) == 1 and (side := self._entries(switch.invars[moving[0]])) is not None:
+            rows[0] = np.broadcast_to(side, shape).ravel()
             rows[1] = 1 if (name in ("lt", "le")) == bool(moving[0]) else -1
         return np.hstack([rows, rows * [[1], [-1]]]) if name == "sign" else rows
-
-    def _trace_entries(self, traced: Any) -> dict[Any, np.ndarray]:
-        """For each variable that only rearranges a moving argument, the indices of its entries among all of theirs."""
-        entries, first = {}, 0
-        for variable in (traced.jaxpr.invars[number] for number in self._states):
-            entries[variable] = first + np.arange(variable.aval.size).reshape(variable.aval.shape)
-            first += variable.aval.size
-        for op in self._operations:
-            if (
-                op.primitive.name in _RESHAPING
-                and len(op.invars) == 1
-                and is_variable(x := op.invars[0])
-                and x in entries
-            ):
-                with jax.ensure_compile_time_eval():
-                    entries[op.outvars[0]] = np.asarray(op.primitive.bind(entries[x], **op.params))
-        return entries
 
     def _kind_of(self, operation: Any) -> Kind | None:
         name, output = operation.primitive.name, operation.outvars[0]
@@ -117,17 +98,24 @@ class Features:
             return Kind.IN_TIME
         return Kind.LANDMARK if name in (*_SUMS, "log", *WAVES) and is_real(output) else None
 
-    def _downstream(self, is_source: Callable[[Any], bool]) -> set[Any]:
-        found = set()
-        for operation in self._operations:
-            if is_source(operation) or any(atom in found for atom in filter(is_variable, operation.invars)):
-                found.update(operation.outvars)
-        return found
+
+def _rearranged(traced: Any, moving: range) -> Callable[[Any], np.ndarray | None]:
+    """For a variable that only rearranges a `moving` argument, the indices of its entries among all of theirs."""
+    shapes = [traced.in_avals[number].shape for number in moving]
+    seeds: dict[int, np.ndarray | None] = dict(zip(moving, split(np.arange(size_of(shapes)), shapes), strict=True))
+
+    def moved(operation: Any, given: list[np.ndarray | None]) -> np.ndarray | None:
+        if operation.primitive.name not in _RESHAPING or len(given) != 1 or given[0] is None:
+            return None
+        with jax.ensure_compile_time_eval():
+            return np.asarray(operation.primitive.bind(*given, **operation.params))
+
+    return propagate(traced, seeds, moved, None)
+
+
+def _downstream(traced: Any, is_source: Callable[[Any], bool]) -> Callable[[Any], bool]:
+    return propagate(traced, {}, lambda operation, given: is_source(operation) or any(given), False)
 
 
 def _upstream(traced: Any, atoms: list[Any]) -> set[Any]:
-    return {operation.outvars[0] for operation in part_for(traced, list(filter(is_variable, atoms))).jaxpr.eqns}
-
-
-def is_variable(atom: Any) -> bool:
-    return not hasattr(atom, "val")
+    return {operation.outvars[0] for operation in operations_of(part_for(traced, list(filter(is_variable, atoms))))}

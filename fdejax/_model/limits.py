@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from fdejax._jax.compiling import run_now
-from fdejax._jax.programs import evaluate, inlined, inputs_reached
+from fdejax._jax.programs import evaluate, inlined, inputs_reached, interpret
 from fdejax._numerics.blocks import size_of, split
 
 Flows = Callable[[Any, Any, Any, Any], list[Array]]  # (t, y, past, p)
@@ -104,23 +103,22 @@ def _gaps(traced: Any, first_parameter: int, passed_over: set[int]) -> list[_Zer
 
 def _fractions(traced: Any, is_parametric: Callable[[Any], bool]) -> list[_Fraction]:
     """Each maximal product that divides by an expression in the parameters alone, as a fraction."""
-    known: dict[Any, _Fraction] = {}
-    ends = list(traced.jaxpr.outvars)
+    ends: list[_Fraction] = []
 
-    def parts(atom: Any) -> _Fraction:
-        return _Fraction(atom, (atom,), ()) if isinstance(atom, core.Literal) or atom not in known else known[atom]
+    def single(atom: Any) -> _Fraction:
+        return _Fraction(atom, (atom,), ())
 
-    for equation in traced.jaxpr.eqns:
-        match equation.primitive.name, list(map(parts, equation.invars)):
+    def multiplied(operation: Any, given: list[_Fraction]) -> list[_Fraction]:
+        match operation.primitive.name, given:
             case "mul", (left, right) if left.below or right.below:
-                above, below = left.above + right.above, left.below + right.below
+                return [_Fraction(operation.outvars[0], left.above + right.above, left.below + right.below)]
             case "div", (left, right) if is_parametric(right.variable):
-                above, below = left.above + right.below, left.below + right.above
-            case _:
-                ends += equation.invars
-                continue
-        known[equation.outvars[0]] = _Fraction(equation.outvars[0], above, below)
-    return [known[atom] for atom in dict.fromkeys(x for x in ends if not isinstance(x, core.Literal)) if atom in known]
+                return [_Fraction(operation.outvars[0], left.above + right.below, left.below + right.above)]
+        ends.extend(given)
+        return list(map(single, operation.outvars))
+
+    rates = interpret(traced, list(map(single, traced.jaxpr.invars)), multiplied, lambda atom, _: single(atom)).results
+    return list({fraction.variable: fraction for fraction in (*rates, *ends) if fraction.below}.values())
 
 
 def _derivatives(

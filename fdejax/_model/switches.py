@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fdejax._jax.programs import REARRANGING, performed, straight, value_of, without_repeats
-from fdejax._model.features import CORNERS, LOOKUPS, WAVES, Features, Kind, is_variable
+from fdejax._jax import programs
+from fdejax._model.features import CORNERS, LOOKUPS, WAVES, Features, Kind
 from fdejax._model.structure import compares, is_real
 from fdejax._numerics.blocks import join
 
@@ -51,10 +51,10 @@ class Switches:
     """
 
     def __init__(self, function: Callable[..., list[Array]], moving: Any, fixed: Any, sharp: slice) -> None:
-        self._function, self._traced = function, without_repeats(straight(function, 0, moving, fixed))
+        self._function, self._traced = function, programs.without_repeats(programs.straight(function, 0, moving, fixed))
         self._states = len(jax.tree.leaves(moving))
         self._features = features = Features(self._traced, self._states, sharp)
-        operations = [operation for operation in self._traced.jaxpr.eqns if operation.outvars]
+        operations = [operation for operation in programs.operations_of(self._traced) if operation.outvars]
         by_state = [op for op in operations if features.kinds.get(op.outvars[0]) is Kind.BY_STATE]
         slides = [
             np.full(op.outvars[0].aval.size * (1 + (op.primitive.name == "sign")), compares(op)) for op in by_state
@@ -62,7 +62,8 @@ class Switches:
         self.can_slide = np.concatenate([np.zeros(0, bool), *slides])
         # Where a switch compares one moving number with a level: that number's index, and its slope in the excess.
         self.levelled, self.level_slopes = np.hstack([np.zeros((2, 0), int), *map(features.levelled, by_state)])
-        self.has_waves = any(map(features.is_wave, operations))
+        self._waves = list(filter(features.is_wave, operations))
+        self.has_waves = bool(self._waves)
         shapes = jax.eval_shape(
             lambda given: self._walk(jnp.zeros(()), given[0], given[1], None).clearances(), (moving, fixed)
         )
@@ -75,7 +76,7 @@ class Switches:
         if not (self.has(Kind.IN_TIME) or self.has(Kind.BY_STATE) or self.is_gap.size or self._features.roots):
             return self._function(t, moving, fixed), Signs(Gaps(jnp.zeros(0), jnp.zeros(0)), jnp.zeros(0))
         walk = self._walk(t, moving, fixed, held)
-        results = [value_of(atom, walk.known) for atom in self._traced.jaxpr.outvars]
+        results = list(map(programs.as_array, self._traced.jaxpr.outvars, walk.results))
         return results, Signs(walk.gaps(Kind.BY_STATE), lax.stop_gradient(jnp.concatenate(walk.clearances())))
 
     def in_time(self, kind: Kind, t: Array, fixed: Any, held: Held) -> Gaps:
@@ -83,8 +84,8 @@ class Switches:
 
     def phases(self, t: Array, fixed: Any, held: Held) -> Array:
         """The argument of each sine and cosine in the time."""
-        known, operations = self._walk(t, None, fixed, held).known, self._traced.jaxpr.eqns
-        return _joined([known[op.invars[0]] for op in filter(self._features.is_wave, operations)])
+        walk = self._walk(t, None, fixed, held)
+        return _joined([walk.value_of(wave.invars[0]) for wave in self._waves])
 
     def branches_at(self, t: Array, moving: Any, fixed: Any) -> dict[str, Array]:
         """The true outcome of each switch at this point."""
@@ -94,14 +95,9 @@ class Switches:
         return {kind.name: lax.stop_gradient(_joined(walk.branches[kind])) for kind in Kind}
 
     def _walk(self, t: Array, moving: Any, fixed: Any, held: Held | None) -> "_SwitchPass":
-        program, states = self._traced.jaxpr, [None] * self._states if moving is None else jax.tree.leaves(moving)
+        states = [None] * self._states if moving is None else jax.tree.leaves(moving)
         arguments = [None if x is None else jnp.asarray(x, float) for x in (t, *states, *jax.tree.leaves(fixed))]
-        known = dict(zip([*program.constvars, *program.invars], [*self._traced.consts, *arguments], strict=True))
-        walk = _SwitchPass(program, self._features, known, held)
-        for operation in program.eqns:
-            if moving is not None or not (operation.effects or self._features.reads_a_state(operation)):
-                walk.perform(operation)
-        return walk
+        return _SwitchPass(self._traced, self._features, arguments, held)
 
 
 class _Truth(NamedTuple):
@@ -115,13 +111,15 @@ class _Truth(NamedTuple):
 class _SwitchPass:
     """One evaluation of the program, which holds each switch at its branch and collects the gaps and clearances."""
 
-    def __init__(self, program: Any, features: Features, known: dict[Any, Any], held: Held | None) -> None:
-        self.known, self._program, self._features, self._held = known, program, features, held
+    def __init__(self, traced: Any, features: Features, arguments: list[Any], held: Held | None) -> None:
+        self._features, self._held = features, held
+        self._has_states = all(argument is not None for argument in arguments)
         self._wandering_gaps: list[Array] = []
         self._clearances: list[Array] = []
         self._truths: dict[Any, _Truth] = {}
         self.branches: dict[Kind, list[Array]] = {kind: [] for kind in Kind}
         self._gaps: dict[Kind, list[Gaps]] = {kind: [] for kind in Kind}
+        self.results, self.value_of = programs.interpret(traced, arguments, self._perform)
 
     def gaps(self, kind: Kind) -> Gaps:
         found = self._gaps[kind]
@@ -131,12 +129,14 @@ class _SwitchPass:
         """The clearances in two arrays: the gaps of switches that can dip between landmarks, and all the others."""
         return _joined(self._wandering_gaps), _joined(self._clearances)
 
-    def perform(self, operation: Any) -> None:
+    def _perform(self, operation: Any, inputs: list[Any]) -> list[Any]:
+        if not self._has_states and (operation.effects or self._features.reads_a_state(operation)):
+            return [None] * len(operation.outvars)
         output = operation.outvars[0] if operation.outvars else None
         kind, earlier = self._features.kinds.get(output), {kind: len(found) for kind, found in self._gaps.items()}
-        name, given = operation.primitive.name, [value_of(atom, self.known) for atom in operation.invars]
-        results = performed(self._program, operation, self.known)
-        truths = [self._truths.get(atom) if is_variable(atom) else None for atom in operation.invars]
+        name, given = operation.primitive.name, list(map(programs.as_array, operation.invars, inputs))
+        results = programs.performed(operation, inputs)
+        truths = [self._truths.get(atom) if programs.is_variable(atom) else None for atom in operation.invars]
         if kind is Kind.LANDMARK:
             term = jnp.sin(2 * given[0]) if name in WAVES else results[0]
             rounding = _ROUNDING * (abs(given[0]) + abs(given[-1])) if name in ("add", "sub") else 0 * term
@@ -158,11 +158,11 @@ class _SwitchPass:
             results = self._with_truths(operation, given, truths, results)
         elif output in self._features.roots:
             results = [_still_at_zero(results[0], jnp.broadcast_to(given[0], results[0].shape))]
-        self.known.update(zip(operation.outvars, results, strict=True))
         if clearance := self._features.clearances.get(output):
             self._clearances.append(clearance(*given))
-        elif kind and kind is not Kind.LANDMARK and output in self._features.wandering:
+        elif kind and kind is not Kind.LANDMARK and self._features.wanders(output):
             self._wandering_gaps += [found.gaps for found in self._gaps[kind][earlier[kind] :]]
+        return results
 
     def _branch(self, kind: Kind, actual: Array) -> tuple[Array, slice]:
         first = sum(branch.size for branch in self.branches[kind])
@@ -193,13 +193,10 @@ class _SwitchPass:
         return branch
 
     def _rounded(self, kind: Kind, name: str, given: list[Array]) -> Array:
-        x = (
-            given[0] / given[1]
-            if name == "rem"
-            else -given[0]
-            if name == "ceil"
-            else given[0] + 0.5 * (name == "round")
-        )
+        if name == "rem":
+            x = given[0] / given[1]
+        else:
+            x = -given[0] if name == "ceil" else given[0] + 0.5 * (name == "round")
         actual = jnp.floor(x)
         cell, _ = self._branch(kind, actual)
         beyond = jnp.where(actual == cell, cell + jnp.where(x > cell + 0.5, 1, -1), actual)
@@ -227,7 +224,7 @@ class _SwitchPass:
             share = {"not": 1 - first, "and": first * last, "or": first + last - first * last}[name]
             actual = operation.primitive.bind(*(side.actual for side in sides))
             self._truths[output] = _Truth(share, actual, any(side.may_slide for side in sides))
-        elif name in REARRANGING and len(given) == len(results) == 1 and output.aval.dtype == bool:
+        elif name in programs.REARRANGING and len(given) == len(results) == 1 and output.aval.dtype == bool:
             share, actual = (operation.primitive.bind(x, **operation.params) for x in truths[0][:2])
             self._truths[output] = _Truth(share, actual, truths[0].may_slide)
         return results
