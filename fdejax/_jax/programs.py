@@ -39,10 +39,18 @@ class Interpretation(NamedTuple):
     value_of: Callable[[Any], Any]  # for any atom of the program: a variable or a literal
 
 
+def performed(operation: Any, given: Sequence[Any]) -> list[Any]:
+    """The rule that computes an operation as JAX does."""
+    primitive, origin = operation.primitive, source_info_util.user_context(operation.source_info.traceback)
+    with origin, operation.ctx.manager, jax.debug_nans(False):  # some of JAX's own functions pass through NaN
+        results = primitive.bind(*given, **primitive.get_bind_params(operation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
 def interpret(
     traced: Any,
     arguments: Sequence[Any],
-    rule: Callable[[Any, list[Any]], Sequence[Any] | None],
+    rule: Callable[[Any, list[Any]], Sequence[Any] | None] = performed,
     constant: Callable[[Any, Any], Any] = lambda atom, number: number,
     entered: Collection[str] = (),
 ) -> Interpretation:
@@ -70,14 +78,6 @@ def interpret(
             raise UnsupportedError("a `while` loop" if name == "while" else f"`{name}`")
         known.update(zip(operation.outvars, results, strict=True))
     return Interpretation(list(map(value_of, program.outvars)), value_of)
-
-
-def performed(operation: Any, given: Sequence[Any]) -> list[Any]:
-    """The rule that computes an operation as JAX does."""
-    primitive, origin = operation.primitive, source_info_util.user_context(operation.source_info.traceback)
-    with origin, operation.ctx.manager, jax.debug_nans(False):  # some of JAX's own functions pass through NaN
-        results = primitive.bind(*given, **primitive.get_bind_params(operation.params))
-    return list(results) if primitive.multiple_results else [results]
 
 
 def propagate(
@@ -127,14 +127,6 @@ def _without_branches(traced: Any, *arguments: Any) -> list[Any]:
         return [jax.lax.select_n(given[0], *cases) for cases in zip(*branches, strict=True)]
 
     return interpret(traced, arguments, rule, entered=CALLS).results
-
-
-def evaluate(traced: Any, arguments: Sequence[Any], outputs: Sequence[Any], given: Mapping[Any, Any] = {}) -> list[Any]:
-    """The values of any variables of the program, with some others `given` in place of being computed."""
-    program = traced.jaxpr
-    equations = [equation for equation in program.eqns if not any(output in given for output in equation.outvars)]
-    changed = program.replace(invars=[*program.invars, *given], outvars=list(outputs), eqns=equations)
-    return core.jaxpr_as_fun(core.ClosedJaxpr(changed, traced.consts))(*arguments, *given.values())
 
 
 def without_repeats(traced: Any) -> Any:

@@ -20,7 +20,7 @@ def without_cancellation(function: Function, *examples: Any) -> Function:
 
     def evaluated(*arguments: Any) -> list[Array]:
         leaves = jax.tree.leaves(arguments)
-        value_of = interpret(traced, leaves, performed).value_of
+        value_of = interpret(traced, leaves).value_of
 
         def size(atom: Any, total: Array | None) -> Array:
             """A value has no `total` of its terms if it is a single term."""

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from fdejax._jax.compiling import run_now
-from fdejax._jax.programs import evaluate, inlined, inputs_reached, interpret
+from fdejax._jax.programs import inlined, inputs_reached, interpret, performed
 from fdejax._numerics.blocks import size_of, split
 
 Flows = Callable[[Any, Any, Any, Any], list[Array]]  # (t, y, past, p)
@@ -52,8 +52,7 @@ def with_limits(
     def mended(t: Any, y: Any, past: Any, p: Any) -> list[Array]:
         rows = [y[i] for i in range(states)], [[past[k][i] for i in range(states)] for k in range(delays)]
         arguments = [jnp.asarray(x, float) for x in jax.tree.leaves((t, *rows, {name: p[name] for name in parameters}))]
-        variables = [gap.fraction.variable for gap in gaps]
-        values = dict(zip(variables, evaluate(traced, arguments, variables), strict=True))
+        written, limits = interpret(traced, arguments).value_of, dict[Any, Array]()
         for gap in gaps:
             at = arguments[gap.argument]
             # Scaling the tangent by 1/(order + 1) gives the limit its correct first derivative in the parameter.
@@ -64,9 +63,14 @@ def with_limits(
             for lower in range(gap.order):
                 left, _ = _derivatives(traced, gap.fraction, arguments, gap.argument, lower)(at)
                 is_gap &= abs(left) <= _NO_POLE * abs(above)
-            values[gap.fraction.variable] = jnp.where(is_gap, above / below, values[gap.fraction.variable])
+            variable = gap.fraction.variable
+            limits[variable] = jnp.where(is_gap, above / below, limits.get(variable, written(variable)))
+
+        def with_gaps_filled(operation: Any, given: list[Any]) -> list[Any]:
+            return [limits[x] for x in operation.outvars if x in limits] or performed(operation, given)
+
         dtype = jnp.result_type(rows[0][0], 0.0)
-        return [jnp.asarray(rate, dtype) for rate in evaluate(traced, arguments, traced.jaxpr.outvars, values)]
+        return [jnp.asarray(rate, dtype) for rate in interpret(traced, arguments, with_gaps_filled).results]
 
     return mended
 
@@ -128,7 +132,7 @@ def _derivatives(
 
     def both(value: Array) -> tuple[Array, ...]:
         moved = [value if number == argument else x for number, x in enumerate(arguments)]
-        factors, cut = evaluate(traced, moved, fraction.above + fraction.below), len(fraction.above)
-        return tuple(functools.reduce(jnp.multiply, side) for side in (factors[:cut], factors[cut:]))
+        value_of = interpret(traced, moved).value_of
+        return tuple(functools.reduce(jnp.multiply, map(value_of, side)) for side in (fraction.above, fraction.below))
 
     return functools.reduce(lambda function, _: jax.jacfwd(function), range(order), both)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._jax.programs import evaluate, inputs_reached, is_variable, operations_of, straight, without_repeats
+from fdejax._jax.programs import inputs_reached, interpret, is_variable, operations_of, straight, without_repeats
 from fdejax._numerics.derivatives import Parameters
 
 _Input = tuple[Any, ...]  # ("time",), ("now", variable), ("past", delay, variable) or ("parameter", name)
@@ -58,19 +58,18 @@ def find_structure(rates: Callable[..., list[Array]], y: Sequence[Any], delays: 
         for operation, read in operations
         if compares(operation) and _follows_time_alone(read)
     }
-    sides = [side for condition in conditions.values() for side in condition]
 
     def switches(t: Array, given: Parameters) -> list[Array]:
-        if not sides:
+        if not conditions:
             return []
         arguments = jax.tree.leaves((t, now, past, {name: given[name] for name in p}))
-        values = iter(evaluate(traced, [jnp.asarray(argument, float) for argument in arguments], sides))
+        value_of = interpret(traced, [jnp.asarray(argument, float) for argument in arguments]).value_of
         # The one side of a `sign` is compared with 0.
-        gaps = [next(values) - (next(values) if len(condition) == 2 else 0.0) for condition in conditions.values()]
+        gaps = [value_of(left) - (value_of(*right) if right else 0.0) for left, *right in conditions.values()]
         return [entry for gap in gaps for entry in jnp.ravel(gap)]
 
     point = jax.ShapeDtypeStruct((), float)
-    in_switches = _parameters_in([reads(*sides)])
+    in_switches = _parameters_in(reads(*sides) for sides in conditions.values())
     return Structure(
         now=tuple(frozenset(s[1] for s in row if s[0] == "now") for row in rows),
         delayed=tuple(

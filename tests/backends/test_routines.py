@@ -10,7 +10,7 @@ from jax import lax
 
 import fdejax as fx
 from fdejax._simulate.backends import choice
-from fdejax._simulate.backends.generated import gpu_layouts, programs
+from fdejax._simulate.backends.generated import gpu_layouts, launch
 from fdejax._simulate.backends.loop import Outputs
 from fdejax._simulate.backends.primitive import run_loop
 from fdejax._simulate.backends.routine import Routine, operands_for, read, write, write_if
@@ -90,11 +90,11 @@ def test_nvrtc_compiles_an_adaptive_run(architecture, cuda_compiler, monkeypatch
     kernels = []
 
     def build(routine, batch):
-        kernels.append(gpu_layouts.build(programs.program_of(routine, batch, programs.ROOM_ON_GPU), architecture))
+        kernels.append(gpu_layouts.build(launch.program_of(routine, batch, launch.ROOM_ON_GPU), architecture))
         return run_anywhere(routine, batch)
 
     monkeypatch.setitem(choice._GENERATED, "cpu", build)
     monkeypatch.delenv("FDEJAX_BACKEND", raising=False)
     jax.jit(jax.vmap(lambda p: fx.long_run(SIRS, p, until=100))).trace(POINTS).lower(lowering_platforms=("cpu",))
     (kernel,) = kernels
-    assert kernel.cubin.registers > 64 and kernel.scratch_slots < 2 * programs.ROOM_ON_GPU
+    assert kernel.cubin.registers > 64 and kernel.scratch_slots < 2 * launch.ROOM_ON_GPU

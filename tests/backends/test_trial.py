@@ -9,9 +9,10 @@ import xarray as xr
 
 import fdejax as fx
 from fdejax._core import backend_log
-from fdejax._jax import cache_folder
+from fdejax._jax import cache
 from fdejax._simulate.backends import choice
-from fdejax._simulate.backends.generated import comparison, nvrtc
+from fdejax._simulate.backends.generated import nvrtc
+from fdejax._simulate.backends.generated.trial import Reference
 from fdejax._sweep.execution import programs
 from tests.backends.host_gpu import HostGpu
 
@@ -41,7 +42,7 @@ def new_process(tmp_path_factory, tmp_path, monkeypatch):
     """Forgets all but the cache on disk, and gives a GPU to whatever is lowered for the CPU."""
     monkeypatch.delenv("FDEJAX_NO_CACHE")
     monkeypatch.delenv("FDEJAX_BACKEND", raising=False)
-    monkeypatch.setattr(cache_folder.platformdirs, "user_cache_path", lambda *_, **__: tmp_path / "cache")
+    monkeypatch.setattr(cache.platformdirs, "user_cache_path", lambda *_, **__: tmp_path / "cache")
 
     def start(**how):
         gpu = HostGpu(tmp_path_factory.getbasetemp(), **how)
@@ -61,8 +62,8 @@ def new_process(tmp_path_factory, tmp_path, monkeypatch):
 
 @pytest.fixture
 def comparisons(monkeypatch):
-    made, compare = [], comparison.Reference.compare
-    monkeypatch.setattr(comparison.Reference, "compare", lambda *given: made.append(compare(*given)) or made[-1])
+    made, compare = [], Reference.compare
+    monkeypatch.setattr(Reference, "compare", lambda *given: made.append(compare(*given)) or made[-1])
     return made
 
 

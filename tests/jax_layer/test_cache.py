@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import fdejax as fx
-from fdejax._jax import cache_folder, cache_keys, compiling
+from fdejax._jax import cache, cache_keys, compiling
 from fdejax._jax.cache import from_disk_or
 from fdejax._jax.cache_keys import cache_key
 from fdejax._sweep import progress
@@ -37,7 +37,7 @@ print(json.dumps([ds["y"].values.ravel().tolist(), ds.attrs["backend"], len(prog
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.delenv("FDEJAX_NO_CACHE")
-    monkeypatch.setattr(cache_folder.platformdirs, "user_cache_path", lambda *_, **__: tmp_path / "fdejax")
+    monkeypatch.setattr(cache.platformdirs, "user_cache_path", lambda *_, **__: tmp_path / "fdejax")
     return tmp_path / "fdejax" / "programs"
 
 
@@ -139,20 +139,20 @@ def test_a_damaged_entry_is_made_again(harm, folder):
 
 
 def test_an_entry_that_is_whole_but_will_not_load_is_made_again(folder):
-    cache_folder.write(cache_key("value", "entry"), b"no pickle")
+    cache.write(cache_key("value", "entry"), b"no pickle")
     assert from_disk_or("entry", lambda: 1) == 1
 
 
 def test_a_writer_that_is_killed_leaves_no_entry(folder):
     script = f"""
 import os, pathlib, platformdirs
-from fdejax._jax import cache_folder
+from fdejax._jax import cache
 platformdirs.user_cache_path = lambda *_, **__: pathlib.Path({str(folder.parent)!r})
 os.replace = lambda *_: os._exit(9)
-cache_folder.write("key", b"half")
+cache.write("key", b"half")
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 9
-    assert [path.suffix for path in folder.iterdir()] == [".draft"] and cache_folder.read("key") is None
+    assert [path.suffix for path in folder.iterdir()] == [".draft"] and cache.read("key") is None
 
 
 def test_a_folder_that_cannot_be_written_or_trusted_is_not_used(folder):
@@ -165,16 +165,16 @@ def test_a_folder_that_cannot_be_written_or_trusted_is_not_used(folder):
 
 
 def test_writers_at_once_never_show_a_mixture_and_keep_within_the_limit(folder, monkeypatch):
-    monkeypatch.setattr(cache_folder, "MOST_BYTES", 350_000)
+    monkeypatch.setattr(cache, "MOST_BYTES", 350_000)
 
     def write_and_read(number):
-        cache_folder.write(str(number % 5), bytes([number]) * 100_000)
-        return len(set(cache_folder.read(str(number % 5)) or b"-"))
+        cache.write(str(number % 5), bytes([number]) * 100_000)
+        return len(set(cache.read(str(number % 5)) or b"-"))
 
     with ThreadPoolExecutor(4) as pool:
         assert set(pool.map(write_and_read, range(200))) == {1}
-    cache_folder.write("last", bytes(100_000))
-    assert cache_folder.read("last") and sum(path.stat().st_size for path in folder.iterdir()) <= 350_000
+    cache.write("last", bytes(100_000))
+    assert cache.read("last") and sum(path.stat().st_size for path in folder.iterdir()) <= 350_000
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux moves its cache folder by a variable")

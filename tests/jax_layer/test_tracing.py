@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from fdejax._jax.tracing import hurried
+from fdejax._jax.cache import hurried
 
 
 def test_a_hurried_trace_is_the_same_program():

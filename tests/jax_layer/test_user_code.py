@@ -102,3 +102,17 @@ def test_a_forked_worker_answers_or_says_to_spawn():
     done = subprocess.run([sys.executable, "-c", FORKING], capture_output=True, text=True, timeout=200)
     assert "FdejaxError: This process was forked" in done.stderr and "spawn" in done.stderr
     assert "in_a_pool() == number" not in done.stderr
+
+
+def test_a_model_with_an_infection_may_report_its_states():
+    def infections(t, y, past, p):
+        jax.debug.callback(lambda _: None, y["I"])
+        return {"I": p["beta"] * y["S"] * y["I"]}
+
+    def rhs(t, y, past, p):
+        new = infections(t, y, past, p)["I"]
+        return {"S": 1 - y["S"] - new, "I": new - y["I"]}
+
+    keys = dict(states=["S", "I"], parameters=dict(alpha=1, beta=4), initial={"S": 1, "I": 0.1})
+    state = fx.equilibrium(fx.Model.from_function(rhs, infections=infections, **keys)).state
+    assert (state["S"], state["I"]) == pytest.approx((0.25, 0.75))

@@ -11,7 +11,7 @@ import pytest
 
 import fdejax as fx
 from fdejax._simulate.backends import choice, lane_program
-from fdejax._simulate.backends.generated import comparison, cpu, launch, toolchain
+from fdejax._simulate.backends.generated import cpu, launch, toolchain, trial
 
 ZIG = (sys.executable, "-m", "ziglang", "cc", "-target")
 WINDOWS = ("x86_64-w64-mingw32-g++", "-static"), ("wine",)
@@ -31,7 +31,7 @@ def job(request):
 
     def capture(loop, batch):
         program = lane_program.trace(loop, batch)
-        found.extend([program, comparison.Reference(program, batch.lanes)])
+        found.extend([program, trial.Reference(program, batch.lanes)])
         jax.debug.callback(lambda words: found.append(jax.device_get(words)), launch.packed(program, loop, batch))
         return choice.run_anywhere(loop, batch)
 

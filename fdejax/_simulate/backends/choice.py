@@ -6,6 +6,7 @@ from typing import Any
 
 from fdejax._core.backend_log import note_backend, note_generated_kernel, warn_of_fallback
 from fdejax._core.errors import FdejaxError, suggest
+from fdejax._jax.programs import UnsupportedError
 from fdejax._simulate.backends.generated import cpu, cuda
 from fdejax._simulate.backends.loop import Batch, CompilerError, Loop, NotCoveredError, Outputs
 from fdejax._simulate.backends.routine import Routine
@@ -38,7 +39,10 @@ def run_on(platform: str, loop: Loop | Routine, batch: Batch, *, is_exported: bo
             raise NotCoveredError("kernels are generated for CPUs and NVIDIA GPUs only")
         if platform != "cpu":
             note_generated_kernel(None)  # the launcher is set up while lowering, so this program cannot be cached
-        return _GENERATED[platform](loop, batch)
+        try:
+            return _GENERATED[platform](loop, batch)
+        except UnsupportedError as unknown:
+            raise NotCoveredError(f"the step holds {unknown}, which the generator does not cover") from None
     except (NotCoveredError, CompilerError) as obstacle:
         if loop.backend == "generated":
             raise FdejaxError(f'backend="generated" cannot be used: {obstacle}.') from None

@@ -7,9 +7,6 @@ effects: `keep` (if, value, carry) sets a carry, and `write` (if, row, value) an
 
 import functools
 import itertools
-import math
-import operator
-from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,10 +17,10 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
-from fdejax._jax.scalar_graph import Graph, UnsupportedError
+from fdejax._jax.scalar_graph import Graph
 from fdejax._jax.scalarize import Scalarizer, entries, plain_program
-from fdejax._simulate.backends.inputs import Inputs
-from fdejax._simulate.backends.loop import Batch, Loop, NotCoveredError, Outputs, owned_p
+from fdejax._simulate.backends.loop import Batch, Loop, owned_p
+from fdejax._simulate.backends.program import Inputs, Program, flat
 
 _recall_p = Primitive("fdejax_recall")
 _recall_p.def_abstract_eval(lambda row, node: row)
@@ -57,33 +54,12 @@ class ModeColumn(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LaneProgram:
-    graph: Graph
-    inputs: Inputs
+class LaneProgram(Program):
+    writes: dict[int, int]  # for each column of the tables, its `write` and its blank
     decay_rates: tuple[tuple[float, ...], ...]  # of each bank
     fed_by: dict[int, int]  # each `carry` -> its `keep`; each `sum` and `ring` -> the value that is fed to it
     starts: dict[int, int]  # the initial value of each `carry` and `ring`
     columns: tuple[ModeColumn, ...]
-    notes: tuple[int, ...]  # the carries that are returned
-    writes: dict[int, int]  # for each column of the tables, its `write` and its blank
-
-    def sources(self, value: int) -> tuple[int, ...]:
-        """The values that this one depends on directly, in this step or an earlier one."""
-        if value in self.fed_by:
-            return (self.fed_by[value], *([self.starts[value]] if value in self.starts else []))
-        return self.graph[value].arguments
-
-    @functools.cached_property
-    def live(self) -> list[int]:
-        """The values that the outputs need, each after its arguments."""
-        return sorted(reachable([*self.notes, *self.writes, *self.writes.values()], self.sources))
-
-    def named(self, name: str) -> list[int]:
-        return [value for value in self.live if self.graph[value].name == name]
-
-    @functools.cached_property
-    def rings(self) -> list[int]:
-        return self.named("ring")
 
     @property
     def state_count(self) -> int:
@@ -102,59 +78,16 @@ class LaneProgram:
         pruned = (column._replace(sums={s: w for s, w in column.sums.items() if s in sums}) for column in self.columns)
         return [column for column in pruned if column.sums]
 
-    @functools.cached_property
-    def varying(self) -> frozenset[int]:
-        """The values that may differ between lanes."""
-        own = (value for value in self.named("given") if self.inputs[self.graph[value].detail[0]].has_lanes)
-        marks = self.spread(dict.fromkeys([*own, *self.named("sum"), *self.named("ring")], 1))
-        return frozenset(value for value in self.live if marks[value])
-
-    def spread(self, seeds: Mapping[int, int]) -> dict[int, int]:
-        """A bit mask for each live value: its entry in `seeds`, or else the union of its sources' masks."""
-        marks = dict.fromkeys(self.live, 0) | dict(seeds)
-        while True:
-            before = marks.copy()
-            for value in self.live:
-                if value not in seeds:
-                    marks[value] = functools.reduce(operator.or_, (marks[x] for x in self.sources(value)), 0)
-            if marks == before:
-                return marks
-
-
-def reachable(roots: Iterable[Any], sources: Callable[[Any], Iterable[Any]]) -> list[Any]:
-    """All that `roots` depend on, each after its sources except in a cycle. Going depth first keeps few values live."""
-    order: list[Any] = []
-    seen, path = set(), [(None, iter(roots))]
-    while path:
-        for source in path[-1][1]:
-            if source not in seen:
-                seen.add(source)
-                path.append((source, iter(sources(source))))
-                break
-        else:
-            order.append(path.pop()[0])
-    return order[:-1]
-
 
 def trace(loop: Loop, batch: Batch) -> LaneProgram:
-    try:
-        return _trace(loop, batch)
-    except UnsupportedError as obstacle:
-        raise NotCoveredError(f"the step holds {obstacle}, which the generator does not cover") from None
-
-
-def _trace(loop: Loop, batch: Batch) -> LaneProgram:
-    (operands, has_lanes, _), graph = batch, Graph()
-    inputs, numbers = Inputs(graph), itertools.count()
-
-    def in_one_lane(array: Array, is_own: bool) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(array.shape[is_own:], array.dtype, weak_type=jax.typeof(array).weak_type)
+    graph, numbers = Graph(), itertools.count()
+    inputs = Inputs(graph, batch)
+    types, stored = batch.lane_types(), inputs.operands
 
     def leaves(name: str, like: Any) -> np.ndarray:
         values = [graph.leaf(name, like.dtype, next(numbers)) for _ in range(like.size)]
         return np.array(values, int).reshape(like.shape)
 
-    types, stored = (jax.tree.map(read, operands, has_lanes) for read in (in_one_lane, inputs.operand))
     sum_types = tuple(
         jax.ShapeDtypeStruct(types.amounts[k].shape[1:], types.amounts[k].dtype) for k, _ in loop.readouts
     )
@@ -178,21 +111,19 @@ def _trace(loop: Loop, batch: Batch) -> LaneProgram:
     starts = _paired(graph, (carries, rings), ((stored.state, stored.notes), stored.ring_rows))
     columns = _mode_columns(loop, batch, inputs, sums, list(map(entries, advance.feeds)))
     fed_by |= {total: column.feed for column in columns for total in column.sums}
-    fields = (_flat([getattr(entry, field) for entry in advance.entries]) for field in ("is_due", "row", "values"))
+    fields = (flat([getattr(entry, field) for entry in advance.entries]) for field in ("is_due", "row", "values"))
     writes = {
         graph.apply("write", is_due, graph.convert(row, "int32"), value, detail=column): blank
-        for column, (is_due, row, value, blank) in enumerate(zip(*fields, _flat(stored.table_rows), strict=True))
+        for column, (is_due, row, value, blank) in enumerate(zip(*fields, flat(stored.table_rows), strict=True))
     }
     decay_rates = tuple(bank.decay_rates for bank in loop.banks)
-    return LaneProgram(graph, inputs, decay_rates, fed_by, starts, columns, tuple(_flat(carries[1])), writes)
-
-
-def _flat(tree: Any) -> list[int]:
-    return [value for array in jax.tree.leaves(tree) for value in entries(array).ravel().tolist()]
+    memory = {leaf: [new, starts[leaf]] if leaf in starts else [new] for leaf, new in fed_by.items()}
+    notes, blanks, own_memory = flat(carries[1]), list(writes.values()), flat((sums, rings))
+    return LaneProgram(graph, inputs, notes, writes, blanks, memory, own_memory, decay_rates, fed_by, starts, columns)
 
 
 def _paired(graph: Graph, leaves: Any, values: Any) -> dict[int, int]:
-    return {leaf: graph.convert(x, graph[leaf].dtype) for leaf, x in zip(_flat(leaves), _flat(values), strict=True)}
+    return {leaf: graph.convert(x, graph[leaf].dtype) for leaf, x in zip(flat(leaves), flat(values), strict=True)}
 
 
 def _keep(graph: Graph, carry: int, new: int) -> int:
@@ -228,27 +159,3 @@ def _mode_columns(
             dtype, start = inputs[amounts].array.dtype.name, Strided(amounts, state, len(feeds[bank]))
             columns.append(ModeColumn(bank, state, dtype, start, int(feeds[bank][state]), own_sums))
     return tuple(columns)
-
-
-def unpack_outputs(words: Array, table_rows: int, batch: Batch) -> Outputs:
-    """Split `words` into `Outputs`. It has a row for each lane: the program's notes, then the rows of its tables."""
-    operands, has_lanes, lanes = batch
-    sizes = jax.tree.map(lambda array, is_own: math.prod(array.shape[is_own:]), operands, has_lanes)
-    notes, columns = sum(jax.tree.leaves(sizes.notes)), sum(sizes.table_rows)
-    return Outputs(
-        _cut_up(words[:, :notes], operands.notes, has_lanes.notes),
-        _cut_up(words[:, notes:].reshape(lanes, table_rows, columns), operands.table_rows, has_lanes.table_rows),
-    )
-
-
-def _cut_up(words: Array, like: Any, has_lanes: Any) -> Any:
-    """Split the last axis of `words` into a pytree with the shapes and types of `like`."""
-    start = 0
-
-    def piece(array: Array, is_own: bool) -> Array:
-        nonlocal start
-        shape = array.shape[is_own:]
-        first, start = start, start + math.prod(shape)
-        return jnp.reshape(words[..., first:start], (*words.shape[:-1], *shape)).astype(array.dtype)
-
-    return jax.tree.map(piece, like, has_lanes)

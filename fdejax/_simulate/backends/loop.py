@@ -11,10 +11,10 @@ A step may mark a number as `owned` by a state, which changes no value. A GPU sh
 threads. Each thread computes the marked numbers of its own states, and takes the rest from the other threads.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
@@ -121,6 +121,15 @@ class Batch(NamedTuple):
     has_lanes: Operands  # for each array, whether its first axis is the lanes. If not, all lanes share the array
     lanes: int
 
+    def lane_types(self) -> Any:
+        """The `Operands` of one lane, as shapes and types."""
+
+        def in_one_lane(array: Array, is_own: bool) -> jax.ShapeDtypeStruct:
+            like = jax.typeof(array)
+            return jax.ShapeDtypeStruct(like.shape[is_own:], like.dtype, weak_type=like.weak_type)
+
+        return jax.tree.map(in_one_lane, self.operands, self.has_lanes)
+
 
 class NotCoveredError(Exception):
     """The generated kernel cannot do this loop. The message says why."""
@@ -128,11 +137,6 @@ class NotCoveredError(Exception):
 
 class CompilerError(Exception):
     """This machine cannot build or start a generated kernel. The message says why."""
-
-
-def numbers_in_a_lane(rows: tuple[Array, ...], has_lanes: tuple[Any, ...]) -> list[int]:
-    """How many numbers one lane has in each of these arrays."""
-    return [math.prod(row.shape[is_own:]) for row, is_own in zip(rows, has_lanes, strict=True)]
 
 
 def ring_mask(capacity: int, reach: Array) -> Array:

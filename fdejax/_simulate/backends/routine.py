@@ -90,9 +90,9 @@ class Routine:
 
     ring_capacity: ClassVar[int] = 2  # a routine has no rings
 
-    def rows_within(self, room: int, widths: list[int]) -> list[int]:
+    def rows_within(self, room: int, row_types: tuple[Any, ...]) -> list[int]:
         """The number of rows in each storage array, given `room` numbers for a lane. Tangents get as many rows."""
-        widest = max((w for w, rows in zip(widths, self.storage_rows, strict=True) if rows is None), default=1)
+        widest = max((x.size for x, rows in zip(row_types, self.storage_rows, strict=True) if rows is None), default=1)
         most = max(_FEWEST_ROWS, 1 << (room // max(widest, 1)).bit_length() >> 1)
         return [rows or most for rows in self.storage_rows]
 

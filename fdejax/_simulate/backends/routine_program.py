@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from fdejax._jax.scalar_graph import SCALAR_RULES, Graph, Operation, UnsupportedError
+from fdejax._jax.programs import UnsupportedError
+from fdejax._jax.scalar_graph import SCALAR_RULES, Graph, Operation
 from fdejax._jax.scalarize import Scalarizer, Stored, Values, entries, plain_program, scan_counts
-from fdejax._simulate.backends.inputs import Inputs
-from fdejax._simulate.backends.lane_program import reachable
 from fdejax._simulate.backends.loop import Batch
+from fdejax._simulate.backends.program import Inputs, Program, flat
 from fdejax._simulate.backends.routine import Machine, Routine, any_lane_p
 
 _MOST_WRITTEN_OUT = 32  # entries. A longer array is copied by a loop
@@ -33,7 +33,12 @@ class Buffer:
     dtype: str
     width: int = 0  # of a row, if it is a routine's storage or table
     first_column: int | None = None  # a table's first column among the generated kernel's outputs
-    stores: list["BufferWrite"] = field(default_factory=list)
+    values: list[int] = field(default_factory=list)  # all that the writes to it depend on
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it is kept in scratch memory, since a thread's stack may be small."""
+        return bool(self.width) or self.size > 128
 
 
 class BufferWrite(NamedTuple):
@@ -116,50 +121,6 @@ class ScopedGraph(Graph):
         return value
 
 
-@dataclass(frozen=True)
-class RoutineProgram:
-    """A traced routine. Its fields mean what those of a `LaneProgram` do."""
-
-    graph: ScopedGraph
-    inputs: Inputs
-    notes: tuple[int, ...]
-    writes: tuple[int, ...]  # the blank of each column of the tables
-    rings = ()
-    widest_bytes = 8
-
-    def sources(self, value: int) -> Sequence[int]:
-        name, _, arguments, detail = self.graph[value]
-        return [x for store in detail[0].stores for x in store.values] if name == "state" else arguments
-
-    @functools.cached_property
-    def live(self) -> frozenset[int]:
-        roots = [*self.notes, *self.writes]
-        for statement in self.graph.root.walk():
-            if isinstance(statement, Exit):
-                roots.append(statement.goes_on)
-            if isinstance(statement, Assign):
-                roots += [x for store in statement.stores if store.buffer.width for x in store.values]
-        return frozenset(reachable(roots, self.sources))
-
-    @functools.cached_property
-    def varying(self) -> frozenset[int]:
-        """The values that may differ between lanes."""
-        users: dict[int, list[int]] = {value: [] for value in self.live}
-        seeds = []
-        for value in self.live:
-            name, _, _, detail = self.graph[value]
-            for source in () if name == "any" else self.sources(value):
-                users[source].append(value)
-            if (name == "given" and self.inputs[detail[0]].has_lanes) or (name == "state" and is_large(detail[0])):
-                seeds.append(value)
-        return frozenset(reachable(seeds, users.__getitem__))
-
-
-def is_large(buffer: Buffer) -> bool:
-    """Whether the buffer is kept in scratch memory, since a thread's stack may be small."""
-    return bool(buffer.width) or buffer.size > 128
-
-
 @dataclass(frozen=True, eq=False)
 class _InBuffer(Stored):
     buffer: Buffer
@@ -173,17 +134,12 @@ class _Rows(NamedTuple):
     version: int
 
 
-def trace_routine(routine: Routine, batch: Batch, room: int) -> RoutineProgram:
+def trace_routine(routine: Routine, batch: Batch, room: int) -> Program:
     """Trace a routine. `room` is how many numbers a lane may keep in each storage array with no fixed row count."""
-    (operands, has_lanes, _), graph = batch, ScopedGraph()
-    inputs = Inputs(graph)
-    tracer = _Tracer(graph, inputs)
-
-    def in_one_lane(array: Any, is_own: bool) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(array.shape[is_own:], array.dtype, weak_type=jax.typeof(array).weak_type)
-
-    types, stored = (jax.tree.map(read, operands, has_lanes) for read in (in_one_lane, inputs.operand))
-    counts = routine.rows_within(room, [row.size for row in types.ring_rows])
+    graph = ScopedGraph()
+    inputs = Inputs(graph, batch)
+    tracer, types, stored = _Tracer(graph, inputs), batch.lane_types(), inputs.operands
+    counts = routine.rows_within(room, types.ring_rows)
     storage = [tracer.rows(count, row) for count, row in zip(counts, types.ring_rows, strict=True)]
     columns = itertools.accumulate((row.size for row in types.table_rows), initial=0)
     tables = [
@@ -195,12 +151,13 @@ def trace_routine(routine: Routine, batch: Batch, room: int) -> RoutineProgram:
     jaxpr, tree = plain_program(function, types.steps, types.constants, types.notes, *large)
     steps = np.asarray(graph.leaf("steps", "int32", is_invariant=True))
     results = tracer.run(jaxpr, [steps, *jax.tree.leaves((stored.constants, stored.notes)), *storage, *tables])  # type: ignore[list-item]
-    notes = results[: tree.num_leaves - len(tables)]
-    return RoutineProgram(graph, inputs, _flat(notes), _flat(stored.table_rows))
-
-
-def _flat(arrays: Sequence[Any]) -> tuple[int, ...]:
-    return tuple(value for array in arrays for value in entries(array).ravel().tolist())
+    notes, blanks = flat(results[: tree.num_leaves - len(tables)]), flat(stored.table_rows)
+    roots = [statement.goes_on for statement in graph.root.walk() if isinstance(statement, Exit)]
+    roots += [value for rows in (*storage, *tables) for value in rows.buffer.values]
+    buffers = {value: op.detail[0] for value, op in enumerate(graph.operations) if op.name == "state"}
+    memory = {state: buffer.values for state, buffer in buffers.items()}
+    own_memory = [state for state, buffer in buffers.items() if buffer.is_large]
+    return Program(graph, inputs, notes, blanks, roots, memory, own_memory)
 
 
 class _Tracer(Scalarizer):
@@ -311,8 +268,7 @@ class _Tracer(Scalarizer):
             if isinstance(values, _InBuffer) and math.prod(values.shape) > _MOST_WRITTEN_OUT:
                 copies.append((buffer, values))
             else:
-                flat = entries(values).ravel().tolist()
-                stores += [BufferWrite(buffer, first, offset, value, mask) for offset, value in enumerate(flat)]
+                stores += [BufferWrite(buffer, first, k, value, mask) for k, value in enumerate(flat(values))]
         self._store_all(stores)
         for buffer, source in copies:
             with graph.inside() as body:
@@ -322,7 +278,7 @@ class _Tracer(Scalarizer):
 
     def _store_all(self, stores: list[BufferWrite]) -> None:
         for store in stores:
-            store.buffer.stores.append(store)
+            store.buffer.values += store.values
         self._graph.block.statements.append(Assign(stores))
 
     def _indexable(self, values: Values, like: Any) -> Stored:

@@ -5,6 +5,8 @@ Tangents are lists with an item for each leaf of their primal, and None where th
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,14 +80,8 @@ class _TangentStep:
         for index, through_weights in zip(self.bent, sums[2 * len(plain_sums) :], strict=True):
             sum_slopes[index] += through_weights
         plain_rings, ring_slopes = _halves(rings)
-        leaves, tree = jax.tree.flatten((constants[0], state[0], notes[0], node, plain_sums, plain_rings))
         slopes = [*constants[1], *state[1], *notes[1], None, *sum_slopes, *_real_leaves(ring_slopes, ring_slopes)]
-        moving = {index: slope for index, slope in enumerate(slopes) if slope is not None}
-
-        def step(moved: dict[int, Array]) -> Advance:
-            return self.step(*jax.tree.unflatten(tree, [moved.get(index, leaf) for index, leaf in enumerate(leaves)]))
-
-        value, slope = jax.jvp(step, ({index: leaves[index] for index in moving},), (moving,))
+        value, slope = _jvp(self.step, (constants[0], state[0], notes[0], node, plain_sums, plain_rings), slopes)
         entries = (
             entry._replace(values=moved.values) for entry, moved in zip(value.entries, slope.entries, strict=True)
         )
@@ -104,17 +100,21 @@ class _TangentFunction:
 
     def __call__(self, machine: Machine, steps: Array, constants: Any, notes: Any, storage: Any, tables: Any, /) -> Any:
         (plain_storage, storage_slopes), (plain_tables, table_slopes) = _halves(storage), _halves(tables)
-        leaves, tree = jax.tree.flatten((constants[0], notes[0], plain_storage, plain_tables))
         slopes = [*constants[1], *notes[1], *storage_slopes, *table_slopes]
-        moving = {index: slope for index, slope in enumerate(slopes) if slope is not None}
-
-        def run(moved: dict[int, Array]) -> Outputs:
-            return self.function(
-                machine, steps, *jax.tree.unflatten(tree, [moved.get(k, x) for k, x in enumerate(leaves)])
-            )
-
-        value, slope = jax.jvp(run, ({index: leaves[index] for index in moving},), (moving,))
+        run = functools.partial(self.function, machine, steps)
+        value, slope = _jvp(run, (constants[0], notes[0], plain_storage, plain_tables), slopes)
         return Outputs((value.notes, _real_leaves(slope.notes, value.notes)), (*value.tables, *slope.tables))
+
+
+def _jvp(function: Callable[..., Any], arguments: tuple[Any, ...], slopes: Tangents) -> tuple[Any, Any]:
+    """`jax.jvp` in only those leaves of the arguments that have a slope."""
+    leaves, tree = jax.tree.flatten(arguments)
+    moving = {index: slope for index, slope in enumerate(slopes) if slope is not None}
+
+    def of_moving(moved: dict[int, Array]) -> Any:
+        return function(*jax.tree.unflatten(tree, [moved.get(index, leaf) for index, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))
 
 
 def _halves(items: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:

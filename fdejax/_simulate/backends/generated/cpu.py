@@ -10,12 +10,10 @@ import numpy as np
 
 from fdejax._core.backend_log import note_backend, note_generated_kernel
 from fdejax._core.interrupts import STOP_REQUESTS
-from fdejax._simulate.backends.generated import toolchain
-from fdejax._simulate.backends.generated.launch import TABLE_ROWS_WORD, Words, by_lane, in_groups, output_shape, packed
-from fdejax._simulate.backends.generated.programs import Program, program_of, text_of
+from fdejax._simulate.backends.generated import launch, toolchain
 from fdejax._simulate.backends.generated.text import LaneLayout, source_file
-from fdejax._simulate.backends.lane_program import unpack_outputs
 from fdejax._simulate.backends.loop import Batch, Loop, Outputs
+from fdejax._simulate.backends.program import Program, unpack_outputs
 from fdejax._simulate.backends.routine import Routine
 
 _BUSY_THREADS = ctypes.c_int(0)  # within any kernel, so that one takes on helpers only while cores are idle
@@ -32,30 +30,32 @@ class CpuKernel:
         self.source = kernel_source(program, self._width)
         self._target = _registered(self.source)
 
-    def in_jax(self, words: Words, table_rows: int) -> jax.Array:
-        output = jax.ShapeDtypeStruct(output_shape(self._program, table_rows, len(words.own), self._width), np.float64)
-        groups = jax.ffi.ffi_call(self._target, output)(words.shared, in_groups(words.own, self._width))
-        return by_lane(groups, len(words.own))
+    def in_jax(self, words: launch.Words, table_rows: int) -> jax.Array:
+        shape = launch.output_shape(self._program, table_rows, len(words.own), self._width)
+        call = jax.ffi.ffi_call(self._target, jax.ShapeDtypeStruct(shape, np.float64))
+        groups = call(words.shared, launch.in_groups(words.own, self._width))
+        return launch.by_lane(groups, len(words.own))
 
-    def in_numpy(self, words: Words) -> np.ndarray:
+    def in_numpy(self, words: launch.Words) -> np.ndarray:
         """This needs no JAX, and so may be called back from a running program."""
-        shared, own = map(np.ascontiguousarray, (words.shared, in_groups(words.own, self._width)))
-        groups = np.empty(output_shape(self._program, int(shared[TABLE_ROWS_WORD]), len(words.own), self._width))
+        shared, own = map(np.ascontiguousarray, (words.shared, launch.in_groups(words.own, self._width)))
+        table_rows = int(shared[launch.TABLE_ROWS_WORD])
+        groups = np.empty(launch.output_shape(self._program, table_rows, len(words.own), self._width))
         if not _libraries[self._target].fdejax_run(shared.ctypes, own.ctypes, groups.ctypes, len(groups)):
             raise InterruptedError("the simulation was interrupted, or ran out of memory")
-        return by_lane(groups, len(words.own))
+        return launch.by_lane(groups, len(words.own))
 
 
 def run(loop: Loop | Routine, batch: Batch) -> Outputs:
-    program = program_of(loop, batch)
+    program = launch.program_of(loop, batch)
     kernel = CpuKernel(program, batch.lanes)
     note_generated_kernel(functools.partial(_registered, kernel.source))
     note_backend("generated on cpu")
-    return unpack_outputs(kernel.in_jax(packed(program, loop, batch), loop.table_rows), loop.table_rows, batch)
+    return unpack_outputs(kernel.in_jax(launch.packed(program, loop, batch), loop.table_rows), loop.table_rows, batch)
 
 
 def kernel_source(program: Program, width: int) -> str:
-    return source_file("handler.h") + text_of(program, LaneLayout(width), "cpu.h").source
+    return source_file("handler.h") + launch.text_of(program, LaneLayout(width), "cpu.h").source
 
 
 def _registered(source: str) -> str:

@@ -13,14 +13,12 @@ from jax import Array, lax
 
 from fdejax._core.backend_log import note_backend
 from fdejax._jax.placement import cpu_device
-from fdejax._simulate.backends.generated import gpu_layouts, nvrtc, toolchain
+from fdejax._simulate.backends.generated import gpu_layouts, launch, nvrtc, toolchain
 from fdejax._simulate.backends.generated.gpu_layouts import WARP
-from fdejax._simulate.backends.generated.launch import Words, by_lane, in_groups, output_shape, packed
-from fdejax._simulate.backends.generated.programs import ROOM_ON_GPU, program_of
 from fdejax._simulate.backends.generated.text import source_file
 from fdejax._simulate.backends.generated.trial import Trial
-from fdejax._simulate.backends.lane_program import unpack_outputs
 from fdejax._simulate.backends.loop import Batch, CompilerError, Loop, NotCoveredError, Outputs
+from fdejax._simulate.backends.program import unpack_outputs
 from fdejax._simulate.backends.routine import Routine
 from fdejax._simulate.backends.xla.run import run_anywhere
 
@@ -63,33 +61,33 @@ class Gpus:
         return [nvrtc.compile_cubin(source, architecture).image for architecture in self.architectures()]
 
     def run(self, loop: Loop | Routine, batch: Batch) -> Outputs:
-        program = program_of(loop, batch, ROOM_ON_GPU)
+        program = launch.program_of(loop, batch, launch.ROOM_ON_GPU)
         kernel = gpu_layouts.build(program, self.architectures()[0])
         key = self.add(kernel.source, WARP * kernel.layout.parts, kernel.shared_bytes)
-        trial, words = self._trials[int(key)], packed(program, loop, batch)
+        trial, words = self._trials[int(key)], launch.packed(program, loop, batch)
         if trial.fault:
             raise CompilerError(trial.fault)
         # The ring's real length is known only in the kernel, which runs as many groups at once as there is room for.
         group_words = WARP * (kernel.scratch_slots + loop.ring_capacity * len(program.rings))
         most_words = (self._devices[0].memory_stats() or {}).get("bytes_limit", 16 << 30) // _SCRATCH_SHARE // 8
 
-        def launch(words: Words, *, on_trial: bool = True) -> Any:
-            shape = output_shape(program, loop.table_rows, len(words.own), WARP)
+        def launched(words: launch.Words, *, on_trial: bool = True) -> Any:
+            shape = launch.output_shape(program, loop.table_rows, len(words.own), WARP)
             scratch = max(1, group_words, min(group_words * shape[0], most_words))
             results = [(shape, np.float64), ((scratch,), np.float64), *[((1,), np.int32)] * on_trial]
             call = jax.ffi.ffi_call(self.target, [jax.ShapeDtypeStruct(*result) for result in results])
-            groups, _, *ordinal = call(words.shared, in_groups(words.own, WARP), kernel=key)
-            return by_lane(groups, len(words.own)), *ordinal
+            groups, _, *ordinal = call(words.shared, launch.in_groups(words.own, WARP), kernel=key)
+            return launch.by_lane(groups, len(words.own)), *ordinal
 
         def unpacked(rows: Array) -> Outputs:
             return unpack_outputs(rows, loop.table_rows, batch)
 
         if trial.is_passed:
             note_backend(trial)
-            return unpacked(*launch(words, on_trial=False))
+            return unpacked(*launched(words, on_trial=False))
         if cpu_device() is None:
             raise CompilerError("a new kernel is checked on the CPU, which JAX_PLATFORMS leaves out; make it cuda,cpu")
-        rows, may_be_used = trial.launch(launch, program, words, is_forced=loop.backend == "generated")
+        rows, may_be_used = trial.launch(launched, program, words, is_forced=loop.backend == "generated")
         note_backend(trial)
         if loop.backend == "generated":
             return unpacked(jnp.where(may_be_used, rows, jnp.nan))

@@ -1,11 +1,10 @@
 """One operation as C++, in the words of `lanes.h`. Only numbers and fixed words are printed, never a user's text."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from fdejax._simulate.backends.lane_program import LaneProgram
+from fdejax._simulate.backends.program import Program
 
 C_TYPES = {
     **{f"{kind}{bits}": f"{kind[0]}{bits}" for kind in ("float", "int", "uint") for bits in (32, 64)},
@@ -28,56 +27,56 @@ def literal(number: Any) -> str:
     return f"bitcast<{name}>({literal(number.view(f'uint{8 * number.itemsize}'))})"
 
 
-def type_of(program: LaneProgram, value: int) -> str:
-    name = C_TYPES[program.graph[value].dtype]
-    return f"V<{name}>" if value in program.varying else name
+class Printer:
+    """Prints a program's values. A subclass adds the operations of its own kind of program, and the statements."""
 
+    def __init__(self, program: Program) -> None:
+        self._program, self._graph = program, program.graph
+        self._names: dict[int, str] = {}  # of the variables that are not named by their value alone
 
-def read_input(program: LaneProgram, number: int, place: int | str, dtype: str) -> str:
-    inputs = program.inputs
-    return (
-        f"group.{'own' if inputs[number].has_lanes else 'shared'}<{C_TYPES[dtype]}>({inputs.offset(number)} + {place})"
-    )
+    def _name(self, value: int) -> str:
+        number = self._graph.number(value)
+        return self._names.get(value, f"v{value}") if number is None else literal(number)
 
+    def _type(self, value: int) -> str:
+        name = C_TYPES[self._graph[value].dtype]
+        return f"V<{name}>" if value in self._program.varying else name
 
-def expression(program: LaneProgram, value: int, name_of: Callable[[int], str], carried: Callable[[int], str]) -> str:
-    """`name_of` gives each argument's variable, and `carried` the place where a carry or a sum lives."""
-    name, dtype, arguments, detail = program.graph[value]
-    plain = [name_of(argument) for argument in arguments]
-    spread = [
-        f"spread({text})" if value in program.varying and argument not in program.varying else text
-        for argument, text in zip(arguments, plain, strict=True)
-    ]
-    match name:
-        case "given":
-            return read_input(program, detail[0], detail[1], dtype)
-        case "node":
-            return "node"
-        case "carry" | "sum":
-            return carried(value)
-        case "keep":
-            new = in_lanes(program, arguments[1], plain[1]) if value in program.varying else plain[1]
-            return f"keep({carried(arguments[2])}, {plain[0]}, {new})"
-        case "owned":
-            return plain[0]
-        case "recall":
-            return f"group.recall<{C_TYPES[dtype]}>({program.rings.index(arguments[0])}, {plain[1]})"
-        case "lookup":
-            return f"group.lookup<{C_TYPES[dtype]}>({program.inputs.offset(detail)}, {plain[0]})"
-        case "write":
-            return f"group.write({detail}, {plain[0]}, {plain[1]}, {in_lanes(program, arguments[2], plain[2])})"
-        case "select":
-            return f"select({plain[0]}, {spread[1]}, {spread[2]})"
-        case "neg":
-            return f"-{plain[0]}"
-        case "not":
-            return f"inverted({plain[0]})"
-    if name in _INFIX:
-        return f" {_INFIX[name]} ".join(spread)
-    if name in _COMPARISONS:
-        return f"truth({f' {_COMPARISONS[name]} '.join(spread)})"
-    return f"{name}{f'<{C_TYPES[dtype]}>' * (name in _CASTS)}({', '.join(spread)})"
+    def _in_lanes(self, value: int, text: str | None = None) -> str:
+        """The value with an entry for each lane. By default its `text` is its name."""
+        text = text or self._name(value)
+        return text if value in self._program.varying else f"spread({text})"
 
+    def _input(self, number: int, place: int | str, dtype: str) -> str:
+        inputs = self._program.inputs
+        reader = "own" if inputs[number].has_lanes else "shared"
+        return f"group.{reader}<{C_TYPES[dtype]}>({inputs.offset(number)} + {place})"
 
-def in_lanes(program: LaneProgram, value: int, text: str) -> str:
-    return text if value in program.varying else f"spread({text})"
+    def _returned(self, place: int, text: str | None = None) -> str:
+        """The statement that returns the note at this place."""
+        note = self._program.notes[place]
+        text = self._in_lanes(note, text)
+        if self._graph[note].dtype == "bool":
+            text = f"select({text}, spread(1), spread(0))"
+        return f"group.put({place}, {text});"
+
+    def _expression(self, value: int) -> str:
+        name, dtype, arguments, detail = self._graph[value]
+        plain = list(map(self._name, arguments))
+        spread = list(map(self._in_lanes, arguments, plain)) if value in self._program.varying else plain
+        match name:
+            case "given":
+                return self._input(detail[0], detail[1], dtype)
+            case "lookup":
+                return f"group.lookup<{C_TYPES[dtype]}>({self._program.inputs.offset(detail)}, {plain[0]})"
+            case "select":
+                return f"select({plain[0]}, {spread[1]}, {spread[2]})"
+            case "neg":
+                return f"-{plain[0]}"
+            case "not":
+                return f"inverted({plain[0]})"
+        if name in _INFIX:
+            return f" {_INFIX[name]} ".join(spread)
+        if name in _COMPARISONS:
+            return f"truth({f' {_COMPARISONS[name]} '.join(spread)})"
+        return f"{name}{f'<{C_TYPES[dtype]}>' * (name in _CASTS)}({', '.join(spread)})"

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdejax._simulate.backends.generated.launch import text_of
 from fdejax._simulate.backends.generated.nvrtc import Cubin, compile_cubin
-from fdejax._simulate.backends.generated.programs import Program, text_of
 from fdejax._simulate.backends.generated.text import LaneLayout, Parking, parking_level
 from fdejax._simulate.backends.lane_program import LaneProgram
+from fdejax._simulate.backends.program import Program
 
 WARP = 32
 _MOST_PARTS, _MOST_ROOMY_PARTS = 16, 8  # beyond 8 warps, a thread cannot have all 255 registers

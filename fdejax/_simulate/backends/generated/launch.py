@@ -1,14 +1,21 @@
-"""A kernel's arguments and outputs as arrays of words, in the order in which `group.h` reads and writes them."""
+"""From a loop or a routine to its kernel's text, and to the arrays of words that `group.h` reads and writes."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdejax._simulate.backends.generated.programs import Program
+from fdejax._simulate.backends.generated.routine_text import print_routine
+from fdejax._simulate.backends.generated.text import KernelText, LaneLayout, print_kernel
+from fdejax._simulate.backends.lane_program import LaneProgram, trace
 from fdejax._simulate.backends.loop import Batch, Loop, ring_mask
+from fdejax._simulate.backends.program import Program
 from fdejax._simulate.backends.routine import Routine
+from fdejax._simulate.backends.routine_program import trace_routine
 
 STEPS_WORD, MASK_WORD, TABLE_ROWS_WORD = HEADER = range(3)  # the first of the shared words
+
+# The numbers in a lane's largest storage. A CPU pays only for those that it touches, and a GPU for all, in every lane.
+ROOM_ON_CPU, ROOM_ON_GPU = 1 << 21, 1 << 16
 
 
 class Words(NamedTuple):
@@ -16,6 +23,16 @@ class Words(NamedTuple):
 
     shared: Any
     own: Any  # a row for each lane
+
+
+def program_of(work: Loop | Routine, batch: Batch, room: int = ROOM_ON_CPU) -> Program:
+    return trace(work, batch) if isinstance(work, Loop) else trace_routine(work, batch, room)
+
+
+def text_of(program: Program, layout: LaneLayout, frame: str) -> KernelText:
+    if isinstance(program, LaneProgram):
+        return print_kernel(program, layout, frame)
+    return print_routine(program, layout.vector_lanes, frame)
 
 
 def packed(program: Program, loop: Loop | Routine, batch: Batch) -> Words:

@@ -7,7 +7,8 @@ from memory, after all have met at a barrier. The barriers cut a step into phase
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from fdejax._simulate.backends.lane_program import LaneProgram, ModeColumn, reachable
+from fdejax._simulate.backends.lane_program import LaneProgram, ModeColumn
+from fdejax._simulate.backends.program import reachable
 
 
 @dataclass
@@ -27,12 +28,15 @@ def share_out(program: LaneProgram, part_of_state: Mapping[int, int]) -> list[Pa
     graph, parts = program.graph, [Part() for _ in range(max(part_of_state.values()) + 1)]
     homes = {value: part_of_state[graph[value].detail] for value in program.named("owned")}
     homes |= {total: part_of_state[column.state] for column in program.live_columns for total in column.sums}
-    followed = program.spread({value: 1 << home for value, home in homes.items()})
+    followed: dict[int, list[int]] = {value: [] for value in program.live}  # the parts whose values it depends on
+    for number in range(len(parts)):
+        for value in program.downstream([value for value, home in homes.items() if home == number], stops=homes):
+            followed[value].append(number)
 
     def first_followed(value: int) -> int:
-        return max(0, (followed[value] & -followed[value]).bit_length() - 1)
+        return min(followed[value], default=0)
 
-    homes |= {value: first_followed(value) for value in program.named("carry") if followed[value].bit_count() == 1}
+    homes |= {value: first_followed(value) for value in program.named("carry") if len(followed[value]) == 1}
     homes |= {value: first_followed(value) for value in program.named("ring")}
     homes |= {value: homes[graph[value].arguments[0]] for value in program.named("recall")}
 

@@ -1,11 +1,10 @@
 """A routine's program as C++. Each value is computed in its home block, before the first statement that needs it."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
-from fdejax._simulate.backends.generated.expressions import C_TYPES, expression, in_lanes, literal, type_of
+from fdejax._simulate.backends.generated.expressions import C_TYPES, Printer
 from fdejax._simulate.backends.generated.text import KernelText, framed, indented
-from fdejax._simulate.backends.lane_program import reachable
+from fdejax._simulate.backends.program import Program, reachable
 from fdejax._simulate.backends.routine_program import (
     Assign,
     Buffer,
@@ -13,28 +12,28 @@ from fdejax._simulate.backends.routine_program import (
     Exit,
     Fetch,
     For,
-    RoutineProgram,
+    ScopedGraph,
     Statement,
     StatementBlock,
     While,
-    is_large,
 )
 
 
-def print_routine(program: RoutineProgram, vector_lanes: int, frame: str) -> KernelText:
+def print_routine(program: Program, vector_lanes: int, frame: str) -> KernelText:
     printer = _RoutinePrinter(program)
     body = printer.lines()
     return KernelText(framed(program, vector_lanes, [], body, frame, scratch_slots=printer.slots), 0, 0, printer.slots)
 
 
-class _RoutinePrinter:
-    def __init__(self, program: RoutineProgram) -> None:
-        self._program: Any = program
-        self._graph, self._printed = program.graph, set[int]()
-        states = sorted(value for value in program.live if program.graph[value].name == "state")
+class _RoutinePrinter(Printer):
+    _graph: ScopedGraph
+
+    def __init__(self, program: Program) -> None:
+        super().__init__(program)
+        self._printed, states = set[int](), program.named("state")
         self._is_varying: dict[Buffer, bool] = {program.graph[x].detail[0]: x in program.varying for x in states}
         self._first_slots, self.slots = dict[Buffer, int](), 0
-        for buffer in sorted(filter(is_large, self._is_varying), key=lambda buffer: buffer.size):
+        for buffer in sorted((b for b in self._is_varying if b.is_large), key=lambda buffer: buffer.size):
             self._first_slots[buffer], self.slots = self.slots, self.slots + buffer.size
 
     def lines(self) -> list[str]:
@@ -42,16 +41,12 @@ class _RoutinePrinter:
         lines = [
             f"{f'V<{C_TYPES[b.dtype]}>' if is_varying else C_TYPES[b.dtype]} buffer_{b.number}[{b.size}];"
             for b, is_varying in self._is_varying.items()
-            if not is_large(b)
+            if not b.is_large
         ]
         lines += self._computed(program.writes, root)
         lines += [f"group.fill_table({k}, {self._in_lanes(blank)});" for k, blank in enumerate(program.writes)]
         lines += [*self._block(root), *self._computed(program.notes, root)]
-        for k, note in enumerate(program.notes):
-            text = self._in_lanes(note)
-            text = f"select({text}, spread(1), spread(0))" if self._graph[note].dtype == "bool" else text
-            lines.append(f"group.put({k}, {text});")
-        return lines
+        return [*lines, *map(self._returned, range(len(program.notes)))]
 
     def _block(self, block: StatementBlock) -> Iterator[str]:
         for statement in block.statements:
@@ -88,16 +83,14 @@ class _RoutinePrinter:
             is_named = graph[value].name in ("constant", "state", "turn")
             if graph.homes[value] is block and value not in self._printed and not is_named:
                 self._printed.add(value)
-                yield f"const {type_of(self._program, value)} v{value} = {self._expression(value)};"
+                yield f"const {self._type(value)} v{value} = {self._expression(value)};"
 
     def _expression(self, value: int) -> str:
         name, _, arguments, detail = self._graph[value]
         if name == "steps":
             return "group.steps"
-        if name == "any":
-            return f"any({self._name(*arguments)})"
         if name != "load":
-            return expression(self._program, value, self._name, str)
+            return super()._expression(value)
         buffer, place = self._graph[arguments[0]].detail[0], arguments[1]
         if place in self._program.varying:
             return f"gather({self._pointer(buffer, detail)}, {self._name(place)})"
@@ -114,13 +107,6 @@ class _RoutinePrinter:
         return f"{target} = {text};" if self._graph.number(mask) else f"keep({target}, {self._name(mask)}, {text});"
 
     def _pointer(self, buffer: Buffer, offset: int) -> str:
-        if is_large(buffer):
+        if buffer.is_large:
             return f"group.slots<{C_TYPES[buffer.dtype]}>({self._first_slots[buffer] + offset})"
         return f"(buffer_{buffer.number} + {offset})" if offset else f"buffer_{buffer.number}"
-
-    def _name(self, value: int) -> str:
-        number = self._graph.number(value)
-        return f"v{value}" if number is None else literal(number)
-
-    def _in_lanes(self, value: int) -> str:
-        return in_lanes(self._program, value, self._name(value))

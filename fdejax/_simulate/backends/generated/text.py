@@ -4,14 +4,15 @@ import importlib.resources
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fdejax._simulate.backends.generated.branches import SkippedWork, arrange
-from fdejax._simulate.backends.generated.expressions import C_TYPES, expression, in_lanes, literal, read_input, type_of
+from fdejax._simulate.backends.generated.expressions import C_TYPES, Printer, literal
 from fdejax._simulate.backends.generated.parts import Part, count_barriers, share_out
-from fdejax._simulate.backends.lane_program import LaneProgram, ModeColumn, Strided, reachable
+from fdejax._simulate.backends.lane_program import LaneProgram, ModeColumn, Strided
+from fdejax._simulate.backends.program import Program, reachable
 
 _COLUMNS_IN_A_LOOP = 4  # enough sums side by side to hide the wait for each
 
@@ -71,7 +72,7 @@ def print_kernel(program: LaneProgram, layout: LaneLayout, frame: str) -> Kernel
 
 
 def framed(
-    program: Any, vector_lanes: int, tables: Iterable[str], body: Iterable[str], frame: str, **counts: int
+    program: Program, vector_lanes: int, tables: Iterable[str], body: Iterable[str], frame: str, **counts: int
 ) -> str:
     """The whole source, around the `body` that takes a group of lanes through its run."""
     sizes = {
@@ -119,10 +120,12 @@ class _Slots:
         return self._places[key]
 
 
-class _PartPrinter:
+class _PartPrinter(Printer):
+    _program: LaneProgram
+
     def __init__(self, program: LaneProgram, layout: LaneLayout, part: Part, slots: _Slots) -> None:
-        self._program, self._graph, self._layout, self._part, self._slots = program, program.graph, layout, part, slots
-        self._names: dict[int, str] = {}
+        super().__init__(program)
+        self._layout, self._part, self._slots = layout, part, slots
         self._in_registers = part.columns[: layout.columns_in_registers]
 
     def lines(self, barriers: int, *, is_alone: bool) -> list[str]:
@@ -149,7 +152,8 @@ class _PartPrinter:
             step += ["group.meet();"] * (phase < barriers)
         step += self._carried_on()
         loop = ["for (i32 node = 1; node <= group.steps; ++node) {", "  if (group.is_stopped(node)) return false;"]
-        return [*before, *loop, *indented(step), "}", *map(self._returned, part.notes)]
+        after = [self._returned(program.notes.index(note), self._carried(note)) for note in part.notes]
+        return [*before, *loop, *indented(step), "}", *after]
 
     def _phases(self, barriers: int, results: list[int]) -> list[list[int]]:
         """The values of each phase, in order. An invariant appears in each phase that uses it."""
@@ -189,9 +193,26 @@ class _PartPrinter:
         is_common = self._graph.is_invariant[value] and value not in self._program.varying
         return self._slots.place(value, self._graph[value].dtype, memory="common" if is_common else None)
 
-    def _name(self, value: int) -> str:
-        number = self._graph.number(value)
-        return self._names.get(value, "") if number is None else literal(number)
+    def _expression(self, value: int) -> str:
+        name, dtype, arguments, detail = self._graph[value]
+        match name:
+            case "node":
+                return "node"
+            case "carry" | "sum":
+                return self._carried(value)
+            case "keep":
+                is_due, new, carry = arguments
+                text = self._in_lanes(new) if value in self._program.varying else self._name(new)
+                return f"keep({self._carried(carry)}, {self._name(is_due)}, {text})"
+            case "owned":
+                return self._name(*arguments)
+            case "recall":
+                ring, node = arguments
+                return f"group.recall<{C_TYPES[dtype]}>({self._program.rings.index(ring)}, {self._name(node)})"
+            case "write":
+                is_due, row, entry = arguments
+                return f"group.write({detail}, {self._name(is_due)}, {self._name(row)}, {self._in_lanes(entry)})"
+        return super()._expression(value)
 
     def _statements(
         self, order: list[int], suffix: str, *, loaded: Iterable[int], wanted: Iterable[int] | None = None
@@ -207,10 +228,8 @@ class _PartPrinter:
                     yield f"if (any({test if item.condition.holds else f'inverted({test})'})) {{"
                     yield from (*indented(printed(item.body, True)), "}")
                     continue
-                text = (
-                    self._slot(item) if item in loaded else expression(self._program, item, self._name, self._carried)
-                )
-                declared = f"{type_of(self._program, item)} {self._name(item)}"
+                text = self._slot(item) if item in loaded else self._expression(item)
+                declared = f"{self._type(item)} {self._name(item)}"
                 if self._graph[item].name in ("write", "keep"):
                     yield f"{text};"
                 elif is_nested:
@@ -223,14 +242,11 @@ class _PartPrinter:
         lines = list(printed(body, False))
         return [*declarations, *lines]
 
-    def _in_lanes(self, value: int) -> str:
-        return in_lanes(self._program, value, self._name(value))
-
     def _modes(self, column: ModeColumn) -> int:
         return len(self._program.decay_rates[column.bank])
 
     def _given(self, column: Strided, dtype: str) -> str:
-        text = read_input(self._program, column.input, f"{column.first} + m * {column.stride}", dtype)
+        text = self._input(column.input, f"{column.first} + m * {column.stride}", dtype)
         return text if self._program.inputs[column.input].has_lanes else f"spread({text})"
 
     def _weight(self, column: ModeColumn, weights: Strided) -> str:
@@ -262,7 +278,7 @@ class _PartPrinter:
         ]
         for carry in part.carries:
             start = (self._in_lanes if carry in program.varying else self._name)(program.starts[carry])
-            declared = "" if self._is_parked(carry) else f"{type_of(program, carry)} "
+            declared = "" if self._is_parked(carry) else f"{self._type(carry)} "
             lines.append(f"{declared}{self._carried(carry)} = {start};")
         return lines
 
@@ -303,12 +319,6 @@ class _PartPrinter:
                     "}",
                 ]
         return lines
-
-    def _returned(self, note: int) -> str:
-        text = in_lanes(self._program, note, self._carried(note))
-        if self._graph[note].dtype == "bool":
-            text = f"select({text}, spread(1), spread(0))"
-        return f"group.put({self._program.notes.index(note)}, {text});"
 
 
 def indented(lines: Iterable[str]) -> list[str]:
