@@ -20,7 +20,7 @@ from fdejax._numerics.blocks import join, split
 from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.backends.loop import Advance, Bank, Entry, Loop, Operands, Outputs, Readout, Ring
 from fdejax._simulate.backends.primitive import run_loop
-from fdejax._simulate.recorders.base import Mesh, Run, Table
+from fdejax._simulate.recorders.base import Mesh, Recorder, Run, Table
 from fdejax._simulate.simulate import Recording, Scheme, simulate
 
 
@@ -35,7 +35,7 @@ def driven_run(scheme: Scheme, p: Parameters, step: Array, driven: range, values
 
 
 @dataclass(frozen=True)
-class _EveryNode:
+class _EveryNode(Recorder):
     rows: int
     in_lockstep: ClassVar[bool] = True
 
@@ -170,17 +170,17 @@ class _BackwardStep:
     course: _DrivenLoop
 
     def __call__(self, given: Any, _: Any, owed: Any, turn: Array, sums: Any, rings: tuple[Ring, ...], /) -> Advance:
-        course, node = self.course, len(given.tape) - turn
+        course, stepper, node = self.course, given.constants.stepper, len(given.tape) - turn
         state, total = _unpacked(_row(given.tape, node), (owed.state, owed.fed))
         unread = [jnp.zeros((course.reads, len(row))) for row in owed.ring_rows]
 
         def step(state: Any, initial: Array, total: Array, rise: Array, rows: list[Array]) -> Any:
-            constants = given.constants._replace(stepper=given.constants.stepper.starting_from(initial))
+            constants = given.constants._replace(stepper=stepper._replace(run=stepper.run._replace(initial=initial)))
             readings = tuple(_Readings(each, []) for each in rows)
             made = course.advance(constants, state, given.notes, node, total, rise, readings)
             return (made.state, made.feeds[0], made.ring_rows, made.entries[0].values), [r.nodes for r in readings]
 
-        moving = state, given.constants.stepper.run.initial, total, _row(given.rise, node), unread
+        moving = state, stepper.run.initial, total, _row(given.rise, node), unread
         _, transpose, asked = jax.vjp(step, *moving, has_aux=True)
         # Each reader reads this node's row one lag later, in a step that the backward run has already done.
         of_row = tuple(

@@ -1,6 +1,14 @@
-"""`optimal_control`: its arguments, checked and turned into a plan."""
+"""`optimal_control`: its arguments, checked and turned into a plan.
 
-from collections.abc import Callable, Mapping
+The search needs the same nodes throughout. So if the user gives no step, trial runs find one that meets the tolerance.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,12 +16,19 @@ import jax
 import numpy as np
 
 from fdejax._control.controlled import Control, with_controls
-from fdejax._control.mesh import MOST_STEPS, corners, finer_stepping, first_stepping
-from fdejax._control.problem import Problem
-from fdejax._control.search import HIGHEST_COST_ORDER, ControlKernel, OptimalControl, Settings, refusing_derivatives
+from fdejax._control.search import (
+    HIGHEST_COST_ORDER,
+    ControlKernel,
+    OptimalControl,
+    Problem,
+    Settings,
+    refusing_derivatives,
+)
 from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError, positive_number, rising_bounds, whole_number
+from fdejax._jax.cache import remembered
 from fdejax._jax.compiling import SELF_CONTAINED, point_program
+from fdejax._jax.settings import outside_any_trace
 from fdejax._model.language.builder import Reads
 from fdejax._model.model import Expressions, Model
 from fdejax._model.outputs import Outputs, compile_outputs, outputs_of
@@ -22,13 +37,30 @@ from fdejax._model.plan import Plan, Request
 from fdejax._model.point_functions import point_function
 from fdejax._model.support import require_support
 from fdejax._numerics.derivatives import Parameters
+from fdejax._simulate.accuracy import DEFAULT_RTOL, is_sound
 from fdejax._simulate.jumps import structure_with_history
-from fdejax._simulate.options import ADAPTIVE, Stepping, choose_stepping, refuse_tracers
-from fdejax._simulate.runs import scheme_for
+from fdejax._simulate.runs import (
+    ADAPTIVE,
+    Stepping,
+    choose_stepping,
+    refuse_tracers,
+    run_one_point,
+    scheme_for,
+)
+from fdejax._simulate.solve import plan_solve
 
 _MOST_NUMBERS = 10**7  # steps times states. The tape holds about ten times as many
 _ROOM_BETWEEN_CORNERS = 0.5  # of rtol. An empirical margin
 _USUAL_RUNS = 300  # in a search
+
+MOST_STEPS = 1 << 15  # with more, a search takes minutes. The status says if these were too few
+_MOST_CROSSED = 3  # swept parameters. With more, only the lowest and the highest corner are tried
+_ORDER = 1.5  # of the error in the step, roughly
+
+_FEWEST_TRIAL_STEPS, _MOST_TRIAL_STEPS = 2**10, 2**20
+_PROBES = 61  # a prime, so that the times fall off the grid as a user's may
+_MARGIN = 5  # the trial runs' tolerance is this much tighter, since the search will try other values
+_SHORTER, _SHORTENINGS = 8, 3
 
 
 @point_function(OptimalControl, "controls")
@@ -124,37 +156,6 @@ def optimal_control(
     return plan_with(request, stepping) if step is not None else _with_own_step(plan_with, request, stepping)
 
 
-def _with_own_step(plan_with: Callable[[Request, Stepping], Plan], request: Request, asked: Stepping) -> Plan:
-    """A plain call refines its step. A sweep's points share one, and the best control at each corner decides it."""
-
-    def refined(request: Request, parameters: Parameters, share: float) -> tuple[OptimalControl, Stepping]:
-        """The best control with an error within that share of rtol, if it can be had, and the stepping that gave it."""
-        stepping = first_stepping(request, asked)
-        while True:
-            plan: Any = plan_with(request, stepping)
-            best, tried = plan.alone(parameters), replace(stepping, step=stepping.until / stepping.steps)
-            if not _needs_more_steps(best, share * asked.rtol):
-                return best, tried
-            most = min(MOST_STEPS, _MOST_NUMBERS // len(plan.kernel.problem.scheme.system.states))
-            if (stepping := finer_stepping(tried, float(best.error) / share, most)) == tried:
-                return best, tried
-
-    needs, arrays = [first_stepping(request, asked)], {name: x for name, x in request.fixed.items() if np.ndim(x)}
-    for model in corners(request) if request.swept else ():
-        corner = Request(model, with_overrides(model, arrays), {})
-        needs.append(refined(corner, resolve(model, arrays), _ROOM_BETWEEN_CORNERS)[1])
-    method = "implicit" if any(need.method == "implicit" for need in needs) else "explicit"
-    shared = replace(max(needs, key=lambda need: need.steps), method=method)
-    return replace(plan_with(request, shared), alone=lambda parameters: refined(request, parameters, 1)[0])
-
-
-def _needs_more_steps(best: OptimalControl, rtol: float) -> bool:
-    """False for a traced result, whose error is unknown and whose shape is already fixed."""
-    if isinstance(best.status, jax.core.Tracer):
-        return False
-    return int(best.status) in (Status.INACCURATE, Status.DIVERGED) or float(best.error) > rtol
-
-
 @point_program(static=1, options=SELF_CONTAINED)
 def _at_one_point(kernel: Any, parameters: Parameters, settings: Settings) -> OptimalControl:
     return refusing_derivatives(jax.custom_batching.sequential_vmap(kernel.at_point))(parameters, settings)
@@ -184,3 +185,104 @@ def _check_readers(model: Model, controls: tuple[Control, ...], running: Outputs
             )
         if any(control.variable in formula.present_variables for formula in final.formulas):
             raise FdejaxError(f"final_cost reads the control {control.name}, whose value at one instant has no effect.")
+
+
+def _with_own_step(plan_with: Callable[[Request, Stepping], Plan], request: Request, asked: Stepping) -> Plan:
+    """A plain call refines its step. A sweep's points share one, and the best control at each corner decides it."""
+
+    def refined(request: Request, parameters: Parameters, share: float) -> tuple[OptimalControl, Stepping]:
+        """The best control with an error within that share of rtol, if it can be had, and the stepping that gave it."""
+        stepping = _first_stepping(request, asked)
+        while True:
+            plan: Any = plan_with(request, stepping)
+            best, tried = plan.alone(parameters), replace(stepping, step=stepping.until / stepping.steps)
+            if not _needs_more_steps(best, share * asked.rtol):
+                return best, tried
+            most = min(MOST_STEPS, _MOST_NUMBERS // len(plan.kernel.problem.scheme.system.states))
+            if (stepping := _finer_stepping(tried, float(best.error) / share, most)) == tried:
+                return best, tried
+
+    needs, arrays = [_first_stepping(request, asked)], {name: x for name, x in request.fixed.items() if np.ndim(x)}
+    for model in _corners(request) if request.swept else ():
+        corner = Request(model, with_overrides(model, arrays), {})
+        needs.append(refined(corner, resolve(model, arrays), _ROOM_BETWEEN_CORNERS)[1])
+    method = "implicit" if any(need.method == "implicit" for need in needs) else "explicit"
+    shared = replace(max(needs, key=lambda need: need.steps), method=method)
+    return replace(plan_with(request, shared), alone=lambda parameters: refined(request, parameters, 1)[0])
+
+
+def _needs_more_steps(best: OptimalControl, rtol: float) -> bool:
+    """False for a traced result, whose error is unknown and whose shape is already fixed."""
+    if isinstance(best.status, jax.core.Tracer):
+        return False
+    return int(best.status) in (Status.INACCURATE, Status.DIVERGED) or float(best.error) > rtol
+
+
+def _first_stepping(request: Request, stepping: Stepping) -> Stepping:
+    """A stepping that suits the model with its controls at their default values, at each corner of a sweep."""
+    rtol = stepping.rtol if stepping.rtol < np.inf else DEFAULT_RTOL
+    models = list(_corners(request)) or [request.model]
+    step = min(_sufficient_step(model, stepping.until, stepping.method, stepping.backend, rtol) for model in models)
+    shortest = stepping.until / MOST_STEPS
+    return dataclasses.replace(_stable(stepping) if step < shortest else stepping, step=max(step, shortest))
+
+
+def _finer_stepping(stepping: Stepping, error: float, most: int) -> Stepping:
+    """The stepping to try after the best control had this `error`. At the `most` steps it may be unchanged."""
+    steps, excess = stepping.steps, error / stepping.rtol
+    if not error < 1 and (stable := _stable(stepping)) != stepping:
+        return stable
+    halvings = min(math.ceil(math.log2(excess) / _ORDER), 4) if 1 < excess < math.inf else 3
+    return dataclasses.replace(stepping, step=stepping.until / min(steps << halvings, max(most, steps)))
+
+
+def _stable(stepping: Stepping) -> Stepping:
+    """Switch to the implicit method, unless a generated kernel is demanded: that method has none."""
+    return stepping if stepping.backend == "generated" else dataclasses.replace(stepping, method="implicit")
+
+
+def _corners(request: Request) -> Iterator[Model]:
+    numbers = {name: np.asarray(x).tolist() for name, x in request.fixed.items() if not np.ndim(x)}
+    ranges = {
+        name: (float(np.fmin.reduce(x, None)), float(np.fmax.reduce(x, None))) for name, x in request.swept.items()
+    }
+    ends = itertools.product(*ranges.values()) if len(ranges) <= _MOST_CROSSED else zip(*ranges.values(), strict=True)
+    for corner in ends:
+        with contextlib.suppress(FdejaxError):  # a point with invalid values gets a status, and needs no step
+            yield request.model.replace(parameters=numbers | dict(zip(ranges, corner, strict=True)))
+
+
+@remembered
+def _sufficient_step(model: Model, until: float, method: str, backend: str, rtol: float) -> float:
+    """A step that agrees with an adaptive run at the model's own parameters, with a margin. It is found by halving."""
+    return until / outside_any_trace(lambda: _sufficient_steps(model, until, method, backend, rtol, _SHORTENINGS))
+
+
+def _sufficient_steps(model: Model, until: float, method: str, backend: str, rtol: float, shortenings: int) -> int:
+    ts = until * np.arange(1, _PROBES + 1) / _PROBES
+    parameters: Any = {name: np.float64(value) for name, value in model.parameters.items()}
+    plan = functools.partial(plan_solve, Request(model, model.parameters, {}), ts=ts, method=method)
+
+    def states(solution: Any) -> np.ndarray:
+        return np.vstack([np.reshape(np.asarray(ys), (len(ts), -1)).T for ys in solution.ys.values()])
+
+    adaptive: Any = plan(rtol=rtol / _MARGIN, backend=backend if backend == "xla" else "auto")
+    reference = adaptive.alone(parameters)
+    if not is_sound(reference.reason):
+        # In chaos or a blow-up no step is enough. One that serves for the early part is the best that can be had.
+        if not shortenings:
+            return _FEWEST_TRIAL_STEPS
+        return min(
+            _SHORTER * _sufficient_steps(model, until / _SHORTER, method, backend, rtol, shortenings - 1),
+            _MOST_TRIAL_STEPS,
+        )
+    truth, steps = states(reference), _FEWEST_TRIAL_STEPS
+    allowed = rtol / _MARGIN * model._system.variables.floored(abs(truth).max(axis=1), np)[:, None]
+    # The program for the most steps serves for all the trials.
+    trial = functools.partial(plan, rtol=math.inf, backend=backend)
+    kernel: Any = trial(step=until / _MOST_TRIAL_STEPS).kernel
+    while steps < _MOST_TRIAL_STEPS:
+        if (abs(states(run_one_point(kernel, parameters, trial(step=until / steps).inputs)) - truth) <= allowed).all():
+            break
+        steps *= 2
+    return steps

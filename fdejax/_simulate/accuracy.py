@@ -19,6 +19,7 @@ from fdejax._jax.control import select
 from fdejax._numerics.derivatives import with_slopes_if
 from fdejax._numerics.magnitudes import excess, largest, magnitude, only_tangents
 from fdejax._simulate.collocation.pace import LEAST_ELASTICITY
+from fdejax._simulate.collocation.state import Setting
 
 DEFAULT_RTOL = 1e-3
 # Tolerances of a step: the range of the first, and the least that rounding allows.
@@ -28,15 +29,6 @@ _NUDGE = 1e-14  # the relative perturbation in every other run. A step cannot te
 _TIGHTEST_FOR_SLOPES = 1e-8
 _MOST_DELICATE_RUNS = 5
 _CHAOTIC = 1e-4  # a larger error at the tightest tolerance is rounding that chaos has amplified
-
-
-class Rung(NamedTuple):
-    """The settings of one adaptive run. The first three fields are as in a `Setting`."""
-
-    tolerance: Array
-    is_guarded: Array
-    nudge: Array
-    is_wanted: Array
 
 
 class Delicate(NamedTuple):
@@ -64,9 +56,6 @@ class Verdict(NamedTuple):
     delicate: Mapping[str, tuple[Array, Array]] = {}  # whether each such field agrees, and whether its derivatives do
 
 
-AdaptiveRun = Callable[[Rung], Summary]
-
-
 class _Ladder(NamedTuple):
     verdict: Verdict
     tolerance: Array  # of the last run
@@ -80,13 +69,16 @@ def tolerance_for(rtol: Array) -> Array:
     return jnp.clip(rtol, _TIGHTEST_FIRST, _LOOSEST_FIRST) * _TIGHTENING
 
 
-def settle(run: AdaptiveRun, rtol: Array, pace: Array, given: Summary | None = None) -> tuple[Verdict, Array]:
+def settle(
+    run: Callable[[Setting], Summary], setting: Setting, rtol: Array, pace: Array, given: Summary | None
+) -> tuple[Verdict, Array]:
     """The best adaptive run, and its tolerance. The runs stop early if one agrees with the `given` fixed-step run."""
 
     def climb(ladder: _Ladder) -> _Ladder:
         old, tolerance, is_first = ladder.verdict, ladder.next_tolerance, ladder.runs == 0
         # The second run is unguarded: if the first has followed an instability, they differ wherever that matters.
-        new = run(Rung(tolerance, ladder.runs != 1, jnp.where(ladder.runs % 2 == 0, _NUDGE, 0), ~ladder.is_done))
+        is_guarded, nudge = ladder.runs != 1, jnp.where(ladder.runs % 2 == 0, _NUDGE, 0)
+        new = run(setting._replace(tolerance=tolerance, is_guarded=is_guarded, nudge=nudge, is_wanted=~ladder.is_done))
         reason = new.result.reason
         gap, slope_gap = (jnp.where(is_first, jnp.inf, x) for x in gaps(old.summary, new, pace))
         worst = jnp.maximum(gap / rtol, slope_gap / jnp.maximum(rtol, _TIGHTEST_FOR_SLOPES))
@@ -111,10 +103,8 @@ def settle(run: AdaptiveRun, rtol: Array, pace: Array, given: Summary | None = N
         following = jnp.maximum(tolerance * tightening, jnp.clip(tolerance * _TIGHTENING, _TIGHTEST, 20 * _TIGHTEST))
         return _Ladder(verdict, tolerance, lax.stop_gradient(following), ladder.runs + 1, is_done)
 
-    first, no = tolerance_for(rtol) / (_TIGHTENING if given is None else 1), jnp.asarray(False)
-    blank = jax.tree.map(
-        lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(run, Rung(first, no, first, no))
-    )
+    first, no = setting.tolerance / (_TIGHTENING if given is None else 1), jnp.asarray(False)
+    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(run, setting))
     unjudged = Verdict(blank, jnp.zeros(()), jnp.int8(0), no, dict.fromkeys(blank.delicate, (no, no)))
     start = _Ladder(unjudged, first, first, jnp.int32(0), no)
     ladder = lax.while_loop(lambda ladder: ~ladder.is_done, climb, start)
@@ -143,13 +133,22 @@ def checked(given: Summary, reference: Verdict, tolerance: Array, rtol: Array, p
 def with_lower_rule(verdict: Verdict, other: Summary, of_kernels: Array, rtol: Array, pace: Array) -> Verdict:
     """Add the integrals' error: the gap to the `other` run, by the lower rule, or `of_kernels`, which both may miss."""
     gap = jnp.maximum(gaps(other, verdict.summary, pace)[0], of_kernels)
-    is_sharp = is_sound(verdict.reason) & (gap > rtol)
-    reason = first_fault((is_sharp, Reason.SHARP_KERNEL), (True, verdict.reason))
+    reason = unless_faulty(verdict.reason, (gap > rtol, Reason.SHARP_KERNEL))
     return verdict._replace(error=jnp.maximum(verdict.error, gap), reason=reason)
 
 
 def is_sound(reason: Array) -> Array:
     return (reason == Reason.NONE) | (reason == Reason.BELOW_ZERO)
+
+
+def has_ended(reason: Array) -> Array:
+    """Whether a run has numbers up to its end, accurate or not."""
+    return is_sound(reason) | (reason == Reason.LONG_STEP)
+
+
+def unless_faulty(reason: Array, *faults: tuple[Array, Reason]) -> Array:
+    """The reason of a run that is not sound, or else the first of the `faults` that holds, or else that reason."""
+    return first_fault((~is_sound(reason), reason), *faults, (True, reason))
 
 
 def gaps(one: Summary, better: Summary, pace: Array) -> tuple[Array, Array]:

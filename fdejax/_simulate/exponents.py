@@ -1,27 +1,34 @@
 """Lyapunov exponents: how fast small disturbances of a run grow."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from fdejax._core.codes import Reason, first_fault
+from fdejax._core.codes import Reason
 from fdejax._core.errors import FdejaxError, whole_number
 from fdejax._core.results import Result, field
+from fdejax._jax.control import select
+from fdejax._model.extend import Observable
 from fdejax._model.plan import Plan, Request
 from fdejax._model.point_functions import point_function
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
-from fdejax._simulate.accuracy import DEFAULT_RTOL, Summary, is_sound
+from fdejax._simulate.accuracy import DEFAULT_RTOL, Summary, has_ended, unless_faulty
+from fdejax._simulate.backends.routine import write_if
 from fdejax._simulate.collocation.run import Pieces
-from fdejax._simulate.disturbances import BLOCKS, SHORTEST_INTERVAL, Growth
-from fdejax._simulate.options import choose_stepping, late_part
-from fdejax._simulate.recorders.base import Run
-from fdejax._simulate.recorders.piece_growth import GrowthOfPieces
-from fdejax._simulate.recorders.piece_turns import RunPart
-from fdejax._simulate.runs import plan_runs
+from fdejax._simulate.collocation.state import Piece, State
+from fdejax._simulate.collocation.stepper import Stepper
+from fdejax._simulate.collocation.tableau import RADAU, instant_at
+from fdejax._simulate.disturbances import BLOCKS, SHORTEST_INTERVAL, Growth, orthonormalising
+from fdejax._simulate.recorders.base import Recorder, RunPart, Table
+from fdejax._simulate.runs import choose_stepping, late_part, plan_runs
 from fdejax._simulate.simulate import Recording
+
+_LONGEST_INTERVAL = 4  # adaptive steps between rescalings, unless a delay is longer
+_STOPS_IN_A_BLOCK = 4
 
 _LARGEST_COUNT = 16  # a limit on the work, which grows like its square
 _FEWEST_BLOCKS = 8  # with a rescaling in them, for a standard error that means something
@@ -40,36 +47,84 @@ class LyapunovExponents(Result):
     reason: Array
 
 
+class _Interval(NamedTuple):
+    """The recorder's notes on the interval since the last rescaling."""
+
+    start: Array
+    steps: Array
+    products: Array  # the integral of each pair's inner product
+    longest_delay: Array  # so far in the run
+    logs: Array
+    is_lost: Array
+
+
 @dataclass(frozen=True)
-class _KeepNothing:
-    """A recorder that keeps nothing, since the disturbances write the table."""
+class _GrowthOfPieces:
+    """Makes an adaptive run's disturbances orthonormal from time to time. Its table is a `Growth`, in times."""
 
-    in_lockstep: ClassVar[bool] = False
+    disturbances: int
+    watched: ClassVar[tuple[Observable, ...]] = ()
 
-    def start(self, run: Run, first: Array) -> tuple[None, None]:
-        return None, None
+    def start(self, p: Parameters, initial: Array, stretch: RunPart) -> tuple[_Interval, Table]:
+        count, zero = self.disturbances, jnp.zeros(())
+        interval = _Interval(zero, jnp.int32(0), jnp.zeros((count, count)), zero, jnp.zeros(count), jnp.asarray(False))
+        return interval, Table(BLOCKS + 1, jnp.zeros(2 + count))
 
-    def record(self, run: Run, first: Array, notes: None, node: Array, y: Array) -> tuple[None, None]:
-        return None, None
+    def wishes(self, p: Parameters, stretch: RunPart, interval: _Interval, t: Array) -> tuple[Array, Array]:
+        return self._stop_after(stretch, t), jnp.asarray(jnp.inf)
+
+    def record(
+        self, stepper: Stepper, stretch: RunPart, piece: Piece, state: State, old: _Interval, table: Array
+    ) -> tuple[State, _Interval, Array]:
+        span, stages, shares = piece.span, piece.knots[1:, 1:], RADAU.shares
+
+        def add(total: Array, stage: Any) -> tuple[Array, None]:
+            return total + stage[0] * span.length * (stage[1][:, None] * stage[1][None]).sum(axis=-1), None
+
+        products = lax.scan(add, old.products, (shares, stages))[0]
+        longest = jnp.maximum(old.longest_delay, stepper.longest_delay(state.t, state.y))
+        now = select(piece.is_taken, old._replace(steps=old.steps + 1, products=products, longest_delay=longest), old)
+        is_at_a_stop = span.end + span.instant >= self._stop_after(stretch, span.start)
+        # Lengths are measured over all that the delays can still read.
+        is_due = piece.is_taken & (span.end - now.start >= longest) & ((now.steps >= _LONGEST_INTERVAL) | is_at_a_stop)
+
+        def rescale(kept: tuple[State, _Interval, Array]) -> tuple[State, _Interval, Array]:
+            state, now, table = kept
+            mixing, lengths, is_dependent = orthonormalising(now.products / (span.end - now.start))
+            logs, is_lost = now.logs + jnp.log(lengths), now.is_lost | (is_dependent & (now.start > stretch.first))
+            elapsed = (span.end - span.instant - stretch.first) / (stretch.end - stretch.first)
+            block = jnp.clip(jnp.ceil(elapsed * BLOCKS), 0, BLOCKS).astype(jnp.int32)
+            table = write_if(
+                is_due, table, block, jnp.concatenate([jnp.stack([span.end, is_lost.astype(float)]), logs])
+            )
+            fresh = _Interval(span.end, jnp.int32(0), 0 * now.products, longest, logs, is_lost)
+            mixed = stepper.mixed(state, jnp.where(is_due, mixing, np.eye(len(mixing))), is_due, 2 * longest)
+            return mixed, select(is_due, fresh, now), table
+
+        return stepper.machine.if_any(is_due, rescale, (state, now, table))
+
+    def _stop_after(self, stretch: RunPart, t: Array) -> Array:
+        """The next forced stop, so that long steps leave a rescaling in each block, and one where the first starts."""
+        spacing = (stretch.end - stretch.first) / (BLOCKS * _STOPS_IN_A_BLOCK)
+        passed = lax.stop_gradient(jnp.floor((t + 4 * instant_at(t, stretch.end) - stretch.first) / spacing))
+        return stretch.first + spacing * jnp.maximum(passed + 1, -1)
 
 
 @dataclass(frozen=True)
 class _GrowthSummariser:
     count: int
     system: System
-    node_recorder: ClassVar[_KeepNothing] = _KeepNothing()
+    node_recorder: ClassVar[Recorder] = Recorder()  # it keeps nothing, since the disturbances write the table
 
     @property
-    def piece_recorder(self) -> GrowthOfPieces:
-        return GrowthOfPieces(self.count)
+    def piece_recorder(self) -> _GrowthOfPieces:
+        return _GrowthOfPieces(self.count)
 
     def of_nodes(self, recording: Recording, first: Array) -> Summary:
         run, _, table, _, reason = recording
-        assert table is not None
         return self._summary(table, run.mesh.step, run.mesh.step, run.p, reason)
 
     def of_pieces(self, pieces: Pieces, stretch: RunPart) -> Summary:
-        assert pieces.table is not None
         return self._summary(pieces.table, 1.0, 0.0, pieces.p, pieces.course.reason)
 
     def _summary(self, table: Array, unit: Array | float, step: Array | float, p: Parameters, reason: Array) -> Summary:
@@ -80,7 +135,7 @@ class _GrowthSummariser:
         spans, gains, whole = jnp.diff(times)[:, None], jnp.diff(growth.logs, axis=0), times[-1] - times[0]
         exponents, blocks = gains.sum(axis=0) / whole, (spans > 0).sum()
         scatter = lax.stop_gradient(gains - exponents * spans)
-        error = jnp.sqrt((scatter**2).sum(axis=0) * blocks / (blocks - 1)) / whole
+        spread = jnp.sqrt((scatter**2).sum(axis=0) * blocks / (blocks - 1)) / whole  # the standard error
         is_too_fast = (abs(exponents) * step > _FASTEST).any()
 
         # With a memory nothing decays faster than a power of t, which can look like an exponent as large as `power`.
@@ -88,19 +143,15 @@ class _GrowthSummariser:
         orders = (self.system.operator.integral_form(orders, p) or [orders])[0]
         has_memory = (orders != jnp.round(orders)).any()
         power = jnp.log(times[-1] / jnp.maximum(times[0], jnp.maximum(step, _EARLIEST * whole))) / whole
-        error = jnp.where(has_memory, jnp.maximum(jnp.hypot(error, power), lax.stop_gradient(-exponents)), error)
+        spread = jnp.where(has_memory, jnp.maximum(jnp.hypot(spread, power), lax.stop_gradient(-exponents)), spread)
         exponents = jnp.where(has_memory & (exponents < 0), 0, exponents)
 
         is_unclear = growth.is_lost[-1] | (blocks < _FEWEST_BLOCKS) | ~jnp.isfinite(exponents).all()
-        reason = first_fault(
-            (is_sound(reason) & is_unclear, Reason.SHORT_RUN),
-            (is_sound(reason) & is_too_fast, Reason.LONG_STEP),
-            (True, reason),
-        )
-        order, has_ended = jnp.argsort(-exponents), is_sound(reason) | (reason == Reason.LONG_STEP)
-        exponents, error = (jnp.where(has_ended, x[order], jnp.nan) for x in (exponents, error))
-        allowed = _STANDARD_ERRORS * error + _SHARE * (abs(exponents) + 1 / whole)
-        result = LyapunovExponents(exponents, error, reason, reason)
+        reason = unless_faulty(reason, (is_unclear, Reason.SHORT_RUN), (is_too_fast, Reason.LONG_STEP))
+        order = jnp.argsort(-exponents)
+        exponents, spread = (jnp.where(has_ended(reason), x[order], jnp.nan) for x in (exponents, spread))
+        allowed = _STANDARD_ERRORS * spread + _SHARE * (abs(exponents) + 1 / whole)
+        result = LyapunovExponents._of(exponents, spread, reason=reason)
         return Summary(result, exponents[:, None], allowed[:, None] / DEFAULT_RTOL)
 
 

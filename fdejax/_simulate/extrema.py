@@ -1,28 +1,24 @@
 """The local maxima and minima of a quantity late in a run: one column of an orbit diagram."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from fdejax._core.codes import Reason, first_fault
+from fdejax._core.codes import Reason
 from fdejax._core.errors import whole_number
 from fdejax._core.results import Result, field
 from fdejax._model.extend import Observable, observable
 from fdejax._model.plan import Plan, Request
 from fdejax._model.point_functions import point_function
 from fdejax._numerics.derivatives import Parameters
-from fdejax._simulate.accuracy import Summary, is_sound
+from fdejax._simulate.accuracy import Summary, has_ended, unless_faulty
 from fdejax._simulate.collocation.run import Pieces
-from fdejax._simulate.options import choose_stepping, late_part, sizes_for_ranges
-from fdejax._simulate.recorders.extrema import KeepTurns, latest_turns
-from fdejax._simulate.recorders.piece_turns import RunPart, TurnsOfPieces
-from fdejax._simulate.recorders.window import CRESTS
-from fdejax._simulate.runs import plan_runs
+from fdejax._simulate.recorders.base import RunPart
+from fdejax._simulate.recorders.turns import CRESTS, KeepTurns, TurnsOfPieces, newest_first, sizes_for_ranges
+from fdejax._simulate.runs import choose_stepping, late_part, plan_runs
 from fdejax._simulate.simulate import Recording
 
 _FEWEST_STEPS = 8
@@ -56,37 +52,30 @@ class _ExtremaSummariser:
 
     def of_nodes(self, recording: Recording, first: Array) -> Summary:
         run, turns, table, _, reason = recording
-        assert table is not None
-        latest = functools.partial(latest_turns, turns, table)
-        return self._summary(jnp.stack([turns.low, turns.high]), latest, run.p, run.initial, reason)
+        newest = newest_first(table, turns.counts, len(table) - 1)
+        return self._summary(jnp.stack([turns.low, turns.high]), newest, turns.counts, run.p, run.initial, reason)
 
     def of_pieces(self, pieces: Pieces, stretch: RunPart) -> Summary:
         extent = pieces.notes
-        assert pieces.table is not None
-        newest_first = self.piece_recorder.latest(extent, pieces.table)[:, :, 0, 0].T
-
-        def latest(count: int) -> Array:
-            back = jnp.minimum(extent.counts.T, count) - 1 - jnp.arange(count)[:, None]
-            return jnp.where(back >= 0, jnp.take_along_axis(newest_first, jnp.maximum(back, 0), axis=0), jnp.nan)
-
+        newest = self.piece_recorder.latest(extent, pieces.table)[:, :, 0, 0].T
         ends = jnp.where(extent.is_defined, jnp.stack([extent.low.min(), extent.high.max()]), jnp.nan)
-        return self._summary(ends, latest, pieces.p, pieces.initial, pieces.course.reason)
+        return self._summary(ends, newest, extent.counts[:, 0], pieces.p, pieces.initial, pieces.course.reason)
 
     def _summary(
-        self, ends: Array, latest: Callable[[int], Array], p: Parameters, initial: Array, reason: Array
+        self, ends: Array, newest: Array, counts: Array, p: Parameters, initial: Array, reason: Array
     ) -> Summary:
-        """`latest(count)` gives the last crests and troughs, as two columns in the order of time."""
-        reason = first_fault((is_sound(reason) & ~jnp.isfinite(ends).all(), Reason.NOT_FINITE), (True, reason))
-        low, high = ends = jnp.where(is_sound(reason) | (reason == Reason.LONG_STEP), ends, jnp.nan)
+        """`newest` has the last crests and troughs as two columns, newest first. `counts` says how many there were."""
+        reason = unless_faulty(reason, (~jnp.isfinite(ends).all(), Reason.NOT_FINITE))
+        low, high = ends = jnp.where(has_ended(reason), ends, jnp.nan)
         extent, size = high - low, abs(ends).max()
-        maxima, minima = jnp.where(
-            extent > _AT_REST * jnp.finfo(initial.dtype).eps * size, latest(self.count), jnp.nan
-        ).T
+        back = jnp.minimum(counts, self.count)[None] - 1 - jnp.arange(self.count)[:, None]
+        is_shown = (back >= 0) & (extent > _AT_REST * jnp.finfo(initial.dtype).eps * size)
+        maxima, minima = jnp.where(is_shown, jnp.take_along_axis(newest, jnp.maximum(back, 0), axis=0), jnp.nan).T
         # As in `long_run`, a quantity that has died away is judged against what it was.
         at_start = self.quantity.at_states(jnp.zeros(()), initial, p)
         size = jnp.fmax(size, jnp.where(jnp.isfinite(at_start), abs(at_start), 0))
-        sizes = sizes_for_ranges(latest(CRESTS)[:, :1], extent[None], size[None])
-        return Summary(Extrema(maxima, minima, low, high, reason, reason), ends[None], sizes[None])
+        sizes = sizes_for_ranges(newest[:CRESTS, :1], extent[None], size[None])
+        return Summary(Extrema._of(maxima, minima, low, high, reason=reason), ends[None], sizes[None])
 
 
 @point_function(Extrema, "orbit diagram")

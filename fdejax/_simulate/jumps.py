@@ -48,8 +48,10 @@ class AveragedRates(NamedTuple):
     signals: list[Array]  # of the gamma delays, around the node
 
 
-def rates_with_history(system: System, t: Array, y: Blocks, stored: Past, p: Parameters) -> list[Array]:
-    return system.rates(t, y, _past_with_history(system, t, y, stored, p), p)
+def with_history(history: Formula, p: Parameters, t: Array, delay: Array, stored: Array) -> Array:
+    """The `stored` value of one `delay` ago, or the `history` if that is before time 0."""
+    is_before = t < delay
+    return jnp.where(is_before, history(p, jnp.where(is_before, t - delay, -delay)), stored)
 
 
 def _past_with_history(system: System, t: Array, y: Blocks, stored: Past, p: Parameters) -> Past:
@@ -57,9 +59,8 @@ def _past_with_history(system: System, t: Array, y: Blocks, stored: Past, p: Par
     past = [list(row) for row in stored]
     for k, kind in enumerate(system.delay_kinds):
         for variable in () if isinstance(kind, IntegralNode) else _with_own_history(system, k):
-            delay = kind.length(p, t, y)
-            before, formula = t < delay, history_of(system, variable)
-            past[k][variable] = jnp.where(before, formula(p, jnp.where(before, t - delay, -delay)), past[k][variable])
+            history, delay = history_of(system, variable), kind.length(p, t, y)
+            past[k][variable] = with_history(history, p, t, delay, past[k][variable])
     return past
 
 
@@ -129,7 +130,7 @@ def switch_offsets(structure: Structure, t: Array, step: Array, p: Parameters) -
     return offsets
 
 
-def pieces_around(
+def segments_around(
     system: System, t: Array, step: Array, end: Array, p: Parameters, *, is_first: bool = False
 ) -> list[HatSegment]:
     """The segments between jumps, from one step before the node at `t` (unless it `is_first`) to one step after.
@@ -142,19 +143,19 @@ def pieces_around(
     start = 0.0 if is_first else -1.0
     cuts = [jnp.where((cut < start) | (cut * step > end - t), 1, cut) for cut in switch_offsets(structure, t, step, p)]
     edges: list[Array | float] = [start, *_earliest(cuts), 1.0]
-    pieces = []
+    segments = []
     for low, high in itertools.pairwise(edges):
         margin = jnp.minimum(_MARGIN, (high - low) / 2)
         offset = jnp.where(low < 1, jnp.minimum(jnp.maximum(0, low + margin), high - margin), _MARGIN * is_first)
         so_far = 2 * (_hat_area(jnp.minimum(high, 0)) - _hat_area(jnp.minimum(low, 0)))
         share = (_hat_area(high) - _hat_area(low)) * (2 if is_first else 1)
-        pieces.append(HatSegment(jnp.minimum(t + offset * step, end), so_far, share))
-    return pieces
+        segments.append(HatSegment(jnp.minimum(t + offset * step, end), so_far, share))
+    return segments
 
 
 def averaged_rates(
     system: System,
-    pieces: Sequence[HatSegment],
+    segments: Sequence[HatSegment],
     y: Blocks,
     stored_at: Callable[[Array], Past],
     p: Parameters,
@@ -164,9 +165,10 @@ def averaged_rates(
     """The rates of one node. `stored_at` reads its past with the delays' lengths at a segment's time."""
     dtype = y[0].dtype
     typed = {name: value.astype(dtype) for name, value in p.items()}
-    times = [piece.time.astype(dtype) for piece in pieces]
+    times = [segment.time.astype(dtype) for segment in segments]
     pasts = [
-        _past_with_history(system, t, y, stored_at(piece.time), typed) for t, piece in zip(times, pieces, strict=True)
+        _past_with_history(system, t, y, stored_at(segment.time), typed)
+        for t, segment in zip(times, segments, strict=True)
     ]
 
     def average(shares: Sequence[Array | float], samples: Sequence[list[Array]]) -> list[Array]:
@@ -174,7 +176,7 @@ def averaged_rates(
         totals = (functools.reduce(jnp.add, map(jnp.multiply, shares, column)) for column in columns)
         return [total.astype(dtype) for total in totals]
 
-    so_far, around = [piece.share_so_far for piece in pieces], [piece.share for piece in pieces]
+    so_far, around = [segment.share_so_far for segment in segments], [segment.share for segment in segments]
     signals = average(around, [system.signals(t, y, past, typed) for t, past in zip(times, pasts, strict=True)])
     averages = [
         (known + share * signal).astype(dtype) for (known, share), signal in zip(filtered, signals, strict=True)

@@ -4,15 +4,15 @@
 (2002), with a predictor that shares the corrector's weights, as in Garrappa (2010).
 """
 
-import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fdejax._jax.control import only_where
 from fdejax._numerics.derivatives import implicit_root
 from fdejax._numerics.inverse import apply, invert
 from fdejax._numerics.newton import positive_sizes, value_and_jacobian
@@ -24,22 +24,19 @@ _NEWTON_STEPS = 60  # a good start takes under 5. Halving back into the domain g
 
 @dataclass(frozen=True)
 class Method:
-    """A way to take a fixed step. `advance(f, known, gain, last y, extrapolated f)` gives y.
+    """A way to take a fixed step. `advance(f, known, gain, last y, extrapolated f, has_corners)` gives y.
 
     `first_rates(f at node 1, y₀, f₀, h^α / Γ(α + 1))` gives the rates that the memory starts from.
     """
 
-    advance: Callable[[VectorField, Array, Array, Array, Array], Array]
+    advance: Callable[[VectorField, Array, Array, Array, Array, bool], Array]
     first_rates: Callable[[VectorField, Array, Array, Array], Array]
-    smooth_order: float  # of convergence, where the rates are smooth along the solution
     iterates: bool = False
 
-    def order(self, alpha: float) -> float:
-        """The order of convergence at a fixed time, for the usual solution that starts like t^α."""
-        return min(self.smooth_order, 1 + alpha)
 
-
-def _predict_and_correct(f: VectorField, known: Array, gain: Array, _: Array, guess: Array) -> Array:
+def _predict_and_correct(
+    f: VectorField, known: Array, gain: Array, last: Array, guess: Array, has_corners: bool
+) -> Array:
     # Extrapolating the rates lets the predictor share the corrector's memory.
     return known + gain * f(known + gain * guess)
 
@@ -52,9 +49,7 @@ class _NewtonState(NamedTuple):
     is_root: Array
 
 
-def _solve_by_newton(
-    f: VectorField, known: Array, gain: Array, last: Array, _: Array, has_corners: bool = True
-) -> Array:
+def _solve_by_newton(f: VectorField, known: Array, gain: Array, last: Array, guess: Array, has_corners: bool) -> Array:
     def residual(y: Array) -> Array:
         return y - (known + gain * f(y))
 
@@ -65,6 +60,7 @@ def _solve_by_newton(
     def iterate(search: _NewtonState) -> _NewtonState:
         y = search.y
         sizes = positive_sizes(abs(y) + floor)
+        # The guard against infinite slopes doubles a step's cost, so only rates with corners get it.
         value, jacobian = _value_and_slopes(residual, y, sizes) if has_corners else value_and_jacobian(residual, y)
         # A state that is absent stays so, however fast it could grow.
         jacobian = jnp.where(((y == 0) & (value == 0))[:, None], jnp.eye(len(y), dtype=y.dtype), jacobian)
@@ -91,17 +87,17 @@ def _value_and_slopes(
     """The value and the Jacobian, with a difference quotient for a slope that is not finite, as at a power of zero."""
     value, jacobian = value_and_jacobian(function, y)
 
-    def mended(_: tuple[Array, Array]) -> tuple[Array, Array]:
+    def mended() -> Array:
         nudges = jnp.finfo(y.dtype).eps ** 0.5 * jnp.maximum(sizes, abs(value))
         quotients = (jax.vmap(function)(y + jnp.diag(nudges)) - value).T / nudges
         quotients = jnp.where(jnp.isfinite(quotients), quotients, jnp.eye(len(y)))
-        return jnp.asarray(False), jnp.where(jnp.isfinite(jacobian), jacobian, quotients.astype(jacobian.dtype))
+        return jnp.where(jnp.isfinite(jacobian), jacobian, quotients.astype(jacobian.dtype))
 
     is_needed = jnp.isfinite(value).all() & ~jnp.isfinite(jacobian).all()
     if not is_repeated:
-        return value, lax.cond(is_needed, mended, lambda state: state, (is_needed, jacobian))[1]
-    # This loop runs once at most. Unlike a `cond`, it costs nothing if no lane needs it, but it has no adjoint.
-    return value, lax.while_loop(lambda state: state[0], mended, (is_needed, jacobian))[1]
+        return value, lax.cond(is_needed, mended, lambda: jacobian)
+    # Unlike a `cond`, this costs nothing if no lane needs it, but it has no adjoint.
+    return value, only_where(is_needed, mended, jacobian)
 
 
 def _damped_first_rates(f: VectorField, initial: Array, rates: Array, gain: Array) -> Array:
@@ -110,21 +106,13 @@ def _damped_first_rates(f: VectorField, initial: Array, rates: Array, gain: Arra
     The trapezoid rule would turn a transient much shorter than the step into a lasting oscillation. The change is
     of higher order in what the step resolves.
     """
-    y = _solve_by_newton(f, initial, gain, initial, rates)
+    y = _solve_by_newton(f, initial, gain, initial, rates, has_corners=True)
     sizes = positive_sizes(abs(y) + abs(initial))
     damping = invert(_value_and_slopes(lambda x: x - gain * f(x), y, sizes, is_repeated=False)[1], sizes)[0]
     return f(y) + apply(damping, apply(damping, gain * (rates - f(y)))) / gain
 
 
 METHODS = {
-    "explicit": Method(_predict_and_correct, lambda f, y, rates, gain: rates, smooth_order=2),
-    "implicit": Method(_solve_by_newton, _damped_first_rates, smooth_order=2, iterates=True),
+    "explicit": Method(_predict_and_correct, lambda f, y, rates, gain: rates),
+    "implicit": Method(_solve_by_newton, _damped_first_rates, iterates=True),
 }
-
-
-def method_for(name: str, *, has_corners: bool) -> Method:
-    """The method `name`. Its guard against infinite slopes doubles a step's cost, so only rates with corners get it."""
-    method = METHODS[name]
-    if has_corners or method.advance is not _solve_by_newton:
-        return method
-    return replace(method, advance=functools.partial(_solve_by_newton, has_corners=False))

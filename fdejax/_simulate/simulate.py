@@ -17,7 +17,7 @@ from fdejax._simulate.backends.loop import Advance, Bank, Loop, Operands, Output
 from fdejax._simulate.backends.primitive import run_loop
 from fdejax._simulate.disturbances import with_disturbances
 from fdejax._simulate.past import ring_states
-from fdejax._simulate.recorders.base import Mesh, Recorder, Run
+from fdejax._simulate.recorders.base import Mesh, Recorder, Run, only_table
 from fdejax._simulate.trapezoid import Constants, NodeState, Trapezoid
 
 _UNSTABLE_DEFECT = 0.1  # of a state's size: only an unstable explicit step leaves so large a defect
@@ -41,7 +41,7 @@ class Scheme:
 class Recording(NamedTuple):
     run: Run
     notes: Any
-    table: Array | None
+    table: Array  # it is empty if the recorder has none
     size: Array  # each state's largest magnitude
     reason: Array
 
@@ -102,10 +102,10 @@ def simulate(
     )
     if scheme.disturbances:
         loop, operands = with_disturbances(loop, operands, scheme.disturbances, recorder_inputs)
-    (notes, health), tables = run_steps(loop, operands)
-    health = lax.stop_gradient(health)
+    outputs = run_steps(loop, operands)
+    notes, health = outputs.notes[0], lax.stop_gradient(outputs.notes[1])
     reason = _reason(health._replace(size=system.variables.floored(health.size)), system.is_valid(p), fits)
-    return Recording(run, notes, tables[0] if tables else None, health.size, reason)
+    return Recording(run, notes, only_table(outputs), health.size, reason)
 
 
 @dataclass(frozen=True)
@@ -120,13 +120,15 @@ class _NodeStep:
     ) -> Advance:
         system, run = self.stepper.system, given.stepper.run
         state, solution, defect = self.stepper.step(given.stepper, old, node, sums[0], lambda k: rings[0].read(k))
-        health = _watched(notes[1], *lax.stop_gradient((solution, defect)))
-        if health.strayed is not None:
-            health = health._replace(strayed=health.strayed | _strays(system, node * run.mesh.step, solution, run.p))
+        (size, lowest, _, strayed), (y, defect) = notes[1], lax.stop_gradient((solution, defect))
+        lowest = None if lowest is None else jnp.where(y < lowest, y, lowest)
+        size = jnp.maximum(size, abs(y))
+        if strayed is not None:
+            strayed |= _strays(system, node * run.mesh.step, solution, run.p)
         recorded, entry = self.recorder.record(run, given.recorder_inputs, notes[0], node, solution)
         return Advance(
             state=state,
-            notes=(recorded, health),
+            notes=(recorded, _Health(size, lowest, defect, strayed)),
             feeds=(old.feed,),
             ring_rows=(pick(state.y, ring_states(system)),) if rings else (),
             entries=() if entry is None else (entry,),
@@ -135,11 +137,6 @@ class _NodeStep:
 
 def _strays(system: System, t: Array | float, y: Array, p: Parameters) -> Array:
     return is_out_of_range(system, t, y, p, system.longest_varying_delay(p))
-
-
-def _watched(health: _Health, y: Array, defect: Array) -> _Health:
-    lowest = None if health.lowest is None else jnp.where(y < health.lowest, y, health.lowest)
-    return _Health(jnp.maximum(health.size, abs(y)), lowest, defect, health.strayed)
 
 
 def _reason(health: _Health, is_valid: Array, fits: Array) -> Array:

@@ -25,18 +25,8 @@ from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.accuracy import Summary
 from fdejax._simulate.collocation.run import Pieces
 from fdejax._simulate.jumps import history_of, structure_with_history
-from fdejax._simulate.options import choose_stepping, refuse_tracers
-from fdejax._simulate.recorders.base import Mesh, Recorder
-from fdejax._simulate.recorders.piece_samples import SamplePieces, Times
-from fdejax._simulate.recorders.samples import (
-    KeepDelayedNodes,
-    KeepNodes,
-    OutputTimes,
-    interpolate,
-    locate,
-    locate_with_margin,
-)
-from fdejax._simulate.runs import plan_runs
+from fdejax._simulate.recorders.samples import KeepNodes, OutputTimes, SamplePieces, Times, interpolate
+from fdejax._simulate.runs import choose_stepping, plan_runs, refuse_tracers
 from fdejax._simulate.simulate import Recording
 
 # A state's error counts against its largest output, or against this share of its largest value in the run. An
@@ -60,30 +50,22 @@ class Solution(Result):
 class Trajectory:
     system: System
     outputs: Outputs
+    dtype: str
 
     @property
-    def node_recorder(self) -> Recorder:
-        return KeepDelayedNodes(self.outputs.delays) if self.outputs.delays else KeepNodes()
+    def node_recorder(self) -> KeepNodes:
+        return KeepNodes(self.outputs.delays)
 
     @property
     def piece_recorder(self) -> SamplePieces:
         return SamplePieces(self.outputs.delays)
 
-    @property
-    def numbers_per_time(self) -> int:
-        return len(self.system.states) * (1 + 2 * len(self.outputs.delays)) + len(self.outputs.names)
-
-    def locate(self, ts: np.ndarray, mesh: Mesh) -> OutputTimes:
-        return (locate_with_margin if self.outputs.delays else locate)(ts, mesh)
-
     def of_nodes(self, recording: Recording, times: OutputTimes) -> Summary:
-        (run, _, table, size, reason), delayed = recording, KeepDelayedNodes(self.outputs.delays)
-        assert table is not None
-        past = [delayed.read(run, times, table, k) for k in range(len(self.outputs.delays))]
+        run, _, table, size, reason = recording
+        past = [self.node_recorder.read(run, times, table, k) for k in range(len(self.outputs.delays))]
         return self._summary(run.p, jnp.asarray(times.ts), [interpolate(run, times, table), *past], size, reason)
 
     def of_pieces(self, pieces: Pieces, times: Times) -> Summary:
-        assert pieces.table is not None
         rows = list(self.piece_recorder.found(pieces.notes, pieces.table))
         size = pieces.course.size * jnp.where(pieces.course.has_slid, _LEAST_IN_A_BAND / _LEAST_SIZE, 1)
         return self._summary(pieces.p, jnp.asarray(times.ts), rows, size, pieces.course.reason)
@@ -106,7 +88,8 @@ class Trajectory:
             values, sizes = jnp.vstack([now, found]), jnp.vstack([sizes, own_sizes[:, None]])
             invalid = [(~(jnp.isfinite(x(p)) & (x(p) >= 0)), Reason.INVALID_VALUE) for x in self.outputs.delays]
             reason = first_fault(*invalid, (True, reason))
-        return Summary(Solution(ts, ys, jnp.zeros(()), reason, reason), values, sizes)
+        ys = jax.tree.map(lambda x: x.astype(self.dtype), ys)  # an adaptive run is always in double precision
+        return Summary(Solution._of(ts, ys, jnp.zeros(()), reason=reason), values, sizes)
 
     def _with_history(self, p: Parameters, ts: Array, past: Array, delay: int) -> Array:
         """`past` with the history before time 0. A recorder has the starting value there, which a jump may change."""
@@ -171,16 +154,18 @@ def solve(
     """
     times = _output_times(ts)
     refuse_tracers(step=step)
-    summariser = Trajectory(request.model._system, outputs_of(request.model, {} if outputs is None else outputs))
-    summariser.outputs.check_delays(request.fixed, "outputs")
+    system, expressions = request.model._system, outputs_of(request.model, {} if outputs is None else outputs)
+    expressions.check_delays(request.fixed, "outputs")
     until = times[-1] or (1e-9 if step is None else positive_number(step, "step"))
     # The run must end on a node if the rates may change abruptly after the last time, or that change would leak in.
-    structure = structure_with_history(request.model._system)
+    structure = structure_with_history(system)
     may_change = structure.depends_on_time or structure.compares_states or structure.has_corners
-    may_change |= bool(request.model._system.varying_lengths)
+    may_change |= bool(system.varying_lengths)
     stepping = choose_stepping(request.model, until, step, method, backend, dtype, rtol, end_on_node=may_change)
-    plan = plan_runs(request, stepping, summariser, functools.partial(summariser.locate, times), Times.of(times))
-    kept_nodes = 8 * 4 * len(times) * summariser.numbers_per_time
+    summariser, mesh = Trajectory(system, expressions, stepping.dtype), stepping.mesh
+    on_mesh = None if mesh is None else summariser.node_recorder.locate(times, mesh)
+    plan = plan_runs(request, stepping, summariser, on_mesh, Times.of(times))
+    kept_nodes = 8 * 4 * len(times) * (len(system.states) * (1 + 2 * len(expressions.delays)) + len(expressions.names))
     return dataclasses.replace(plan, coords={"time": times}, bytes_per_lane=plan.bytes_per_lane + kept_nodes)
 
 

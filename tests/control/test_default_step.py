@@ -43,7 +43,6 @@ def test_an_older_store_opens_although_the_default_step_has_changed(tmp_path, mo
         return fx.sweep(fx.optimal_control, tracking, {"k": [1, 10]}, **options)
 
     with monkeypatch.context() as older:
-        older.setattr("fdejax._control.mesh.MOST_STEPS", 64)
         older.setattr("fdejax._control.optimal_control.MOST_STEPS", 64)
         older.setattr("fdejax._sweep.storage.store.__version__", "0.2.0")
         stored = swept().load()

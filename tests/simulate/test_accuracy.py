@@ -6,7 +6,6 @@ import pytest
 from scipy.special import erfcx, gamma
 
 import fdejax as fx
-from fdejax._simulate.methods import METHODS
 from tests.simulate.exact import cubic, lag, lag_values, lag_with_jump, run
 
 TS = np.array([1, np.sqrt(2), 3])
@@ -21,17 +20,17 @@ def measured_order(model, exact, method, **params):
     return np.polyfit(np.log(steps), np.log(errors), 1)[0]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["explicit", "implicit"])
 @pytest.mark.parametrize("tau", [0.75, 0.7 + 1 / 300], ids=["on the grid", "off the grid"])
 @pytest.mark.parametrize("alpha", [0.3, 0.6, 0.9, 1])
-class TestDeclaredOrder:
+class TestOrder:
     def test_on_a_smooth_problem(self, alpha, tau, method):
         order = measured_order(cubic, np.array([1, 8, 27]), method, alpha=alpha, tau=tau)
-        assert order > METHODS[method].smooth_order - 0.15
+        assert order > 2 - 0.15
 
     def test_on_the_usual_start(self, alpha, tau, method):
         order = measured_order(lag, lag_values([1, 2, 3], alpha=alpha, tau=tau), method, alpha=alpha, tau=tau)
-        assert order > METHODS[method].order(alpha) - 0.15
+        assert order > 1 + alpha - 0.15
 
 
 def test_every_kind_of_delay_and_order_in_one_batch():

@@ -6,6 +6,7 @@ from scipy.integrate import quad
 from scipy.special import erfcx
 
 import fdejax as fx
+from fdejax._simulate.methods import METHODS, Method
 
 chain = fx.Model({"x": "-a*x", "y": "a*x - b*y"}, {"alpha": 0.9, "a": 0.3, "b": 0.1}, {"x": 1, "y": 0})
 
@@ -80,3 +81,10 @@ def test_a_stiff_root_of_the_state_itself(start):
     run = fx.solve(model, ts=[100], step=0.02, rtol=np.inf, method="implicit")
     # The memory still pulls towards the start, like t^-α/Γ(1 - α).
     assert run.status == fx.Status.OK and run.ys["y"][0] == pytest.approx(((1 + 0.0284 * start) / 30) ** 2, rel=1e-3)
+
+
+def test_a_method_that_is_added_is_the_one_that_runs(monkeypatch):
+    standing = Method(lambda f, known, gain, last, guess, has_corners: last, METHODS["explicit"].first_rates)
+    monkeypatch.setitem(METHODS, "standing", standing)
+    model = fx.Model({"y": "-y"}, {"alpha": 1}, {"y": 1})
+    assert fx.solve(model, ts=[1], step=0.01, rtol=np.inf, method="standing", backend="xla").ys["y"][0] == 1

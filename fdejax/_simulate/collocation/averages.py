@@ -6,14 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fdejax._jax.control import select
 from fdejax._model.gamma_filter import beta_rule
 from fdejax._model.system import System
 from fdejax._numerics.complex_pairs import Complex
 from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.backends.routine import Machine
 from fdejax._simulate.collocation.memory import Response
-from fdejax._simulate.collocation.tableau import Tableau, combined, real_combination
-from fdejax._simulate.gamma_history import history_reach, history_signal, history_varies
+from fdejax._simulate.collocation.tableau import RADAU, combined, real_combination
+from fdejax._simulate.past import history_reach, history_signal, history_varies
 
 
 class AverageLevels(NamedTuple):
@@ -27,9 +28,9 @@ class Average:
     """One gamma delay, whose chain has room for `stages` stages."""
 
     def __init__(
-        self, machine: Machine, tableau: Tableau, system: System, index: int, p: Parameters, stages: int, spacing: float
+        self, machine: Machine, system: System, index: int, p: Parameters, stages: int, spacing: float
     ) -> None:
-        self._machine, self._tableau, self._system, self._index, self._p = machine, tableau, system, index, p
+        self._machine, self._system, self._index, self._p = machine, system, index, p
         mean, shape = (
             jnp.asarray(formula(p), float) for formula in (system.averages[index].mean, system.averages[index].shape)
         )
@@ -52,10 +53,10 @@ class Average:
             def advance(progress: tuple[Array, AverageLevels, Array]) -> tuple[Array, AverageLevels, Array]:
                 left, levels, _ = progress
                 start, h = -reach * (left / count) ** 2, reach * (2 * left - 1) / count**2
-                signals = self._machine.map(signal, start + h * self._tableau.knots[1:] * (1 - 1e-12))[:, None]
-                fed = self._tableau.from_stages.each(lambda weights: combined(weights, signals))
+                signals = self._machine.map(signal, start + h * RADAU.knots[1:] * (1 - 1e-12))[:, None]
+                fed = RADAU.from_stages.each(lambda weights: combined(weights, signals))
                 averages, levels = self._through(levels, h, fed)
-                return left - 1, levels, real_combination(self._tableau.at_end, averages)
+                return left - 1, levels, real_combination(RADAU.at_end, averages)
 
             start = jnp.where(reach > 0, count, 0), levels, average
             _, levels, average = lax.while_loop(lambda progress: progress[0] > 0, advance, start)
@@ -65,7 +66,7 @@ class Average:
     def respond(self, levels: AverageLevels, h: Array) -> Response:
         """The average's response over a step. Its gain comes from one extra copy, which starts empty and is fed 1."""
         copies = levels.modes.shape[1]
-        unit = Complex.zeros((self._tableau.stages // 2, copies + 1)) + np.eye(copies + 1)[-1:]
+        unit = Complex.zeros((RADAU.stages // 2, copies + 1)) + np.eye(copies + 1)[-1:]
         both = self._through(AverageLevels(*(jnp.pad(x, ((0, 0), (0, 1))) for x in levels)), h, unit)[0]
         return Response(both[:, :-1, None], both[:, -1:, None])
 
@@ -81,11 +82,11 @@ class Average:
         self, levels: AverageLevels, h: Array, signal: Complex, is_taken: Array | bool = True
     ) -> tuple[Complex, AverageLevels]:
         """The average in the eigenbasis, (pair, copies), and the levels after the step."""
-        within = (self._tableau.eigenvalues * h)[:, None]
+        within = (RADAU.eigenvalues * h)[:, None]
 
         def stage(time: Array, level: Array, fed: Complex) -> tuple[Complex, Array]:
             change = within * (within + time).reciprocal() * (fed - level[None])
-            moved = level + real_combination(self._tableau.at_end, change)
+            moved = level + real_combination(RADAU.at_end, change)
             return change + level[None], jnp.where(is_taken, moved, level)
 
         def mode(fraction: Array, weight: Array, level: Array) -> tuple[Complex, Array]:
@@ -96,8 +97,7 @@ class Average:
 
         def link(fed: Complex, row: tuple[Array, Array]) -> tuple[Complex, Array]:
             held, moved = stage(self._time, row[1], fed)
-            is_used = row[0] < self._whole
-            return Complex(jnp.where(is_used, held.real, fed.real), jnp.where(is_used, held.imag, fed.imag)), moved
+            return select(row[0] < self._whole, held, fed), moved
 
         average, chain = lax.scan(link, signal + lags.sum(0), (jnp.arange(self._stages), levels.chain))
         return average, AverageLevels(modes, chain)

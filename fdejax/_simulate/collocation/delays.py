@@ -5,21 +5,21 @@ They come from the step's own polynomial, or from the trail: a ring buffer of th
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from fdejax._jax.vectorize import pick
-from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.magnitudes import only_tangents
 from fdejax._simulate.backends.routine import Machine, read, write
 from fdejax._simulate.collocation.equations import Reader, StepEquations
-from fdejax._simulate.collocation.tableau import Polynomial, Span
+from fdejax._simulate.collocation.tableau import RADAU, Polynomial, Span
 from fdejax._simulate.past import ring_states
 
+Mix = Callable[[Array], Array]  # the copies -> the one row that they are combined into
 Nudge = Callable[[Array], Array]  # the length of a delay -> what is added to the `ring_states` that are read at it
 
 
@@ -29,6 +29,13 @@ class Reading(NamedTuple):
     is_lost: Array  # whether the piece that was wanted has been overwritten
 
 
+class Cursors(NamedTuple):
+    """The piece of the trail that each delay read last."""
+
+    constant: tuple[Array, ...]  # for each set
+    varying: dict[int, Array]
+
+
 class Trail(NamedTuple):
     """A ring buffer of the polynomials of earlier steps, for the `ring_states` alone."""
 
@@ -36,10 +43,7 @@ class Trail(NamedTuple):
     polynomials: Array  # storage: a piece's first value, and its coefficients
     pieces: Array  # how many have been stored
     initial: Array  # stands for all times before 0
-
-    @staticmethod
-    def storage_rows(system: System, stages: int, copies: int) -> tuple[Array, Array]:
-        return jnp.zeros(2), jnp.zeros((stages + 1, copies, len(ring_states(system))))
+    cursors: Cursors
 
     def at(self, time: Array, near: Array, cursor: Array, columns: tuple[int, ...], *, goes_back: bool) -> Reading:
         """The states at `time`, from the piece that holds the time `near`. That picks the side of a joint."""
@@ -90,13 +94,6 @@ class Trail(NamedTuple):
         )
 
 
-class Cursors(NamedTuple):
-    """The piece of the trail that each delay read last."""
-
-    constant: tuple[Array, ...]  # for each set
-    varying: dict[int, Array]
-
-
 class Delays:
     """Reads the delayed states. Constant delays that read the same states form a set, which one loop serves."""
 
@@ -122,7 +119,7 @@ class Delays:
         constant = tuple(jnp.zeros(len(own), jnp.int32) for own in self._sets.values())
         return Cursors(constant, {k: jnp.int32(0) for k in self.varying})
 
-    def look_up(self, trail: Trail, cursors: Cursors, span: Span, knots: np.ndarray) -> list[Reading]:
+    def look_up(self, trail: Trail, span: Span) -> list[Reading]:
         """For each set, what the trail holds at each knot and delay. That does not change as the stages are solved."""
 
         def at_knot(x: Array) -> list[Reading]:
@@ -133,22 +130,14 @@ class Delays:
 
                 return self._machine.map(one, lengths, cursors)
 
-            return list(map(for_set, self._sets, self._lengths, cursors.constant))
+            return list(map(for_set, self._sets, self._lengths, trail.cursors.constant))
 
-        return self._machine.map(at_knot, knots) if self._sets else []
+        return self._machine.map(at_knot, RADAU.knots) if self._sets else []
 
     def reader(
-        self,
-        trail: Trail,
-        cursors: Cursors,
-        span: Span,
-        x: Array | float,
-        stored: list[Array],
-        own: Polynomial,
-        mix: Callable[[Array], Array],
-        nudge: Nudge | None = None,
+        self, trail: Trail, span: Span, x: Any, stored: list[Array], own: Polynomial, mix: Mix, nudge: Nudge | None
     ) -> Reader:
-        """The reader of the delayed states at the knot `x`. `mix` combines the copies into one row."""
+        """The reader of the delayed states at the knot `x`."""
 
         def value(columns: tuple[int, ...], length: Array, stored: Array) -> Array:
             back = length / span.length
@@ -166,19 +155,17 @@ class Delays:
             if length is None:
                 return found[k]
             length = jnp.where(length < 0, 0, length)
-            return value(self._columns[k], length, self._varying(trail, cursors, span, x, k, length).values)
+            return value(self._columns[k], length, self._varying(trail, span, x, k, length).values)
 
         return read
 
-    def after(
-        self, trail: Trail, cursors: Cursors, span: Span, readings: list[Reading], lengths: Array
-    ) -> tuple[Cursors, Array]:
+    def after(self, trail: Trail, span: Span, readings: list[Reading], lengths: Array) -> tuple[Cursors, Array]:
         """The cursors at the end, where the varying delays have these `lengths`, and whether a piece was lost."""
-        ends = {k: self._varying(trail, cursors, span, 1.0, k, x) for k, x in zip(self.varying, lengths, strict=True)}
+        ends = {k: self._varying(trail, span, 1.0, k, x) for k, x in zip(self.varying, lengths, strict=True)}
         is_lost = jnp.array([reading.is_lost.any() for reading in (*readings, *ends.values())], bool).any()
         moved = Cursors(tuple(reading.cursor[-1] for reading in readings), {k: end.cursor for k, end in ends.items()})
         return moved, lax.stop_gradient(is_lost)
 
-    def _varying(self, trail: Trail, cursors: Cursors, span: Span, x: Array | float, k: int, length: Array) -> Reading:
+    def _varying(self, trail: Trail, span: Span, x: Array | float, k: int, length: Array) -> Reading:
         time = span.time(x) - length
-        return trail.at(time, time + span.inward(x), cursors.varying[k], self._columns[k], goes_back=True)
+        return trail.at(time, time + span.inward(x), trail.cursors.varying[k], self._columns[k], goes_back=True)

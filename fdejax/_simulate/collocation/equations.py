@@ -16,7 +16,7 @@ from fdejax._model.switches import Held, Signs, Switches
 from fdejax._model.system import System
 from fdejax._numerics.blocks import join
 from fdejax._numerics.derivatives import Parameters
-from fdejax._simulate.jumps import history_of
+from fdejax._simulate.jumps import history_of, with_history
 
 Reader = Callable[[int, Array | None], Array]  # (a delay, its length if it varies) -> the states that are read at it
 
@@ -89,10 +89,7 @@ class StepEquations:
             for variable, value in zip(system.delayed_variables[k], stored[k], strict=True):
                 past[k][variable] = value
                 if (history := history_of(system, variable)) != system.initial_formulas[variable]:
-                    is_before = t < length
-                    past[k][variable] = jnp.where(
-                        is_before, history(p, jnp.where(is_before, t - length, -length)), value
-                    )
+                    past[k][variable] = with_history(history, p, t, length, value)
         rates = system.rates_in_run(t, y, past, p, InRun(averages, by_lower_rule))
         rates = [jnp.broadcast_to(rate, shape) for rate, shape in zip(rates, system.variables.shapes, strict=True)]
         lengths = [system.delay_formulas[k](p, t, y) for k in self.varying_delays]

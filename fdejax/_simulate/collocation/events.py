@@ -3,8 +3,14 @@
 A switch in time is found before the step is tried. One that a state triggers shows only afterwards, so the step is then
 tried again, aimed at it. Both kinds are located as the first place where a gap turns negative. A step is also refused
 if a clearance may dip between two knots, since it may have passed over a pulse that no knot shows.
+
+A break is a time at which the solution is not smooth. After a jump in the rates the solution starts like (t - break)^α.
+That power is the break's smoothness. One delay later the rates have that shape, so the solution has an echo that is
+smoother by α. Steps end on each echo, until they are so smooth that a step can pass over them.
 """
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,9 +23,9 @@ from fdejax._jax.control import select
 from fdejax._model.features import Kind
 from fdejax._model.switches import SLIDING, Gaps, Held
 from fdejax._numerics.magnitudes import excess, magnitude, only_tangents
-from fdejax._simulate.backends.routine import Machine
+from fdejax._simulate.backends.routine import Machine, read, write
 from fdejax._simulate.collocation.equations import Fixed, StepEquations
-from fdejax._simulate.collocation.tableau import Span, Tableau
+from fdejax._simulate.collocation.tableau import RADAU, Polynomial, Span
 
 _MOST_TURNS = 64  # of Newton's method, or of bisection where that fails
 _SETTLED = 1e-6  # of the step: a larger correction at the root means that the gap jumps there, or only touches zero
@@ -33,6 +39,10 @@ _MOST_PHASE = 2.0  # of a wave in one step. That is past its next landmark, and 
 _GAP_ROUNDING = 1e-12  # of the widest that a gap has been
 _NARROWEST_DIP = 1e5  # instants
 _ON_TARGET, _BAND = 0.03, 0.1  # of the tolerance
+
+MOST_BREAKS = 1024  # with echoes still to come. If there are more, some echoes are left to the error control
+_MOST_ECHOES = 100  # of one break. With several delays, each echo has several of its own
+_SMOOTH = 0.25  # an echo is passed over once its smoothness is 1 plus this times the logarithm of 1/tolerance
 
 
 class GapCrossing(NamedTuple):
@@ -90,13 +100,13 @@ def first_crossing(
     return GapCrossing(is_found, root + only_tangents(shift + further), flips & is_found)
 
 
-def first_dip(knots: np.ndarray, clearances: Array, noise: Array, follows_a_break: Array) -> Array:
+def first_dip(clearances: Array, noise: Array, follows_a_break: Array) -> Array:
     """The place in the step of a clearance's first dip, or infinity. `clearances` is (knot, clearance).
 
     Near its minimum a clearance is convex, so within a cell it lies above the secants of both neighbouring cells. One
     that reaches zero is a switch or a pole, which is found in other ways.
     """
-    widths = np.diff(knots)[:, None]
+    widths = np.diff(RADAU.knots)[:, None]
     clearances = jnp.where(clearances[-1:] + clearances[:1] < 0, -clearances, clearances)
     start, end = clearances[:-1], clearances[1:]
     slopes = (end - start) / widths
@@ -108,7 +118,7 @@ def first_dip(knots: np.ndarray, clearances: Array, noise: Array, follows_a_brea
     is_dip = is_valley & (bound < _DEEP * lower) & (lower > noise[None])
     # The gap of a switch that has just flipped starts from zero, which is no dip.
     is_dip &= ~(follows_a_break & (np.arange(len(widths)) == 0))[:, None]
-    return jnp.where(is_dip, knots[:-1, None] + meeting, jnp.inf).min()
+    return jnp.where(is_dip, RADAU.knots[:-1, None] + meeting, jnp.inf).min()
 
 
 class Switching(NamedTuple):
@@ -134,10 +144,8 @@ class Ending(NamedTuple):
 
 
 class Events:
-    def __init__(
-        self, machine: Machine, tableau: Tableau, equations: StepEquations, fixed: Fixed, tolerance: Array
-    ) -> None:
-        self._machine, self._tableau, self._fixed, self._tolerance = machine, tableau, fixed, tolerance
+    def __init__(self, machine: Machine, equations: StepEquations, fixed: Fixed, tolerance: Array) -> None:
+        self._machine, self._fixed, self._tolerance = machine, fixed, tolerance
         self._equations, self._switches = equations, equations.switches
         self.by_state = len(self._switches.can_slide)
 
@@ -168,7 +176,7 @@ class Events:
 
     def _largest_turn(self, state: Switching, t: Array, h: Array) -> Array:
         """How far a wave would turn in the step, if it kept to its fastest rate there."""
-        knots, held = self._tableau.knots, self.held(state)
+        knots, held = RADAU.knots, self.held(state)
         phases = self._machine.map(lambda x: self._switches.phases(t + x * h, self._fixed, held), knots)
         rates = lax.stop_gradient(abs(phases[1:] - phases[:-1]) / np.diff(knots)[:, None])
         return jnp.where(rates < jnp.inf, rates, 0).max()
@@ -180,7 +188,7 @@ class Events:
         def gaps_at(x: Array) -> Array:
             return switches_at(x).gaps
 
-        places, resolution = jnp.asarray(self._tableau.knots), instant / 16 / reach + 1e-15
+        places, resolution = jnp.asarray(RADAU.knots), instant / 16 / reach + 1e-15
         if kind is Kind.IN_TIME:
             return first_crossing(
                 gaps_at, places, self._machine.map(gaps_at, places), state.flipped_in_time, resolution
@@ -197,7 +205,7 @@ class Events:
         sizes = abs(clearances).max(axis=0)
         widest = jnp.where(sizes < jnp.inf, jnp.maximum(state.widest, sizes), state.widest)
         noise = jnp.where(self._switches.is_gap, _GAP_ROUNDING * widest, 0)
-        place = first_dip(self._tableau.knots, clearances, noise, follows_a_break)
+        place = first_dip(clearances, noise, follows_a_break)
         is_open = (state.aims == 0) & (span.length > _NARROWEST_DIP * span.instant)
         return state._replace(widest=widest), jnp.where(is_open, place, jnp.inf)
 
@@ -209,10 +217,10 @@ class Events:
         It also returns the switches that flip at the step's end. If the new state has `aims`, the step is tried again.
         `longest` is the most that the error allows a step to be.
         """
-        curves, is_aimed = self._tableau.polynomial(self._machine, gaps[0], gaps[1:] - gaps[:1]), state.aims > 0
+        curves, is_aimed = Polynomial.through(self._machine, gaps[0], gaps[1:] - gaps[:1]), state.aims > 0
         beyond = jnp.where(is_aimed, 1 + _OVERSHOOT, 1)
         places, samples = (
-            jnp.append(self._tableau.knots, beyond),
+            jnp.append(RADAU.knots, beyond),
             jnp.vstack([gaps, jnp.where(is_aimed, curves(beyond), gaps[-1])]),
         )
         crossing = first_crossing(
@@ -259,3 +267,59 @@ class Events:
             span.is_instant, (state.flipped_in_time | ending.flips, state.flipped | flips), (ending.flips, flips)
         )
         return state._replace(branches=lax.stop_gradient(branches), flipped_in_time=flipped[0], flipped=flipped[1])
+
+
+class Echoes(NamedTuple):
+    """The next echo of each delay, the constant delays first. A time is infinite if there is none."""
+
+    times: Array  # of the constant delays' echoes
+    varying_sources: Array  # the time of the break that each varying delay has yet to reach
+    smoothness: Array  # of the breaks
+
+
+class Breaks(NamedTuple):
+    rows: Array  # storage: each break's time and smoothness
+    recorded: Array
+    cursors: Array  # for each delay, the break whose echo is the next
+    latest: Array  # the last row
+
+    @staticmethod
+    def init(rows: Array, delays: int, smoothness: Array) -> "Breaks":
+        first = jnp.stack([jnp.zeros(()), smoothness])
+        return Breaks(write(rows, jnp.int32(0), first), jnp.int32(1), jnp.zeros(delays, jnp.int32), first)
+
+    def echoes(self, machine: Machine, constant_lengths: Array, instant: Array) -> Echoes:
+        if not len(self.cursors):
+            return Echoes(*[jnp.zeros(0)] * 3)
+        rows = machine.map(lambda cursor: read(self.rows, cursor & (MOST_BREAKS - 1)), self.cursors)
+        count = len(constant_lengths)
+        sources = jnp.where(self.cursors < self.recorded, rows[:, 0], jnp.inf)
+        times = jnp.where(constant_lengths > instant, sources[:count] + constant_lengths, jnp.inf)
+        return Echoes(times, sources[count:], lax.stop_gradient(rows[:, 1]))
+
+    def after(self, has_passed: Array, t: Array, smoothness: Array, is_new: Array, instant: Array) -> "Breaks":
+        """Move on each delay whose echo `has_passed`. A new break within an `instant` of a rougher one is left out."""
+        is_new &= (t > self.latest[0] + instant) | (smoothness < self.latest[1])
+        row, count = jnp.stack([t, smoothness]), self.recorded + is_new.astype(jnp.int32)
+        cursors = jnp.maximum(self.cursors + has_passed.astype(jnp.int32), count - (MOST_BREAKS - 1))
+        return Breaks(
+            write(self.rows, self.recorded & (MOST_BREAKS - 1), row),
+            count,
+            cursors,
+            jnp.where(is_new, row, self.latest),
+        )
+
+
+def smoothest_followed(tolerance: Array) -> Array:
+    return jnp.clip(1 - _SMOOTH * jnp.log(tolerance), 2.5, RADAU.stages)
+
+
+def smoothing(gained: Array, delays: int, smoothest: Array) -> Array:
+    """The smoothness that an echo is credited with over its break. With several delays it may exceed `gained`.
+
+    Otherwise the number of echoes would grow like a power of the number of generations.
+    """
+    if delays < 2:
+        return gained
+    generations = next(depth for depth in itertools.count(1) if math.comb(delays + depth + 1, delays) > _MOST_ECHOES)
+    return jnp.maximum(gained, smoothest / (generations + 0.5))

@@ -18,13 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fdejax._jax.vectorize import pick
+from fdejax._jax.control import select
 from fdejax._model.system import System
 from fdejax._numerics.complex_pairs import Complex
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.magnitudes import excess
 from fdejax._simulate.backends.routine import Machine, read, write
-from fdejax._simulate.collocation.tableau import Tableau, real_combination
+from fdejax._simulate.collocation.tableau import RADAU, real_combination
+from fdejax._simulate.trapezoid import by_state
 
 MOST_MODES = 512  # enough for steps of 1e-40 of the run, at the tightest tolerance
 
@@ -55,16 +56,10 @@ class Response(NamedTuple):
     gain: Complex  # (pair, 1, channels)
 
 
-def storage_rows(system: System, copies: int) -> tuple[Array, Array]:
-    """A row of `modes`, and one of `spectrum`."""
-    return jnp.zeros((copies, len(system.states))), jnp.zeros(2 + len(system.distinct_orders))
-
-
 class Memory:
-    def __init__(
-        self, machine: Machine, tableau: Tableau, system: System, p: Parameters, until: Array, tolerance: Array
-    ) -> None:
-        self._machine, self._tableau, self._system, self._until = machine, tableau, system, until
+    def __init__(self, machine: Machine, system: System, p: Parameters, until: Array, tolerance: Array) -> None:
+        self._machine, self._system, self._until = machine, system, until
+        self.by_state = functools.partial(by_state, system)
         orders = jnp.stack([jnp.asarray(formula(p), float) for formula in system.distinct_orders])
         form = system.operator.integral_form(orders, p)
         self.orders = orders if form is None else form.orders
@@ -117,14 +112,14 @@ class Memory:
         return amounts._replace(known_modes=known, spectrum=spectrum, permanent=permanent), count
 
     def respond(self, amounts: Amounts, h: Array, count: Array) -> Response:
-        machine, by_state = self._machine, self.by_state
+        machine = self._machine
 
         def add(partial: tuple[Array, Any]) -> tuple[Array, Any]:
             first, totals = partial
             number, steps, weights, modes, damping = self._block(amounts, amounts.modes, first, h, count)
             last = jnp.where(number == count - 1, weights, 0)
             weights = jnp.where(number < count - 1, weights, last * self._tail[None])
-            kept = damping[:, :, None, None] * (by_state(weights)[:, None] * modes)[:, None]
+            kept = damping[:, :, None, None] * (self.by_state(weights)[:, None] * modes)[:, None]
             terms = (
                 kept,
                 damping[:, :, None] * (weights * steps)[:, None],
@@ -133,7 +128,7 @@ class Memory:
             )
             return first + machine.block, jax.tree.map(lambda total, term: total + term.sum(0), totals, terms)
 
-        pairs, orders = self._tableau.stages // 2, len(self.orders)
+        pairs, orders = RADAU.stages // 2, len(self.orders)
         zeros = (
             Complex.zeros((pairs, *amounts.level.shape)),
             Complex.zeros((pairs, orders)),
@@ -143,26 +138,24 @@ class Memory:
         known, gained, last, steps = machine.repeat(lambda partial: partial[0] < count, add, (jnp.int32(0), zeros))[1]
         crowding = (1 + self._inner) * lax.stop_gradient(h / jnp.where(count > 0, steps, 1) / self._until)
         at_once = last * (self._all_faster - self._tail) * (1 - crowding)
-        gain = self._tableau.eigenvalues[:, None] * (gained + (amounts.permanent * h)[None]) + at_once[None]
-        known, gain = known + amounts.level[None], gain.each(by_state)[:, None]
+        gain = RADAU.eigenvalues[:, None] * (gained + (amounts.permanent * h)[None]) + at_once[None]
+        known, gain = known + amounts.level[None], gain.each(self.by_state)[:, None]
         if self._direct is not None:
-            gain += by_state(self._direct)[None, None]
+            gain += self.by_state(self._direct)[None, None]
         if amounts.integral is not None:
-            within, is_high = (self._tableau.eigenvalues * h)[:, None, None], by_state(self._is_high)[None, None]
+            within, is_high = (RADAU.eigenvalues * h)[:, None, None], self.by_state(self._is_high)[None, None]
             known += gain * amounts.integral[None] + within * self._drift(amounts)[None]
-            gain *= Complex(jnp.where(is_high, within.real, 1), jnp.where(is_high, within.imag, 0))
+            gain *= select(is_high, within, Complex(1, 0))
         return Response(known, gain)
 
     def advance(self, amounts: Amounts, h: Array, count: Array, rates: Complex, is_taken: Array) -> Amounts:
         """The amounts after a step with these `rates`, in the eigenbasis. They are unchanged unless it `is_taken`."""
-        machine, tableau = self._machine, self._tableau
-        shares, fed, changes = tableau.at_end * tableau.eigenvalues, rates, {}
+        machine = self._machine
+        shares, fed, changes = RADAU.at_end * RADAU.eigenvalues, rates, {}
         if amounts.integral is not None:
             is_high = self.by_state(self._is_high)[None]
-            summed = (tableau.eigenvalues * h)[:, None, None] * rates + amounts.integral[None]
-            fed = Complex(
-                *(jnp.where(is_high[None], *pair) for pair in zip(*map(_parts, (summed, rates)), strict=True))
-            )
+            summed = (RADAU.eigenvalues * h)[:, None, None] * rates + amounts.integral[None]
+            fed = select(is_high[None], summed, rates)
             changes["integral"] = amounts.integral + jnp.where(is_high, h * real_combination(shares, rates), 0)
         weighted = shares[:, None, None] * fed
 
@@ -180,8 +173,8 @@ class Memory:
         level = amounts.level + h * self.by_state(amounts.permanent)[None] * real_combination(shares, fed)
         changes |= {
             "level": level if amounts.integral is None else level + h * self._drift(amounts),
-            "fed": real_combination(tableau.at_end, fed),
-            "slope": real_combination(tableau.at_end * tableau.eigenvalues.reciprocal(), fed - amounts.fed[None]) / h,
+            "fed": real_combination(RADAU.at_end, fed),
+            "slope": real_combination(RADAU.at_end * RADAU.eigenvalues.reciprocal(), fed - amounts.fed[None]) / h,
             "active": count,
         }
         taken = {name: jnp.where(is_taken, new, getattr(amounts, name)) for name, new in changes.items()}
@@ -206,12 +199,6 @@ class Memory:
         held = {name: getattr(amounts, name) for name in ("level", "integral", "fed", "slope")}
         return amounts._replace(modes=modes, **jax.tree.map(linear, held))
 
-    def by_state(self, by_order: Array) -> Array:
-        """Spread the last axis from the distinct orders to the states."""
-        if self._system.has_one_order:
-            return jnp.broadcast_to(by_order, (*by_order.shape[:-1], len(self._system.states)))
-        return pick(by_order, self._system.order_columns)
-
     def _drift(self, amounts: Amounts) -> Array:
         """What the initial slopes add in a unit of time. No disturbance has one."""
         return jnp.where(np.arange(len(amounts.level))[:, None] == 0, self._slopes[None], 0)  # type: ignore[index]
@@ -226,7 +213,7 @@ class Memory:
         following = amounts.fed[None] - amounts.slope[None] * lag[:, :, None]
         modes = jnp.where((number < amounts.active)[:, :, None], read(rows, first, block), following)
         steps = jnp.where(number < count, rate * h, 0)
-        below = self._tableau.eigenvalues[None] * steps + 1
+        below = RADAU.eigenvalues[None] * steps + 1
         return number, steps, spectrum[:, 2:], modes, below.conjugate() * _reciprocals(below.squared_modulus())
 
 
@@ -236,10 +223,6 @@ def _reciprocal_gamma(x: Array) -> Array:
     series = sum(a / z ** (2 * k + 1) for k, a in enumerate((1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)))
     rising = functools.reduce(jnp.multiply, [(x + k) / z for k in range(_STIRLING_FROM)])
     return rising * jnp.exp(z + (0.5 - x) * jnp.log(z) - series) / math.sqrt(2 * math.pi)
-
-
-def _parts(number: Complex) -> tuple[Array, Array]:
-    return number.real, number.imag
 
 
 def _reciprocals(rows: Array) -> Array:

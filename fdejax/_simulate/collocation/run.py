@@ -18,25 +18,13 @@ from fdejax._simulate.backends.routine import Machine, Routine, operands_for
 from fdejax._simulate.collocation.equations import equations_of
 from fdejax._simulate.collocation.state import Piece, Setting, State, storage_for
 from fdejax._simulate.collocation.stepper import Stepper
-from fdejax._simulate.collocation.tableau import radau
 from fdejax._simulate.jumps import structure_with_history
-from fdejax._simulate.recorders.base import Table
+from fdejax._simulate.recorders.base import Table, only_table
 
-_STAGES = 6  # more would take fewer steps, but their eigenbasis loses too many digits for a tolerance of 1e-10
 MOST_TRIES = 1 << 21  # attempted steps in one run
 _REVIEW = 1 << 14  # tries between reviews. A run ends at one if its pace would need many times `MOST_TRIES`
 _AHEAD = 1e-12
 _NEGATIVE = 1e-6  # of a state's size. One that dies out ends in the memory's error, which has either sign
-
-
-@dataclass(frozen=True)
-class Collocation:
-    """The static data of an adaptive run, which are compiled into its program."""
-
-    system: System
-    chain: tuple[int, float]  # the room for a gamma delay's stages, and the spacing of its modes
-    backend: str
-    obstacle: str  # why there can be no generated kernel, or ""
 
 
 class PieceRecorder(Protocol):
@@ -66,8 +54,8 @@ class Course(NamedTuple):
 
     size: Array  # each state's largest magnitude
     lowest: Array
-    last: Array  # the states at the time that it `reached`
-    reached: Array
+    last: Array  # the states at its end
+    reached: Array  # the time at the last review
     tries: Array
     has_slid: Array
     reason: Array
@@ -80,40 +68,70 @@ class Pieces(NamedTuple):
     initial: Array
     until: Array
     notes: Any
-    table: Array | None
+    table: Array  # it is empty if the recorder has none
     course: Course
 
 
-def run_adaptively(
-    method: Collocation, recorder: PieceRecorder, setting: Setting, inputs: Any, is_wanted: Array
-) -> Pieces:
-    """Run one lane from 0 to `setting.until`. A lane in which the run is not wanted takes no step."""
-    system, p = method.system, setting.fixed.p
-    initial = jnp.concatenate([jnp.ravel(jnp.asarray(value, float)) for value in system.initial_blocks(p)])
-    notes, table = recorder.start(p, initial, inputs)
-    counts, rows = storage_for(equations_of(system, recorder.watched), _STAGES, 1 + recorder.disturbances)
-    routine = Routine(
-        _March(system, method.chain, recorder),
-        counts,
-        table.rows if table else 0,
-        method.backend,
-        system.structure.effects,
-        method.obstacle,
-    )
-    setting = setting._replace(fixed=setting.fixed._replace(p=_just_ahead(system, p, setting.until)))
-    is_valid, start = system.is_valid(p), lax.stop_gradient(initial)
-    course = Course(abs(start), start, initial, jnp.zeros(()), jnp.int32(0), jnp.asarray(False), jnp.int32(0))
-    constants, blanks = (setting, inputs, is_wanted & is_valid), (table.blank_row,) if table else ()
-    operands = operands_for(MOST_TRIES, constants, (notes, course), rows, blanks)
-    (notes, course), tables = run_loop(routine, operands)
-    size = lax.stop_gradient(course.size)
-    is_negative = bool(system.infected) & (course.lowest < -_NEGATIVE * system.variables.floored(size)).any()
-    reason = first_fault(
-        (~is_valid, Reason.INVALID_VALUE), (course.reason != 0, course.reason), (is_negative, Reason.BELOW_ZERO)
-    )
-    return Pieces(
-        p, initial, setting.until, notes, tables[0] if tables else None, course._replace(size=size, reason=reason)
-    )
+@dataclass(frozen=True)
+class Collocation:
+    """The static data of an adaptive run, which are compiled into its program. A backend calls it as its routine."""
+
+    system: System
+    recorder: PieceRecorder
+    chain: tuple[int, float]  # the room for a gamma delay's stages, and the spacing of its modes
+    backend: str
+    obstacle: str  # why there can be no generated kernel, or ""
+
+    def run(self, setting: Setting, inputs: Any) -> Pieces:
+        """Run one lane from 0 to `setting.until`. The `inputs` are the recorder's."""
+        system, recorder, p = self.system, self.recorder, setting.fixed.p
+        initial = jnp.concatenate([jnp.ravel(jnp.asarray(value, float)) for value in system.initial_blocks(p)])
+        notes, table = recorder.start(p, initial, inputs)
+        counts, rows = storage_for(equations_of(system, recorder.watched), 1 + recorder.disturbances)
+        length, blanks = (table.rows, (table.blank_row,)) if table else (0, ())
+        routine = Routine(self, counts, length, self.backend, system.structure.effects, self.obstacle)
+        ahead = setting.fixed._replace(p=_just_ahead(system, p, setting.until))
+        is_valid, start = system.is_valid(p), lax.stop_gradient(initial)
+        setting = setting._replace(fixed=ahead, is_wanted=setting.is_wanted & is_valid)
+        course = Course(abs(start), start, initial, jnp.zeros(()), jnp.int32(0), jnp.asarray(False), jnp.int32(0))
+        outputs = run_loop(routine, operands_for(MOST_TRIES, (setting, inputs), (notes, course), rows, blanks))
+        notes, course = outputs.notes
+        size = lax.stop_gradient(course.size)
+        is_negative = bool(system.infected) & (course.lowest < -_NEGATIVE * system.variables.floored(size)).any()
+        reason = first_fault(
+            (~is_valid, Reason.INVALID_VALUE), (course.reason != 0, course.reason), (is_negative, Reason.BELOW_ZERO)
+        )
+        return Pieces(p, initial, setting.until, notes, only_table(outputs), course._replace(size=size, reason=reason))
+
+    def __call__(self, machine: Machine, steps: Array, constants: Any, notes: Any, storage: Any, tables: Any, /) -> Any:
+        (setting, inputs), recorder, count = constants, self.recorder, len(self.system.states)
+        stepper = Stepper(machine, equations_of(self.system, recorder.watched), self.chain, setting)
+
+        def goes_on(progress: Any) -> Array:
+            return setting.is_wanted & stepper.is_running(progress[0]) & (progress[1].tries < steps)
+
+        def advance(progress: Any) -> Any:
+            (state, course, notes, table), is_running = progress, goes_on(progress)
+            state, piece = stepper.step(state, is_running, *recorder.wishes(setting.fixed.p, inputs, notes, state.t))
+            state, notes, table = recorder.record(stepper, inputs, piece, state, notes, table)
+            lowest = jnp.minimum(course.lowest, lax.stop_gradient(piece.knots[:, 0].min(axis=0)))
+            tries = course.tries + is_running
+            is_reviewed = is_running & (tries & (_REVIEW - 1) == 0)
+            is_hopeless = is_reviewed & (
+                (setting.until - state.t) * _REVIEW > 16.0 * MOST_TRIES * (state.t - course.reached)
+            )
+            state = state._replace(reason=jnp.where(is_hopeless, jnp.int32(Reason.STEP_LIMIT), state.reason))
+            reached = jnp.where(is_reviewed, state.t, course.reached)
+            lowest = jnp.where(piece.is_taken, lowest, course.lowest)
+            has_slid = course.has_slid | state.switching.is_sliding
+            course = course._replace(lowest=lowest, reached=reached, tries=tries, has_slid=has_slid)
+            return state, course, notes, table
+
+        first = stepper.init(storage, np.random.default_rng(0).normal(size=(recorder.disturbances, count)))
+        state, course, notes, table = machine.repeat(goes_on, advance, (first, notes[1], notes[0], (*tables, None)[0]))
+        reason = jnp.where(setting.is_wanted & stepper.is_running(state), jnp.int32(Reason.STEP_LIMIT), state.reason)
+        course = course._replace(size=state.size[:count], last=state.y[0, :count], reason=reason)
+        return Outputs((notes, course), () if table is None else (table,))
 
 
 def _just_ahead(system: System, p: Parameters, until: Array) -> Parameters:
@@ -128,43 +146,3 @@ def _just_ahead(system: System, p: Parameters, until: Array) -> Parameters:
         shift = _AHEAD * jnp.where(value == 0, jnp.minimum(until, 1), abs(value) * system.operator.jumps)
         moved[name] = p[name] + jnp.where(excess(only_tangents(p[name]), 0 * value) > 0, shift, 0)
     return {**p, **moved}
-
-
-@dataclass(frozen=True)
-class _March:
-    system: System
-    chain: tuple[int, float]
-    recorder: PieceRecorder
-
-    def __call__(self, machine: Machine, steps: Array, constants: Any, notes: Any, storage: Any, tables: Any, /) -> Any:
-        (setting, inputs, is_wanted), recorder, count = constants, self.recorder, len(self.system.states)
-        equations = equations_of(self.system, recorder.watched)
-        stepper = Stepper(machine, radau(_STAGES), equations, self.chain, setting)
-
-        def goes_on(progress: Any) -> Array:
-            return is_wanted & stepper.is_running(progress[0]) & (progress[1].tries < steps)
-
-        def advance(progress: Any) -> Any:
-            (state, course, notes, table), is_running = progress, goes_on(progress)
-            state, piece = stepper.step(state, is_running, *recorder.wishes(setting.fixed.p, inputs, notes, state.t))
-            state, notes, table = recorder.record(stepper, inputs, piece, state, notes, table)
-            lowest = jnp.minimum(course.lowest, lax.stop_gradient(piece.knots[:, 0].min(axis=0)))
-            tries = course.tries + is_running
-            is_reviewed = is_running & (tries & (_REVIEW - 1) == 0)
-            is_hopeless = is_reviewed & (
-                (setting.until - state.t) * _REVIEW > 16.0 * MOST_TRIES * (state.t - course.reached)
-            )
-            state = state._replace(reason=jnp.where(is_hopeless, jnp.int32(Reason.STEP_LIMIT), state.reason))
-            reached, lowest = (
-                jnp.where(is_reviewed, state.t, course.reached),
-                jnp.where(piece.is_taken, lowest, course.lowest),
-            )
-            has_slid = course.has_slid | state.switching.is_sliding
-            course = course._replace(lowest=lowest, reached=reached, tries=tries, has_slid=has_slid)
-            return state, course, notes, table
-
-        first = stepper.init(storage, np.random.default_rng(0).normal(size=(recorder.disturbances, count)))
-        state, course, notes, table = machine.repeat(goes_on, advance, (first, notes[1], notes[0], (*tables, None)[0]))
-        reason = jnp.where(is_wanted & stepper.is_running(state), Reason.STEP_LIMIT, state.reason).astype(jnp.int32)
-        course = course._replace(size=state.size[:count], last=state.y[0, :count], reached=state.t, reason=reason)
-        return Outputs((notes, course), () if table is None else (table,))

@@ -22,18 +22,26 @@ from fdejax._numerics.blocks import join
 from fdejax._numerics.complex_pairs import Complex
 from fdejax._numerics.magnitudes import relative_pace
 from fdejax._simulate.backends.routine import Machine
-from fdejax._simulate.collocation import instability, lost_digits, newton
-from fdejax._simulate.collocation.attempt import Attempt, Linearised
+from fdejax._simulate.collocation import newton
+from fdejax._simulate.collocation.attempt import Attempt, Linearised, StageSolution
 from fdejax._simulate.collocation.averages import Average
-from fdejax._simulate.collocation.breaks import Breaks, Echoes, smoothest_followed, smoothing
-from fdejax._simulate.collocation.delays import Delays, Trail
+from fdejax._simulate.collocation.delays import Delays, Reading, Trail
 from fdejax._simulate.collocation.equations import StepEquations
-from fdejax._simulate.collocation.events import Ending, Events
-from fdejax._simulate.collocation.instability import Guard
+from fdejax._simulate.collocation.events import Breaks, Echoes, Ending, Events, smoothest_followed, smoothing
 from fdejax._simulate.collocation.memory import Amounts, Memory, Response
-from fdejax._simulate.collocation.pace import ROUNDING, Pace, Tolerance
-from fdejax._simulate.collocation.state import Jump, Piece, Setting, State, StepCurve
-from fdejax._simulate.collocation.tableau import Polynomial, Span, Tableau, combined, instant_at
+from fdejax._simulate.collocation.pace import ROUNDING, Guard, Pace, Tolerance, grows_unresolved
+from fdejax._simulate.collocation.state import (
+    Jump,
+    Piece,
+    Setting,
+    State,
+    StepCurve,
+    held_back,
+    is_a_trace,
+    underflow,
+    with_lost_digits_guessed,
+)
+from fdejax._simulate.collocation.tableau import RADAU, Polynomial, combined, instant_at
 
 _MOST_TURNS = 14  # of Newton's method. Plain iteration gets three times as many
 _MOST_ALWAYS_STIFF = 8  # channels. With more, a Jacobian costs more than iterating does, until that has failed often
@@ -46,11 +54,13 @@ _SLIGHT_JUMP = 1e-3  # of the tolerance
 class _SolvedStep(NamedTuple):
     """A step that has been solved, and not yet judged."""
 
+    ending: Ending
     attempt: Attempt
-    stages: newton.StageSolution
+    readings: list[Reading]
+    stages: StageSolution
     rates: Complex
     linear: Linearised
-    error: Array
+    excess: Array  # its error, in units of the tolerance
     modes: Array  # how many modes the memory used
     amounts: Amounts  # as they were before the step, with the spectrum of those modes
     # These have a row for each knot.
@@ -60,17 +70,15 @@ class _SolvedStep(NamedTuple):
 
 
 class Stepper:
-    def __init__(
-        self, machine: Machine, tableau: Tableau, equations: StepEquations, chain: tuple[int, float], setting: Setting
-    ) -> None:
+    def __init__(self, machine: Machine, equations: StepEquations, chain: tuple[int, float], setting: Setting) -> None:
         """`chain` is the room for a gamma delay's stages, and the spacing of its modes."""
         (fixed, until, tolerance, *_), system = setting, equations.system
-        self.machine, self.tableau, self.setting = machine, tableau, setting
+        self.machine, self.setting = machine, setting
         self._equations, self._system, self._count = equations, system, len(system.states)
-        self._memory = Memory(machine, tableau, system, fixed.p, until, tolerance)
-        self._averages = [Average(machine, tableau, system, k, fixed.p, *chain) for k in range(len(system.averages))]
+        self._memory = Memory(machine, system, fixed.p, until, tolerance)
+        self._averages = [Average(machine, system, k, fixed.p, *chain) for k in range(len(system.averages))]
         self._delays = Delays(machine, equations, fixed.p)
-        self._events = Events(machine, tableau, equations, fixed, tolerance)
+        self._events = Events(machine, equations, fixed, tolerance)
         self._pace = relative_pace(fixed.p)
         self._initial = join([jnp.asarray(value, float) for value in system.initial_blocks(fixed.p)])
         self._first_delay = self.longest_delay(jnp.zeros(()), self._initial[None])
@@ -87,20 +95,18 @@ class Stepper:
         states, ring = jnp.vstack([self._initial, disturbances]), self._delays.ring
         filters = [average.init(len(states), tolerance) for average in self._averages]
         y = jnp.column_stack([states, *(value for _, value in filters)])
+        first_jump = Jump(jnp.asarray(True), jnp.zeros_like(y), jnp.asarray(False))
         return State(
             t=jnp.zeros(()),
             y=y,
             amounts=self._memory.init(states, modes, spectrum),
             levels=[levels for levels, _ in filters],
-            trail=Trail(spans, polynomials, jnp.int32(0), pick(states, ring) if ring else y),
+            trail=Trail(spans, polynomials, jnp.int32(0), pick(states, ring) if ring else y, self._delays.init()),
             switching=self._events.init(y[0]),
             size=lax.stop_gradient(abs(y[0])),
-            guide=jnp.zeros((self.tableau.stages, *y.shape)),
-            jump=Jump(jnp.asarray(True), jnp.zeros_like(y), jnp.asarray(False))
-            if self._system.operator.jumps
-            else None,
+            guide=jnp.zeros((RADAU.stages, *y.shape)),
+            jump=first_jump if self._system.operator.jumps else None,
             pace=Pace.init(until, self._lowest_order, tolerance),
-            cursors=self._delays.init(),
             breaks=Breaks.init(rows, len(self._equations.read_delays), self._after_a_jump),
             guard=Guard(jnp.asarray(jnp.inf), jnp.int32(0)),
             crawled=jnp.int32(0),
@@ -122,19 +128,19 @@ class Stepper:
         echoes = state.breaks.echoes(self.machine, self._delays.constant_lengths, instant)
         end = self._proposed_end(state, jnp.minimum(stop, until), echoes.times, instant)
         ending = self._events.end_of_step(state.switching, state.t, end, instant, until)
-        trial = self._tried(state, ending.span, is_wanted, next_sample)
-        judged, flips, is_taken = self._judged(state, ending, echoes, trial, is_wanted)
-        curves = self.tableau.polynomial(self.machine, state.y, trial.stages.changes)
-        new, is_lost = self._advanced(judged, ending, echoes, trial, curves, flips, is_taken)
+        trial = self._tried(state, ending, is_wanted, next_sample)
+        judged, flips, is_taken = self._judged(state, echoes, trial, is_wanted)
+        curves = Polynomial.through(self.machine, state.y, trial.stages.changes)
+        new, is_lost = self._advanced(judged, echoes, trial, curves, flips, is_taken)
         if self._equations.switches.level_slopes.any():
             gaps = trial.signs.switches.gaps[-1]
             has_met, miss = self._events.overshoot(state.switching, flips & is_taken, gaps, self._count)
             # The rate may be 0 on the level itself, as for where(I > 0, ...), and any miss could grow from there.
             new = new.with_states(has_met & self._is_ordinary, new.y[0, : self._count] - miss)
         has_stepped, nudge = is_taken & ~ending.span.is_instant, self.setting.nudge
-        new = lost_digits.guessed(new, state.y, self._initial, nudge, has_stepped, self._is_ordinary)
+        new = with_lost_digits_guessed(new, state.y, self._initial, nudge, has_stepped, self._is_ordinary)
         reason = jnp.where(is_wanted, self._obstacle(new, is_lost, is_taken), state.reason)
-        return new._replace(reason=reason), self._piece(state.y, ending.span, trial, curves, is_taken)
+        return new._replace(reason=reason), self._piece(trial, curves, is_taken)
 
     def longest_delay(self, t: Array, y: Array) -> Array:
         lengths = self._system.delays(self.setting.fixed.p, t, y[0, : self._count])
@@ -163,62 +169,64 @@ class Stepper:
         end = jnp.where(left <= 1.1 * h, stop, state.t + jnp.minimum(h, left / 2))
         return end if state.jump is None else jnp.where(state.jump.is_due, state.t, end)
 
-    def _tried(self, state: State, span: Span, is_wanted: Array, next_sample: Array) -> _SolvedStep:
+    def _tried(self, state: State, ending: Ending, is_wanted: Array, next_sample: Array) -> _SolvedStep:
         """Solve for the stages, and estimate their error."""
-        h, setting = span.length, self.setting
+        span, h, setting = ending.span, ending.span.length, self.setting
         amounts, modes = self._memory.modes_for(state.amounts, h)
         responses = [self._memory.respond(amounts, h, modes)]
         responses += [average.respond(levels, h) for average, levels in zip(self._averages, state.levels, strict=True)]
         response: Response = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *responses)
-        tools = self.machine, self.tableau, self._equations, self._delays
-        past = self._events.held(state.switching), state.trail, state.cursors
-        attempt = Attempt(*tools, setting.fixed, *past, span, state.y, response, self._first_delay)
-
-        started_at_zero = self._for_all_channels(self._initial == 0, True)
+        held, response = self._events.held(state.switching), response._replace(known=response.known - state.y[None])
+        readings = self._delays.look_up(state.trail, span)
+        started_at_zero, is_stiff = self._for_all_channels(self._initial == 0, True), self._is_stiff(state)
         tolerance = Tolerance.at(setting.tolerance, self._pace, state.size, started_at_zero)
-        is_stiff, guess, level = self._is_stiff(state), self._guess(state, h), self._for_all_channels(amounts.level, 0)
-        underflow = lost_digits.underflow(setting.nudge)
-        linear = attempt.without_derivatives().linearise(*lax.stop_gradient((guess, level)), is_stiff, underflow)
+        tools = self.machine, self._equations, self._delays
+        past = held, state.trail, [reading.values for reading in readings]
+        attempt = Attempt(*tools, setting.fixed, *past, span, state.y, response, self._first_delay, tolerance, is_stiff)
+
+        guess, level = self._guess(state, h), self._for_all_channels(amounts.level, 0)
+        linear = attempt.without_derivatives().linearise(*lax.stop_gradient((guess, level)), underflow(setting.nudge))
         turns = jnp.where(is_stiff, _MOST_TURNS, 3 * _MOST_TURNS)
         # A jump cannot be made shorter, so it takes a new Jacobian every few turns instead.
         turns = turns if state.jump is None else jnp.where(state.jump.is_due, 2, turns)
-        stages = attempt.solve(guess, linear, is_stiff, tolerance, jnp.where(is_wanted, turns, 0))
+        stages = attempt.solve(guess, linear, jnp.where(is_wanted, turns, 0))
         rates = attempt.implied_rates(stages)
 
         horizon = jnp.minimum(next_sample - state.t, state.pace.usual)
         brevity = lax.stop_gradient(jnp.where(state.pace.is_fresh & (horizon > h), horizon / h, 0))
-        error = attempt.error(stages, rates, linear, is_stiff, tolerance, brevity, self._orders)
-        none = jnp.zeros((len(self.tableau.knots), 0))
+        excess = attempt.excess(stages, rates, linear, brevity, self._orders)
+        none = jnp.zeros((len(RADAU.knots), 0))
         watched, lengths, signs = none, none, Signs(Gaps(none, none), none)
         if self._equations.watches or self._delays.varying or self._equations.switches.is_gap.size:
             watched, lengths, signs = attempt.at_knots(stages.changes, lambda flows: flows[1:])
         if watched.size:
-            error = jnp.maximum(error, attempt.watched_error(watched, linear, tolerance, brevity))
-        error = jnp.where(span.is_instant, 0, error)
-        return _SolvedStep(attempt, stages, rates, linear, error, modes, amounts, watched, lengths, signs)
+            excess = jnp.maximum(excess, attempt.watched_excess(watched, linear, brevity))
+        excess = jnp.where(span.is_instant, 0, excess)
+        return _SolvedStep(
+            ending, attempt, readings, stages, rates, linear, excess, modes, amounts, watched, lengths, signs
+        )
 
-    def _judged(
-        self, state: State, ending: Ending, echoes: Echoes, trial: _SolvedStep, is_wanted: Array
-    ) -> tuple[State, Array, Array]:
+    def _judged(self, state: State, echoes: Echoes, trial: _SolvedStep, is_wanted: Array) -> tuple[State, Array, Array]:
         """The state with its step control updated, the states' switches that flip, and whether to take the step."""
-        span, is_solved, h = ending.span, trial.stages.is_solved, lax.stop_gradient(ending.span.length)
-        pace = state.pace.after_step(h, trial.error, is_solved, self.tableau.stages)
+        span, is_solved = trial.ending.span, trial.stages.is_solved
+        h = lax.stop_gradient(span.length)
+        pace = state.pace.after_step(h, trial.excess, is_solved)
         switching, flips = state.switching, state.switching.flipped
-        is_taken = is_wanted & is_solved & (trial.error <= 1)
+        is_taken = is_wanted & is_solved & (trial.excess <= 1)
         if trial.signs.clearances.size:
             measured, place = self._events.dip(switching, span, trial.signs.clearances, state.pace.is_fresh)
             has_dip, switching = is_taken & (place <= 1), select(is_taken, measured, switching)
             pace = select(has_dip, state.pace.refused(h * jnp.clip(place, *_TO_A_DIP)), pace)
             is_taken, is_solved = is_taken & ~has_dip, is_solved & ~has_dip
         if flips.size:
-            ahead = echoes.varying_sources[None] - (span.time(self.tableau.knots[:, None]) - trial.lengths)
+            ahead = echoes.varying_sources[None] - (span.time(RADAU.knots[:, None]) - trial.lengths)
             gaps = jnp.hstack([trial.signs.switches.gaps, jnp.where(ahead < jnp.inf, ahead, 1)])
             switching, flips = self._events.aim(switching, span, gaps, is_solved, jnp.where(is_taken, h, pace.step))
             pace = select(is_taken & (switching.aims > 0), state.pace, pace)
             is_taken &= switching.aims == 0
         guard, amounts = state.guard, trial.amounts
         if self._equations.has_slopes and not self._system.operator.jumps:
-            guard, nudges, is_unstable = self._guarded(state, trial, span, is_taken & self._is_stiff(state))
+            guard, nudges, is_unstable = self._guarded(state, trial, is_taken & self._is_stiff(state))
             amounts, is_taken = amounts._replace(level=amounts.level + nudges), is_taken & ~is_unstable
         after_an_instant = state.pace._replace(step=jnp.maximum(state.pace.step, 4 * span.instant))
         judged = state._replace(
@@ -232,31 +240,24 @@ class Stepper:
         return judged, flips, is_taken
 
     def _advanced(
-        self,
-        state: State,
-        ending: Ending,
-        echoes: Echoes,
-        trial: _SolvedStep,
-        curves: Polynomial,
-        flips: Array,
-        is_taken: Array,
+        self, state: State, echoes: Echoes, trial: _SolvedStep, curves: Polynomial, flips: Array, is_taken: Array
     ) -> tuple[State, Array]:
         """The state after the step, if it is taken, and whether it read a piece that the trail no longer holds."""
-        span, changes, count, ring = ending.span, trial.stages.changes, self._count, self._delays.ring
-        has_switched = is_taken & (ending.flips.any() | flips[: self._events.by_state].any())
-        has_passed = (
-            jnp.concatenate([echoes.times <= span.end + span.instant, flips[self._events.by_state :]]) & is_taken
-        )
+        ending, span, changes = trial.ending, trial.ending.span, trial.stages.changes
+        count, ring, by_state = self._count, self._delays.ring, self._events.by_state
+        has_switched = is_taken & (ending.flips.any() | flips[:by_state].any())
+        has_passed = jnp.concatenate([echoes.times <= span.end + span.instant, flips[by_state:]]) & is_taken
         is_break = has_switched | has_passed.any()
-        smoothest = smoothest_followed(self.setting.tolerance, self.tableau.stages)
+        smoothest = smoothest_followed(self.setting.tolerance)
         gained = self._lowest_order if state.jump is None else 1.0 * state.jump.was_slight
         gained = smoothing(gained, len(self._equations.read_delays), smoothest)
         echoed = jnp.where(has_passed, echoes.smoothness + gained, jnp.inf).min(initial=jnp.inf)
         smoothness = jnp.where(has_switched, self._after_a_jump, echoed)
 
-        trail, cursors, breaks, is_lost = state.trail, state.cursors, state.breaks, jnp.asarray(False)
+        trail, breaks, is_lost = state.trail, state.breaks, jnp.asarray(False)
         if ring:
-            cursors, is_lost = self._delays.after(trail, cursors, span, trial.attempt.readings, trial.lengths[-1])
+            cursors, is_lost = self._delays.after(trail, span, trial.readings, trial.lengths[-1])
+            trail = trail._replace(cursors=select(is_taken, cursors, trail.cursors))
             own = Polynomial(*(pick(part, ring) for part in curves))
             trail = trail.extended(span.start, span.end, own, is_taken & ~span.is_instant)
             is_echoed = has_switched | (smoothness + gained < smoothest)
@@ -267,7 +268,6 @@ class Stepper:
             "switching": self._events.after_step(state.switching, ending, flips, trial.signs.switches.beyond[-1]),
             "size": lax.stop_gradient(jnp.maximum(state.size, abs(state.y[0] + changes[:, 0]).max(axis=0))),
             "guide": jnp.where(is_break | span.is_instant, 0, curves.coefficients),
-            "cursors": cursors,
         }
         fresh = state.pace.after_break(smoothness, self.setting.tolerance, self._is_fractional)
         new = state._replace(
@@ -284,12 +284,10 @@ class Stepper:
         )
         return new, is_lost & is_taken
 
-    def _guarded(self, state: State, trial: _SolvedStep, span: Span, is_taken: Array) -> tuple[Guard, Array, Array]:
+    def _guarded(self, state: State, trial: _SolvedStep, is_taken: Array) -> tuple[Guard, Array, Array]:
         """The updated guard, the states' nudges, and whether an instability needs a shorter step."""
-        attempt, (h, end, changes) = (
-            trial.attempt.without_derivatives(),
-            lax.stop_gradient((span.length, span.end, trial.stages.changes)),
-        )
+        attempt, span = trial.attempt.without_derivatives(), trial.ending.span
+        h, end, changes = lax.stop_gradient((span.length, span.end, trial.stages.changes))
         # Nothing disturbs a state that has never moved, such as an absent strain.
         y = lax.stop_gradient(state.y[:, : self._count])
         has_moved = (y[0] != self._initial) | (state.size[: self._count] != abs(self._initial))
@@ -303,13 +301,11 @@ class Stepper:
             return newton.determinant(self.machine, gain, attempt.jacobian(changes, s, end))
 
         # The error estimate ignores a state near underflow, so only the guard lets it grow back on time.
-        is_due = state.guard.is_due(h, self.setting.until) | lost_digits.is_a_trace(y[0], self.setting.nudge).any()
+        is_due = state.guard.is_due(h, self.setting.until) | is_a_trace(y[0], self.setting.nudge).any()
         is_due &= is_taken & self.setting.is_guarded & ~span.is_instant
         delay, fastest_turn = self.longest_delay(state.t, state.y), jnp.maximum(self._orders, 1).sum()
-        is_unstable = instability.grows_unresolved(determinant, h, delay, fastest_turn, is_due)
-        nudges = jnp.where(
-            is_unstable, lost_digits.held_back(y, lax.stop_gradient(self._initial), self.setting.nudge), 0
-        )
+        is_unstable = grows_unresolved(determinant, h, delay, fastest_turn, is_due)
+        nudges = jnp.where(is_unstable, held_back(y, lax.stop_gradient(self._initial), self.setting.nudge), 0)
         return state.guard.after(h, span.instant, is_due, is_unstable), nudges, is_unstable
 
     def _for_all_channels(self, by_state: Array, for_averages: float) -> Array:
@@ -325,7 +321,7 @@ class Stepper:
 
     def _guess(self, state: State, h: Array) -> Array:
         """Guess the stages by extrapolating the last step's polynomial, in channels where its top power stays small."""
-        last, stages = Polynomial(state.y, state.guide), self.tableau.stages
+        last, stages = Polynomial(state.y, state.guide), RADAU.stages
         ratio = lax.stop_gradient(jnp.where(state.pace.is_fresh, 0, h / state.pace.last_step))
         wildness = abs(state.guide[-1]) * (1 + 2 * ratio) ** (stages - 1) * (1 + ratio)
         is_tame, start = wildness < ratio * (abs(state.guide[0]) + abs(state.guide[1])), last.change(1.0)
@@ -333,7 +329,7 @@ class Stepper:
         def carried_on(x: Array) -> Array:
             return jnp.where(is_tame, last.change(1 + x * ratio) - start, 0)
 
-        guess = self.machine.map(carried_on, self.tableau.knots[1:])
+        guess = self.machine.map(carried_on, RADAU.knots[1:])
         return guess if state.jump is None else guess + state.jump.guess[None]
 
     def _next_jump(self, old: Jump, size: Array, change: Array, is_taken: Array, is_break: Array) -> Jump:
@@ -357,7 +353,8 @@ class Stepper:
             dtype=jnp.int32,
         )
 
-    def _piece(self, y: Array, span: Span, trial: _SolvedStep, curves: Polynomial, is_taken: Array) -> Piece:
+    def _piece(self, trial: _SolvedStep, curves: Polynomial, is_taken: Array) -> Piece:
+        span, y = trial.ending.span, trial.attempt.y
         count, changes, rises = self._count, trial.stages.changes, trial.watched[1:] - trial.watched[:1]
 
         def curve(polynomial: Polynomial, changes: Array, noise: Array) -> StepCurve:
@@ -366,13 +363,11 @@ class Stepper:
                     span.is_instant, Polynomial(polynomial(1.0), 0 * polynomial.coefficients), polynomial
                 )
             # The estimate is about ten times the true error.
-            blur = abs(combined(self.tableau.at_start, changes)) / 10 + noise + ROUNDING * abs(polynomial.start)
+            blur = abs(combined(RADAU.at_start, changes)) / 10 + noise + ROUNDING * abs(polynomial.start)
             return StepCurve(polynomial, lax.stop_gradient(blur))
 
         own = Polynomial(curves.start[0, :count], curves.coefficients[:, 0, :count])
         states = curve(own, changes[:, 0, :count], trial.linear.noise[0, :count])
-        watched = curve(
-            self.tableau.polynomial(self.machine, trial.watched[0], rises), rises, trial.linear.watched_noise
-        )
+        watched = curve(Polynomial.through(self.machine, trial.watched[0], rises), rises, trial.linear.watched_noise)
         knots = y[None] + jnp.concatenate([jnp.zeros_like(changes[:1]), changes])
         return Piece(is_taken, span, states, watched, knots[..., :count])

@@ -5,7 +5,6 @@ over the step is to multiply by hμ. So any linear operator acts as its transfer
 stages are even in number, so the eigenvalues are conjugate pairs, and one of each pair stands for both.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -37,16 +36,17 @@ class Tableau(NamedTuple):
     def at_end(self) -> Complex:
         return self.to_stages[-1]
 
-    def polynomial(self, machine: Machine, start: Array, changes: Array) -> "Polynomial":
-        """The polynomial through the value at the start and its `changes` at the stages."""
-        return Polynomial(start, machine.map(lambda weights: combined(weights, changes), self.to_coefficients))
-
 
 class Polynomial(NamedTuple):
     """start + x Σ coefficients[k] (2x - 1)^k, for x from 0 to 1. It is exact at 0, and its powers are well scaled."""
 
     start: Array
     coefficients: Array
+
+    @staticmethod
+    def through(machine: Machine, start: Array, changes: Array) -> "Polynomial":
+        """The polynomial through the value at the start and its `changes` at the stages."""
+        return Polynomial(start, machine.map(lambda weights: combined(weights, changes), RADAU.to_coefficients))
 
     def change(self, x: Any) -> Array:
         total, centred = self.coefficients[-1], 2 * x - 1
@@ -68,8 +68,7 @@ def real_combination(weights: Complex, pairs: Complex) -> Array:
     return combined(weights.real, pairs.real) - combined(weights.imag, pairs.imag)
 
 
-@functools.cache
-def radau(stages: int) -> Tableau:
+def _radau(stages: int) -> Tableau:
     nodes = (np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real) + 1) / 2
     nodes[-1] = 1
     to_legendre = np.linalg.inv(legendre.legvander(2 * nodes - 1, stages - 1))
@@ -86,6 +85,10 @@ def radau(stages: int) -> Tableau:
         to_coefficients=np.linalg.inv(np.vander(2 * nodes - 1, increasing=True)) / nodes,
         shares=matrix[-1],
     )
+
+
+# More stages would take fewer steps, but their eigenbasis loses too many digits for a tolerance of 1e-10.
+RADAU = _radau(6)
 
 
 def instant_at(t: Array, until: Array) -> Array:

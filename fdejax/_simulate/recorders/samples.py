@@ -1,19 +1,26 @@
-"""The solution at given times, and at each of some delays before them, from the two nodes around each.
+"""The solution at given times, and at each of some delays before them.
 
-The lanes share the times but not the delays. So each delay is a whole number of steps, by which the shared list of
-nodes is shifted, and a remainder, for which that list holds one more node before each time.
+An adaptive run evaluates its polynomials there. A fixed step keeps the two nodes around each time. Its lanes share the
+times but not the delays. So each delay is a whole number of steps, by which the shared list of nodes is shifted, and a
+remainder, for which that list holds one more node before each time.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fdejax._model.extend import Observable
 from fdejax._model.language.formula import Formula
+from fdejax._numerics.derivatives import Parameters
 from fdejax._simulate.backends.loop import Entry
-from fdejax._simulate.recorders.base import Mesh, Run, Table
+from fdejax._simulate.backends.routine import read, write_if
+from fdejax._simulate.collocation.state import Piece, State
+from fdejax._simulate.collocation.stepper import Stepper
+from fdejax._simulate.recorders.base import Mesh, Recorder, Run, Table
 
 _NEVER = np.iinfo(np.int32).max
 _CURVED_CELLS = 8  # the first steps, within which a straight line is a poor likeness of t^α
@@ -23,41 +30,24 @@ class OutputTimes(NamedTuple):
     """Where each output time lies on the grid. The shapes depend on len(ts) alone."""
 
     ts: np.ndarray
-    nodes: np.ndarray  # those to keep, rising from 0, padded to one of a few lengths to reuse generated kernels
+    nodes: np.ndarray  # those to keep, rising from 0, and padded
     slot: np.ndarray  # in `nodes`, of the node before each time
     fraction: np.ndarray
 
 
-def locate(ts: np.ndarray, mesh: Mesh) -> OutputTimes:
-    position = ts / mesh.step
-    before = np.clip(np.ceil(position * (1 - 1e-12)), 1, mesh.steps).astype(np.int32) - 1
-    kept = np.unique(np.concatenate([[0], before, before + 1]))
-    length = 256
-    while length < 2 * len(ts) + 2:
-        length *= 16
-    nodes = np.full(length, _NEVER, np.int32)
-    nodes[: len(kept)] = kept
-    return OutputTimes(ts, nodes, np.searchsorted(kept, before).astype(np.int32), np.clip(position - before, 0, 1))
+class _Cursor(NamedTuple):
+    """How far the list of nodes has been followed, for one delay."""
 
-
-class _Progress(NamedTuple):
-    count: Any  # of the nodes kept so far
+    slot: Any
     next_node: Any
+    shift: Array | None  # the delay's whole steps, or None for no delay
 
-
-@dataclass(frozen=True)
-class KeepNodes:
-    """Records the nodes around the output times. Node 0 is the table's blank row."""
-
-    in_lockstep: ClassVar[bool] = True
-
-    def start(self, run: Run, times: OutputTimes) -> tuple[_Progress, Table]:
-        return _Progress(np.int32(1), times.nodes[1]), Table(2 * len(times.ts) + 1, run.initial)
-
-    def record(self, run: Run, times: OutputTimes, notes: _Progress, node: Array, y: Array) -> tuple[_Progress, Entry]:
-        is_due = node == notes.next_node
-        later = lax.dynamic_index_in_dim(times.nodes, notes.count + 1, keepdims=False, allow_negative_indices=False)
-        return _Progress(notes.count + is_due, jnp.where(is_due, later, notes.next_node)), Entry(notes.count, is_due, y)
+    def after(self, node: Array, times: OutputTimes) -> tuple["_Cursor", Array]:
+        """The cursor after this `node`, and whether it wanted that node."""
+        is_due = node == self.next_node
+        later = lax.dynamic_index_in_dim(times.nodes, self.slot + 1, keepdims=False, allow_negative_indices=False)
+        later = later if self.shift is None else later - self.shift
+        return _Cursor(self.slot + is_due, jnp.where(is_due, later, self.next_node), self.shift), is_due
 
 
 def interpolate(run: Run, times: OutputTimes, kept: Array) -> Array:
@@ -84,54 +74,50 @@ def _bend(run: Run, before: Array, fraction: Array) -> Array:
     return (run.first_change[:, None] * (power(before + fraction) - chord)).astype(run.initial.dtype)
 
 
-def locate_with_margin(ts: np.ndarray, mesh: Mesh) -> OutputTimes:
-    """As `locate`, with three nodes kept for each time."""
-    times = locate(ts, mesh)
-    cell_before = np.maximum(times.nodes[times.slot] - 0.5, 0) * mesh.step
-    both = locate(np.append(ts, cell_before), mesh)
-    return OutputTimes(ts, both.nodes, both.slot[: len(ts)], times.fraction)
-
-
-class _Cursor(NamedTuple):
-    """How far the list of nodes has been followed, for one delay."""
-
-    shift: Array
-    slot: Array
-    next_node: Array
-
-
 @dataclass(frozen=True)
-class KeepDelayedNodes:
-    """Records a block of rows for no delay, and one for each delay. A node goes to the first block that wants it."""
+class KeepNodes(Recorder):
+    """Records the nodes around the output times. Node 0 is the table's blank row.
+
+    The table has a block of rows for no delay, and one for each delay. A node goes to the first block that wants it.
+    """
 
     delays: tuple[Formula, ...]
-    in_lockstep: ClassVar[bool] = False
 
-    def start(self, run: Run, times: OutputTimes) -> tuple[tuple[_Cursor, ...], Table]:
-        nodes, cursors = jnp.asarray(times.nodes), []
+    @property
+    def in_lockstep(self) -> bool:
+        return not self.delays
+
+    def locate(self, ts: np.ndarray, mesh: Mesh) -> OutputTimes:
+        position = ts / mesh.step
+        before = np.clip(np.ceil(position * (1 - 1e-12)), 1, mesh.steps).astype(np.int32) - 1
+        margin = np.maximum(before - 1, 0) if self.delays else before
+        kept = np.unique(np.concatenate([[0], margin, before, before + 1]))
+        nodes = _padded(kept.astype(np.int32), self._block(ts) + 1, _NEVER)
+        return OutputTimes(ts, nodes, np.searchsorted(kept, before).astype(np.int32), np.clip(position - before, 0, 1))
+
+    def start(self, run: Run, times: OutputTimes) -> tuple[list[_Cursor], Table]:
+        nodes, block = jnp.asarray(times.nodes), self._block(times.ts)
+        cursors = [_Cursor(np.int32(1), times.nodes[1], None)]
         for shift, _ in self._lags(run):
-            slot = jnp.sum(nodes[: _block(times)] <= shift, dtype=jnp.int32)
-            cursors.append(_Cursor(shift, slot, nodes[slot] - shift))
-        return tuple(cursors), Table(len(cursors) * _block(times), run.initial)
+            slot = jnp.sum(nodes[:block] <= shift, dtype=jnp.int32)
+            cursors.append(_Cursor(slot, nodes[slot] - shift, shift))
+        return cursors, Table(len(cursors) * block, run.initial)
 
-    def record(
-        self, run: Run, times: OutputTimes, notes: tuple[_Cursor, ...], node: Array, y: Array
-    ) -> tuple[tuple[_Cursor, ...], Entry]:
-        cursors, row, is_wanted = [], notes[0].slot, jnp.asarray(False)
-        for k, (shift, slot, next_node) in enumerate(notes):
-            is_due = node == next_node
-            later = lax.dynamic_index_in_dim(times.nodes, slot + 1, keepdims=False, allow_negative_indices=False)
-            cursors.append(_Cursor(shift, slot + is_due, jnp.where(is_due, later - shift, next_node)))
-            row, is_wanted = jnp.where(is_due & ~is_wanted, k * _block(times) + slot, row), is_wanted | is_due
-        return tuple(cursors), Entry(row, is_wanted, y)
+    def record(self, run: Run, times: OutputTimes, notes: list[_Cursor], node: Array, y: Array) -> tuple[Any, Entry]:
+        cursors, are_due = zip(*(cursor.after(node, times) for cursor in notes), strict=True)
+        row, is_wanted = notes[0].slot, are_due[0]
+        for k in range(1, len(notes)):
+            row = jnp.where(are_due[k] & ~is_wanted, k * self._block(times.ts) + notes[k].slot, row)
+            is_wanted |= are_due[k]
+        return list(cursors), Entry(row, is_wanted, y)
 
     def read(self, run: Run, times: OutputTimes, table: Array, delay: int) -> Array:
         """The states (state, time) at that delay. Before time 0 they are `initial`."""
-        lags, nodes = self._lags(run)[: delay + 2], jnp.asarray(times.nodes)[: _block(times)]
+        lags, nodes = self._lags(run)[: delay + 1], jnp.asarray(times.nodes)[: self._block(times.ts)]
 
         def kept(wanted: Array) -> Array:
             row = jnp.zeros_like(wanted)
-            for k, (shift, _) in reversed(list(enumerate(lags))):
+            for k, shift in reversed(list(enumerate([0, *(shift for shift, _ in lags)]))):
                 slot = jnp.minimum(jnp.searchsorted(nodes, wanted + shift), len(nodes) - 1)
                 row = jnp.where(nodes[slot] == wanted + shift, k * len(nodes) + slot, row)
             return jnp.where(wanted[:, None] > 0, table[row], run.initial[None])
@@ -146,11 +132,74 @@ class KeepDelayedNodes:
         return interpolate(run, past, kept(pairs))
 
     def _lags(self, run: Run) -> list[tuple[Array, Array]]:
-        """The whole steps and the remainder of no delay, and of each delay. An invalid one is read as none."""
-        counts = [jnp.zeros(()), *(delay(run.p) / run.mesh.step for delay in self.delays)]
+        """The whole steps and the remainder of each delay. An invalid one is read as none."""
+        counts = [delay(run.p) / run.mesh.step for delay in self.delays]
         counts = [jnp.where(count >= 0, jnp.minimum(count, run.mesh.steps + 1.0), 0) for count in counts]
         return [(jnp.floor(count).astype(jnp.int32), count - jnp.floor(count)) for count in counts]
 
+    def _block(self, ts: np.ndarray) -> int:
+        return (3 if self.delays else 2) * len(ts) + 1
 
-def _block(times: OutputTimes) -> int:
-    return 3 * len(times.ts) + 1
+
+def _padded(values: np.ndarray, least: int, filler: float) -> np.ndarray:
+    """The `values`, filled up to one of a few lengths, so that generated kernels can be reused."""
+    length = 256
+    while length < least:
+        length *= 16
+    return np.pad(values, (0, length - len(values)), constant_values=filler)
+
+
+class Times(NamedTuple):
+    ts: np.ndarray
+    padded: Any  # with infinity
+
+    @staticmethod
+    def of(ts: np.ndarray) -> "Times":
+        return Times(ts, _padded(ts, len(ts) + 2, np.inf))
+
+
+@dataclass(frozen=True)
+class SamplePieces:
+    """The recorder of samples. Its notes count the times that are done, with no delay and with each delay."""
+
+    delays: tuple[Formula, ...] = ()
+    watched: ClassVar[tuple[Observable, ...]] = ()
+    disturbances: ClassVar[int] = 0
+
+    def start(self, p: Parameters, initial: Array, times: Times) -> tuple[list[Array], Table]:
+        early = [jnp.sum(times.padded < lag, dtype=jnp.int32) for lag in self._lags(p)]
+        return early, Table(len(times.ts) * len(early), initial)
+
+    def wishes(self, p: Parameters, times: Times, done: list[Array], t: Array) -> tuple[Array, Array]:
+        wanted = jnp.stack([read(times.padded, count) - lag for count, lag in zip(done, self._lags(p), strict=True)])
+        # A sample at the very start of the run needs no accuracy of the first step.
+        after_start = jnp.stack(
+            [read(times.padded, count + 1) - lag for count, lag in zip(done, self._lags(p), strict=True)]
+        )
+        return jnp.asarray(jnp.inf), jnp.where(wanted > t, wanted, jnp.where(after_start > t, after_start, t)).min()
+
+    def record(
+        self, stepper: Stepper, times: Times, piece: Piece, state: State, done: list[Array], table: Array
+    ) -> tuple[State, list[Array], Array]:
+        span, counts = piece.span, []
+
+        def is_due(lag: Array, progress: Any) -> Array:
+            return piece.is_taken & (read(times.padded, progress[0]) - lag <= span.end + 2 * span.instant)
+
+        def sample(k: int, lag: Array, progress: Any) -> Any:
+            (count, table), is_wanted = progress, is_due(lag, progress)
+            values = piece.states.polynomial((read(times.padded, count) - lag - span.start) / span.length)
+            return count + is_wanted, write_if(is_wanted, table, count * len(done) + k, values)
+
+        for k, lag in enumerate(self._lags(stepper.setting.fixed.p)):
+            count, table = stepper.machine.repeat(partial(is_due, lag), partial(sample, k, lag), (done[k], table))
+            counts.append(count)
+        return state, counts, table
+
+    def found(self, done: list[Array], table: Array) -> Array:
+        """The samples (no delay or each, state, time): the initial values before time 0, and NaN after the run."""
+        rows = table.reshape(-1, len(done), table.shape[1]).transpose(1, 2, 0)
+        return jnp.where(np.arange(rows.shape[-1])[None, None] < jnp.stack(done)[:, None, None], rows, jnp.nan)
+
+    def _lags(self, p: Parameters) -> list[Array]:
+        return [jnp.zeros(()), *(jnp.where(delay(p) >= 0, delay(p), 0) for delay in self.delays)]
