@@ -114,10 +114,11 @@ class KeepNodes(Recorder):
     def read(self, run: Run, times: OutputTimes, table: Array, delay: int) -> Array:
         """The states (state, time) at that delay. Before time 0 they are `initial`."""
         lags, nodes = self._lags(run)[: delay + 1], jnp.asarray(times.nodes)[: self._block(times.ts)]
+        shifts: list[Array | int] = [0, *(shift for shift, _ in lags)]
 
         def kept(wanted: Array) -> Array:
             row = jnp.zeros_like(wanted)
-            for k, shift in reversed(list(enumerate([0, *(shift for shift, _ in lags)]))):
+            for k, shift in reversed(list(enumerate(shifts))):
                 slot = jnp.minimum(jnp.searchsorted(nodes, wanted + shift), len(nodes) - 1)
                 row = jnp.where(nodes[slot] == wanted + shift, k * len(nodes) + slot, row)
             return jnp.where(wanted[:, None] > 0, table[row], run.initial[None])
