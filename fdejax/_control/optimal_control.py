@@ -188,10 +188,10 @@ def _check_readers(model: Model, controls: tuple[Control, ...], running: Outputs
 
 
 def _with_own_step(plan_with: Callable[[Request, Stepping], Plan], request: Request, asked: Stepping) -> Plan:
-    """A plain call refines its step. A sweep's points share one, and the best control at each corner decides it."""
+    """The plan if no step is given. A plain call refines its step. A sweep uses the finest that a corner needs."""
 
     def refined(request: Request, parameters: Parameters, share: float) -> tuple[OptimalControl, Stepping]:
-        """The best control with an error within that share of rtol, if it can be had, and the stepping that gave it."""
+        """The best control, with an error within `share` times rtol if possible, and the stepping that gave it."""
         stepping = _first_stepping(request, asked)
         while True:
             plan: Any = plan_with(request, stepping)

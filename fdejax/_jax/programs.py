@@ -58,7 +58,7 @@ def interpret(
 
     `rule(operation, given)` lists an operation's results, from the values of its inputs. If it returns None, it does
     not know the primitive, and the program is refused. `constant(atom, number)` gives the value of a literal or a
-    constant. The rule does not see the calls whose primitives are `entered`, but the operations inside them.
+    constant. For a call whose primitive is in `entered`, the rule sees the operations inside, not the call.
     """
     program = getattr(traced, "jaxpr", traced)
     constants = map(constant, program.constvars, getattr(traced, "consts", ()))
@@ -100,7 +100,7 @@ def is_variable(atom: Any) -> bool:
 
 
 def as_array(atom: Any, value: Any) -> Any:
-    """The atom's value as an array. That of a literal is a bare number."""
+    """The atom's value as an array, since `interpret` gives a literal as a bare number."""
     return value if is_variable(atom) else jnp.asarray(value, atom.aval.dtype)
 
 

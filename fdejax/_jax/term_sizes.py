@@ -23,7 +23,7 @@ def without_cancellation(function: Function, *examples: Any) -> Function:
         value_of = interpret(traced, leaves).value_of
 
         def size(atom: Any, total: Array | None) -> Array:
-            """A value has no `total` of its terms if it is a single term."""
+            """The `total` of the value's terms, or its own magnitude if it is a single term and so has no total."""
             return abs(value_of(atom)) if total is None else total
 
         def summed(step: Any, totals: list[Array | None]) -> list[Any]:

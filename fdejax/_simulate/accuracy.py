@@ -147,7 +147,7 @@ def has_ended(reason: Array) -> Array:
 
 
 def unless_faulty(reason: Array, *faults: tuple[Array, Reason]) -> Array:
-    """The reason of a run that is not sound, or else the first of the `faults` that holds, or else that reason."""
+    """The first of the `faults` that holds, if the run is sound. Otherwise, or if none holds, the run's `reason`."""
     return first_fault((~is_sound(reason), reason), *faults, (True, reason))
 
 

@@ -60,7 +60,7 @@ class _Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class _GrowthOfPieces:
-    """Makes an adaptive run's disturbances orthonormal from time to time. Its table is a `Growth`, in times."""
+    """Keeps an adaptive run's disturbances orthonormal. Its table is a `Growth`, with times in place of nodes."""
 
     disturbances: int
     watched: ClassVar[tuple[Observable, ...]] = ()

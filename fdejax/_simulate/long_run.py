@@ -1,6 +1,6 @@
 """`long_run`: what a run settles on.
 
-The range of each half of its last part, and its last crests, give the outcome. What these do not settle is `UNDECIDED`.
+The outcome comes from the last crests and from the ranges in both halves of the run's last part, or is `UNDECIDED`.
 A run may seem steady in the trough between two waves, so a linearisation at its end checks for growing disturbances.
 """
 
@@ -244,9 +244,9 @@ def long_run(
 
 
 def _grows_steadily(system: System, ending: _FinalState) -> Array:
-    """Whether a change of sign shows a real root that grows within the run. It takes few samples, and proves nothing.
+    """Whether a change of sign shows a real root that grows within the run. With so few samples, one may be missed.
 
-    The equations are linearised by difference quotients, which serve a rate with no derivative too. That gives
+    Difference quotients, which also serve a rate with no derivative, linearise the equations at the run's end:
     D^α x = Σ_k jacobians[k] x(t - lags[k]), where the first lag is 0.
     """
     p, end, initial, y, size = ending

@@ -96,7 +96,7 @@ def _value_and_slopes(
     is_needed = jnp.isfinite(value).all() & ~jnp.isfinite(jacobian).all()
     if not is_repeated:
         return value, lax.cond(is_needed, mended, lambda: jacobian)
-    # Unlike a `cond`, this costs nothing if no lane needs it, but it has no adjoint.
+    # Unlike a `cond`, `only_where` costs nothing if no lane needs the quotients, but it has no adjoint.
     return value, only_where(is_needed, mended, jacobian)
 
 

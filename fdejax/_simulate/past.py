@@ -24,7 +24,7 @@ from fdejax._simulate.recorders.base import Mesh
 
 HistoryEnd = tuple[Levels, Array]  # a fixed-step filter's levels and its signal just before time 0
 
-_FEWEST_STEPS, _MOST_STEPS = 64, 1 << 14  # through a history. At the most, the error is near 1e-8
+_FEWEST_STEPS, _MOST_STEPS = 64, 1 << 14  # through a history. With the most steps, the error is near 1e-8
 _TAIL = 3  # time constants beyond the mean, for the scale on which the steps lengthen
 
 _SMALLEST_CAPACITY = 1024  # nodes, so that most delays share one compiled program

@@ -1,6 +1,6 @@
-"""From options to a sweep's batch function: adaptive runs, or one at a fixed step that they check.
+"""Checks a run's options and turns them into a plan: adaptive runs, or one at a fixed step that they check.
 
-The same plan also runs at a single point, with derivatives in both modes.
+The plan serves a sweep's batches, and also a single point, with derivatives in both modes.
 """
 
 import dataclasses
@@ -230,7 +230,7 @@ def _collocation_for(
 
 
 def plan_runs(request: Request, stepping: Stepping, summariser: Summariser, for_nodes: Any, for_pieces: Any) -> Plan:
-    """The plan of `summariser`, whose own arrays are `for_nodes` and `for_pieces`."""
+    """The plan that runs `summariser`. `for_nodes` and `for_pieces` are the inputs of its two recorders."""
     system, values, step = request.model._system, {**request.fixed, **request.swept}, stepping.step
     is_checked, copies = math.isfinite(stepping.rtol), 1 + summariser.piece_recorder.disturbances
     scheme, collocation, lanes, size = None, None, _MOST_CPU_LANES, 0

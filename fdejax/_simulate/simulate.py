@@ -41,7 +41,7 @@ class Scheme:
 class Recording(NamedTuple):
     run: Run
     notes: Any
-    table: Array  # it is empty if the recorder has none
+    table: Array  # empty if the recorder has none
     size: Array  # each state's largest magnitude
     reason: Array
 

@@ -54,7 +54,7 @@ class NodeState(NamedTuple):
     fed: Array | None  # what the memory takes in, where that is not the rates
     # The mode that never decays. It holds y₀ too, so that a state that falls far below y₀ keeps its digits.
     level: Array
-    level_loss: Array  # what rounding has taken from it, in single precision
+    level_loss: Array  # what rounding has taken from `level`, in single precision
     held: PastState
 
     def shifted(self, change: Array) -> "NodeState":

@@ -124,9 +124,9 @@ class Program:
     inputs: Inputs
     notes: Sequence[int]  # the values that are returned
     writes: Collection[int]  # a value for each column of the tables
-    roots: Sequence[int]  # any others that a run must compute, even if nothing reads them
+    roots: Sequence[int]  # other values that a run must compute, even if nothing reads them
     memory: Mapping[int, Sequence[int]]  # each leaf that reads memory -> the values that may have been put there
-    own_memory: Collection[int]  # those of these leaves whose memory each lane has for itself
+    own_memory: Collection[int]  # the leaves in `memory` for which each lane has its own copy
 
     def sources(self, value: int) -> Sequence[int]:
         """The values that this one depends on directly, in this turn of its loop or an earlier one."""
@@ -134,7 +134,7 @@ class Program:
 
     @functools.cached_property
     def live(self) -> dict[int, list[int]]:
-        """The values that the outputs need, each after its arguments, and with those that use it."""
+        """Each value that the outputs need, mapped to the values that use it. Arguments come before their users."""
         needed = reachable([*self.notes, *self.writes, *self.roots], self.sources)
         users: dict[int, list[int]] = {value: [] for value in sorted(needed)}
         for value in users:

@@ -33,11 +33,11 @@ class Buffer:
     dtype: str
     width: int = 0  # of a row, if it is a routine's storage or table
     first_column: int | None = None  # a table's first column among the generated kernel's outputs
-    values: list[int] = field(default_factory=list)  # all that the writes to it depend on
+    values: list[int] = field(default_factory=list)  # the values that the writes to this buffer depend on
 
     @property
     def is_large(self) -> bool:
-        """Whether it is kept in scratch memory, since a thread's stack may be small."""
+        """Whether the buffer is kept in scratch memory, since a thread's stack may be small."""
         return bool(self.width) or self.size > 128
 
 

@@ -19,7 +19,7 @@ from fdejax._simulate.collocation.equations import Reader, StepEquations
 from fdejax._simulate.collocation.tableau import RADAU, Polynomial, Span
 from fdejax._simulate.past import ring_states
 
-Mix = Callable[[Array], Array]  # the copies -> the one row that they are combined into
+Mix = Callable[[Array], Array]  # combines the rows of all copies into one row
 Nudge = Callable[[Array], Array]  # the length of a delay -> what is added to the `ring_states` that are read at it
 
 

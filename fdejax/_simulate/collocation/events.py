@@ -40,7 +40,7 @@ _GAP_ROUNDING = 1e-12  # of the widest that a gap has been
 _NARROWEST_DIP = 1e5  # instants
 _ON_TARGET, _BAND = 0.03, 0.1  # of the tolerance
 
-MOST_BREAKS = 1024  # with echoes still to come. If there are more, some echoes are left to the error control
+MOST_BREAKS = 1024  # breaks with echoes still to come. With more, some echoes are left to the error control
 _MOST_ECHOES = 100  # of one break. With several delays, each echo has several of its own
 _SMOOTH = 0.25  # an echo is passed over once its smoothness is 1 plus this times the logarithm of 1/tolerance
 

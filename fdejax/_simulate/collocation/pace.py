@@ -2,8 +2,8 @@
 
 A disturbance can be too small for the error to show it, as after a slow passage through a Hopf point. A long step damps
 it, at every tolerance alike. So a guard freezes the equations in the middle of the step, and the argument principle
-looks for a root s with Re s > 0 that the step does not resolve. The walk takes a bounded number of samples, and proves
-nothing.
+looks for a root s with Re s > 0 that the step does not resolve. The contour has a bounded number of samples, so a root
+may be missed.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,7 @@ _SAFETY, _MOST_GROWTH, _AFTER_FAILURE = 0.8, 5.0, 0.4
 _FIRST = 30.0  # the first step after a break is tried as if its error could be this many tolerances
 _PREDICT = 0.5  # of the trend in the errors
 
-# The next are for the guard against instabilities, and are empirical too.
+# The guard against instabilities has these constants, which are empirical too.
 _RESOLVED = 3.0  # the largest |s| x step at which a step follows exp(st) closely
 _MOST_SAMPLES, _LONGEST_STRIDE, _SHORTEST_STRIDE = 400, 0.8, 1e-4
 _NEAR_ONE = 0.25
@@ -72,7 +72,7 @@ class Tolerance(NamedTuple):
 class Pace(NamedTuple):
     step: Array  # the length to try next
     last_step: Array  # the last length that was taken, or 0 if a break came after it
-    last_excess: Array  # its logarithm
+    last_excess: Array  # the logarithm of the last step's error, in units of the tolerance
     was_refused: Array
     usual: Array  # the step before the last break
     smoothness: Array  # of that break

@@ -54,7 +54,7 @@ class Course(NamedTuple):
 
     size: Array  # each state's largest magnitude
     lowest: Array
-    last: Array  # the states at its end
+    last: Array  # the states at the run's end
     reached: Array  # the time at the last review
     tries: Array
     has_slid: Array
@@ -68,7 +68,7 @@ class Pieces(NamedTuple):
     initial: Array
     until: Array
     notes: Any
-    table: Array  # it is empty if the recorder has none
+    table: Array  # empty if the recorder has none
     course: Course
 
 

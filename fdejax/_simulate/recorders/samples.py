@@ -43,7 +43,7 @@ class _Cursor(NamedTuple):
     shift: Array | None  # the delay's whole steps, or None for no delay
 
     def after(self, node: Array, times: OutputTimes) -> tuple["_Cursor", Array]:
-        """The cursor after this `node`, and whether it wanted that node."""
+        """The cursor after this `node`, and whether the node is to be kept."""
         is_due = node == self.next_node
         later = lax.dynamic_index_in_dim(times.nodes, self.slot + 1, keepdims=False, allow_negative_indices=False)
         later = later if self.shift is None else later - self.shift
@@ -152,7 +152,7 @@ def _padded(values: np.ndarray, least: int, filler: float) -> np.ndarray:
 
 class Times(NamedTuple):
     ts: np.ndarray
-    padded: Any  # with infinity
+    padded: Any  # `ts`, padded with infinity
 
     @staticmethod
     def of(ts: np.ndarray) -> "Times":

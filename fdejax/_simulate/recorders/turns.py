@@ -1,6 +1,6 @@
 """Recorders of ranges, crests and troughs.
 
-At a fixed step each turning point is interpolated from the nodes around it. An adaptive run has it in a polynomial.
+A turning point is interpolated from the nodes around it at a fixed step, and found on an adaptive step's polynomial.
 """
 
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ from fdejax._simulate.recorders.base import Recorder, Run, RunPart, Table
 _ROUNDING = 16  # units in the last place
 
 CRESTS = 17  # enough to see a cycle of eight crests twice
-# The next are empirical.
+# The next four are empirical.
 REPEATS = 2e-3  # how nearly crests must repeat: of the range, and of the period
 _FLAT = 1e-7  # of a size: crests within this are rounding
 _OF_THE_SCATTER, _OF_THE_RANGE = 0.25, 0.05  # two stretches of one chaotic orbit differ by less than both of these
@@ -204,7 +204,7 @@ def _watch(window: Window, first: Array, steps: Array, node: Array, y: Array) ->
 
 
 def newest_first(ring: Array, counts: Array, wanted: int) -> Array:
-    """The last `wanted` turns in a `ring`, whose last axis has had these `counts` of them. Unseen ones are NaN."""
+    """The last `wanted` turns in a `ring`, or NaN if unseen. `counts` is how many turns each column has had."""
     rows = (counts[None] - 1 - jnp.arange(wanted, dtype=jnp.int32)[:, None]) % len(ring)
     return jnp.take_along_axis(ring, jnp.expand_dims(rows, range(1, ring.ndim - 1)), axis=0, mode="promise_in_bounds")
 

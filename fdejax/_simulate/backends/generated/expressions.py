@@ -32,7 +32,7 @@ class Printer:
 
     def __init__(self, program: Program) -> None:
         self._program, self._graph = program, program.graph
-        self._names: dict[int, str] = {}  # of the variables that are not named by their value alone
+        self._names: dict[int, str] = {}  # the C++ names of values that are not simply called `v{value}`
 
     def _name(self, value: int) -> str:
         number = self._graph.number(value)

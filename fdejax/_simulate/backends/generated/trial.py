@@ -4,9 +4,9 @@ A program is compiled before its points are known. While its kernel is on trial,
 and also the loop on XLA, which takes over if the comparison fails. The verdict is cached, so later programs hold the
 kernel alone or the loop alone.
 
-Rounding differs between processors, and chaos or a near tie can make any amount of that. So the CPU also runs twins
-of each point, whose inputs are nudged by more than rounding would. An output may differ by a multiple of what its
-twins do.
+Rounding differs between processors, and chaos or a near tie can amplify that without limit. So the CPU also runs
+twins of each point, whose inputs are nudged by more than rounding would. An output may differ by a multiple of
+what its twins do.
 """
 
 import threading
@@ -49,7 +49,7 @@ _DOUBLE, _SINGLE = _Precision(np.float64, 1e-13, 1e-10), _Precision(np.float32, 
 
 
 class Agreement(NamedTuple):
-    """For each lane."""
+    """How a kernel's outputs compare with the CPU's, for each lane."""
 
     differs: np.ndarray
     is_telling: np.ndarray  # whether the run stayed finite, and calm enough for an error to show

@@ -1,7 +1,7 @@
 """The form in which XLA runs a loop or a routine on each kind of device.
 
 A loop's step runs either as it is written, or with each number of a lane as an array of its own, over the lanes. On a
-CPU, XLA vectorises arithmetic on such arrays. It does not where they are stacked into states and cut up again.
+CPU, XLA vectorises arithmetic on such arrays. It does not if the numbers are stacked into states and cut up again.
 """
 
 import contextlib
