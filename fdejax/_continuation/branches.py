@@ -51,8 +51,8 @@ def branches(
 
     Returns:
         On (`branch`, `point`), padded with NaN: the parameter under its own name, the states, `stable`,
-        `unstable_roots` and their `status`, and for an epidemic model `r0`. `ending` says why each branch ends, and
-        `has_all_hopf_points` is false if some of it has no count of roots, or over 200, where none is sought.
+        `unstable_roots` with their `status` and `reason`, and for an epidemic model `r0`. `ending` says why each branch
+        ends, and `has_all_hopf_points` is false if some of it has no count of roots, or over 200, where none is sought.
         Along `event`: `event_kind` (`"fold"`, `"branch"` or `"hopf"`), `event_value`, `event_omega`, `event_<state>`.
 
     >>> import fdejax as fx

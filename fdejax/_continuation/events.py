@@ -1,8 +1,8 @@
 """The special points on a curve of equilibria: folds, branch points, and where roots pass the imaginary axis.
 
-The method for the last is our own. Each point has a count of unstable roots, and a forecast of the nearest crossing on
-either side. A stretch is cut until it is no longer than those forecasts allow, and one crossing accounts for any change
-in its count. That is the rule of `_spectrum/tracking.py`, but for all stretches at once, and round folds.
+Our own method finds those crossings. Each point has a count of unstable roots, and a forecast of the nearest crossing
+on either side. A stretch is cut until it is no longer than those forecasts allow, and one crossing accounts for any
+change in its count. That is the rule of `_spectrum/tracking.py`, but for all stretches at once, and round folds.
 """
 
 import itertools

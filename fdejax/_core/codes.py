@@ -37,7 +37,7 @@ class Status(IntEnum):
 
 
 class Reason(IntEnum):
-    """Why a result's status is not `OK`, or why R0 is NaN. Its `str` is a sentence with the cause and the remedy.
+    """Why a result's status is not `OK`, or a threshold is NaN. Its `str` is a sentence with the cause and the remedy.
 
     Each reason belongs to one `status`.
 
@@ -87,7 +87,7 @@ class Reason(IntEnum):
 
     # These arise in the search for an equilibrium.
     NOT_FOUND = 14, Status.NO_EQUILIBRIUM, (
-        "The equilibrium was not found, as an endemic one is not where the infection dies out. "
+        "The equilibrium was not found. For example, there is no endemic one where the infection dies out. "
         "Choose another with at=.")
     DRIFTING_TOTAL = 15, Status.DEGENERATE, (
         "States that share a conserved total have unequal orders, or initial slopes that do not cancel, so the total "
@@ -138,7 +138,7 @@ class Reason(IntEnum):
         "The residents do not stay at their equilibrium or with the seasons, but cycle or leave. "
         "Simulate them with long_run.")
     SEASONAL_HOSTS = 33, Status.UNCERTAIN, (
-        "The seasons act on the uninfected too, and those are too many to follow, or have a conserved integral. "
+        "The seasons act on the uninfected too, and those have over 8 states, or have a conserved integral. "
         "If they stay constant all the same, give `disease_free`.")
     NOT_PERIODIC = 34, Status.UNCERTAIN, (
         "The rates do not repeat with that period, or have no finite slope at the disease-free state. Check period=.")

@@ -32,7 +32,7 @@ _GROWS = 1e-9  # of a rate's terms: the least growth, so that rounding never int
 _HELD_BY_THE_PULL = 1e-3  # a relative threshold, far from both 1 and PULL
 _FEW_HOSTS = 1e-6  # of the largest initial value
 
-# The search for totals is empirical too.
+# Empirical, for `_totals_at`.
 _SPARE_POINTS = 4  # random states to sample, beyond one for each state
 _CANCELS, _NO_WEIGHT = 1e-13, 1e-9  # of the terms of a total's rate
 

@@ -31,7 +31,7 @@ from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._numerics.newton import Root, cancels, find_root, is_simple, typical_sizes, vanishes
 
-# The list. All are empirical.
+# Limits and tolerances of the list of roots. All are empirical.
 _CURVE_SLOTS = 8  # endemic states kept from each face's branch
 _MOST_ROUNDS, _LONGEST_LIST = 40, 2500
 # One round that adds nothing confirms a short list. A long one, or one that has had to be added to, needs more.
@@ -45,7 +45,7 @@ StateRanges = Mapping[str, Sequence[float]] | None
 
 _ON_AN_END = 1e-10  # relative: a root on an end may be found just beyond it. An empirical margin
 
-# The starts. All are empirical.
+# The starts of Newton's method. All are empirical.
 _STARTS = 1024  # in a round, shared among the faces
 _FEWEST_STARTS = 32  # on each face. A model with many groups gets no more, as each start costs n³
 _DECADES = -6, 10  # the range of the widest starts, in decades from a state's typical size

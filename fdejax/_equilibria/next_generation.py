@@ -108,9 +108,9 @@ def _without_residue(matrix: Array, term_sizes: Array) -> Array:
 def is_invaded(problem: SteadyStateProblem, y: Array) -> Array:
     """Whether any of the states that are absent from the equilibrium `y` would grow.
 
-    Near it the absent states obey x' = (G - L) x, where G ≥ 0 is how they feed one another and L is diagonal. They grow
-    if one does so alone, or if the spectral radius of G L⁻¹ is above 1. That is the same threshold, with G and L for F
-    and V. It depends on neither the orders nor the delays.
+    Near `y` the absent states obey x' = (G - L) x, where G ≥ 0 is how they feed one another and L is diagonal. They
+    grow if one does so alone, or if the spectral radius of G L⁻¹ is above 1. That is the threshold R0 > 1, with G and L
+    for F and V. It depends on neither the orders nor the delays.
     """
     largest = jnp.max(positive_sizes(y))
     absent = abs(y) <= _ABSENT * largest

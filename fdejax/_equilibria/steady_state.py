@@ -32,7 +32,7 @@ _RARE = 0.02  # of each equation's term sizes: a start that changes none by more
 
 
 class SteadyState(NamedTuple):
-    state: Array  # (n,), NaN if there is a reason. Accumulators keep their initial value
+    state: Array  # (n,), NaN unless the reason is NONE. Accumulators keep their initial value
     reason: Array
     scale: Array  # (n,) positive typical sizes, with no derivative
     is_on_a_line: Array | bool = False  # whether it is on a line of disease-free states, as with no births

@@ -37,7 +37,7 @@ def perron_vector(matrix: Array) -> Array:
 
 
 def _squared(matrix: Array, times: int) -> tuple[Array, Array]:
-    """A multiple of Mᵏ for k = 2^`times`, and the logarithm of the growth per power that was divided out."""
+    """A multiple of Mᵏ for k = 2^`times`, and the log of the k-th root of the factor that was divided out."""
 
     def square(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power, logarithm, weight = carry

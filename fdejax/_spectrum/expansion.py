@@ -1,6 +1,6 @@
-"""det T as a short sum, Σ c s^γ exp(-sσ), whose value costs a few products, where T itself must be inverted.
+"""det T as a short sum, Σ c s^γ exp(-sσ), which costs a few products to evaluate, and spares inverting T.
 
-Two walks follow it up the imaginary axis, in x = log ω. Their steps are our own.
+Two walks follow that sum up the imaginary axis, in x = log ω. Their steps are our own.
 
 One counts the unstable roots by the argument principle. Over each step det T stays so near its tangent that it cannot
 reach 0, nor turn by half a turn.

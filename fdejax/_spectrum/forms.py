@@ -64,7 +64,7 @@ class Form(ABC):
         return self.write(linear).count_unstable()[:2]
 
     def family(self, locate: Callable[..., tuple[Array, Array]], linear_at: Callable[..., Linearisation]) -> Family:
-        """The factor along any path, with the arguments of a `Family`. Polynomials give no forecasts to track."""
+        """The factor along a path, as a `Family` to track. A polynomial cannot be tracked: it has no forecast."""
         # Under jit, each is traced once however many places call it.
         return Family(jax.jit(locate), jax.jit(lambda value, near: self.write(linear_at(value, near))))
 

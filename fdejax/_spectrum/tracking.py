@@ -2,7 +2,7 @@
 
 It is built like an integrator with events: propose a step, count at its end, locate the crossing if the count has
 changed, and accept or reject. Each count is certain. That none changes and changes back between two is not proved.
-So a step never goes much beyond the nearest crossing that is forecast, from either of its ends.
+To make that unlikely, a step never goes much beyond the nearest crossing that is forecast, from either of its ends.
 """
 
 from typing import Any, NamedTuple
@@ -115,7 +115,7 @@ class Track(NamedTuple):
     equilibrium: Any  # at the value reached
     reached: Array  # the last value examined: the stop, unless the changes filled up
     ended_clear: Array  # whether the count there was known
-    spent: Array  # whether the budget of steps ran out. The reason then says so, but all up to `reached` holds
+    spent: Array  # whether the budget of steps ran out. The reason is then LONG_SEARCH, but all up to `reached` holds
     reason: Array
 
 

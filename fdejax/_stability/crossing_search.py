@@ -1,4 +1,4 @@
-"""The values of a parameter at which roots are on the axis. The first is differentiable in all other parameters."""
+"""The values of a parameter that put roots on the imaginary axis. The first value found is differentiable."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -42,7 +42,7 @@ _BESIDE_A_POLE = 1e-6  # the start's offset from a pole: a share of the paramete
 
 
 class HopfPoint(NamedTuple):
-    """A crossing of a complex pair. Its numbers are NaN where there is none, and where there is a reason."""
+    """A crossing of a complex pair. Its numbers are NaN where there is none, and where the reason is not NONE."""
 
     value: Array
     omega: Array
@@ -79,7 +79,7 @@ class CrossingSearch:
         return point._replace(reason=route.deferring(point.reason))
 
     def delay_crossings(self, up_to: Array) -> list[Crossings]:
-        """Each factor's crossings, if the parameter has `delay_multiples`. They are complete up to `up_to`, or inf."""
+        """Each factor's crossings, if the parameter has `delay_multiples`. None is missed up to `up_to`."""
         system, time = self.system, self.choice.time
         p, steady, up_to = jax.lax.stop_gradient((self.p, self.steady, up_to))
         multiples = np.array(delay_multiples(system, self.choice, self.name), float)

@@ -41,7 +41,7 @@ class Route(Enum):
         return [self._form(system, time, factor) for factor in factors(system, time)]
 
     def whole_form(self, system: System, time: float) -> Form:
-        """The form in which it writes det T as one factor, as counts with forecasts need."""
+        """The form in which this route writes det T as one factor, which a count with forecasts needs."""
         return self._form(system, time, whole(system))
 
     def _form(self, system: System, time: float, factor: Factor) -> Form:

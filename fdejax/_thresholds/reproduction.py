@@ -32,7 +32,7 @@ from fdejax._thresholds.seasonal import MOST_INFECTED, seasonal_r0
 
 @dataclass(frozen=True)
 class Threshold(EachLane):
-    """The batch function of a threshold and its reason. A plain call returns the number alone, and warns of a NaN."""
+    """A batch function that gives a threshold and its reason. A plain call returns the number, and warns of NaN."""
 
     variable: str = "r0"
     title: str = "R0"
