@@ -1,8 +1,8 @@
 """The files that the command writes: a study's results, and copies of the examples.
 
-It replaces only files that it wrote and nobody has changed, and never leaves half a result. Such a file is known by its
-seal, a line that holds a hash of the rest of the file. LaTeX reads the seal as a comment, and HDF5 ignores it, since it
-lies past the end of the data.
+The command replaces only files that it wrote and nobody has changed, and never leaves half a result. It knows its own
+files by their seal, a line that holds a hash of the rest of the file. LaTeX reads the seal as a comment, and HDF5
+ignores the seal, which lies past the end of the data.
 """
 
 import hashlib

@@ -174,7 +174,7 @@ def _rival(own: TomlTable, model: Model, params: TomlTable, options: TomlTable, 
 def _point_function(table: TomlTable) -> Callable[..., Any]:
     if found := declared(str(_required(table, "function", '"solve"'))):
         return found.function
-    # Listing the choices imports all of the library, so that waits for a mistake.
+    # Listing the choices imports the whole library, so it is done only for an unknown name.
     return getattr(fx, _choice(table, "function", [name for name in fx.__all__ if declared(name)]))
 
 

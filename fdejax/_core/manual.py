@@ -45,6 +45,6 @@ def see(*pages: str) -> str:
 
 
 def page_of(module: str) -> str | None:
-    """The page for the errors that this module raises. Checks that all of fdejax shares have none."""
+    """The page for the errors that this module raises. A module of shared checks has no page."""
     names = [name for name in PAGES if f"{module}.".startswith(f"fdejax.{name}.")]
     return PAGES[max(names, key=len)] if names else None

@@ -46,7 +46,7 @@ def field(*, along: str = "", role: Role = "value", keeps_names: bool = False) -
         along: the field's own dimension, if it has one.
         role: a `"coordinate"` labels that dimension. A `"count"` is a float only so that it can be NaN, and has no
             derivative. A `"diagnostic"` describes the method and not the model, so it has no sensitivities.
-            A `"run error"` is the diagnostic that is filled with the relative gap between two runs.
+            A `"run error"` is a diagnostic that holds the relative difference between two runs.
         keeps_names: whether the entries of a `ByState` are called `<state>`, and not `<state>_<field>`.
     """
     return dataclasses.field(metadata={"along": along, "role": role, "keeps_names": keeps_names})

@@ -126,7 +126,7 @@ def _split(text: str) -> Cells:
     reader, rows, line, tidied = reading(lines), {}, 1, functools.cache(tidy)
     try:
         for row in reader:
-            if "\n" in "".join(row):  # a stray quote would swallow the rows below, so it must close properly
+            if "\n" in "".join(row):  # a stray quote would swallow the rows below, so read the row again strictly
                 next(reading(lines[line - 1 : reader.line_num], strict=True))
             rows[line], line = tuple(map(tidied, row)), reader.line_num + 1
     except csv.Error:

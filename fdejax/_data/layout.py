@@ -1,7 +1,7 @@
 """From a grid of text to a table with named columns, in which time runs down one column.
 
-The header is found, and what stands round the table is left out. A table with a column for each time is transposed.
-One of years by months or weeks is stacked into a single series.
+The header is found, and titles and footnotes are left out. A table with a column for each time is transposed.
+A table of years by months or weeks is stacked into a single series.
 """
 
 import itertools

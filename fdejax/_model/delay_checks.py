@@ -3,8 +3,8 @@
 An integral's quadrature is checked by a far finer rule that looks for what the nodes may have missed.
 
 A delay kernel is narrow only where something inside it vanishes: a difference, a logarithm, or a comparison's gap.
-These probes vary slowly, so a scan finds their zeros, whatever states or arrays they read. The fine rule's nodes crowd
-towards each zero. The method is our own.
+These inner parts, called probes, vary slowly, so a scan finds their zeros, whatever states or arrays they read. The
+fine rule's nodes crowd towards each zero. The method is our own.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""Kinds of delay, as data. Each gives the solver a reader of the past, and the analysis its transfer function."""
+"""Kinds of delay: how the solver reads the past at each kind, and the transfer function that the analysis uses."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

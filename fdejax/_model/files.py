@@ -16,7 +16,7 @@ MAX_FILE_BYTES = 16 << 20  # room for the largest contact matrix, written out
 
 _BUILT_IN = Path(__file__).parent / "builtin"
 _TABLE_FILE = re.compile(r"\.(csv|tsv|txt|xlsx)(\.gz)?(:(?P<column>[^/\\]+))?$", re.IGNORECASE)
-# Equations are pasted from papers, so these files may hold two things that TOML forbids outside strings and comments.
+# Text pasted from papers has unquoted Greek keys and no-break spaces, which TOML allows only in strings and comments.
 _BEYOND_TOML = re.compile(
     r"""(?P<kept>"{3}(?:\\.|[^\\])*?"{3}|'{3}.*?'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#[^\n]*)
     | (?P<greek_key>\b(?=\w*[^\W\x00-\x7f])\w+(?=\s*=))
@@ -24,7 +24,7 @@ _BEYOND_TOML = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _TOP_KEYS = ("name", "order", "max_delay", "derivative", "normalization", "format_version")
-_SLIPS = {  # what a line that is not TOML holds -> the fix
+_SLIPS = {  # a pattern in a line that TOML refuses -> the fix
     "[“”‘’]": 'Use straight quotes (").',
     r"^\w+\[[^\]]*\]\s*=": 'A key with subscripts needs quotes, as in "S[i]" = ...',
     r"=\s*[-+]?\d+,\d+\s*(#|$)": "Write decimals with a point.",
@@ -117,7 +117,7 @@ def check_format_version(version: Any) -> None:
 
 
 def read_toml(path: str | os.PathLike[str], what: str) -> dict[str, Any]:
-    """Read a TOML file in any Unicode encoding, with any line ends, unquoted Greek keys and no-break spaces."""
+    """Read a TOML file in UTF-8, UTF-16 or UTF-32. Any line ends, unquoted Greek keys and no-break spaces pass."""
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)

@@ -88,7 +88,7 @@ class Weights(NamedTuple):
 
 @dataclass(frozen=True)
 class Caputo:
-    """A derivative, as the solver and the analysis see it. The other operators override some of its methods."""
+    """The Caputo derivative, for the solver and the analysis. The other operators override some of its methods."""
 
     jumps: ClassVar[bool] = False  # whether the state jumps when its rates do, so that every step is implicit
 

@@ -1,4 +1,4 @@
-"""How a point function tells the sweep engine what to run, so that the engine needs no special cases."""
+"""How a point function says what a plain call or a sweep must run, so that neither needs special cases."""
 
 import functools
 from collections.abc import Callable, Hashable, Mapping
@@ -57,7 +57,7 @@ class Plan:
     kernel: Kernel
     inputs: Any = None  # a pytree of arrays that all lanes share, so that new values do not recompile
     alone: Callable[[Parameters], Any] | None = None  # what a plain call runs. It can be traced and differentiated
-    dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of the fields that no `Result` declares
+    dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # field -> dimensions, unless a `Result` has them
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)  # dimension -> its values
     # Names from `Request.axes` that `kernel` takes whole, through `inputs`, to share work along them. They are
     # left out of its parameters, and the fields that vary along them name them in `dims`.
@@ -77,7 +77,7 @@ Planner = Callable[..., Plan]
 
 @dataclass(frozen=True)
 class EachLane:
-    """The batch function that is `jax.vmap` of `function(*static, parameters)`. Any inputs are one more argument."""
+    """`jax.vmap` of `function(*static, parameters)`, as a batch function. A plan's `inputs`, if any, come last."""
 
     function: Callable[..., Any]
     static: tuple[Hashable, ...]

@@ -87,7 +87,7 @@ class SympyModel:
 
 
 def _exact(number: float) -> Expr:
-    """The exact fraction for a decimal as it was typed, such as 1/10 for 0.1, or else π."""
+    """The exact fraction for a decimal as it was typed, such as 1/10 for 0.1. The float nearest π becomes π."""
     return sympy.pi if number == math.pi else sympy.Rational(*Fraction(repr(float(number))).as_integer_ratio())
 
 

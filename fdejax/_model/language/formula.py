@@ -156,7 +156,7 @@ class Formula:
                     value = results[arguments[1]] if run is None else run.averages[arguments[0]]
                 case "abscissa" | "weight" | "gauss_weight":
                     value = _of_the_rule(operation, arguments[0], run)
-                case "gamma" if library in (np, jnp):  # neither has it
+                case "gamma" if library in (np, jnp):  # neither library has a gamma function
                     value = _gamma(library, results[arguments[0]])
                 case _ if operation in ARRAY_STEPS:
                     value = ARRAY_STEPS[operation](library, arguments[0], *(results[k] for k in arguments[1:]))

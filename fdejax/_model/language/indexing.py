@@ -1,6 +1,6 @@
-"""A model's dimensions: which one each index and axis lies along, and which entries each key of a table stands for.
+"""A model's subscripts: the dimension that each index and axis runs over, and the entries that a key stands for.
 
-A table may give one name several cases: an expression for all its entries, as for S[i], and others for some, as S[0].
+A table may define one name by several cases: a key such as S[i] for all entries, and keys such as S[0] for exceptions.
 """
 
 import math
