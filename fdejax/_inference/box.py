@@ -11,7 +11,7 @@ from fdejax._model.model import Model
 from fdejax._model.parameters import parameter_named
 from fdejax._model.validity import check_values
 
-CONFINED = 12  # the precision of a uniform density on the cube, which is all that the bounds tell
+CONFINED = 12  # 1/variance of a uniform density on [0, 1]: the information that the bounds alone give
 _RELATIVE_OFFSET = 1e-7  # balances a difference's curvature error against the solver's rounding
 _DECADE = 10  # bounds this far apart say that the scale is unknown, so the logarithm is searched
 

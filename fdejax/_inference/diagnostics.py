@@ -116,7 +116,7 @@ class Optimum:
         values = box.values(self.best.points)
         is_whole = abs(values / step - np.round(values / step)) < _ON_NODE
         is_inside = (box.low + step / 4 < values) & (values < box.high - step / 4)
-        has_room = box.high - box.low >= KNOTS * step  # to interpolate
+        has_room = box.high - box.low >= KNOTS * step  # for `stencil` to interpolate
         is_delay = np.isin(box.names, objective.model._system.delay_parameters)
         stuck = np.flatnonzero(is_delay & is_whole & is_inside & has_room).tolist()
         return [index for index in stuck if index not in objective.smoothed]

@@ -1,4 +1,4 @@
-"""What is read off draws of the parameters: quantiles with their Monte Carlo errors, and summaries of a sweep.
+"""Summarises draws of the parameters, and sweeps over those draws, as quantiles with Monte Carlo errors.
 
 Draws that descend from one starting point form a family. Families are nearly independent while their members are not,
 so the variance of a mean is summed over families. A quantile's error follows from that of the share of draws below it.

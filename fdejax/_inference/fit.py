@@ -124,7 +124,7 @@ def fit(
 def _best_optimum(
     objective: Objective, guess: np.ndarray, starts: int, seed: int, bar: Any, *, seeks_correlations: bool
 ) -> Optimum:
-    """Search, and search on whenever the optimum shows a better step, another basin or a correlation."""
+    """Search, and search again while the optimum calls for a finer step, a better basin or correlated errors."""
     is_step_free = not objective.is_step_given
 
     def resolved(optimum: Optimum) -> Optimum:

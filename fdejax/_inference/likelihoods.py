@@ -3,7 +3,7 @@
 The negative binomial, with variance m + m²/k, and the estimate of k by maximum likelihood are as in Lawless (1987).
 The Gauss-Newton weight of a count is our own variant of Fisher's.
 
-Errors may carry over from row to row: each row's expected value then leans towards the error of the row before.
+Errors may carry over from row to row: a share φ of each row's error then shifts the next row's expected value.
 With normal noise this is the stationary autoregression of order 1, and its likelihood is exact. For counts the relative
 error carries over, e = (y - m)/(m + 1), and the next count has the mean m (1 + φ e). That is linear in the last count,
 as in Ferland et al. (2006), so the model's curve is still the mean. Across a gap of n intervals, φⁿ stands for φ.
@@ -36,7 +36,7 @@ _LARGEST_MEAN = 1e18  # NumPy's Poisson generator takes no mean far above this
 
 @dataclass(frozen=True)
 class Normal:
-    """Noise of one size, σ, in each column. Every likelihood has these members. Counts `y` are (..., column, time)."""
+    """Normal noise with one σ for each column. All likelihoods have these members. `y` is (..., column, time)."""
 
     name = "normal"
     dispersion_name = "sigma"
@@ -67,15 +67,15 @@ class Normal:
         return np.sqrt(((counts - means) ** 2).sum(axis=1) / random.chisquare(len(counts), len(means)))
 
     def errors(self, y: Any, means: Any) -> Any:
-        """The errors that carry over."""
+        """The errors, of which a share carries over to the next row."""
         return y - means
 
     def leaning(self, means: Any, carried: Any) -> Any:
-        """The expected values, given what has been carried over."""
+        """The expected values, given the error `carried` over from the row before."""
         return means + carried
 
     def variance_left(self, shares: Any) -> Any:
-        """The part of the variance that is left in a row that takes over `shares` of a known error."""
+        """The fraction of a row's variance that is left once the error before is known. `shares` is φⁿ."""
         return 1 - shares**2
 
 

@@ -39,7 +39,7 @@ _CPU_LANES, _ACCELERATOR_LANES = 64, 1024  # on a CPU, idle lanes cost as much a
 _USUAL_SOLVES = 10_000  # in a fit with its intervals
 _ROWS = 64  # data is padded to a multiple of this, so that series of similar length share their programs
 _ADAPTIVE_RTOL = 1e-5
-KNOTS = 4  # of a `stencil`
+KNOTS = 4  # the delays that `stencil` interpolates between
 _STRONGEST = 0.99  # the largest φ. At 1 the errors have no stationary distribution
 _LIKELIHOOD_OPTIONS = batch_options(SELF_CONTAINED)
 
@@ -50,7 +50,7 @@ class ProgramInputs(NamedTuple):
     fixed: Mapping[str, Any]
     solver_inputs: Any
     times: Any  # on the model's clock
-    places: Any  # as `column_means` takes them
+    places: Any  # indices into `times`, as `column_means` describes
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class Objective:
 
     @property
     def unknowns(self) -> int:
-        """The number of estimates: the box's, and each column's σ or k."""
+        """The number of estimates: the free parameters, the φ, and each column's σ or k."""
         return len(self.box.names) + len(self.data.columns) * bool(self.likelihood.dispersion_name)
 
     def with_correlations(self, columns: Sequence[int]) -> "Objective":

@@ -73,7 +73,7 @@ class Ratios:
 
     @entry_point
     def profiles(self, fewest: int = 0) -> list[Profile]:
-        """Every free parameter's profile, with at least so many points."""
+        """Every free parameter's profile, with at least `fewest` points each."""
         if fewest not in self._profiles:
             found = filled_in(self.objective, self.profiles(), fewest) if fewest else self._walked(self.optimum.ends)
             self._profiles[fewest] = found
@@ -123,7 +123,7 @@ class Ratios:
         return profiles(objective, optima, drops * self.inflation, scanned, along)
 
     def _tested(self, index: int, value: float, simulations: int | None, null: Tangent) -> RatioTest:
-        """The test, given `null`, the best fit with that value."""
+        """The likelihood-ratio test. `null` is the best fit with the parameter at `index` held at `value`."""
         box, cost, params = self.objective.box, float(null.at.cost), self.objective.params(null.at.points)
         optima = self._better(null.at.points, cost, self.optimum.ends) or self.optimum.ends
         name, statistic = box.names[index], max(2 * (cost - float(optima.cost[0])), 0)
@@ -157,7 +157,7 @@ class Ratios:
         return Ridges.of(self.objective, self.optimum.best.points)
 
     def _better(self, point: np.ndarray, cost: float, ends: Iterates) -> Iterates | None:
-        """New optima to measure an interval or a test from, if `point` beats `ends`. Otherwise None."""
+        """New optima if `point` beats `ends`, or else None. Raises `NoOptimumError` if the gain is significant."""
         if cost > ends.cost[0] - BETTER:
             return None
         found = refine(self.objective, np.vstack([point, ends.points[np.isfinite(ends.cost)]]))

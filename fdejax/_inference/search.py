@@ -151,7 +151,7 @@ def scan(
 
 
 def are_dips(costs: np.ndarray, along: np.ndarray) -> np.ndarray:
-    """Which of a scan's costs, along the last axis, are local minima of their own profile."""
+    """Which costs (last axis) are local minima of their profile. `along` is as `scan` returns it."""
     is_dip, is_joined = np.ones(costs.shape, bool), along[1:] == along[:-1]
     is_dip[..., 1:] &= ~is_joined | (costs[..., 1:] < costs[..., :-1])
     is_dip[..., :-1] &= ~is_joined | (costs[..., :-1] <= costs[..., 1:])

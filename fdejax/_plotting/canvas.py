@@ -21,7 +21,7 @@ BLUE, VERMILION, GREEN, ORANGE, PINK, SKY = "#0072B2", "#D55E00", "#009E73", "#E
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PINK, SKY, "#000000", "#888888")
 INK, GREY, BLANK = "#111111", "#777777", "#E4E4E4"
 
-Boundary = Callable[["Canvas", Axes, View, Sequence[str]], None]  # draws over a panel, given its slice and dimensions
+Boundary = Callable[["Canvas", Axes, View, Sequence[str]], None]  # draws `plot`'s boundary= over one panel
 
 
 def distinct_colours(count: int) -> Any:

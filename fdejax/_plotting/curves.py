@@ -22,7 +22,7 @@ _EVENTS = {
     "double_hopf": ("double Hopf point", "X"),
 }
 _CURVES = {"hopf": ("Hopf", INK), "fold": ("fold", PINK), "branch": ("branch point", GREEN)}
-_ALL = 1 << 16  # as a limit on the slices of a view
+_ALL = 1 << 16  # a limit for `View.slices` that is high enough to keep every slice
 
 
 def draw_branches(canvas: Canvas, view: View, variables: Sequence[str] | None, against: str | None = None) -> None:

@@ -22,7 +22,7 @@ _MAIN_FIELDS = {
     "lyapunov_exponents": ["exponents"],
 }
 _MOST_CURVES = 5  # a second parameter with more values than this makes a colour map
-_VERDICTS = ("status", "reason")  # a variable whose name ends so is drawn only when asked for
+_VERDICTS = ("status", "reason")  # variables with these endings are drawn only when asked for
 
 
 def draw_fields(canvas: Canvas, view: View, variables: Sequence[str] | None) -> None:
@@ -61,7 +61,7 @@ def draw_colour_maps(
 ) -> None:
     """Draw one variable over a plane. All panels share one colour scale, set by the points whose status is OK.
 
-    If it is the late amplitude of a state, the scale starts at zero, and runs that did not settle are marked.
+    For the late amplitude of the state `amplitude_of`, the scale starts at zero, and unsettled runs are marked.
     """
     values = np.array([panel.values(name, *dims) for panel in slices], dtype=float)
     statuses = np.array([panel.status(*dims, of=name) for panel in slices])
@@ -93,7 +93,7 @@ def draw_colour_maps(
 
 
 def _code_colours(count: int, values: np.ndarray) -> list[str]:
-    """A colour for each of `count` codes. If the palette has too few, it is shared among the codes that occur."""
+    """A colour for each of `count` codes. If the palette has too few, only the codes in `values` get one."""
     coloured = range(1, count) if count <= 1 + len(COLOURS) else np.unique(values[values > 0])
     colours = dict(zip(coloured, itertools.cycle(COLOURS)))
     return [colours.get(code, BLANK) for code in range(count)]

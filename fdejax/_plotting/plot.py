@@ -105,7 +105,7 @@ def plot(
 
 
 def _picture_for(view: View, variables: Sequence[str] | None) -> Draw:
-    """The usual picture of the dataset's kind, unless a slice or `variables` leaves only a more general one."""
+    """The usual picture of the dataset's kind, or a general one if a slice or `variables` rules that out."""
     if view.kind in _OWN_PICTURES and (view.data.dims or view.kind not in ("cases", "profile")):
         return _OWN_PICTURES[view.kind]
     declaration, series = declared(view.kind), time_series(view)
@@ -134,7 +134,7 @@ def _boundary_view(boundary: Any) -> View:
 
 
 def _takes_boundary(draw: Draw | None, boundary: View) -> bool:
-    """A map has its own Hopf boundary, so only curves may go over it."""
+    """Whether `boundary` can go over this picture. A map has its own Hopf boundary, so it takes only curves."""
     is_map_with_curves = draw is regimes.draw_regimes and boundary.kind == "bifurcation_curves"
     return is_map_with_curves or draw in (draw_fields, draw_long_runs)
 

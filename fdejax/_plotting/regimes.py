@@ -1,6 +1,6 @@
 """Stability maps: regimes as coloured regions, with the Hopf boundary, the τ* curve and the line R0 = 1.
 
-Where states can die out apart, each region is labelled with those that are absent.
+Where some states can die out while others persist, each region is labelled with the absent states.
 """
 
 from collections.abc import Iterator, Sequence

@@ -23,7 +23,7 @@ from fdejax._plotting.families import CurveSet, flag
 from fdejax._plotting.view import View
 
 _MOST_COLUMNS = 4
-_MOST_STATES = 4  # beside controls. With more states than this, only the infected ones are drawn
+_MOST_STATES = 4  # in a picture of controls. With more states than this, only the infected ones are drawn
 _START: dict[str, Any] = {"marker": "o", "markersize": 6, "markeredgecolor": "white", "linestyle": "", "zorder": 3}
 _DELAYED = re.compile(r"\s*(\w+)\s*\(\s*t\s*[-−]\s*([\w.]+)\s*\)\s*")
 _MOST_CURVES, _MOST_TICKS = 20, 10  # with more groups than `_MOST_CURVES`, a colour map replaces the curves

@@ -22,7 +22,7 @@ MOST_PANELS = 9
 MOST_CELLS = 1024  # along one side of a map: more than a page can show
 _MOST_TICKS = 8
 _CROSSING_FIELDS = ("tau_star", "omega", "transversality")  # in a map, they have a status of their own
-_KEPT_DIMS = ("time", "parameter", "column", "point", "extremum")  # a picture needs them even at length one
+_KEPT_DIMS = ("time", "parameter", "column", "point", "extremum")  # `View.of` keeps these even at length one
 _FIELDS = {
     "r0": "$R_0$",
     "omega": r"$\omega$",

@@ -38,7 +38,7 @@ _MOST_BATCH_BYTES = 64 << 20  # of results
 
 
 class Engine(NamedTuple):
-    """The arguments of `sweep` that say how it runs, and have no part in what it computes."""
+    """The arguments of `sweep` that choose where and how the points are run, but not what is computed."""
 
     store: str | os.PathLike[str] | None = None
     client: Any = None

@@ -36,7 +36,7 @@ class Study:
     def digests(self) -> dict[str, str]:
         """A hash of each part, so that a refusal can say which part differs.
 
-        They are kept in users' stores, so a change to them needs a new format version.
+        The hashes are kept in users' stores, so a change to them needs a new format version.
         """
         layout = self.layout
         program = getattr(self.plan.kernel, "fingerprint", None)  # a user's function has one, which covers its options
@@ -54,8 +54,8 @@ class Study:
     def traced_parts(self) -> set[str]:
         """The parts whose hash is of a user's traced code.
 
-        It changes with JAX, fdejax and the processor, and so proves that two studies are the same, but not that they
-        differ.
+        Such a hash changes with JAX, fdejax and the processor. So it can prove that two studies are the same, but not
+        that they differ.
         """
         is_traced = {"function": hasattr(self.plan.kernel, "fingerprint"), MODEL: self.model.equations is None}
         return {part for part in is_traced if is_traced[part]}

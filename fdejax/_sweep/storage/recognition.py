@@ -1,7 +1,4 @@
-"""Whether a store holds this study's results, where no hash or checksum says so.
-
-Points are computed again, and the layouts of earlier releases are tried.
-"""
+"""Recognises a study's store where no hash or checksum can, by recomputing points and trying older layouts."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -75,7 +72,7 @@ class StoredTiles:
             if output.name == "status" and not output.row_shape:
                 is_sound = self._kept(output, tile) == Status.OK
         for output in outputs:
-            # What describes the method may be zero in one release and not in the next.
+            # A status, a reason or a diagnostic may be zero in one release and not in the next.
             if is_about_the_method(output.attrs) or not output.row_bytes:
                 continue
             is_blank = self._rows(output, tile, _in_runs_of_zeros(self._chunk(output, tile)))

@@ -49,7 +49,7 @@ _FEWEST_TILES, _MOST_TILE_BATCHES, _MOST_TILE_BYTES = 16, 128, 4 << 20
 
 
 class Store:
-    """A sweep's folder."""
+    """A sweep's folder on disk. Call `open` before any other method."""
 
     def __init__(
         self, path: Any, study: Study, lanes: int, compute: Compute, provenance: Callable[[], dict[str, str]]

@@ -19,7 +19,7 @@ from fdejax._core.errors import FdejaxError
 from fdejax._sweep.datasets import Layout, Output
 
 BOOKKEEPING = "fdejax-progress"
-# What an unfinished store shows, by the kind of dtype. Integers get -1, since a status of 0 would mean OK.
+# The fill values of an unfinished store, by the kind of dtype. Integers get -1, since a status of 0 would mean OK.
 _NOT_COMPUTED = {"f": np.nan, "c": complex(np.nan, np.nan), "i": -1, "b": False}
 
 
