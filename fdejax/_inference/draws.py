@@ -12,9 +12,9 @@ import xarray as xr
 from scipy import sparse
 from scipy.stats import rankdata
 
-from fdejax._core.codes import CODED_FIELDS, Status
+from fdejax._core.codes import Status
 from fdejax._core.errors import FdejaxError, real_number, warn
-from fdejax._sweep.datasets import free_names, to_json
+from fdejax._sweep.datasets import free_names, statuses_in, to_json
 
 _IN_A_TAIL = 10  # effective draws, below which an interval's end is mostly luck
 
@@ -76,22 +76,24 @@ def summarized(swept: xr.Dataset, drawn: Draws, tails: tuple[float, float]) -> x
     """Reduce numbers to quantiles, and codes and truth values to shares. A draw that failed counts as undefined."""
     dimension = swept[next(iter(swept))].dims[0]  # a sweep puts the draws' dimension first
     coords: dict[Any, Any] = {name: values for name, values in swept.coords.items() if dimension not in values.dims}
-    status = swept["status"] if "flag_values" in swept.get("status", xr.DataArray()).attrs else xr.DataArray(0)
-    # A negative compartment is the model's fault, and the numbers are still those of its solution.
-    is_sound = status.isin([Status.OK, Status.NEGATIVE])
-    _warn_of_faults(status.values)
+    statuses = statuses_in(swept)
+    for status in statuses.values():
+        _warn_of_faults(status.values)
     variables: dict[str, Any] = {}
     fields = []
     for name, array in _real_parts(swept):
         own = array.dims[1:]
-        if "flag_values" in array.attrs and name == "reason":
-            continue  # the shares of the status say how many draws failed
         if "flag_values" in array.attrs:
-            coords[name] = [code.name for code in CODED_FIELDS[name]]
-            variables[f"{name}_share"] = (*own, name), (array.values[..., None] == list(CODED_FIELDS[name])).mean(0)
+            if not name.endswith("reason"):  # the shares of the status already say how many draws failed
+                coords[name] = array.attrs["flag_meanings"].split()
+                variables[f"{name}_share"] = (*own, name), (array.values[..., None] == array.flag_values).mean(0)
             continue
-        sound = is_sound.all([dim for dim in is_sound.dims if dim not in array.dims])
-        values = array.astype(float).where(sound).transpose(*array.dims).values
+        numbers = array.astype(float)
+        for status in (status for prefix, status in statuses.items() if name.startswith(prefix)):
+            # A negative compartment is the model's fault, and the numbers are still those of its solution.
+            is_sound = status.isin([Status.OK, Status.NEGATIVE])
+            numbers = numbers.where(is_sound.all([dim for dim in status.dims if dim not in array.dims]))
+        values = numbers.transpose(*array.dims).values
         if array.dtype == bool:
             sound_count = (~np.isnan(values)).sum(axis=0)
             variables[f"{name}_share"] = own, (values == 1).sum(axis=0) / np.where(sound_count, sound_count, np.nan)

@@ -22,7 +22,7 @@ from fdejax._model.validity import check_values
 from fdejax._numerics.derivatives import Parameters, value_and_columns
 from fdejax._sensitivity import global_indices as indices
 from fdejax._simulate.runs import RunKernel, warn_of_unlocated_jumps
-from fdejax._sweep.datasets import SLOPES, free_names, is_about_the_method, to_json
+from fdejax._sweep.datasets import SLOPES, free_names, is_about_the_method, statuses_in, to_json
 from fdejax._sweep.fields import flatten
 from fdejax._sweep.functions import kind_of, planner_for, unwrap
 from fdejax._sweep.sweep import Engine, run_planned
@@ -284,7 +284,7 @@ def _real_fields(runs: xr.Dataset, *, integers: bool) -> dict[str, tuple[xr.Data
         if is_diagnostic or variable.size == 0 or variable.dtype.kind not in ("biuf" if integers else "f"):
             continue
         values = variable.astype(float)
-        if variable.dtype.kind != "f" and _has_status(runs) and runs["status"].ndim <= variable.ndim:
+        if variable.dtype.kind != "f" and "" in statuses_in(runs) and runs["status"].ndim <= variable.ndim:
             # An integer or a boolean cannot be NaN, so its status says where it is undefined.
             values = values.where(runs["status"] == Status.OK)
         fields[str(name)] = variable, values.values
@@ -297,19 +297,14 @@ def _real_fields(runs: xr.Dataset, *, integers: bool) -> dict[str, tuple[xr.Data
 def _failures(runs: xr.Dataset, field: str, shape: tuple[int, ...]) -> np.ndarray:
     """Which points have a status in `_FAILURES`, in the result that the field belongs to."""
     has_failed = np.zeros(shape, bool)
-    for name, status in runs.data_vars.items():
-        result, is_status = str(name).removesuffix("status"), str(name).endswith("status")
-        if is_status and "flag_values" in status.attrs and field.startswith(result):
+    for prefix, status in statuses_in(runs).items():
+        if field.startswith(prefix):
             has_failed |= np.isin(status.values, _FAILURES).reshape(*shape, -1).any(axis=-1)
     return has_failed
 
 
-def _has_status(runs: xr.Dataset) -> bool:
-    return "status" in runs.data_vars and "flag_values" in runs["status"].attrs
-
-
 def _status_notes(runs: xr.Dataset) -> list[str]:
-    if not _has_status(runs):
+    if "" not in statuses_in(runs):
         return []
     status = runs["status"].values
     faults = [f"{code.name} at {count:,}" for code in Status if code and (count := int((status == code).sum()))]

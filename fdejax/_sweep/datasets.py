@@ -176,6 +176,12 @@ def is_about_the_method(attrs: Mapping[Any, Any]) -> bool:
     return attrs.get("role") == "diagnostic" or str(attrs.get("flag_meanings")).startswith(("OK ", "NONE "))
 
 
+def statuses_in(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Each status, by the prefix of its result's variables. Only results nested in a user's dict have a prefix."""
+    names = [str(name) for name in dataset.data_vars if "flag_values" in dataset[name].attrs]
+    return {name.removesuffix("status"): dataset[name] for name in names if name.endswith("status")}
+
+
 def flags(field: str) -> dict[str, Any]:
     """The CF attributes of a field that holds an enum. Other fields have none."""
     if field not in CODED_FIELDS:

@@ -100,6 +100,17 @@ def test_a_summary_counts_the_statuses(result):
     assert summary["x_undefined"] == summary["status_share"].sel(status="NO_EQUILIBRIUM") == 1
 
 
+def test_a_nested_result_has_its_own_status(result):
+    def both(model, p):
+        failed = {"x": p["a"], "status": np.int8(fx.Status.INACCURATE), "reason": np.int8(fx.Reason.CHAOS)}
+        return {"run": failed, "x": p["a"]}
+
+    with pytest.warns(UserWarning, match="100.0% INACCURATE"):
+        summary = result.summarize(both)
+    assert summary["run_x_undefined"] == summary["run_status_share"].sel(run_status="INACCURATE") == 1
+    assert summary["x_undefined"] == 0
+
+
 def test_a_share_is_that_of_the_defined_draws(result):
     def rises(model, p):
         return {"rises": p["b"] > 0, "status": np.int8(fx.Status.NO_EQUILIBRIUM) * (p["b"] <= 0).astype(np.int8)}
