@@ -15,14 +15,23 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each core has a test of its own, and
 SLOW_THROUGHOUT = (
     *("auditing/", "backends/", "sweep/test_cluster.py", "simulate/test_resolution.py", "simulate/test_implicit.py"),
     *("equilibria/test_conserved_integrals.py", "equilibria/test_untidy_models.py", "equilibria/test_lists.py"),
-    *("stability/test_hard_searches.py", "jax_layer/test_settings.py"),
+    *("stability/test_hard_searches.py", "jax_layer/test_settings.py", "inference/test_new_process.py"),
+    "sweep/test_accelerators.py::test_small_work_goes_to_the_cores",
+)
+# This sample of the backends' tests stays in `make test`: both backends, and the GPU's kernel on host threads.
+SAMPLED = (
+    "backends/test_choice.py::test_a_forced_backend_is_never_replaced",
+    "backends/test_routines.py::test_lanes_turn_their_own_loops",
+    "backends/test_agreement.py::test_cycles_and_their_periods",
+    "backends/test_gpu.py::test_trajectories_on_host_threads[3-1]",
 )
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.nodeid.removeprefix("tests/").startswith(SLOW_THROUGHOUT):
+        name = item.nodeid.removeprefix("tests/")
+        if name.startswith(SLOW_THROUGHOUT) and not name.startswith(SAMPLED):
             item.add_marker(pytest.mark.slow)
 
 
