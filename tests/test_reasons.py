@@ -48,3 +48,8 @@ def test_a_sweep_of_r0_says_why_it_is_nan():
 def test_a_missing_equilibrium():
     found = fx.equilibrium(SIS, {"b": 0.1})
     assert (found.status, found.reason) == (fx.Status.NO_EQUILIBRIUM, Reason.NOT_FOUND)
+
+
+def test_a_centre_has_roots_on_the_axis():
+    centre = fx.Model({"x": "-y", "y": "x"}, {"alpha": 1}, {"x": 1, "y": 0})
+    assert fx.stability(centre).reason == Reason.NEAR_AXIS

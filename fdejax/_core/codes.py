@@ -107,11 +107,11 @@ class Reason(IntEnum):
         "A characteristic root is at 0, as where two equilibria meet, or a rate has no slope at the equilibrium. "
         "Move a parameter a little.")
     NEAR_AXIS = 21, Status.UNCERTAIN, (
-        "A root is too near the imaginary axis to say which side it is on, or a rate has no slope at the equilibrium. "
-        "Move a parameter a little.")
+        "The roots could not be counted: one is too near the imaginary axis, a rate has no slope at the equilibrium, "
+        "or a delay or an integral is too long to follow. Move a parameter a little, or split the integral's range.")
     UNCLEAR_CROSSING = 22, Status.UNCERTAIN, (
-        "The crossings of the imaginary axis could not all be found and told apart. "
-        "Search a shorter range, or sweep stability along the parameter.")
+        "The crossings of the imaginary axis could not all be found and told apart, or an integral is too long to "
+        "place one. Search a shorter range, sweep stability along the parameter, or split the integral's range.")
     LONG_SEARCH = 23, Status.UNCERTAIN, "The search met too many crossings. Search a shorter range, or lower up_to."
     NO_LIMIT = 24, Status.UNCERTAIN, "The equilibrium moves with this delay, so the search needs an end. Give up_to=."
     MISSING_ROOTS = 25, Status.UNCERTAIN, "The list of roots could not be shown to be complete. Ask for fewer."

@@ -83,7 +83,9 @@ class PolynomialForm(Form):
 
     def count(self, linear: Linearisation) -> tuple[Array, Array]:
         polynomial = self.write(linear)
-        return quasi_polynomial.crossings(polynomial).count_at(polynomial.delay)
+        count, reason = quasi_polynomial.crossings(polynomial).count_at(polynomial.delay)
+        # The crossings are only a means here, and the user has searched no range.
+        return count, first_fault((reason == Reason.UNCLEAR_CROSSING, Reason.NEAR_AXIS), (True, reason))
 
     def crossings(self, linear: Linearisation, multiples: np.ndarray, unit: Array, up_to: Array) -> Crossings:
         polynomial = self.write(linear)

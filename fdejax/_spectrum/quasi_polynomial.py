@@ -125,10 +125,14 @@ def crossings(polynomial: QuasiPolynomial) -> Crossings:
     undelayed, delayed = polynomial.along_ray()
     count, counted = _count_at_start(undelayed, delayed, polynomial.order)
     sequences, complete = _crossing_sequences(undelayed, delayed, polynomial.order) if delayed else (None, True)
-    faults = (polynomial.reason != Reason.NONE, polynomial.reason), (~(counted & complete), Reason.UNCLEAR_CROSSING)
+    reason = first_fault(
+        (polynomial.reason != Reason.NONE, polynomial.reason),
+        (~counted, Reason.NEAR_AXIS),
+        (jnp.logical_not(complete), Reason.UNCLEAR_CROSSING),
+    )
     if sequences is None:
-        return Crossings.constant(count, first_fault(*faults))
-    return Crossings.counted_from(count, sequences, first_fault(*faults))
+        return Crossings.constant(count, reason)
+    return Crossings.counted_from(count, sequences, reason)
 
 
 def _size(value: Array | complex) -> Array:
