@@ -206,7 +206,7 @@ def _with_own_step(plan_with: Callable[[Request, Stepping], Plan], request: Requ
     for model in _corners(request) if request.swept else ():
         corner = Request(model, with_overrides(model, arrays), {})
         needs.append(refined(corner, resolve(model, arrays), _ROOM_BETWEEN_CORNERS)[1])
-    method = "implicit" if any(need.method == "implicit" for need in needs) else "explicit"
+    method = "implicit" if any(need.method == "implicit" for need in needs) else asked.method
     shared = replace(max(needs, key=lambda need: need.steps), method=method)
     return replace(plan_with(request, shared), alone=lambda parameters: refined(request, parameters, 1)[0])
 

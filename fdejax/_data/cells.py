@@ -124,6 +124,7 @@ def _split(text: str) -> Cells:
     lines = [f"{line.strip(' ')}\n" for line in (text.replace("\t", " ") if separator == " " else text).split("\n")]
     reading = functools.partial(csv.reader, delimiter=separator, skipinitialspace=True)
     reader, rows, line, tidied = reading(lines), {}, 1, functools.cache(tidy)
+    usual_limit = csv.field_size_limit(SIZE_LIMIT)  # a column of geometry passes the usual limit
     try:
         for row in reader:
             if "\n" in "".join(row):  # a stray quote would swallow the rows below, so read the row again strictly
@@ -131,6 +132,8 @@ def _split(text: str) -> Cells:
             rows[line], line = tuple(map(tidied, row)), reader.line_num + 1
     except csv.Error:
         raise FdejaxError(f"Line {line} opens a quote that is not closed at the end of its cell.") from None
+    finally:
+        csv.field_size_limit(usual_limit)
     cells = _grid(rows)
     return Cells(cells, pd.Series([len(rows[line]) for line in cells.index], cells.index), separator)
 

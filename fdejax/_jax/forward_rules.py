@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from fdejax._jax.programs import interpret, operations_in, performed
+from fdejax._jax.programs import as_array, interpret, operations_in, performed
 from fdejax._jax.settings import with_default_promotion
 
 
@@ -27,7 +27,8 @@ def with_forward_rules(function: Callable[..., Any]) -> Callable[..., Any]:
                 return _transposing(operation)(*given)
             return performed(operation, given)
 
-        return jax.tree.unflatten(jax.tree.structure(shapes), interpret(traced, [], rule).results)
+        results = map(as_array, traced.jaxpr.outvars, interpret(traced, [], rule).results)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
 

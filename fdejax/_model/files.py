@@ -18,7 +18,7 @@ _BUILT_IN = Path(__file__).parent / "builtin"
 _TABLE_FILE = re.compile(r"\.(csv|tsv|txt|xlsx)(\.gz)?(:(?P<column>[^/\\]+))?$", re.IGNORECASE)
 # Text pasted from papers has unquoted Greek keys and no-break spaces, which TOML allows only in strings and comments.
 _BEYOND_TOML = re.compile(
-    r"""(?P<kept>"{3}(?:\\.|[^\\])*?"{3}|'{3}.*?'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#[^\n]*)
+    r"""(?P<kept>"{3}(?:\\.?|[^\\])*?(?:"{3}|\Z)|'{3}.*?(?:'{3}|\Z)|"(?:\\.|[^"\\\n])*"?|'[^'\n]*'?|\#[^\n]*)
     | (?P<greek_key>\b(?=\w*[^\W\x00-\x7f])\w+(?=\s*=))
     | (?P<no_break_space>\xa0)""",
     re.VERBOSE | re.DOTALL,

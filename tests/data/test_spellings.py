@@ -194,3 +194,8 @@ def test_a_wide_table_of_day_numbers(tmp_path):
 
 def test_text_after_a_closing_quote(tmp_path):
     assert_is_the_outbreak(read(tmp_path, '"Weekly" report\n' + text().replace("cases", '"cases" ')))
+
+
+def test_a_very_long_cell(tmp_path):
+    cases = read(tmp_path, f'day,n,shape\n1,3,"{"x, " * 60_000}"\n2,8,\n')
+    assert cases["n"].values.tolist() == [3, 8]

@@ -57,7 +57,8 @@ class Study:
         Such a hash changes with JAX, fdejax and the processor. So it can prove that two studies are the same, but not
         that they differ.
         """
-        is_traced = {"function": hasattr(self.plan.kernel, "fingerprint"), MODEL: self.model.equations is None}
+        is_own_function = getattr(self.plan.kernel, "fingerprint", None) is not None
+        is_traced = {"function": is_own_function, MODEL: self.model.equations is None}
         return {part for part in is_traced if is_traced[part]}
 
     def is_same_for(self, described: str) -> bool:
