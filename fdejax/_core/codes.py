@@ -93,7 +93,8 @@ class Reason(IntEnum):
         "States that share a conserved total have unequal orders, or initial slopes that do not cancel, so the total "
         "drifts and fixes no equilibrium. Give them one order, or simulate with long_run.")
     NOT_ISOLATED = 16, Status.DEGENERATE, (
-        "The equilibrium is not isolated, as at a fold or on a line of equilibria. Move a parameter a little.")
+        "The equilibrium is not isolated, as at a fold or on a line of equilibria. Move a parameter a little. If a "
+        "rate of 0 closes the population, do not sweep or trace that rate: leave it out of `over` and `wrt`.")
     DOUBTFUL_SEARCH = 17, Status.UNCERTAIN, (
         "The search may have missed the equilibrium that was asked for. List them with equilibria, and give at=.")
     ROUGH_INTEGRAL = 18, Status.UNCERTAIN, (

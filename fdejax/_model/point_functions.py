@@ -51,16 +51,17 @@ def point_function(
         @entry_point
         @functools.wraps(planner)
         def function(model: Model, params: Mapping[str, Any] | None = None, **options: Any) -> Output:
+            parameters, known = resolve(model, params), concrete_among(with_overrides(model, params))
             if isinstance(options.get("time"), jax.core.Tracer):
-                model, params, options["time"] = _with_clock(model), {**(params or {}), CLOCK: options["time"]}, 0.0
-            parameters = resolve(model, params)
-            plan = planner(Request(model, concrete_among(with_overrides(model, params)), {}), **options)
+                model, parameters[CLOCK], options["time"] = with_clock(model), options["time"].astype(float), 0.0
+            plan = planner(Request(model, known, {}), **options)
             assert plan.alone is not None
             return plan.alone(parameters)
 
         leading = list(inspect.signature(PointFunction.__call__).parameters.values())[1:3]
         options = list(inspect.signature(planner).parameters.values())[1:]
         vars(function)["__signature__"] = inspect.Signature([*leading, *options], return_annotation=result)
+        function.__annotations__ = {each.name: each.annotation for each in (*leading, *options)} | {"return": result}
         _DECLARED[planner.__name__] = Declaration(function, planner, result, picture)
         if issubclass(result, Result):
             result._kind = planner.__name__
@@ -81,7 +82,7 @@ def declaration_of(function: Callable[..., Any]) -> Declaration | None:
     return next((each for each in _DECLARED.values() if each.function is function), None)
 
 
-def _with_clock(model: Model) -> Model:
+def with_clock(model: Model) -> Model:
     """Analyses take their time as a static number, so a traced time travels as one more parameter of the model."""
     definition, system = model._definition, model._system
     require_support(system, "a result at a traced time")

@@ -22,9 +22,9 @@ from fdejax._model.definition import by_variable
 from fdejax._model.language.indexing import name_in, names_in
 from fdejax._model.model import Expressions, Model
 from fdejax._model.plan import EachLane, Plan, Request, analysis_plan
-from fdejax._model.point_functions import point_function
+from fdejax._model.point_functions import point_function, with_clock
 from fdejax._model.support import require_support
-from fdejax._model.system import System
+from fdejax._model.system import CLOCK, System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 from fdejax._thresholds.residents import residents_rest
 from fdejax._thresholds.seasonal import MOST_INFECTED, seasonal_r0
@@ -126,11 +126,16 @@ def invasion_number(request: Request, *, births: Expressions, time: float | None
 
 def _with_and_without_invaders(model: Model, births: Any) -> tuple[Model, System | None]:
     """The model with the invaders as its infected; and the epidemic without them, if there is one."""
-    given = model._definition
+    given = replace(model._definition, parameters={name: x for name, x in model.parameters.items() if name != CLOCK})
+
+    def built(**changes: Any) -> Model:
+        variant = Model._of(replace(given, **changes))
+        return with_clock(variant) if CLOCK in model.parameters else variant
+
     births = by_variable(births, "births", model.states, given.indexing())
     if not births:
         raise FdejaxError('births must name a state with its rate of new members, as in {"z": "c*y*z"}.')
-    invading, absent = Model._of(replace(given, infections=births, disease_free=None)), names_in(births)
+    invading, absent = built(infections=births, disease_free=None), names_in(births)
 
     def without(table: Any) -> Any:
         return {key: x for key, x in table.items() if name_in(key) not in absent} if isinstance(table, dict) else table
@@ -140,7 +145,7 @@ def _with_and_without_invaders(model: Model, births: Any) -> tuple[Model, System
         keys = ("equations", "initial", "order", "history", "infections", "disease_free", "initial_slope")
         terms = given.terms | {key: 0.0 for key in given.equations if name_in(key) in absent}
         tables = {key: without(getattr(given, key)) for key in keys}
-        resident = Model._of(replace(given, terms=terms, **tables))._system
+        resident = built(terms=terms, **tables)._system
     return invading, resident
 
 

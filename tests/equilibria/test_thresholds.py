@@ -81,3 +81,11 @@ def test_a_traced_time():
     np.testing.assert_allclose(jax.vmap(lambda t: fx.r0(SEASONAL, time=t))(times), exact)
     slope = jax.grad(lambda t: fx.equilibrium(SEASONAL, {"b": 0.8}, time=t).state["S"])(0.0)
     assert slope == pytest.approx(0.11 * np.pi / 15 / (0.8 * 1.8))
+
+
+def test_an_invasion_number_at_a_traced_time():
+    model = fx.Model({"x": "1 - x - x*y", "y": "(2 + t)*x*y - y"}, {"alpha": 1}, {"x": 1, "y": 1})
+    found = jax.value_and_grad(lambda t: fx.invasion_number(model, births={"y": "(2 + t)*x*y"}, time=t))(1.0)
+    np.testing.assert_allclose(found, [3, 1])
+    with pytest.raises(fx.FdejaxError, match="no parameter 't'"):
+        jax.jit(lambda t: fx.invasion_number(model, {"t": 5}, births={"y": "x*y"}, time=t))(1.0)
