@@ -116,6 +116,7 @@ class EndemicBranch(NamedTuple):
     finished: Array  # whether it was followed to its end
     interior: Array  # whether every state that could be present was so
     stalled: Array  # whether the infected had stopped growing at its end, as when they wipe out logistic hosts
+    invades: Array  # whether R0 is above 1
 
 
 class _Continuation(NamedTuple):
@@ -155,7 +156,11 @@ def follow_branch(
 ) -> EndemicBranch:
     """Continue from the disease-free state, with only the `present` states, until no crossing of κ = 1 can follow."""
     face, start = problem.on_face(present), start_of_branch(problem, present, disease_free)
-    infected, per_capita = np.append(problem.infected, False), np.append(problem.differential, False)
+    infected = np.append(problem.infected, False)
+    # Only a state that can rest at 0 has a trivial root. To divide other rates too would spoil their cancellation, on
+    # which a total depends when births and deaths are slow.
+    rests_at_zero = jnp.diagonal(jax.vmap(face.residual)(start.point[:-1] * (1 - np.eye(len(disease_free))))) == 0
+    per_capita = jnp.append(problem.differential & (problem.infected | rests_at_zero), False)
 
     def equations(point: Array) -> Array:
         y = point[:-1]
@@ -203,14 +208,14 @@ def follow_branch(
     end = jax.lax.while_loop(lambda state: ~state.finished & (state.turns < _MOST_TURNS), turn, first)
     interior = jnp.all(~present | (end.peak[:-1] > 0))
     stalled = end.finished & (jnp.max(end.tangent * infected) < _STALLED)
-    return EndemicBranch(end.guesses, end.started, end.finished, interior, stalled)
+    return EndemicBranch(end.guesses, end.started, end.finished, interior, stalled, start.threshold < 1)
 
 
-def _correct(equations: Residual, per_capita: np.ndarray, old: _Continuation) -> _Corrected:
+def _correct(equations: Residual, per_capita: Array, old: _Continuation) -> _Corrected:
     """One Newton step at right angles to the last tangent. The same bordered matrix gives the new tangent."""
     point, positive, sizes = old.point, old.point > 0, positive_sizes(old.point)
     f, jacobian = value_and_jacobian(equations, point)
-    # Each rate is divided by its own state, which removes the trivial roots on the boundary.
+    # A `per_capita` rate is divided by its own state, which removes the trivial roots on the boundary.
     in_logs = jacobian * sizes - jnp.eye(len(f), len(point)) * jnp.where(per_capita & positive, jnp.append(f, 0), 0)
     inverse = invert(jnp.vstack([in_logs, old.tangent]), jnp.ones(len(point)))[0]
     change, tangent = -apply(inverse[:, :-1], f), jnp.where(positive, inverse[:, -1], 0)

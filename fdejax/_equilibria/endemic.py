@@ -120,7 +120,9 @@ def _search_face(problem: SteadyStateProblem, present: Array, slots: int, alone:
     above = jnp.where(problem.infected, vast, jnp.where(disease_free > 0, disease_free, inside))
     guesses, row = jnp.vstack([branch.guesses, inside, lifted, above]) * present, jnp.arange(slots + 3)
     on_curve, is_inside, is_above = row < slots, row == slots, row == slots + 2
-    wanted = jnp.where(is_above, branch.stalled, on_curve | ~(branch.finished & branch.interior & alone))
+    # An infection that invades nearly always has an endemic state, so a curve that shows none is not trusted alone.
+    is_whole = branch.finished & branch.interior & alone & ~(branch.invades & jnp.isnan(branch.guesses[:, 0]).all())
+    wanted = jnp.where(is_above, branch.stalled, on_curve | ~is_whole)
 
     def refine(slipped_from: Array, job: tuple[Array, ...]) -> tuple[Array, Root]:
         """Refine one guess. If Newton's method slips to a lower crossing, the next flow restarts from that guess."""

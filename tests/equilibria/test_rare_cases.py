@@ -76,3 +76,16 @@ def test_a_lyapunov_coefficient_needs_three_derivatives(term, is_smooth):
     expected = -3 / (1 + np.pi**2 / 4) / (np.pi / 2) if is_smooth else np.nan
     np.testing.assert_allclose([point.value, point.lyapunov], [np.pi / 2, expected], 1e-9)
     assert (point.status == fx.Status.OK) == is_smooth
+
+
+def test_immunity_that_wanes_ten_thousand_times_faster_than_people_die():
+    flow, earlier = "b*S*I/(1 + u*I + v*S)", "exp(-mu*tau)*b*S(t-tau)*I(t-tau)/(1 + u*I(t-tau) + v*S(t-tau))"
+    equations = {"S": f"mu*n - mu*S - {flow} + w*R", "I": f"{flow} - {earlier} - mu*I", "R": f"{earlier} - (mu + w)*R"}
+    n, mu, tau, u, v, w = 493.246, 2.141e-5, 6.06996, 9.63482e-4, 3.59606e-3, 0.353987
+    parameters = dict(alpha=0.84, n=n, mu=mu, tau=tau, u=u, v=v, w=w, b=0.008745)
+    model = fx.Model(equations, parameters, {"S": "0.99*n", "I": "0.01*n", "R": 0}, infections={"I": flow})
+    b = 0.008745 * np.linspace(0.8, 1.2, 65)
+    # At rest, I and R are these multiples of the flow. With S + I + R = n, the flow's own formula is then linear.
+    in_i, in_r = -np.expm1(-mu * tau) / mu, np.exp(-mu * tau) / (mu + w)
+    flows = ((b * in_i - v) * n - 1) / (u * in_i + (b * in_i - v) * (in_i + in_r))
+    np.testing.assert_allclose(fx.sweep(fx.equilibrium, model, {"b": b})["I"], in_i * flows, rtol=1e-8)
