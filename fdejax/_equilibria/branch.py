@@ -159,7 +159,7 @@ def follow_branch(
     infected = np.append(problem.infected, False)
     # Only a state that can rest at 0 has a trivial root. To divide other rates too would spoil their cancellation, on
     # which a total depends when births and deaths are slow.
-    rests_at_zero = jnp.diagonal(jax.vmap(face.residual)(start.point[:-1] * (1 - np.eye(len(disease_free))))) == 0
+    rests_at_zero = face.rates_at_zero(start.point[:-1]) == 0
     per_capita = jnp.append(problem.differential & (problem.infected | rests_at_zero), False)
 
     def equations(point: Array) -> Array:

@@ -135,6 +135,10 @@ class SteadyStateProblem:
         """Each row of `residual` with its terms added in absolute value."""
         return self._restricted(_term_sizes, y, abs(y))
 
+    def rates_at_zero(self, y: Array) -> Array:
+        """Each unknown's `residual` when it alone is 0, and the others are as in `y`."""
+        return jnp.diagonal(jax.vmap(self.residual)(y * (1 - np.eye(len(y)))))
+
     def new_infections(self, y: Array) -> Array:
         """The part of `residual` that is new infections, or the same people leaving a stage of fixed length."""
         return self._restricted(_new_infections, y, jnp.zeros(()))

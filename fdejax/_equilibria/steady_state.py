@@ -128,7 +128,7 @@ def find_nearby(search: SteadyStateProblem, choice: Choice) -> Root:
     named = np.isin(search.unknown, list(dict(choice.start)))
 
     anywhere = typical_sizes(origin, origin) * np.random.default_rng(0).uniform(0.5, 1.5, len(origin))
-    rates_at_zero = jnp.diagonal(jax.vmap(search.residual)(anywhere * (1 - np.eye(len(origin)))))
+    rates_at_zero = search.rates_at_zero(anywhere)
     # Migration keeps populations positive without holding any at zero. If it seems to, the flow checks a negative root.
     seems_positive = jnp.all((origin >= 0) & (rates_at_zero >= 0)) & (not choice.start)
     lowest = (_EXTINCT if search.system.variables.is_indexed else -_EXTINCT) * origin

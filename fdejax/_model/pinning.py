@@ -12,7 +12,12 @@ from fdejax._model.system import System
 
 def pinned(model: Model, params: Mapping[str, Any] | None, varied: Collection[str] = ()) -> Model:
     """The model, or a copy that also knows the totals that these values conserve while the `varied` ones change."""
-    values, system = concrete_among(with_overrides(model, params)), model._system
+    return pinned_at(model, concrete_among(with_overrides(model, params)), varied)
+
+
+def pinned_at(model: Model, values: Mapping[str, Any], varied: Collection[str]) -> Model:
+    """`pinned`, for values that are already checked. A parameter that has no value there counts as varied."""
+    system = model._system
     steady = system.structure.parameters - {*varied, *system.delay_parameters, *system.arrays}
     first_with: dict[float, str | None] = {0.0: None}
     twins = [(name, first_with.setdefault(values[name], name)) for name in sorted(steady & values.keys())]

@@ -12,7 +12,7 @@ import numpy as np
 from fdejax._core.codes import DEFERRED
 from fdejax._jax.compiling import SELF_CONTAINED
 from fdejax._model.model import Model
-from fdejax._model.pinning import pinned
+from fdejax._model.pinning import pinned_at
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 
@@ -32,7 +32,7 @@ class Request:
 
     def pinned(self, *varied: str) -> Model:
         """The model for an analysis, with the totals that its fixed parameters conserve."""
-        return pinned(self.model, self.fixed, {*varied, *(self.model.parameters.keys() - self.fixed.keys())})
+        return pinned_at(self.model, self.fixed, varied)
 
 
 class Kernel(Protocol):

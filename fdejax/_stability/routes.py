@@ -55,7 +55,8 @@ class Route(Enum):
         """The reason, with each doubt of the quick method DEFERRED, unless the equilibrium's reason is its `cause`."""
         if self is not Route.QUICK:
             return reason
-        is_doubt = (status_for(reason) == Status.UNCERTAIN) | (status_for(reason) == Status.DEGENERATE)
+        status = status_for(reason)
+        is_doubt = (status == Status.UNCERTAIN) | (status == Status.DEGENERATE)
         return jnp.where(is_doubt & (cause == Reason.NONE), jnp.int8(DEFERRED), reason)
 
 
