@@ -1,15 +1,10 @@
-"""A periodic solution as a Fourier series, collocated at evenly spaced phases, and whether it attracts.
+"""A periodic solution as a Fourier series, collocated at evenly spaced phases.
 
 On exp(st) the derivative is its symbol, such as s^α, and a delay is exp(-sτ), both exactly. Below order 1 that is
 the derivative whose memory reaches back for ever. The linearised equations at s = λ + ikω are Hill's matrix.
-
-The Floquet exponents λ are the zeros of its determinant, and repeat with the period iω. So a method of our own counts
-those with Re λ > 0 in one strip, by the argument principle, as in Delves and Lyness (1967). The path passes just right
-of the exponent 0, which every cycle has. It is sampled until the determinant changes little, which is no proof.
 """
 
 import functools
-import itertools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,7 +14,6 @@ import numpy as np
 from jax import Array
 
 from fdejax._continuation.region import Free, Region
-from fdejax._core.codes import Reason
 from fdejax._equilibria.conservation import active_states
 from fdejax._jax.compiling import SELF_CONTAINED, point_program
 from fdejax._model.language.formula import InRun
@@ -32,13 +26,6 @@ _PHASES_AT_ONCE = 65
 _NUDGE = 1e-6  # of log ω and of the parameter's range, for central differences
 _STILL = 1e-5  # of a state's size: the least swing that its errors are measured against
 _AMPLITUDE_SCALE = 2  # so that the longest step changes a state by 4% of its size
-
-# Empirical margins of the count of Floquet exponents.
-_MARGIN = 1e-5  # of ω: slower growth counts as none
-_HALF_STRIP = 0.55  # of ω. It exceeds a half, where a period doubling has its exponent
-_TAIL, _FEWEST_HARMONICS = 1e-8, 6  # of a shorter series, which must leave the exponent 0 well within the margin
-_LARGEST_CHANGE, _DEEPEST = 1.0, 24  # the most that log det may change between samples; the most halvings
-_WHOLE = 0.05
 
 
 class Multipliers(NamedTuple):
@@ -81,7 +68,7 @@ class HarmonicBalance:
 
     def __call__(self, point: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         residual, slopes = self.residual(point)
-        matrix = self.hill_matrix(point, slopes, 0)[0]
+        matrix = self.hill_matrix(slopes, self.multipliers(point, 0))
         in_orbit = np.fft.fft(matrix, axis=2).real.reshape(len(residual), -1) / len(self.orders)
         nudges = np.zeros((2, len(point)))
         nudges[:, -2:] = np.diag(_NUDGE * np.append(1, self.region.widths))
@@ -101,9 +88,9 @@ class HarmonicBalance:
         slopes = Slopes(in_rows[:, :count], in_averages[:, :count], in_rows[:, count:])
         return (_filtered(multipliers.symbols, orbit) - flows[:, :count]).ravel(), slopes
 
-    def hill_matrix(self, point: np.ndarray, slopes: Slopes, exponent: complex) -> tuple[np.ndarray, np.ndarray]:
-        """Hill's matrix at the exponent λ, by (phase, state, harmonic, state), and the derivatives' symbols there."""
-        multipliers, count = self.multipliers(point, exponent), len(self.orders)
+    def hill_matrix(self, slopes: Slopes, multipliers: Multipliers) -> np.ndarray:
+        """Hill's matrix at the exponent that has these multipliers, by (phase, state, harmonic, state)."""
+        count = len(self.orders)
         waves = np.exp(2j * np.pi * np.outer(np.arange(count), self.orders) / count)[:, None, :, None]
         derivative = np.eye(len(self.usual))[:, None] * multipliers.symbols
         matrix = waves * (derivative - np.einsum("jalb,kl->jakb", slopes.rates, multipliers.lags))
@@ -111,11 +98,12 @@ class HarmonicBalance:
             signals = np.fft.fft(waves * np.einsum("jmlb,kl->jmkb", slopes.signals, multipliers.lags), axis=0)
             averages = np.fft.ifft(multipliers.filters[:, :, None, None] * signals, axis=0)
             matrix -= np.einsum("jam,jmkb->jakb", slopes.through_averages, averages)
-        return matrix, multipliers.symbols
+        return matrix
 
-    def multipliers(self, point: np.ndarray, exponent: complex) -> Multipliers:
+    def multipliers(self, point: np.ndarray, exponent: complex, derivative: int = 0) -> Multipliers:
+        """The multipliers at s = λ + ikω for each harmonic, or their first `derivative` in the exponent λ."""
         s = np.resize(exponent + 1j * np.exp(point[-2]) * self.orders, 2 * MOST_HARMONICS + 1)
-        found = self.region.evaluate(_multipliers, self._place(point), s)
+        found = self.region.evaluate(_multipliers, self._place(point), s)[derivative]
         return Multipliers(*(each[: len(self.orders)] for each in found))
 
     def resampled(self, point: np.ndarray, harmonics: int) -> np.ndarray:
@@ -163,7 +151,7 @@ def _filtered(multipliers: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 @point_program(static=1)
-def _multipliers(free: Free, fixed: Array, place: Array, s: Array) -> tuple[Array, Array, Array]:
+def _multipliers(free: Free, fixed: Array, place: Array, s: Array) -> tuple[tuple[Array, ...], ...]:
     system, p = free.system, free.whole(fixed, place)[0]
     orders = jnp.array(system.orders(p), float)[np.array(independent_states(system)[0])]
     symbols = Symbols(*(system.operator.integral_form(orders, p) or [orders]))
@@ -173,10 +161,13 @@ def _multipliers(free: Free, fixed: Array, place: Array, s: Array) -> tuple[Arra
         x - (spread.mean if spread else 0) for x, spread in zip(system.delays(p, free.time), spreads, strict=True)
     ]
     kernels = Kernels.of([(average.mean(p), average.shape(p), 0.0) for average in system.averages])
-    column = s[:, None]
-    filters = jnp.zeros((len(s), 0)) if kernels is None else transfers(column, kernels.means, kernels)
-    derivatives = jnp.where(column == 0, 0, symbols.at_log(jnp.log(jnp.where(column == 0, 1, column))))
-    return derivatives, jnp.exp(-column * jnp.array([0.0, *lengths], float)), filters
+
+    def at(column: Array) -> tuple[Array, ...]:
+        filters = jnp.zeros((len(s), 0)) if kernels is None else transfers(column, kernels.means, kernels)
+        derivatives = jnp.where(column == 0, 0, symbols.at_log(jnp.log(jnp.where(column == 0, 1, column))))
+        return derivatives, jnp.exp(-column * jnp.array([0.0, *lengths], float)), filters
+
+    return jax.jvp(at, (s[:, None],), (jnp.ones_like(s[:, None]),))
 
 
 @point_program(static=1)
@@ -205,46 +196,3 @@ def _flows(
         return flows(rows, averages), (jax.jacfwd(flows)(rows, averages), in_averages)
 
     return jax.vmap(with_slopes)(rows, averages)
-
-
-def is_unstable(balance: HarmonicBalance, point: np.ndarray) -> tuple[bool, Reason]:
-    needed = (
-        k for k in range(_FEWEST_HARMONICS, balance.harmonics) if balance.tail(point, k / balance.harmonics) < _TAIL
-    )
-    harmonics = next(needed, balance.harmonics)
-    balance, point = replace(balance, harmonics=harmonics), balance.resampled(point, harmonics)
-    omega, slopes = np.exp(point[-2]), balance.residual(point)[1]
-
-    @functools.cache
-    def logarithm(exponent: complex) -> complex:
-        """The log of Hill's determinant divided by that of the derivatives alone, up to a constant."""
-        matrix, symbols = balance.hill_matrix(point, slopes, exponent)
-        sign, size = np.linalg.slogdet((matrix / symbols).reshape(symbols.size, -1))
-        return size + 1j * np.angle(sign)
-
-    def turn(start: complex, end: complex, depth: int = 0) -> float:
-        change = logarithm(end) - logarithm(start)
-        angle = float(np.angle(np.exp(1j * change.imag)))
-        if abs(complex(change.real, angle)) < _LARGEST_CHANGE:
-            return angle
-        if depth == _DEEPEST or not np.isfinite(change):
-            return np.nan
-        first = turn(start, middle := (start + end) / 2, depth + 1)
-        return first if np.isnan(first) else first + turn(middle, end, depth + 1)
-
-    # No exponent is so large that the derivative outweighs all the slopes.
-    sizes = abs(slopes.rates).sum(axis=2) + abs(slopes.through_averages) @ abs(slopes.signals).sum(axis=2)
-    bound = abs(np.linalg.eigvals(sizes.max(axis=0))).max()
-    rights = (omega * 2.0**k for k in range(60))
-    right = next((x for x in rights if abs(balance.multipliers(point, x).symbols[0]).min() > 2 * bound), None)
-    if right is None:
-        return False, Reason.NEAR_AXIS
-    left, top = _MARGIN * omega, 1j * _HALF_STRIP * omega
-    across = [*np.geomspace(right, omega / 8, 2 + int(2 * np.log2(8 * right / omega))), left]
-    down = [*np.geomspace(1, _MARGIN, 12), 0]
-    # The matrix is real on the real axis, so the upper half of the path turns by half as much as the whole.
-    path = [complex(right), *(x + top for x in across), *(left + share * top for share in down[1:])]
-    count = sum(itertools.starmap(turn, itertools.pairwise(path))) / np.pi
-    if not (abs(count - np.round(count)) < _WHOLE and count > -_WHOLE):
-        return False, Reason.NEAR_AXIS
-    return bool(count > 0.5), Reason.NONE

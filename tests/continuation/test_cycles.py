@@ -29,6 +29,18 @@ def test_circles_round_a_fold(alpha):
     pyplot.close(figure)
 
 
+@pytest.mark.parametrize(("growth", "fast"), [(1e-5, 1), (1, 1e4)])
+def test_circles_that_grow_slowly_or_beside_fast_rates(growth, fast):
+    """The radius has the exponent 2 k r² (1 - 2r²), and the rest decay, whatever their rate."""
+    rates = {"x": "g*x - y", "y": "x + g*y", "z": "fast*(x - z) - 0.5*fast*z(t - 0.1/fast)"}
+    terms = {"r2": "x^2 + y^2", "g": "k*(mu + r2 - r2^2)"}
+    model = fx.Model(rates, dict(alpha=1, mu=-1, k=growth, fast=fast), dict(x=0, y=0, z=0), terms=terms)
+    ds = fx.cycles(model, parameter="mu", between=(-0.5, 0.6))
+    is_ok, square = ds["status"].values == fx.Status.OK, ds["x_high"].values ** 2
+    np.testing.assert_array_equal(ds["stable"][is_ok], square[is_ok] > 0.5)
+    assert is_ok[abs(2 * growth * square * (1 - 2 * square)) > 1e-7].all()
+
+
 MACKEY_GLASS = fx.Model({"y": "2*y(t-2)/(1 + y(t-2)^n) - y"}, dict(alpha=1, n=7), {"y": 0.9})
 
 
