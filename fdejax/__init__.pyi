@@ -38,6 +38,8 @@ from ._simulate.solve import solve as solve
 from ._simulate.which_backend import which_backend as which_backend
 from ._stability.critical_delay import CriticalDelay as CriticalDelay
 from ._stability.critical_delay import critical_delay as critical_delay
+from ._stability.critical_mode import CriticalMode as CriticalMode
+from ._stability.critical_mode import critical_mode as critical_mode
 from ._stability.hopf import Hopf as Hopf
 from ._stability.hopf import hopf as hopf
 from ._stability.roots import Roots as Roots

@@ -28,6 +28,7 @@ ARGUMENTS = {
     "invasion_number": "model params * births time",
     "derive": "model * time_limit",
     "critical_delay": "model params * at delay up_to time",
+    "critical_mode": "model params * at delay up_to time",
     "stability": "model params * at time",
     "stability_windows": "model params * up_to at delay time",
     "roots": "model params * at count time",
@@ -61,7 +62,7 @@ ENUMS = {
     "Regime": "UNKNOWN DISEASE_FREE STABLE UNSTABLE BISTABLE",
 }
 RESULTS = """Solution Peak LongRun Extrema LyapunovExponents Equilibrium CriticalDelay Stability Roots Hopf Fit Formulas
-OptimalControl"""
+OptimalControl CriticalMode"""
 # A package may import those named here, and whatever they may.
 BUILDS_ON = {
     "_core": "",

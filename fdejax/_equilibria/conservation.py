@@ -32,7 +32,7 @@ def accumulators(system: System) -> tuple[int, ...]:
 
 def active_states(system: System) -> tuple[int, ...]:
     """The states that are not accumulators."""
-    return tuple(i for i in range(len(system.states)) if i not in accumulators(system))
+    return tuple(sorted(set(range(len(system.states))).difference(accumulators(system))))
 
 
 def conserved_totals(system: System) -> np.ndarray:

@@ -12,7 +12,7 @@ from fdejax._model.language.indexing import described
 from fdejax._model.language.names import plain
 from fdejax._model.variables import shape_of
 
-MAX_INDEXED_STATES = 512  # the analysis holds dense matrices of this size, many at once
+MAX_INDEXED_STATES = 2048  # the analysis holds dense matrices of this size, many at once
 
 
 def is_array(value: Any) -> bool:

@@ -8,6 +8,8 @@ from fdejax._model.delays import ConstantDelay
 from fdejax._model.language.formula import Formula
 from fdejax._model.system import System
 
+_MOST_FOR_SMALL_METHODS = 512  # states. The methods that were made for a few would take hours on more
+
 
 class Gap(NamedTuple):
     use: str
@@ -94,6 +96,21 @@ GAPS = (
         "the Caputo-Fabrizio or Atangana-Baleanu derivative",
         lambda system: system.operator.jumps,
         "With a delay, endless chains of them approach a vertical line. Use stability",
+    ),
+    Gap(
+        "roots",
+        f"over {_MOST_FOR_SMALL_METHODS} states",
+        lambda system: len(system.states) > _MOST_FOR_SMALL_METHODS,
+        "Use stability or critical_mode",
+    ),
+    Gap(
+        "stability, critical delays or Hopf points",
+        f"over {_MOST_FOR_SMALL_METHODS} states and a distributed delay or a derivative other than Caputo's",
+        lambda system: (
+            len(system.states) > _MOST_FOR_SMALL_METHODS
+            and (system.operator.jumps or any(map(system.is_distributed, range(len(system.delay_kinds)))))
+        ),
+        "Write a gamma delay of whole shape as a chain of states, or simulate",
     ),
 )
 

@@ -57,7 +57,7 @@ def find_conserved(
 ) -> Conserved:
     """Find the conserved totals. `delays` give lengths from parameters. `may_be_negative` refers to the states."""
     states, zeros = len(variables.state_names), variables.zeros()
-    random, lags, count = np.random.default_rng(0), len(delays), 1024 + 8 * states
+    random, lags, count = np.random.default_rng(0), len(delays), 1024 + min(8 * states, max(4096, 4 * states))
     # A term may act only past a threshold or a switch time, or between two. So sizes range widely, and half of them
     # lie just beside the numbers that are written in the rates.
     blanks = {name: np.zeros(shape) for name, shape in parameters.items()}
@@ -186,7 +186,11 @@ def _null_space(rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     typical = np.median(sizes[finite], axis=0)
     typical = np.where(typical > 0, typical, 1)
     largest = np.maximum((sizes[finite] / typical).max(axis=1, keepdims=True), 1e-300)
-    _, singular, directions = np.linalg.svd(rows[finite] / typical / largest, full_matrices=False)
+    scaled = rows[finite] / typical / largest
+    # Most models conserve nothing. The Gram matrix shows that far sooner, though with half the digits.
+    if np.linalg.eigvalsh(gram := scaled.T @ scaled)[0] > _TOLERANCE * max(gram.trace(), 1):
+        return np.zeros((0, states))
+    _, singular, directions = np.linalg.svd(scaled, full_matrices=False)
     null = directions[singular <= _TOLERANCE * max(singular[0], 1)]
     weights = np.where(abs(null) < _TOLERANCE, 0, null) / typical
     weights = echelon(weights / abs(weights).max(axis=1, keepdims=True), range(states))[0]

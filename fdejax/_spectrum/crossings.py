@@ -4,7 +4,7 @@ Each crossing frequency ω gives a sequence of delays, 2π/ω apart, as in Zhou 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +20,7 @@ START_ANGLE = -0.0123456789
 
 _ROUNDING = 1e-14  # of an angle, relative to its terms: about 50 units in the last place
 _LEAST_OMEGA, _LARGEST_OMEGA = 1e-300, 1e300  # near the ends of floating point
+_MOST_UNROLLED = 32  # sequences. Each is compiled apart, which is quickest to run
 # Empirical margins.
 _LARGEST_ERROR = 1e-4  # allowed in the error estimate, which is about a hundred times the true error
 _AT_THE_START = 1e-8  # in turns: a crossing known to be this near the start counts as being at the start
@@ -98,7 +99,11 @@ def first_of(factors: Sequence[Crossings], start: Array, stop: Array) -> Crossin
         # The first crossing is in doubt if a frequency underflows, or one may be at the start or just after it.
         blurred = (jnp.abs(turns - jnp.round(turns)) <= margin) & (margin > _AT_THE_START)
         unsure = blurred | ~((sequences.omega > _LEAST_OMEGA) & (sequences.omega < _LARGEST_OMEGA))
-        for j in range(len(values)):
+        entries: Sequence[Any] = range(len(values))
+        if len(values) > _MOST_UNROLLED:
+            doubt |= ((sequences.jump != 0) & unsure).any()
+            entries = [jnp.where(sequences.jump != 0, way * values, jnp.inf).argmin()]
+        for j in entries:
             used = sequences.jump[j] != 0
             earlier = used & (way * values[j] < way * value) & (way * values[j] <= way * stop)
             doubt |= (used & unsure[j]) | (earlier & (sequences.error[j] + sequences.angle_error[j] > _LARGEST_ERROR))

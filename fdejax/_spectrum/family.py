@@ -2,18 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from fdejax._core.codes import Reason, Status, status_for
-from fdejax._spectrum.argument_principle import AxisMatrix
-from fdejax._spectrum.expansion import Expansion
-from fdejax._spectrum.forecast import Forecast
+from fdejax._spectrum.forecast import Count, Forecast
 
-Written = TypeVar("Written", AxisMatrix, Expansion)
+
+class Trackable(Protocol):
+    """T in a form whose counts come with forecasts. The same type holds a derivative of T."""
+
+    def sizes(self) -> Array: ...
+    def count_unstable(self, change: Self, wanted: Array, /) -> Count: ...
+    def log_slopes(self, change: Self, x: Array, /) -> tuple[Array, Array]: ...
+
+
+Written = TypeVar("Written", bound=Trackable)
 
 # These stand in for a count where there is no equilibrium, and where the count is unknown. Both are below any count,
 # which may be negative with a frozen angle.

@@ -4,7 +4,7 @@ At each point of a walk up the axis, let a and b be the derivatives of log det T
 Then det T is zero, to first order, where 1 + a δx + b δp = 0, which is two real equations for δx and δp.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +14,7 @@ _PAIR_SHIFT = 0.01  # in x. A real root of multiplicity m, seen from any point, 
 _BESIDE = 0.5  # the least |Im a/Re a|: the root is then within 63° of straight across from the point
 _LARGEST_SHIFT = 0.3  # in x, as far as the linear forecast is trusted
 _LARGEST_CHANGE, _LARGEST_TURN = 0.3, 0.5  # in a smooth step: of a term, relatively, and of a delay's angle
-_MATTERS = 0.5  # the size of a delay's terms, relative to det T, above which its angle is watched
+MATTERS = 0.5  # the size of a delay's terms, relative to det T, above which its angle is watched
 
 
 class Forecast(NamedTuple):
@@ -44,15 +44,20 @@ def forecast_at_origin(b: Array) -> Forecast:
     return Forecast(ahead, behind, jnp.array(-jnp.inf), zero_root, jnp.array(jnp.inf), jnp.array(jnp.inf))
 
 
-def updated_forecast(known: Forecast, x: Array, a: Array, b: Array, smooth: Array) -> Forecast:
-    """The `known` forecast, updated with the crossing that one more point of the walk predicts."""
+def predicted(a: Any, b: Any) -> tuple[Any, Any, Any, Any]:
+    """A crossing's δp and δx, whether they mean anything, and whether it is clearly of a complex pair."""
     determinant = (a.conj() * b).imag
     distance, shift = a.imag / determinant, -b.imag / determinant
     # A root far up or down the axis also gives a solution, which means nothing.
-    is_beside = jnp.abs(a.imag) > _BESIDE * jnp.abs(a.real)
+    is_beside = abs(a.imag) > _BESIDE * abs(a.real)
+    return distance, shift, is_beside, is_beside & (abs(shift) < _PAIR_SHIFT)
+
+
+def updated_forecast(known: Forecast, x: Array, a: Array, b: Array, smooth: Array) -> Forecast:
+    """The `known` forecast, updated with the crossing that one more point of the walk predicts."""
+    distance, shift, is_beside, is_pair = predicted(a, b)
     is_next = is_beside & (distance > 0) & (distance < known.next_crossing)
     is_last = is_beside & (distance < 0) & (-distance < known.last_crossing)
-    is_pair = is_beside & (jnp.abs(shift) < _PAIR_SHIFT)
     return Forecast(
         next_crossing=jnp.where(is_next, distance, known.next_crossing),
         last_crossing=jnp.where(is_last, -distance, known.last_crossing),
@@ -65,5 +70,5 @@ def updated_forecast(known: Forecast, x: Array, a: Array, b: Array, smooth: Arra
 
 def smooth_step(growth: Array, turning: Array, delayed_sizes: Array) -> Array:
     """A distance over which no term that matters changes much, and no delay that matters turns far."""
-    fastest_turning = jnp.where(delayed_sizes > _MATTERS, turning, 0).max(initial=0)
+    fastest_turning = jnp.where(delayed_sizes > MATTERS, turning, 0).max(initial=0)
     return jnp.minimum(_LARGEST_CHANGE / growth, _LARGEST_TURN / fastest_turning)

@@ -1,4 +1,4 @@
-"""The three forms in which a factor of det T is written, behind one interface: polynomials, a short sum, a matrix.
+"""The interface to a factor of det T, and the forms of a small one: polynomials, a short sum, a matrix.
 
 Where delay k is c_k + m_k u τ with whole m_k, and nothing else depends on τ, T is periodic in the angle ωuτ. So
 tracking one turn of that angle shows every frequency at which roots cross. P + Q exp(-sτ) needs no tracking.
@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,13 @@ _CROSSING_ERROR = 1e-12  # assumed, of a frequency that Newton's method has sett
 Residual = Callable[[Array, Array], Array]  # (ω, value) -> a function of iω that has a simple zero at the crossing
 
 
+class Span(NamedTuple):
+    """A search needs every crossing up to `enough`, and the first one after that if it is not beyond `up_to`."""
+
+    enough: Array
+    up_to: Array
+
+
 @dataclass(frozen=True)
 class Form(ABC):
     """How one factor is written out and solved. Each method takes the linearisation, or the delays, of all of T."""
@@ -52,8 +59,8 @@ class Form(ABC):
         """The written factor with other lengths of the delays, which costs less than writing it again."""
 
     @abstractmethod
-    def crossings(self, linear: Linearisation, multiples: np.ndarray, unit: Array, up_to: Array) -> Crossings:
-        """The crossings in τ, complete up to `up_to`. `linear` holds the c_k, and `multiples` the factor's m_k."""
+    def crossings(self, linear: Linearisation, multiples: np.ndarray, unit: Array, span: Span) -> Crossings:
+        """The crossings in τ, complete over the `span`. `linear` holds the c_k, and `multiples` the factor's m_k."""
 
     @abstractmethod
     def residual(self, written_at: Callable[[Array], Any], crossing: Crossing) -> Residual:
@@ -87,7 +94,7 @@ class PolynomialForm(Form):
         # The crossings are only a means here, and the user has searched no range.
         return count, first_fault((reason == Reason.UNCLEAR_CROSSING, Reason.NEAR_AXIS), (True, reason))
 
-    def crossings(self, linear: Linearisation, multiples: np.ndarray, unit: Array, up_to: Array) -> Crossings:
+    def crossings(self, linear: Linearisation, multiples: np.ndarray, unit: Array, span: Span) -> Crossings:
         polynomial = self.write(linear)
         found = quasi_polynomial.crossings(polynomial)
         sequences, lag = found.sequences, found.sequences.omega * polynomial.delay
@@ -114,10 +121,10 @@ class ExpandedForm(Form):
     def with_delays(self, written: Expansion, delays: Array) -> Expansion:
         return written._replace(lags=self.minors.lags_of(delays[np.array(self.factor.delays)]))
 
-    def crossings(self, linear: Linearisation, multiples: np.ndarray, unit: Array, up_to: Array) -> Crossings:
+    def crossings(self, linear: Linearisation, multiples: np.ndarray, unit: Array, span: Span) -> Crossings:
         linear, turns = linear.block(self.factor), self.minors.lags @ multiples
         if is_searched := len(set(turns)) > 2:
-            linear, skew = _skewed(linear, multiples, unit * up_to)
+            linear, skew = _skewed(linear, multiples, unit * span.up_to)
         expansion = self.minors.expand(linear)
         flat_below = expansion.log_flat_within(jnp.abs(expansion.coefficients[:, 0].sum()) / 2)
         spare = 0 if multiples.all() else _SPARE_IN_EXPANSION
@@ -126,7 +133,7 @@ class ExpandedForm(Form):
             return expansion._replace(frozen=FrozenAngle(angle, jnp.asarray(multiples), log_onset))
 
         if is_searched:
-            log_onset = _log_onset(flat_below, linear, unit * up_to)
+            log_onset = _log_onset(flat_below, linear, unit * span.up_to)
             capacity = _CROSSINGS_PER_DEGREE * int(turns.max()) + spare
             return _through_one_turn(lambda angle: frozen_at(angle, turns, log_onset), capacity, unit, skew)
 
@@ -156,10 +163,10 @@ class MatrixForm(Form):
     def with_delays(self, written: AxisMatrix, delays: Array) -> AxisMatrix:
         return AxisMatrix(written.linear._replace(delays=delays[np.array(self.factor.delays)]))
 
-    def crossings(self, linear: Linearisation, multiples: np.ndarray, unit: Array, up_to: Array) -> Crossings:
-        linear, skew = _skewed(linear.block(self.factor).balanced(), multiples, unit * up_to)
+    def crossings(self, linear: Linearisation, multiples: np.ndarray, unit: Array, span: Span) -> Crossings:
+        linear, skew = _skewed(linear.block(self.factor).balanced(), multiples, unit * span.up_to)
         flat_below = leave_origin(linear, jnp.log(linear.delays)).log_step
-        log_onset = jnp.log(multiples) + _log_onset(flat_below, linear, unit * up_to)
+        log_onset = jnp.log(multiples) + _log_onset(flat_below, linear, unit * span.up_to)
         spare = 0 if multiples.all() else _SPARE_CROSSINGS
         capacity = _CROSSINGS_PER_STATE * len(linear.now) * int(multiples.max()) + spare
         return _through_one_turn(lambda angle: AxisMatrix(linear, multiples * angle, log_onset), capacity, unit, skew)

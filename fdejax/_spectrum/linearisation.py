@@ -19,6 +19,7 @@ Pattern = TypeVar("Pattern", np.ndarray, Array)
 
 LARGEST_LOG = 600.0  # exp overflows at 709, and its result is still to be multiplied
 _DISCRETE = (0.0, 1.0, 0.0)
+_MOST_FUSED = 24  # states. Beyond this a matrix product pays for its call
 _MOST_UNROLLED = 8  # an integral alone is 21 delays, and each term is compiled wherever the sum is used
 
 
@@ -223,5 +224,10 @@ def feedback_pairs(reads: Pattern) -> Pattern:
     """Which pairs of states each depend on the other, however indirectly. Only their entries affect det T."""
     reach = reads | np.eye(len(reads), dtype=bool)
     for _ in range((len(reads) - 1).bit_length()):
-        reach = (reach[:, :, None] & reach[None]).any(axis=1)
+        if isinstance(reach, np.ndarray) and reach.all():
+            break
+        if len(reads) <= _MOST_FUSED:
+            reach = (reach[:, :, None] & reach[None]).any(axis=1)
+        else:
+            reach = reach.astype(np.float32) @ reach.astype(np.float32) > 0
     return reach & reach.T

@@ -23,6 +23,7 @@ from fdejax._model.point_functions import point_function
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters, with_forward_jacobian
 from fdejax._spectrum.crossings import combined
+from fdejax._spectrum.forms import Span
 from fdejax._stability.crossing_search import CrossingSearch, HopfPoint
 from fdejax._stability.factors import delay_multiples, factors
 from fdejax._stability.routes import Route, RoutedLanes, by_route, plan_by_route, route_along
@@ -132,8 +133,8 @@ def critical_delay_at(search: CrossingSearch, up_to: Array | float) -> CriticalD
 
 def along_delay(search: CrossingSearch, up_to: Array | float, values: Array) -> tuple[CriticalDelay, Stability]:
     """The critical delay, and the stability at each of the parameter's `values`, if `only_delays_follow`."""
-    up_to = jnp.asarray(up_to, float)
-    crossings = search.delay_crossings(jnp.fmax(up_to, jnp.nanmax(values)))
+    up_to, longest = jnp.asarray(up_to, float), jnp.nanmax(values)
+    crossings = search.delay_crossings(Span(jnp.fmax(0, longest), jnp.fmax(up_to, longest)))
 
     def stability_with(value: Array) -> Stability:
         count, reason = combined([each.count_at(value) for each in crossings])

@@ -28,7 +28,7 @@ from fdejax._numerics.inverse import adjugate_2x2, determinant_2x2
 from fdejax._numerics.newton import positive_sizes, typical_sizes
 from fdejax._spectrum.crossings import Crossing, Crossings, first_of
 from fdejax._spectrum.family import UNCLEAR, Family
-from fdejax._spectrum.forms import Form, Residual
+from fdejax._spectrum.forms import Form, Residual, Span
 from fdejax._spectrum.linearisation import Linearisation
 from fdejax._spectrum.tracking import Track, track_count
 from fdejax._stability.factors import delay_multiples, offsets_and_slopes, without_one_way_entries
@@ -67,7 +67,7 @@ class CrossingSearch:
         """The first crossing of a complex pair from `start` to `stop`."""
         system, route = self.system, self.route
         if delay_multiples(system, self.choice, self.name):
-            return self.first_among(self.delay_crossings(jnp.maximum(start, stop)), start, stop)
+            return self.first_among(self.delay_crossings(Span(start, jnp.maximum(start, stop))), start, stop)
 
         track = self.track(start, stop, capacity=1, only_pairs=True)
         value, omega = track.changes.value[0], track.changes.omega[0]
@@ -78,10 +78,10 @@ class CrossingSearch:
         point = _with_derivatives(system, crossing, residual, track.equilibrium)
         return point._replace(reason=route.deferring(point.reason))
 
-    def delay_crossings(self, up_to: Array) -> list[Crossings]:
-        """Each factor's crossings, if the parameter has `delay_multiples`. None is missed up to `up_to`."""
+    def delay_crossings(self, span: Span) -> list[Crossings]:
+        """Each factor's crossings, if the parameter has `delay_multiples`. None is missed over the `span`."""
         system, time = self.system, self.choice.time
-        p, steady, up_to = jax.lax.stop_gradient((self.p, self.steady, up_to))
+        p, steady, span = jax.lax.stop_gradient((self.p, self.steady, span))
         multiples = np.array(delay_multiples(system, self.choice, self.name), float)
         offsets, slopes = offsets_and_slopes(system, self.name, p)
         unit = slopes[multiples.argmax()] / multiples.max()
@@ -91,7 +91,7 @@ class CrossingSearch:
 
         def crossings_of(form: Form) -> Crossings:
             own = multiples[list(form.factor.delays)]
-            found = form.crossings(linear, own, unit, up_to) if own.any() else Crossings.constant(*form.count(linear))
+            found = form.crossings(linear, own, unit, span) if own.any() else Crossings.constant(*form.count(linear))
             return found._replace(reason=jnp.where(reason != Reason.NONE, reason, self.route.deferring(found.reason)))
 
         return list(map(crossings_of, self.route.forms(system, time))) or [Crossings.constant(jnp.zeros(()), reason)]

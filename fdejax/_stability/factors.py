@@ -25,6 +25,7 @@ from fdejax._stability.linearise import independent_states, linearise, pattern
 
 # Beyond these, a determinant written out term by term takes too long to compile.
 _MOST_STATES, _MOST_ENTRIES = 8, 25
+_FEWEST_IN_A_NETWORK = 17  # states. Below this, a batch of points is quicker in one compiled program
 _RANK_ONE = 1e-12  # how nearly the two products of each 2 x 2 minor must agree. An empirical margin
 # The highest degree of det T in the exp(-s τ_k) to multiply out. Above it, as with many like towns, terms cancel badly.
 _HIGHEST_DEGREE = 4
@@ -39,7 +40,7 @@ def factors(system: System, time: float) -> tuple[Factor, ...]:
     entries, independent = pattern(system), independent_states(system)[0]
     polynomial: list[Factor] = []
     rest: list[Factor] = []
-    for states in sorted({tuple(np.flatnonzero(row).tolist()) for row in _coupled(system)}):
+    for states in sorted({tuple(np.flatnonzero(row).tolist()) for row in np.unique(_coupled(system), axis=0)}):
         block = entries[:, states][:, :, states]
         delays = tuple(np.flatnonzero(block[1:].any(axis=(1, 2))).tolist())
         simple = (
@@ -80,6 +81,12 @@ def minors_of(system: System, time: float, factor: Factor) -> Minors | None:
     return plan_minors(entries, list(map(orders.index, orders)), ranks) if is_low(ranks) else None
 
 
+def is_network(system: System, time: float, factor: Factor) -> bool:
+    """Whether a factor is so large that LAPACK should take its matrices whole, and is of a kind that it can."""
+    is_large = len(factor.states) >= _FEWEST_IN_A_NETWORK and _is_sum_of_powers(system, factor.delays)
+    return is_large and not minors_of(system, time, factor)
+
+
 def without_one_way_entries(system: System, linear: Linearisation) -> Linearisation:
     """Zero the entries that cannot affect det T, whatever the parameters are."""
     coupled = _coupled(system)
@@ -96,6 +103,7 @@ def _is_sum_of_powers(system: System, delays: tuple[int, ...]) -> bool:
     return not system.operator.jumps and not any(map(system.is_distributed, delays))
 
 
+@functools.lru_cache(maxsize=16)
 def _coupled(system: System) -> np.ndarray:
     return feedback_pairs(np.logical_or.reduce(pattern(system)))
 

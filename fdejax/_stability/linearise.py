@@ -96,7 +96,7 @@ def pattern(system: System) -> np.ndarray:
     written[0] |= _on_the_hosts(system)
     for weights, pivot in zip(*conserved_integrals(system), strict=True):
         written[0, pivot] |= (weights != 0) | written[1:, weights != 0].any(axis=(0, 1))
-    return written[:, independent] @ (embedding != 0)
+    return written[:, independent].astype(np.float32) @ (embedding != 0) > 0
 
 
 def _on_the_hosts(system: System) -> np.ndarray:

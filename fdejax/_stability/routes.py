@@ -19,20 +19,23 @@ from fdejax._equilibria.choice import Choice
 from fdejax._jax.control import only_where
 from fdejax._model.delay_checks import RULES_AGREE
 from fdejax._model.plan import EachLane, Plan, analysis_plan, is_deferred
+from fdejax._model.support import require_support
 from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._spectrum.forms import ExpandedForm, Form, MatrixForm, PolynomialForm
 from fdejax._spectrum.linearisation import Factor
-from fdejax._stability.factors import delay_multiples, factors, minors_of, whole
+from fdejax._stability.factors import delay_multiples, factors, is_network, minors_of, whole
 from fdejax._stability.linearise import pattern
 
 Tree = TypeVar("Tree")
+
+_MOST_DEFERRED = 48  # states. For more, the general method would take many minutes
 
 
 class Route(Enum):
     """How a program finds the roots of a factor that is not polynomial."""
 
-    QUICK = "quick"  # from det T multiplied out. A reason may be DEFERRED
+    QUICK = "quick"  # from det T multiplied out, or a network's eigenvalues. A reason may be DEFERRED
     GENERAL = "general"  # from the matrix T
     BOTH = "both"
 
@@ -49,6 +52,11 @@ class Route(Enum):
             return PolynomialForm(factor, pattern(system))
         if self is Route.QUICK and (minors := minors_of(system, time, factor)):
             return ExpandedForm(factor, minors)
+        if is_network(system, time, factor) and (self is Route.QUICK or len(factor.states) > _MOST_DEFERRED):
+            # SciPy's graph routines take a tenth of a second to import, which a small model would not win back.
+            from fdejax._spectrum.network.form import NetworkForm
+
+            return NetworkForm(factor)
         return MatrixForm(factor, RULES_AGREE)
 
     def deferring(self, reason: Array, cause: Array | Reason = Reason.NONE) -> Array:
@@ -62,7 +70,8 @@ class Route(Enum):
 
 def route_at_point(system: System, time: float) -> Route:
     """The route for a count of roots: both methods if the model's structure suits the quick one."""
-    suits = any(minors_of(system, time, factor) for factor in factors(system, time) if not factor.is_polynomial)
+    require_support(system, "stability, critical delays or Hopf points")
+    suits = any(_has_two_methods(system, time, factor) for factor in factors(system, time) if not factor.is_polynomial)
     return Route.BOTH if suits else Route.GENERAL
 
 
@@ -75,7 +84,13 @@ def route_along(system: System, choice: Choice, name: str) -> Route:
 
 def route_of_tracking(system: System, time: float) -> Route:
     """The route for counts with forecasts, which take det T as one factor."""
-    return Route.BOTH if minors_of(system, time, whole(system)) else Route.GENERAL
+    require_support(system, "stability, critical delays or Hopf points")
+    return Route.BOTH if _has_two_methods(system, time, whole(system)) else Route.GENERAL
+
+
+def _has_two_methods(system: System, time: float, factor: Factor) -> bool:
+    is_small_network = is_network(system, time, factor) and len(factor.states) <= _MOST_DEFERRED
+    return is_small_network or bool(minors_of(system, time, factor))
 
 
 def by_route(route: Route, compute: Callable[[Route], Tree]) -> Tree:

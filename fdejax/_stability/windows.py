@@ -22,6 +22,7 @@ from fdejax._model.system import System
 from fdejax._numerics.derivatives import Parameters
 from fdejax._spectrum.crossings import TURN, Crossings
 from fdejax._spectrum.family import ABSENT, UNCLEAR
+from fdejax._spectrum.forms import Span
 from fdejax._spectrum.tracking import Track
 from fdejax._stability.critical_delay import delay_parameter, only_delays_follow
 from fdejax._stability.crossing_search import CrossingSearch
@@ -138,7 +139,7 @@ def _tracked_changes(track_from: Callable[[float], Track], name: str, limit: flo
 @point_program(static=4)
 def _crossings(route: Route, system: System, choice: Choice, name: str, p: Parameters, limit: float) -> list[Crossings]:
     search = CrossingSearch(route, system, choice, name, p, find_steady_state(system, choice, p))
-    return search.delay_crossings(jnp.asarray(limit))
+    return search.delay_crossings(Span(*[jnp.asarray(limit)] * 2))
 
 
 @point_program(static=4)

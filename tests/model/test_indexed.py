@@ -133,7 +133,7 @@ def test_a_parameter_called_sum_hides_the_function():
         (dict(dimensions=None), "an index needs a dimension"),
         (dict(dimensions={"age": ["a", "a", "b"]}), "the label 'a' twice"),
         (dict(dimensions={"time": 2}), "cannot name a dimension"),
-        (dict(dimensions={"age": 512}), "513 states; the limit is 512"),
+        (dict(dimensions={"age": 2048}), "2,049 states; the limit is 2048"),
     ],
 )
 def test_an_error_names_the_cause(changes, message):

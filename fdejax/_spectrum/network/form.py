@@ -1,0 +1,136 @@
+"""The form of a large factor. JAX hands its matrices to the host, and differentiates only the crossing found."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fdejax._core.codes import Reason
+from fdejax._jax.host import on_host
+from fdejax._numerics.inverse import inverse_and_sign, product
+from fdejax._spectrum.crossings import Crossing, Crossings, CrossingSequences
+from fdejax._spectrum.forecast import Count, forecast_at_origin, smooth_step, updated_forecast
+from fdejax._spectrum.forms import Form, Residual, Span
+from fdejax._spectrum.linearisation import Linearisation, trace_of_product
+from fdejax._spectrum.network import loci
+from fdejax._spectrum.network.blocks import Blocks, split
+from fdejax._spectrum.network.counting import count_unstable
+from fdejax._spectrum.network.null_space import deflation
+from fdejax._spectrum.network.outlook import Outlook, count_with_outlook, log_slopes, stacked
+
+_CROSSINGS_PER_STATE, _SPARE_CROSSINGS = 4, 64  # room for the sequences. Empirical
+
+
+class NetworkMatrix(NamedTuple):
+    """T, with the methods of `AxisMatrix` that counts and tracking need. The same type holds a derivative of T."""
+
+    linear: Linearisation
+
+    def sizes(self) -> Array:
+        return self.linear.magnitude()
+
+    def count_unstable(self, change: "NetworkMatrix | None" = None, wanted: Array | bool = True) -> Count:
+        linear = self.linear._replace(orders=jnp.where(wanted, self.linear.orders, np.nan))
+        unknown = np.nan, np.int8(Reason.ZERO_ROOT)
+        if change is None:
+            count, reason = on_host(_count, unknown, linear)
+            return Count(count, reason, jnp.zeros((), int), None)
+        blank = Outlook.blank(len(linear.delays))
+        count, reason, outlook = on_host(count_with_outlook, (*unknown, blank), linear, change.linear)
+        smooth = smooth_step(outlook.growth, outlook.turning, jnp.ones(len(linear.delays)))
+        forecast = forecast_at_origin(outlook.at_origin)
+        for x, along_axis, along_change in zip(*outlook[:3], strict=True):
+            forecast = updated_forecast(forecast, x, along_axis, along_change, smooth)
+        return Count(count, reason, outlook.steps, forecast)
+
+    def log_slopes(self, change: "NetworkMatrix", x: Array) -> tuple[Array, Array]:
+        return on_host(log_slopes, (complex(np.inf),) * 2, self.linear, change.linear, x)
+
+
+@dataclass(frozen=True)
+class NetworkForm(Form):
+    """The method for many states. It splits T into blocks, and solves an eigenproblem at each frequency."""
+
+    def write(self, linear: Linearisation) -> NetworkMatrix:
+        return NetworkMatrix(linear.block(self.factor))
+
+    def with_delays(self, written: NetworkMatrix, delays: Array) -> NetworkMatrix:
+        return NetworkMatrix(written.linear._replace(delays=delays[np.array(self.factor.delays)]))
+
+    def crossings(self, linear: Linearisation, multiples: np.ndarray, unit: Array, span: Span) -> Crossings:
+        capacity = _CROSSINGS_PER_STATE * len(self.factor.states) * int(multiples.max()) + _SPARE_CROSSINGS
+        none = np.zeros((capacity, len(CrossingSequences._fields)))
+
+        def search(linear: Linearisation, enough: float, longest: float) -> tuple[float, np.ndarray, Reason]:
+            base, rows, reason = loci.crossings(_blocks(linear), np.asarray(linear.delays), multiples, enough, longest)
+            if len(rows) > capacity:
+                return base, none, Reason.LONG_SEARCH
+            return base, np.vstack([rows, none[len(rows) :]]), reason
+
+        # With a unit of 0 the delays do not move, so no crossing is ever reached.
+        ends = (jnp.where(unit > 0, unit * end, 0) for end in (span.enough, span.up_to))
+        unknown = np.nan, none, np.int8(Reason.UNCLEAR_CROSSING)
+        base, rows, reason = on_host(search, unknown, linear.block(self.factor), *ends)
+        sequences = CrossingSequences(*rows.T)
+        return Crossings(base, sequences._replace(rate=sequences.omega * unit), reason)
+
+    def residual(self, written_at: Callable[[Array], NetworkMatrix], crossing: Crossing) -> Residual:
+        """With E as in `deflation`, the residual is tr (T + E)⁻¹E less the rank of E.
+
+        To first order, that is the sum of the distances from log iω to the copies of the root.
+        """
+        linear = written_at(crossing.value).linear
+        blank = np.full(linear.now.shape, np.nan)
+        pencil = at_crossing(linear, crossing.omega)
+        weights, shift, rank = on_host(deflation, (blank, blank + 0j, np.nan), *pencil)
+
+        def residual(omega: Array, value: Array) -> Array:
+            matrix = written_at(value).linear.at_log(jnp.log(omega) + 0.5j * np.pi)
+            closes_a_loop = (weights == 0) & (pencil[2] == 0)
+            return _deflated_trace(matrix * weights + _held_still(matrix, closes_a_loop) + shift, shift) - rank
+
+        return residual
+
+
+def at_crossing(linear: Linearisation, omega: Array) -> tuple[Array, Array, Array]:
+    """T at iω, its derivative in log s, and the sizes of its entries."""
+    linear, log_s = jax.lax.stop_gradient((linear, jnp.log(omega) + 0.5j * np.pi))
+    matrix, slope = jax.jvp(linear.at_log, (log_s,), (jnp.ones_like(log_s),))
+    return matrix, slope, linear.magnitude()
+
+
+def _blocks(linear: Linearisation) -> list[Blocks]:
+    orders = np.asarray(linear.orders)
+    basis, matrices = split(stacked(linear), np.asarray(linear.term_sizes), orders)
+    return basis.blocks(matrices, orders)
+
+
+def _count(linear: Linearisation) -> tuple[float, int]:
+    return count_unstable(_blocks(linear), np.asarray(linear.delays))
+
+
+@jax.custom_jvp
+def _deflated_trace(matrix: Array, shift: Array) -> Array:
+    """tr matrix⁻¹ shift. Its derivative in `matrix` costs no product of matrices for each further direction."""
+    return trace_of_product(inverse_and_sign(matrix)[0], shift)
+
+
+@_deflated_trace.defjvp
+def _(values: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    inverse, shift = inverse_and_sign(values[0])[0], values[1]
+    return trace_of_product(inverse, shift), -trace_of_product(product(product(inverse, shift), inverse), changes[0])
+
+
+@jax.custom_jvp
+def _held_still(matrix: Array, entries: Array) -> Array:
+    """Zeros, whose derivative is NaN if one of these entries moves. A defective root has no slope in them."""
+    return jnp.zeros_like(matrix)
+
+
+_held_still.defjvp(
+    lambda values, changes: (jnp.zeros_like(values[0]), jnp.where(values[1] & (changes[0] != 0), np.nan, 0) + 0j)
+)
