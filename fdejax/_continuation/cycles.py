@@ -13,7 +13,7 @@ from fdejax._continuation.datasets import CurveData
 from fdejax._continuation.equations import EDGE, usual_sizes
 from fdejax._continuation.events import Event
 from fdejax._continuation.floquet import is_unstable
-from fdejax._continuation.harmonic_balance import MOST_HARMONICS, HarmonicBalance, sampled
+from fdejax._continuation.harmonic_balance import HarmonicBalance, sampled
 from fdejax._continuation.region import Region
 from fdejax._core.codes import Reason
 from fdejax._core.errors import FdejaxError, warn
@@ -27,7 +27,7 @@ from fdejax._numerics.corrector import Point, Wall, follow, locate
 from fdejax._stability.linearise import independent_states
 
 _SAMPLES = 63  # equilibria along the range, for the states' usual sizes. With the Hopf point they make one batch
-_FEWEST_HARMONICS, _MOST_UNKNOWNS = 8, 1600
+_FEWEST_HARMONICS = 8
 _TAIL = 1e-8  # relative: the highest quarter of the harmonics stays below this
 _AT_ZERO = 1e-6  # of a state's usual size: below this, its value at the Hopf point is no scale for the cycle
 _RULES_AGREE = 1e-3  # between the orbits by an integral's two rules, as for a run by default
@@ -128,7 +128,7 @@ def _followed(balance: HarmonicBalance, start: Point) -> tuple[list[_Orbit], str
         wall = Wall(len(start.at) - 1, min(ends), max(ends), EDGE)
         curve = follow(balance, start, [wall], functools.partial(_ending, balance))
         orbits += [_Orbit(balance, point) for point in map(Point, curve.points[1:], curve.tangents[1:])]
-        harmonics = min(balance.harmonics * 3 // 2, MOST_HARMONICS, _MOST_UNKNOWNS // (2 * len(balance.usual)))
+        harmonics = min(balance.harmonics * 3 // 2, balance.most_harmonics)
         if curve.endings[1] != _SHARP or harmonics <= balance.harmonics:
             return orbits, curve.endings[1]
         start = Point(*(balance.resampled(rows[-1], harmonics) for rows in curve[:2]))

@@ -21,7 +21,7 @@ from fdejax._numerics.blocks import join
 from fdejax._spectrum.linearisation import Kernels, Symbols, transfers
 from fdejax._stability.linearise import independent_states
 
-MOST_HARMONICS = 128
+_MOST_HARMONICS, _MOST_UNKNOWNS = 128, 1600
 _PHASES_AT_ONCE = 65
 _NUDGE = 1e-6  # of log ω and of the parameter's range, for central differences
 _STILL = 1e-5  # of a state's size: the least swing that its errors are measured against
@@ -57,6 +57,10 @@ class HarmonicBalance:
     def orders(self) -> np.ndarray:
         """The number k of each harmonic, in the order of a Fourier transform."""
         return np.roll(np.arange(-self.harmonics, self.harmonics + 1), -self.harmonics)
+
+    @property
+    def most_harmonics(self) -> int:
+        return min(_MOST_HARMONICS, _MOST_UNKNOWNS // (2 * len(self.usual)))
 
     def orbit(self, point: np.ndarray) -> np.ndarray:
         return point[:-2].reshape(-1, len(self.usual))
@@ -100,11 +104,18 @@ class HarmonicBalance:
             matrix -= np.einsum("jam,jmkb->jakb", slopes.through_averages, averages)
         return matrix
 
-    def multipliers(self, point: np.ndarray, exponent: complex, derivative: int = 0) -> Multipliers:
-        """The multipliers at s = λ + ikω for each harmonic, or their first `derivative` in the exponent λ."""
-        s = np.resize(exponent + 1j * np.exp(point[-2]) * self.orders, 2 * MOST_HARMONICS + 1)
-        found = self.region.evaluate(_multipliers, self._place(point), s)[derivative]
-        return Multipliers(*(each[: len(self.orders)] for each in found))
+    def multipliers(self, point: np.ndarray, exponent: complex) -> Multipliers:
+        """The multipliers at s = λ + ikω, for each harmonic k."""
+        return self.multipliers_at(point, exponent + 1j * np.exp(point[-2]) * self.orders)[0]
+
+    def multipliers_at(self, point: np.ndarray, s: np.ndarray) -> list[Multipliers]:
+        """The multipliers at each s, and their derivatives in s."""
+        size = 2 * _MOST_HARMONICS + 1
+        parts = [
+            self.region.evaluate(_multipliers, self._place(point), some)
+            for some in np.resize(s, (-(-len(s) // size), size))
+        ]
+        return [Multipliers(*own) for own in jax.tree.map(lambda *each: np.concatenate(each)[: len(s)], *parts)]
 
     def resampled(self, point: np.ndarray, harmonics: int) -> np.ndarray:
         """The same orbit, or tangent, with more harmonics or with fewer."""

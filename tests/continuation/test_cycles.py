@@ -41,6 +41,22 @@ def test_circles_that_grow_slowly_or_beside_fast_rates(growth, fast):
     assert is_ok[abs(2 * growth * square * (1 - 2 * square)) > 1e-7].all()
 
 
+@pytest.mark.parametrize(
+    ("others", "onset"),
+    [
+        ({"u": "(r2 - 0.5)*u - 30.3*v", "v": "(r2 - 0.5)*v + 30.3*u"}, 0.5),
+        ({"u": "-10*(1 + r2)*u(t - 0.1)", "v": "-v"}, np.pi / 2 - 1),
+    ],
+)
+def test_a_disturbance_far_faster_than_the_cycle_may_grow(others, onset):
+    """The cycle is the circle r² = p, on which the other states have constant slopes."""
+    rates = {"x": "(p - r2)*x - y", "y": "(p - r2)*y + x", **others}
+    model = fx.Model(rates, dict(alpha=1, p=0), dict.fromkeys(rates, 0), terms={"r2": "x^2 + y^2"})
+    ds = fx.cycles(model, parameter="p", between=(-0.2, 1)).isel(point=slice(1, None))
+    assert (ds["status"] == fx.Status.OK).all()
+    np.testing.assert_array_equal(ds["stable"], ds["p"] < onset)
+
+
 MACKEY_GLASS = fx.Model({"y": "2*y(t-2)/(1 + y(t-2)^n) - y"}, dict(alpha=1, n=7), {"y": 0.9})
 
 
