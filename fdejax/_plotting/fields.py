@@ -22,6 +22,7 @@ _MAIN_FIELDS = {
     "lyapunov_exponents": ["exponents"],
 }
 _MOST_CURVES = 5  # a second parameter with more values than this makes a colour map
+_ROUNDING = 1e-9  # a curve that varies by less than this share of itself is drawn as constant
 _VERDICTS = ("status", "reason")  # variables with these endings are drawn only when asked for
 
 
@@ -148,6 +149,9 @@ def _draw_curves(canvas: Canvas, ax: Axes, view: View, name: str, dims: Sequence
         ax.set_yticks(range(len(codes)), codes)
     else:
         label_and_scale(ax, view, name)
+        low, high = ax.get_ylim()
+        if high - low < _ROUNDING * abs(high):
+            ax.set_ylim(high - abs(high) / 10, high + abs(high) / 10)
     ax.set_title(view.setting(), fontsize=10)
 
 

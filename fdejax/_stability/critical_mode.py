@@ -64,7 +64,7 @@ def critical_mode(
     >>> mode.amplitude["x"].round(6).tolist(), round(float(mode.phase["x"][1]), 4)
     ([1.0, 1.0, 1.0, 1.0], -1.5708)
     """
-    system, choice = request.pinned()._system, choose(request.model, at, time)
+    system, choice = request.analysed(), choose(request.model, at, time)
     static = system, choice, delay_parameter(request.model, delay)
     kernel = RoutedLanes(route_along(*static), _critical_mode, static)
     return plan_by_route(kernel, system, np.float64(search_limit(*static, up_to)), cpu_lanes=32)
@@ -95,7 +95,7 @@ def _critical_mode(
         is_lost = jnp.isfinite(found.tau_star) & jnp.isnan(multiplicity)
         reason = first_fault((is_lost, Reason.UNCLEAR_CROSSING), (True, found.reason))
         tau_star, omega = (jnp.where(is_lost, jnp.nan, x) for x in (found.tau_star, found.omega))
-        # The sum puts the parts on the path of the derivatives, where they would otherwise have slopes of 0.
+        # JAX gives a constant the derivative 0. Adding 0 ω makes it ask for the derivative, which is then NaN.
         amplitude, phase = (
             system.variables.by_name(system.variables.split(with_slopes_if(part + 0 * omega, jnp.asarray(False))))
             for part in parts

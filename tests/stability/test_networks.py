@@ -117,6 +117,21 @@ def test_the_slope_in_a_link_that_would_close_a_loop():
 
 
 @pytest.mark.slow
+def test_the_slope_beside_a_root_that_is_nearly_repeated():
+    """Two like communities have one weak link."""
+    within, link = np.kron(np.eye(2), np.full((CELLS // 2,) * 2, -4 / CELLS)), -np.outer(SAME[0], SAME[-1])
+    slope = jax.grad(lambda k: fx.critical_delay(LINKED, {"W": within + k * (link + link.T)}).tau_star)
+    for k in (1e-5, 1e-6):
+        after, before = (sequences(np.linalg.eigvalsh(within + x * (link + link.T)), 0.9)[1].min() for x in (2 * k, 0))
+        assert slope(k) == pytest.approx((after - before) / (2 * k), rel=1e-4)
+
+
+def test_a_long_delay_among_fast_rates():
+    found = fx.stability(LINKED, {"a": np.full(CELLS, 1000), "W": 500 * SHIFT, "tau": 100, "alpha": 1})
+    assert found.status == fx.Status.OK and found.stable
+
+
+@pytest.mark.slow
 def test_a_hopf_point_in_another_parameter():
     weights, gains = GRAPHS["a ring"]
     point = fx.hopf(LINKED, {"W": weights}, parameter="gain", between=(0.3, 2))

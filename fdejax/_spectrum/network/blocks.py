@@ -157,8 +157,9 @@ def _eigenbasis(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvectors of the `mixture` among the states of each order, and the inverse of their matrix.
 
-    Where a block occurs many times, as when all nodes are linked, each of its eigenvalues has any basis. Taking the
-    others' bases as the images of the first one's under `links` keeps the copies apart.
+    A block may occur many times, as when all nodes are linked. Its eigenvalues are then repeated, and LAPACK's vectors
+    for each mix the copies in another way. So the vectors for one eigenvalue are kept, and `links`, a second
+    combination of the matrices, carries them over to the block's other eigenvalues.
     """
     right, copies = np.zeros_like(mixture), []
     for rows in _members(kinds):

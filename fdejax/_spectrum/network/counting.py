@@ -17,7 +17,7 @@ from fdejax._spectrum.network.blocks import Blocks, frobenius, traces
 
 _RADIUS = 0.8
 _SINGULAR = 0.02  # the norm of T⁻¹ times T's noise, beyond which T counts as singular
-_MOST_STEPS, _WHOLE = 50_000, 1e-3  # empirical
+_MOST_STEPS, _WHOLE = 10_000, 1e-3  # empirical
 
 Watcher = Callable[[int, np.ndarray, np.ndarray, np.ndarray], None]  # sees a group's number, some blocks, x and T⁻¹
 
@@ -28,6 +28,8 @@ def count_unstable(groups: Sequence[Blocks], delays: np.ndarray, watch: Watcher 
         return np.nan, Reason.ZERO_ROOT
     turns = (_turn(blocks, delays, number, watch) for number, blocks in enumerate(groups))
     count = sum(blocks.orders.sum() for blocks in groups) / 2 - sum(turns) / np.pi
+    if np.isinf(count):
+        return np.nan, Reason.LONG_SEARCH
     return (round(count), Reason.NONE) if abs(count - np.round(count)) < _WHOLE else (np.nan, Reason.NEAR_AXIS)
 
 
@@ -46,7 +48,10 @@ def log_flat_within(blocks: Blocks, delays: np.ndarray, radius: float) -> np.nda
 
 
 def _turn(blocks: Blocks, delays: np.ndarray, number: int, watch: Watcher | None) -> float:
-    """The change in the phase of all the blocks' determinants from s = 0 to i∞, or NaN."""
+    """The change in the phase of all the blocks' determinants from s = 0 to i∞.
+
+    It is NaN if a root is too near the axis, and inf if the steps run out.
+    """
     ahead, ends = log_flat_within(blocks, delays, _RADIUS), blocks.log_root_bound()
     matrix, index, total = blocks.at_zero(), np.arange(len(ends)), 0.0
     inverse, phase = np.linalg.inv(matrix), np.linalg.slogdet(matrix)[0]
@@ -71,9 +76,9 @@ def _turn(blocks: Blocks, delays: np.ndarray, number: int, watch: Watcher | None
             watch(number, index, x, inverse)
         step = _safe_step(blocks, inverse, powers, np.outer(omega, delays))
         if not ((frobenius(inverse) * blocks.noise < _SINGULAR) & (step > SHORTEST_STEP * (1 + abs(x)))).all():
-            break
+            return np.nan
         ahead = np.minimum(x + step, ends)
-    return np.nan
+    return np.inf
 
 
 def _safe_step(blocks: Blocks, inverse: np.ndarray, powers: np.ndarray, angles: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 
 from fdejax._core.codes import Reason
 from fdejax._jax.host import on_host
-from fdejax._numerics.inverse import inverse_and_sign, product
+from fdejax._numerics.inverse import product
 from fdejax._spectrum.crossings import Crossing, Crossings, CrossingSequences
 from fdejax._spectrum.forecast import Count, forecast_at_origin, smooth_step, updated_forecast
 from fdejax._spectrum.forms import Form, Residual, Span
@@ -19,7 +19,7 @@ from fdejax._spectrum.linearisation import Linearisation, trace_of_product
 from fdejax._spectrum.network import loci
 from fdejax._spectrum.network.blocks import Blocks, split
 from fdejax._spectrum.network.counting import count_unstable
-from fdejax._spectrum.network.null_space import deflation
+from fdejax._spectrum.network.null_space import laurent_terms
 from fdejax._spectrum.network.outlook import Outlook, count_with_outlook, log_slopes, stacked
 
 _CROSSINGS_PER_STATE, _SPARE_CROSSINGS = 4, 64  # room for the sequences. Empirical
@@ -79,19 +79,15 @@ class NetworkForm(Form):
         return Crossings(base, sequences._replace(rate=sequences.omega * unit), reason)
 
     def residual(self, written_at: Callable[[Array], NetworkMatrix], crossing: Crossing) -> Residual:
-        """With E as in `deflation`, the residual is tr (T + E)⁻¹E less the rank of E.
-
-        To first order, that is the sum of the distances from log iω to the copies of the root.
-        """
+        """The residual is the sum of the distances from log iω to the copies of the root, to first order."""
         linear = written_at(crossing.value).linear
-        blank = np.full(linear.now.shape, np.nan)
-        pencil = at_crossing(linear, crossing.omega)
-        weights, shift, rank = on_host(deflation, (blank, blank + 0j, np.nan), *pencil)
+        blank, pencil = np.full(linear.now.shape, np.nan), at_crossing(linear, crossing.omega)
+        weights, *terms = on_host(laurent_terms, (blank, blank + 0j, blank + 0j), *pencil)
 
         def residual(omega: Array, value: Array) -> Array:
             matrix = written_at(value).linear.at_log(jnp.log(omega) + 0.5j * np.pi)
             closes_a_loop = (weights == 0) & (pencil[2] == 0)
-            return _deflated_trace(matrix * weights + _held_still(matrix, closes_a_loop) + shift, shift) - rank
+            return _reduced(matrix * weights + _without_slopes_in(matrix, closes_a_loop), *terms)
 
         return residual
 
@@ -110,27 +106,44 @@ def _blocks(linear: Linearisation) -> list[Blocks]:
 
 
 def _count(linear: Linearisation) -> tuple[float, int]:
-    return count_unstable(_blocks(linear), np.asarray(linear.delays))
+    groups, delays = _blocks(linear), np.asarray(linear.delays)
+    count, reason = count_unstable(groups, delays)
+    return loci.count_by_crossings(groups, delays) if reason == Reason.LONG_SEARCH else (count, reason)
 
 
 @jax.custom_jvp
-def _deflated_trace(matrix: Array, shift: Array) -> Array:
-    """tr matrix⁻¹ shift. Its derivative in `matrix` costs no product of matrices for each further direction."""
-    return trace_of_product(inverse_and_sign(matrix)[0], shift)
+def _reduced(matrix: Array, residue: Array, rest: Array) -> Array:
+    """The trace of T's Schur complement on its null space, given R and G as in `laurent_terms`.
+
+    It is evaluated only at the root, where it is tr R T. Its derivatives of all orders follow from `_moving_terms`.
+    """
+    return trace_of_product(residue, matrix)
 
 
-@_deflated_trace.defjvp
-def _(values: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
-    inverse, shift = inverse_and_sign(values[0])[0], values[1]
-    return trace_of_product(inverse, shift), -trace_of_product(product(product(inverse, shift), inverse), changes[0])
+@_reduced.defjvp
+def _(values: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    return _reduced(*values), trace_of_product(_moving_terms(*values)[0], changes[0])
 
 
 @jax.custom_jvp
-def _held_still(matrix: Array, entries: Array) -> Array:
-    """Zeros, whose derivative is NaN if one of these entries moves. A defective root has no slope in them."""
+def _moving_terms(matrix: Array, residue: Array, rest: Array) -> tuple[Array, Array]:
+    """R and G, which move with T as dR = -G dT R - R dT G and dG = -G dT G."""
+    return residue, rest
+
+
+@_moving_terms.defjvp
+def _(values: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Any, Any]:
+    residue, rest = _moving_terms(*values)
+    before, after = product(rest, changes[0]), product(changes[0], rest)
+    return (residue, rest), (-product(before, residue) - product(residue, after), -product(before, rest))
+
+
+@jax.custom_jvp
+def _without_slopes_in(matrix: Array, entries: Array) -> Array:
+    """A zero to add to T. It makes the derivatives in these `entries` NaN, since a defective root has none."""
     return jnp.zeros_like(matrix)
 
 
-_held_still.defjvp(
-    lambda values, changes: (jnp.zeros_like(values[0]), jnp.where(values[1] & (changes[0] != 0), np.nan, 0) + 0j)
-)
+@_without_slopes_in.defjvp
+def _(values: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    return jnp.zeros_like(values[0]), jnp.where(values[1] & (changes[0] != 0), np.nan, 0) + 0j

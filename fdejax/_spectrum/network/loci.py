@@ -3,9 +3,10 @@
 With z = exp(-iωuτ), a block of T(iω) is P(iω) - Σ z^d B_d(iω). It is singular where μ = 1/z is an eigenvalue of P⁻¹B,
 or of its companion matrix if there are several powers d. So a root is on the axis, for some τ, wherever some |μ| is 1.
 
-The search is our own. It divides the range of ω until P changes little over each interval, and the tangent of no
-log |μ| from either end reaches 0, allowing for how far it misses the other end. Newton's method chooses where to
-divide, so that each crossing ends up on the end of an interval. One that can only cross at too long a τ is left alone.
+The search is our own. It divides the range of ω into intervals over which P changes little. An interval is clear if
+each log |μ|, continued along its tangent from either end, stays away from 0. The margin for that is how far the tangent
+misses at the other end. Newton's method chooses where to divide, so that each crossing ends up on the end of an
+interval. An interval whose crossings could only come at too long a τ is left alone.
 """
 
 from collections.abc import Sequence
@@ -28,7 +29,8 @@ _TANGENT = 0.7  # the share of an interval over which each end's tangents are wa
 _AT_THE_END, _SHORTEST = 1e-7, 1e-6  # in log ω: a crossing this near an end is located; an interval is not divided
 _LARGEST_ERROR = 1e-6  # of a crossing's log ω
 _SMALL_GAIN = 0.2  # below this, an eigenvalue that rounding has blurred is taken for a repeated 0
-_WORK_AT_ONCE, _MOST_SAMPLES = 1 << 20, 5000  # in products; for each block
+_WORK_AT_ONCE = 1 << 20  # multiplications in one round of samples
+_MOST_SAMPLES = 5000  # for each block
 _MARGIN = 1e-6  # in turns, beyond which a crossing is clearly past a given delay
 _EARLY, _JUST_BEFORE = 0.37, 0.99  # the shares of the first crossing's delay at which roots are counted
 
@@ -59,7 +61,7 @@ class _LoopGain:
         self._own, self._lagged = frobenius(inverse), frobenius(inverse[:, None] @ blocks.delayed)
 
     def flat_until(self, index: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """A uτ below which T stays too near T(0) to be singular, at any frequency up to exp(x)."""
+        """A lower bound on uτ at any crossing with ω ≤ exp(x). With a shorter delay, T is too near T(0)."""
         own, lagged = self._own[index] * np.exp(self.blocks.orders[index] * x[:, None]).max(axis=1), self._lagged[index]
         return ((_REGULAR - own) / np.exp(x) - lagged @ self.offsets) / (lagged @ self.multiples)
 
@@ -254,3 +256,13 @@ def crossings(
         missed = count_unstable(groups, offsets + multiples * late)[0] - count - passed(late) + passed(early)
         reason = Reason.UNCLEAR_CROSSING if abs(missed) > 0 else reason
     return count - passed(early), rows, reason
+
+
+def count_by_crossings(groups: Sequence[Blocks], delays: np.ndarray) -> tuple[float, Reason]:
+    """The count from the crossings as the longest delay grows from 0, which costs the same however long that is."""
+    longest, is_longest = delays.max(initial=0), delays == delays.max(initial=0)
+    base, rows, reason = crossings(groups, np.where(is_longest, 0, delays), 1 * is_longest, longest, longest)
+    turns, margin = CrossingSequences(*rows.T).turns_at(longest)
+    if reason != Reason.NONE or not (abs(turns - np.round(turns)) > margin).all():
+        return np.nan, Reason.NEAR_AXIS
+    return base + rows[:, 3] @ np.floor(turns), reason

@@ -10,6 +10,7 @@ from fdejax._spectrum.network.blocks import frobenius
 # Empirical. An offset, in log s, must be far above the root's error, and is best far below the gap to the next root.
 _OFFSETS = 1e-9, 1e-7, 1e-5
 _MOST_PURIFICATIONS, _PURE = 12, 1e-7
+_NEAREST = 1e-6  # in log s. A neighbour at the distance d leaves an error of 1e-16/d² in second derivatives
 _LARGEST_NORM = 1e6  # of a projector that keeps enough digits
 
 
@@ -32,11 +33,11 @@ def projector(matrix: np.ndarray, slope: np.ndarray) -> np.ndarray:
     raise np.linalg.LinAlgError
 
 
-def deflation(matrix: np.ndarray, slope: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Entrywise weights for T, a matrix E of the root's rank that makes the weighted T regular, and that rank.
+def laurent_terms(matrix: np.ndarray, slope: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Entrywise weights for T, and the first two terms of the weighted T⁻¹ at a root: R/(log s - log root) + G.
 
     One-way couplings are kept, for the derivatives in the links that would close a loop. They get a weight of 0 if they
-    make the root defective, as in a chain of like cells.
+    make the root defective, as in a chain of like cells. G is NaN if another root is so near that G has no digits.
     """
     weights, coupled = balancing(sizes)
     try:
@@ -44,7 +45,11 @@ def deflation(matrix: np.ndarray, slope: np.ndarray, sizes: np.ndarray) -> tuple
     except np.linalg.LinAlgError:
         weights = weights * coupled
         found = projector(matrix * weights, slope * weights)
-    return weights, (slope * weights) @ found, np.round(found.trace().real)
+    matrix, slope = matrix * weights, slope * weights
+    deflated = np.linalg.inv(matrix + slope @ found)
+    rest = deflated - found @ deflated
+    is_apart = abs(rest).max() * abs(slope).max() * _NEAREST < 1
+    return weights, np.linalg.solve(slope.T, found.T).T, rest if is_apart else rest * np.nan
 
 
 def null_vector(matrix: np.ndarray, slope: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

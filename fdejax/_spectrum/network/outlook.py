@@ -14,7 +14,7 @@ _REAL = 1e-6  # the share of a slope at s = 0 that may be imaginary in a real bl
 
 
 class Outlook(NamedTuple):
-    """The points of a walk that forecast the next crossing, the last, and the nearest of a pair."""
+    """Three points of a walk: those that forecast the nearest crossing ahead, behind, and of a complex pair."""
 
     x: np.ndarray
     along_axis: np.ndarray  # the slope of log det T in x
