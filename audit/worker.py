@@ -15,6 +15,7 @@ from audit.checks.delay import check_moving_delay
 from audit.checks.equilibria import check_line, check_list
 from audit.checks.formulas import check_formulas
 from audit.checks.methods import check_methods
+from audit.checks.modes import check_mode
 from audit.checks.runs import check_amplitudes, check_derivatives, check_peak, check_runs, check_theory
 from audit.families import FAMILIES
 from audit.parameters import Points, take
@@ -25,6 +26,8 @@ from audit.verdicts import DECLINED, RIGHT, WRONG, Finding
 CHECKS: dict[str, tuple[Callable[[Structure, Points], Iterator[Finding]], int | None]] = {
     "map": (check_map, None),
     "small-map": (check_map, 512),  # the reference is slow with many states
+    "tiny-map": (check_map, 24),
+    "mode": (check_mode, 24),
     "points": (check_points, None),
     "few-points": (check_points, 512),
     "delay": (check_moving_delay, 64),

@@ -1,6 +1,7 @@
 """Indexed states. fdejax gets the indexed text and the arrays, and the reference gets an equation for each entry."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from audit.structure import Branch, Structure
 from audit.terms import ZERO, Term, Values, past, symbol
 
 
-def age_groups(random: np.random.Generator) -> Structure:
+def age_groups(random: np.random.Generator, counts: Sequence[int] = (3, 4)) -> Structure:
     """SIR or SIRS with births and a delayed incidence. Some contacts are 0, but every group reaches every other."""
-    count = pick(random, [3, 4])
+    count = pick(random, counts)
     is_met = (random.random((count, count)) < 0.5) | np.roll(np.eye(count, dtype=bool), 1, axis=1)
     is_met[0, 0] = False
     contacts = (is_met * log_uniform(0.1, 3)(random, count**2).reshape(count, count)).round(2).tolist()
@@ -66,10 +67,10 @@ def age_groups(random: np.random.Generator) -> Structure:
     return Structure(p, equations, initial, [Branch(free), Branch(endemic)], infections, r0, indexed=indexed)
 
 
-def ring(random: np.random.Generator) -> Structure:
+def ring(random: np.random.Generator, count: int = 4, are_alike: bool = False) -> Structure:
     """Delayed logistic growth at a rate for each cell, with migration one way round, or both."""
-    count = 4
     growth, start = (log_uniform(*ends)(random, count).round(2).tolist() for ends in ((0.3, 3), (0.1, 2)))
+    growth = growth[:1] * count if are_alike else growth
     p = Parameters()
     p.order()
     tau, n, r = p.rate("tau", 0.1, 30), p.rate("n", 1e-2, 1e8), p.rate("r", 0.01, 1)
