@@ -52,7 +52,7 @@ def equilibrium(request: Request, *, at: At = None, time: float | None = None) -
     >>> fx.Status(int(fx.equilibrium(model, {"beta": 0.05}).status)).name
     'NO_EQUILIBRIUM'
     """
-    system = request.pinned()._system
+    system = request.analysed()
     return analysis_plan(EachLane(_equilibrium, (system, choose(request.model, at, time))), system)
 
 

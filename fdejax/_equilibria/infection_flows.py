@@ -4,6 +4,7 @@ In a stage of fixed length T, those who entered as the flow F leave as a multipl
 people, so it counts with the new infections and not with the transitions. The way that copies are found is our own.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from fdejax._core.errors import FdejaxError
 from fdejax._equilibria.jacobian import any_parameters
 from fdejax._jax.cache import remembered
 from fdejax._jax.compiling import run_now
+from fdejax._model.language.coefficients import is_typed_in
 from fdejax._model.language.formula import Formula
 from fdejax._model.stacked import at_rest, stacked_infections, stacked_rates
 from fdejax._model.system import System
@@ -42,10 +44,13 @@ class Shares(NamedTuple):
     moment: Array  # each share times how long after the flow it comes
 
 
+@functools.lru_cache(maxsize=256)
 def refuse_stray_infections(system: System, time: float) -> None:
     """Refuse an entry of `infections` that is not a term of its own state's equation, since R0 would be wrong."""
-    for variable in system.variables.holding(system.infected[place] for place in _survey(system, time)[0]):
-        if not _is_typed_in_its_equation(system, variable):
+    suspects = [variable for variable in system.infected_variables if not _is_typed_in_its_equation(system, variable)]
+    strays = _survey(system, time)[0] if suspects else ()
+    for variable in system.variables.holding(system.infected[place] for place in strays):
+        if variable in suspects:
             state = system.variables.names[variable]
             raise FdejaxError(
                 f"The entry of `infections` for {state} is no part of the equation for {state}. "
@@ -58,7 +63,7 @@ def _is_typed_in_its_equation(system: System, variable: int) -> bool:
     if len(system.rate_sources) != len(system.variables.names):
         return False
     rate, entry = system.rate_sources[variable], system.infection_sources[system.infected_variables.index(variable)]
-    return isinstance(rate, Formula) and isinstance(entry, Formula) and entry.summands <= rate.summands
+    return isinstance(rate, Formula) and isinstance(entry, Formula) and is_typed_in(entry, rate)
 
 
 def copied_shares(system: System, time: float, p: Parameters, state: Array | None = None) -> Shares | None:

@@ -121,6 +121,13 @@ def run_now(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.device_get(compiled_now(function, *arguments)(*arguments))
 
 
+def run_shared(function: Callable[..., Any], static: Any, *arguments: Any) -> Any:
+    """Like `run_now` for `function(static, *arguments)`, but as a program that the cache keeps."""
+    options = SELF_CONTAINED if getattr(static, "has_large_arrays", False) else UNOPTIMISED
+    with on_cores(), jax.disable_jit(False):
+        return run_compiled(function, (static,), arguments, options)
+
+
 def compiled_now(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
     """A small program for arguments like these, which runs at once even while another is being traced."""
     with on_cores(), jax.disable_jit(False):

@@ -19,6 +19,7 @@ from fdejax._model.model import Model
 from fdejax._model.pinning import pinned
 from fdejax._model.plan import Plan, Request
 from fdejax._model.slips import warn_of_idle_axes
+from fdejax._model.system import System
 from fdejax._stability.critical_delay import delay_parameter, only_delays_follow, search_limit
 from fdejax._stability.routes import Route, plan_by_route, route_along, route_at_point
 from fdejax._sweep.grid import Grid, make_grid, number_variable
@@ -72,7 +73,7 @@ def bifurcation_map(
     warn_of_idle_axes(model._definition, model._system, grid.parameters, {"at": at})
     name = _delay_meant(model, grid, delay, needed=up_to is not None)
     if name is not None and up_to is None:
-        up_to = _default_limit(pinned(model, params, grid.parameters), choice, grid, name)
+        up_to = _default_limit(pinned(model, params, grid.parameters)._system.for_any_coefficients, choice, grid, name)
     options = {"at": at, "delay": name, "up_to": up_to, "time": time}
     engine = Engine(store, client, batch_size, progress)
     dataset = run_planned(_plan, model, over, "bifurcation_map", params, options, engine)
@@ -88,8 +89,8 @@ def _delay_meant(model: Model, grid: Grid, delay: str | None, needed: bool) -> s
     return delay_parameter(model, delay) if delay is not None or needed else None
 
 
-def _default_limit(model: Model, choice: Choice, grid: Grid, name: str) -> float | None:
-    if name not in grid.parameters or only_delays_follow(model._system, choice, name):
+def _default_limit(system: System, choice: Choice, grid: Grid, name: str) -> float | None:
+    if name not in grid.parameters or only_delays_follow(system, choice, name):
         return None
     return _longest(grid.parameters[name].values) or None
 
@@ -99,7 +100,7 @@ def _longest(values: np.ndarray) -> float:
 
 
 def _plan(request: Request, *, at: At, delay: str | None, up_to: float | None, time: float | None) -> Plan:
-    system, choice = request.pinned()._system, choose(request.model, at, time)
+    system, choice = request.analysed(), choose(request.model, at, time)
     if delay is None:
         limit = 0.0
         axes = [n for n in system.delay_parameters if n in request.axes and only_delays_follow(system, choice, n)]
@@ -126,7 +127,7 @@ def _plan(request: Request, *, at: At, delay: str | None, up_to: float | None, t
 
 def with_presence(dataset: xr.Dataset, model: Model, choice: Choice) -> xr.Dataset:
     """Add `present`, which marks each point's nonzero states where that can vary, and `strayed` if `at` is a dict."""
-    system = model._system
+    system = model._system.for_any_coefficients
     has_rivals = choice.is_endemic and len(endemic_faces(system, choice.time)) > 1
     active = active_states(system)
     if not (has_rivals or choice.start) or len(active) > _MOST_STATES:

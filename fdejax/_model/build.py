@@ -1,6 +1,5 @@
 """A model's definition, compiled into a `System`."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from fdejax._model.language.indexing import Cases, cases_in, name_in
 from fdejax._model.language.names import match
 from fdejax._model.language.scope import Reads, Scope, discrete_delay
 from fdejax._model.operators import NONSINGULAR, Caputo, CaputoUpToTwo, Operator
-from fdejax._model.system import System
+from fdejax._model.system import System, fingerprint_of
 from fdejax._model.user_function import UserFunction, adopt
 from fdejax._model.variables import Variables
 
@@ -93,7 +92,7 @@ def build_system(definition: Definition) -> System:
         "infection_sources": tuple(infections),
         "arrays": {name: indexing.dimensions_of(name) for name, shape in shapes.items() if shape},
     }
-    return System(**parts, fingerprint=hashlib.sha256(ascii(parts).encode()).hexdigest())
+    return System(**parts, fingerprint=fingerprint_of(parts))
 
 
 def formulas_by_state(scope: Scope, variables: Variables, table: Mapping[str, Cases]) -> dict[int, Formula]:

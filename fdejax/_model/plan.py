@@ -30,9 +30,9 @@ class Request:
     axes: frozenset[str] = frozenset()  # the swept parameters that are each a whole dimension of a product grid
     count: int = 1  # roughly how many points, to weigh the time to compile against the time to run
 
-    def pinned(self, *varied: str) -> Model:
-        """The model for an analysis, with the totals that its fixed parameters conserve."""
-        return pinned_at(self.model, self.fixed, varied)
+    def analysed(self, *varied: str) -> System:
+        """The system for an analysis: it has the totals that the fixed parameters conserve, and any coefficients."""
+        return pinned_at(self.model, self.fixed, varied)._system.for_any_coefficients
 
 
 class Kernel(Protocol):
@@ -56,6 +56,7 @@ class Plan:
 
     kernel: Kernel
     inputs: Any = None  # a pytree of arrays that all lanes share, so that new values do not recompile
+    coefficients: Mapping[str, Any] = field(default_factory=dict)  # a system's, which join the fixed parameters
     alone: Callable[[Parameters], Any] | None = None  # what a plain call runs. It can be traced and differentiated
     dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # field -> dimensions, unless a `Result` has them
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)  # dimension -> its values
@@ -99,6 +100,7 @@ def analysis_plan(kernel: Kernel, system: System, **details: Any) -> Plan:
     """A plan for a long program of small operations, where compiling takes longer than a million points do."""
     if isinstance(kernel, EachLane):
         details = {"alone": kernel.at_point} | details
+    details |= {"coefficients": dict(system.coefficients)}
     plan = Plan(kernel, cpu_compiler_options=SELF_CONTAINED, is_slow_to_compile=not system.has_large_arrays, **details)
     return with_room_for_matrices(plan, system)
 

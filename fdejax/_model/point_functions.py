@@ -56,7 +56,7 @@ def point_function(
                 model, parameters[CLOCK], options["time"] = with_clock(model), options["time"].astype(float), 0.0
             plan = planner(Request(model, known, {}), **options)
             assert plan.alone is not None
-            return plan.alone(parameters)
+            return plan.alone({**parameters, **plan.coefficients})
 
         leading = list(inspect.signature(PointFunction.__call__).parameters.values())[1:3]
         options = list(inspect.signature(planner).parameters.values())[1:]

@@ -1,8 +1,9 @@
 """A model's equations as JAX functions: all that the solver and the analysis see of it."""
 
 import functools
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,14 +12,16 @@ from jax import Array
 
 from fdejax._core.results import Dimension
 from fdejax._jax.cache import from_disk_or
+from fdejax._jax.compiling import run_shared
 from fdejax._jax.vectorize import take, vector_of
 from fdejax._model.delays import LARGEST_SHAPE, LEAST_SHAPE, Delay, GammaAverage, GammaDelay, IntegralNode, VaryingDelay
+from fdejax._model.language.coefficients import PREFIX, coefficients, with_names
 from fdejax._model.language.formula import Formula, InRun
 from fdejax._model.language.integral_pieces import Integral
 from fdejax._model.limits import Flows, with_limits
 from fdejax._model.operators import Operator
 from fdejax._model.structure import Structure, find_structure
-from fdejax._model.totals import Conserved, find_conserved
+from fdejax._model.totals import Conserved, find_conserved, rates_and_sizes
 from fdejax._model.user_function import UserFunction
 from fdejax._model.variables import Blocks, States, Variables, shape_of
 from fdejax._numerics.blocks import Shape, size_of, split
@@ -60,6 +63,10 @@ class System:
     infection_sources: tuple[Formula | UserFunction, ...]
     fingerprint: str  # a hash of all the above that is the same in every process
     pins: tuple[tuple[str, str | None], ...] = ()  # parameters that `conserved` takes to equal another, or else 0
+    known_totals: Conserved | None = None  # if given, what `conserved` is. The fingerprint covers it
+    # The values of the parameters that stand for typed numbers. Equal systems may differ in these, so no cached
+    # function may read them: a plan passes them in with the other parameters.
+    coefficients: tuple[tuple[str, np.float64], ...] = ()
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -162,7 +169,8 @@ class System:
         past = [y] * len(self.delay_kinds) + [[0] * len(y)] * more_rows
         # An integral's pieces shrink to nothing with the width of its delay kernel. That only looks like a 0/0.
         splitting = {name for each in self.integrals for piece in each.pieces[1:] for name in piece.low.parameters}
-        return with_limits(written, y, past, self.zero_parameters(), splitting)
+        never_zero = {name for name in self.parameters if name.startswith(PREFIX)}
+        return with_limits(written, y, past, self.zero_parameters(), splitting | never_zero)
 
     def delays(self, p: Parameters, t: Array | float = 0.0, y: States | None = None) -> list[Array]:
         """Each delay's length, or its mean. One that varies is taken at `t` and `y`: by default, at the start."""
@@ -292,13 +300,59 @@ class System:
     @functools.cached_property
     def conserved(self) -> Conserved:
         """The weighted totals of the states whose rates cancel."""
+        if self.known_totals is not None:
+            return self.known_totals
         # Any length will do here for a varying delay, since `_equilibria` treats only stages of constant length.
         delays = [(lambda p: 1.0) if f in self.varying_lengths else f.concrete for f in self.delay_formulas]
 
-        def rates(t: Array, y: Blocks, past: Past, p: Parameters) -> list[Array]:
-            return self.rates(t, y, past, p | {name: p[twin] if twin else 0 * p[name] for name, twin in self.pins})
+        def sample(*point: Any) -> Any:
+            named = self._with_named_coefficients
+            return run_shared(_rates_and_sizes, named, *point[:-1], point[-1] | dict(named.coefficients))
 
-        arguments = rates, self.variables, delays, self.parameter_shapes
+        arguments = self.rates, sample, self.variables, delays, self.parameter_shapes
         return from_disk_or(
             (find_conserved, self), lambda: find_conserved(*arguments, may_be_negative=not self.infected)
         )
+
+    @functools.cached_property
+    def for_any_coefficients(self) -> "System":
+        """The system with its `coefficients` as parameters, and with the totals that their present values conserve."""
+        named = self._with_named_coefficients
+        if named is self:
+            return self
+        totals = hashlib.sha256(ascii([np.asarray(part).tolist() for part in self.conserved]).encode()).hexdigest()
+        return replace(named, known_totals=self.conserved, fingerprint=named.fingerprint + totals)
+
+    @functools.cached_property
+    def _with_named_coefficients(self) -> "System":
+        rates, infections = (
+            [source for source in sources if isinstance(source, Formula)]
+            for sources in (self.rate_sources, self.infection_sources)
+        )
+        is_typed = len(rates) + len(infections) == len(self.rate_sources) + len(self.infection_sources)
+        # At a corner, the analysis asks whether the states keep their signs, and the numbers may decide that.
+        may_bend = not self.infected and (self.structure.has_corners or self.structure.compares_states)
+        if not is_typed or may_bend or self.averages or self.integrals or self.varying_lengths:
+            return self
+        starts = [*self.initial_formulas, *self.history_formulas.values(), *self.disease_free_formulas.values()]
+        if not (names := coefficients(rates, dict(zip(self.infected_variables, infections, strict=True)), starts)):
+            return self
+        parts = {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "fingerprint"}
+        parts |= {"parameters": (*self.parameters, *names.values())}
+        for name in ("rate_sources", "infection_sources", "initial_formulas"):
+            parts[name] = tuple(with_names(formula, names) for formula in parts[name])
+        for name in ("history_formulas", "disease_free_formulas"):
+            parts[name] = {index: with_names(formula, names) for index, formula in parts[name].items()}
+        values = tuple((name, np.float64(number)) for number, name in names.items())
+        return replace(System(**parts, fingerprint=fingerprint_of(parts)), coefficients=values)
+
+
+def fingerprint_of(parts: Mapping[str, Any]) -> str:
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()
+
+
+def _rates_and_sizes(system: System, *point: Any) -> list[States]:
+    def rates(t: Array, y: Blocks, past: Past, p: Parameters) -> list[Array]:
+        return system.rates(t, y, past, p | {name: p[twin] if twin else 0 * p[name] for name, twin in system.pins})
+
+    return rates_and_sizes(rates, system.variables, system.zero_parameters(), *point)

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from fdejax._jax.compiling import compiled_now
 from fdejax._jax.programs import inlined, numbers_in
 from fdejax._jax.term_sizes import without_cancellation
 from fdejax._model.variables import States, Variables
@@ -47,15 +46,33 @@ class _RateSample(NamedTuple):
             return (abs(self.rates @ weights.T) > share * (self.sizes @ abs(weights.T)) + _UNDERFLOWS).any(axis=1)
 
 
+def rates_and_sizes(
+    rates: Callable[..., list[Array]], variables: Variables, blanks: Values, *point: Any
+) -> list[States]:
+    """The rates and the sizes of their terms. Of `point` = (t, y, past, p, shared), all but the last hold many."""
+    zeros, lags = variables.zeros(), len(point[2])
+    term_sizes = without_cancellation(rates, 0, zeros, [zeros] * lags, blanks)
+
+    def of_states(t: Array, y: Array, past: Array, p: Values, shared: Values) -> list[States]:
+        arguments = t, variables.split(y), list(map(variables.split, past)), p | shared
+        return [variables.states(function(*arguments)) for function in (rates, term_sizes)]
+
+    return jax.vmap(of_states, (-1, -1, -1, -1, None), -1)(*point)
+
+
 def find_conserved(
     rates: Callable[..., list[Array]],
+    program: Callable[..., list[States]],
     variables: Variables,
     delays: Sequence[Callable[[Values], Any]],
     parameters: Mapping[str, Shape],
     *,
     may_be_negative: bool,
 ) -> Conserved:
-    """Find the conserved totals. `delays` give lengths from parameters. `may_be_negative` refers to the states."""
+    """Find the conserved totals, given the `rates_and_sizes` as a compiled `program`.
+
+    `delays` give lengths from parameters. `may_be_negative` refers to the states.
+    """
     states, zeros = len(variables.state_names), variables.zeros()
     random, lags, count = np.random.default_rng(0), len(delays), 1024 + min(8 * states, max(4096, 4 * states))
     # A term may act only past a threshold or a switch time, or between two. So sizes range widely, and half of them
@@ -78,14 +95,6 @@ def find_conserved(
     # An array for each point would take too much memory. A second draw exposes a total that holds for only one.
     arrays = {name: shape for name, shape in parameters.items() if shape}
     draws = [{name: random.uniform(0.2, 1, shape) for name, shape in arrays.items()} for _ in range(1 + bool(arrays))]
-
-    term_sizes = without_cancellation(rates, 0, zeros, [zeros] * lags, blanks)
-
-    def of_states(t: Array, y: Array, past: Array, p: Values, arrays: Values) -> list[States]:
-        arguments = t, variables.split(y), list(map(variables.split, past)), p | arrays
-        return [variables.states(function(*arguments)) for function in (rates, term_sizes)]
-
-    program = compiled_now(jax.vmap(of_states, (-1, -1, -1, -1, None), -1), t, y, past, p, draws[0])
 
     def sample(y: np.ndarray, past: np.ndarray, t: np.ndarray = t, p: Values = p, draws: Any = draws) -> _RateSample:
         return _joined(_RateSample(*(np.array(x, float).T for x in program(t, y, past, p, arrays))) for arrays in draws)

@@ -67,7 +67,7 @@ def critical_delay(
     >>> round(float(result.tau_star), 6), round(float(result.omega), 6), bool(result.transversality > 0)
     (17.3232, 0.052299, True)
     """
-    system, choice = request.pinned()._system, choose(request.model, at, time)
+    system, choice = request.analysed(), choose(request.model, at, time)
     static = system, choice, delay_parameter(request.model, delay)
     limit, route = search_limit(*static, up_to), route_along(*static)
     # A long batch spreads the cost of each small operation. Polynomials take the least memory, and matrices the most.

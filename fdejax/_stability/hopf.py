@@ -54,8 +54,8 @@ def hopf(
     (0.93938, True)
     """
     choice, name = choose(request.model, at, time), parameter_named(request.model, parameter)
-    system = request.pinned(name)._system
-    ends = range_ends(system, request.fixed, name, between)
+    system = request.analysed(name)
+    ends = range_ends(request.model._system, request.fixed, name, between)
     if cause := obstacle(system, "the Lyapunov coefficient"):
         warn(f"{cause} It is NaN, and a crossing has the status DEGENERATE.")
     kernel = RoutedLanes(route_along(system, choice, name), _hopf, (system, choice, name))

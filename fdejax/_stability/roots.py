@@ -54,7 +54,7 @@ def roots(request: Request, *, at: At = None, count: int = 6, time: float | None
     [(-0.3181+1.3372j), (-0.3181-1.3372j), (-2.0623+7.5886j)]
     """
     require_support(request.model._system, "roots")
-    system, choice = request.pinned()._system, choose(request.model, at, time)
+    system, choice = request.analysed(), choose(request.model, at, time)
     kernel = EachLane(_roots, (system, choice, whole_number(count, "count", 1, _LARGEST_COUNT)))
     return analysis_plan(kernel, system, cpu_lanes=4, bytes_per_lane=1 << 22)
 

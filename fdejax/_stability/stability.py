@@ -53,7 +53,7 @@ def stability(request: Request, *, at: At = None, time: float | None = None) -> 
     >>> bool(fx.stability(model, {"tau": 12, "alpha": 0.9}).stable)
     True
     """
-    system, choice = request.pinned()._system, choose(request.model, at, time)
+    system, choice = request.analysed(), choose(request.model, at, time)
     return plan_by_route(RoutedLanes(route_at_point(system, choice.time), _stability, (system, choice)), system)
 
 

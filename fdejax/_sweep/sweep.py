@@ -131,7 +131,7 @@ def run_planned(
         hardware = machine.hardware(devices) if client is None else cluster_hardware(client)
         if plan.is_slow_to_compile and points.size <= _FEW_POINTS and grid.size <= _FEW_CELLS:
             plan = replace(plan, cpu_compiler_options=UNOPTIMISED)
-        job = _make_job(plan, kind, points, fixed, hardware, batch_size)
+        job = _make_job(plan, kind, points, {**fixed, **plan.coefficients}, hardware, batch_size)
         fields, lanes = job.program.rows(), job.program.lanes
     recorded = {name: value for name, value in options.items() if name not in plan.incidental}
     attrs = attributes(kind, model, parameters=fixed, options=recorded)

@@ -73,6 +73,7 @@ def r0(request: Request, *, time: float | None = None, period: float | None = No
                 "The equations depend on t. Give time=, the moment at which to freeze them, or period=, if they repeat."
             )
         moment = choose(request.model, "disease_free", time).time
+        system = system.for_any_coefficients
         kernel = Threshold(_differentiable, (r0_at_rest, system, (moment,)))
         return analysis_plan(kernel, system, alone=kernel.alone)
     if time is not None:
