@@ -5,6 +5,7 @@ Exits with 1 if any answer is wrong, or if over 1% of a kind of simulation or ha
 
 import argparse
 import multiprocessing
+import os
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, as_completed
@@ -32,6 +33,7 @@ def main(arguments: list[str] | None = None) -> int:
     print(f"{product.version()}, seed {options.seed}", flush=True)
     started = time.monotonic()
     # JAX's threads do not survive a fork.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # LAPACK's threads would spin while other workers hold the cores
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
         futures = [pool.submit(run, job) for job in jobs]
         try:

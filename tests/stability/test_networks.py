@@ -1,5 +1,7 @@
 """Models of many states, against their modes in closed form, and against a model of one mode."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -159,6 +161,23 @@ def test_like_nodes_of_two_orders_with_several_delays_against_their_modes(graph)
     np.testing.assert_array_equal(whole["unstable_roots"], each["unstable_roots"].sum("mu", skipna=False))
     assert whole["tau_star"].item() == pytest.approx(each["tau_star"].min().item(), rel=1e-9)
     assert fx.stability_windows(network, up_to=1) == [(0, pytest.approx(whole["tau_star"].item()))]
+
+
+@pytest.mark.slow
+def test_like_towns_with_slow_deaths_cross_as_one_town_does():
+    """Migration damps every mode but the one in which the towns keep together. Their total is conserved."""
+    rates = {"S": "mu*(I + R) - new", "I": "new - (0.1 + mu)*I", "R": "0.1*I - mu*R"}
+    values, start = dict(alpha=0.98, tau=1, mu=1e-5), dict(S=0.99, I=0.01, R=0)
+    one = fx.Model(rates, values, start, terms={"new": "0.6*S(t - tau)*I(t - tau)"}, infections={"I": "new"})
+    moving = {
+        f"{x}[i]": re.sub("S|I|R|new", r"\g<0>[i]", rates[x]) + f" + m*({x}[i - 1] + {x}[i + 1] - 2*{x}[i])"
+        for x in rates
+    }
+    keys = dict(terms={"new[i]": "0.6*S[i](t - tau)*I[i](t - tau)"}, infections={"I[i]": "new[i]"})
+    towns = fx.Model(moving, values | {"m": 1e-4}, start, dimensions={"town": 26}, **keys)
+    for mu, m in ((1e-5, 1e-4), (1e-7, 1e-2), (1e-3, 100)):
+        expected = float(fx.critical_delay(one, {"mu": mu}).tau_star)
+        assert fx.critical_delay(towns, {"mu": mu, "m": m}).tau_star == pytest.approx(expected, rel=1e-6)
 
 
 def test_what_would_take_hours_is_refused_at_once():

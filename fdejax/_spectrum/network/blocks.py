@@ -88,11 +88,11 @@ class _Same(NamedTuple):
         return all(map(np.array_equal, self.arrays, other.arrays))
 
 
-def split(matrices: np.ndarray, term_sizes: np.ndarray, orders: np.ndarray) -> tuple[Basis, np.ndarray]:
-    """A basis, and the stack of A and the B_k in it. States are mixed only if their rows of `orders` are equal."""
+def split(matrices: np.ndarray, term_sizes: np.ndarray, kinds: np.ndarray) -> tuple[Basis, np.ndarray]:
+    """A basis, and the stack of A and the B_k in it. States are mixed only if their rows of `kinds` are equal."""
     if not np.isfinite(matrices).all():
         raise np.linalg.LinAlgError
-    kinds = np.unique(orders.reshape(len(orders), -1), axis=0, return_inverse=True)[1].ravel()
+    kinds = np.unique(kinds.reshape(len(kinds), -1), axis=0, return_inverse=True)[1].ravel()
     return _split(_Same((matrices.copy(), term_sizes.copy(), kinds)))
 
 
@@ -108,8 +108,9 @@ def _split(given: _Same) -> tuple[Basis, np.ndarray]:
     while waiting:
         rows = waiting.pop()
         place = np.ix_(np.arange(len(matrices)), rows, rows)
-        tried = _splittings(matrices[place], kinds[rows], noise[rows].max(), random) if len(rows) > _SMALL else iter([])
-        if (found := next(tried, None)) is None:
+        tried = _splittings(matrices[place], kinds[rows], noise[rows].max(), random)
+        may_split = len(rows) > _SMALL and len(set(kinds[rows])) < len(rows)
+        if not may_split or (found := next(tried, None)) is None:
             finished.setdefault(len(rows), []).append(rows)
             continue
         matrices[place], noise[rows] = found.matrices, found.noise

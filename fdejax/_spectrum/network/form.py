@@ -1,5 +1,6 @@
 """The form of a large factor. JAX hands its matrices to the host, and differentiates only the crossing found."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from fdejax._spectrum.network.counting import count_unstable
 from fdejax._spectrum.network.null_space import laurent_terms
 from fdejax._spectrum.network.outlook import Outlook, count_with_outlook, log_slopes, stacked
 
+_MOST_UNSPLIT = 512  # states. One block of more would take many minutes
 _CROSSINGS_PER_STATE, _SPARE_CROSSINGS = 4, 64  # room for the sequences. Empirical
 
 
@@ -66,7 +68,8 @@ class NetworkForm(Form):
         none = np.zeros((capacity, len(CrossingSequences._fields)))
 
         def search(linear: Linearisation, enough: float, longest: float) -> tuple[float, np.ndarray, Reason]:
-            base, rows, reason = loci.crossings(_blocks(linear), np.asarray(linear.delays), multiples, enough, longest)
+            given = np.asarray(linear.delays), multiples, enough, longest
+            base, rows, reason = _solved(lambda groups: loci.crossings(groups, *given), linear)
             if len(rows) > capacity:
                 return base, none, Reason.LONG_SEARCH
             return base, np.vstack([rows, none[len(rows) :]]), reason
@@ -99,16 +102,26 @@ def at_crossing(linear: Linearisation, omega: Array) -> tuple[Array, Array, Arra
     return matrix, slope, linear.magnitude()
 
 
-def _blocks(linear: Linearisation) -> list[Blocks]:
-    orders = np.asarray(linear.orders)
-    basis, matrices = split(stacked(linear), np.asarray(linear.term_sizes), orders)
-    return basis.blocks(matrices, orders)
+def _solved(solve: Callable[[list[Blocks]], tuple[Any, ...]], linear: Linearisation) -> tuple[Any, ...]:
+    """`solve(blocks)`, which ends with a reason. If a split's noise leaves a doubt, the states are left unmixed."""
+    orders, sizes = np.asarray(linear.orders), np.asarray(linear.term_sizes)
+    basis, matrices = split(stacked(linear), sizes, orders)
+    if len(orders) > _MOST_UNSPLIT or np.array_equal(basis.right, np.eye(len(orders))):
+        return solve(basis.blocks(matrices, orders))
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if (found := solve(basis.blocks(matrices, orders)))[-1] == Reason.NONE:
+            return found
+    basis, matrices = split(stacked(linear), sizes, np.arange(len(orders)))
+    return solve(basis.blocks(matrices, orders))
 
 
 def _count(linear: Linearisation) -> tuple[float, int]:
-    groups, delays = _blocks(linear), np.asarray(linear.delays)
-    count, reason = count_unstable(groups, delays)
-    return loci.count_by_crossings(groups, delays) if reason == Reason.LONG_SEARCH else (count, reason)
+    def count(groups: list[Blocks]) -> tuple[float, int]:
+        found, reason = count_unstable(groups, delays)
+        return loci.count_by_crossings(groups, delays) if reason == Reason.LONG_SEARCH else (found, reason)
+
+    delays = np.asarray(linear.delays)
+    return _solved(count, linear)
 
 
 @jax.custom_jvp
