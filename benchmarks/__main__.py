@@ -18,6 +18,7 @@ NAMES = (
     "kernels",
     "delays",
     "groups",
+    "networks",
     "stability",
     "dynamics",
     "formulas",

@@ -1,4 +1,4 @@
-"""What a user waits for: a whole process with an empty cache, the same again, and a second call within it."""
+"""What a user waits for: a whole process with an empty cache, the same again, a second call within it, and an edit."""
 
 import os
 import tempfile
@@ -16,6 +16,11 @@ JOBS = (
     "one `solve`",
     "a fit",
 )
+NEW, SATURATED = "beta*S(t-tau)*I(t-tau)", "/(1 + 0.01*I(t-tau))"
+EDITS = {
+    "mass action": (f"0.9*{NEW}", f"0.8*{NEW}", NEW + SATURATED),
+    "a survival factor": (f"exp(-0.01*tau)*{NEW}", f"exp(-0.02*tau)*{NEW}", f"exp(-0.01*tau)*{NEW}{SATURATED}"),
+}
 
 
 def run(quick: bool = False) -> None:
@@ -26,6 +31,26 @@ def run(quick: bool = False) -> None:
             (first, _), (again, repeat) = _process_seconds(number), _process_seconds(number)
         rows.append([label, first, again, first / again, repeat])
     print_table("First calls (s)", ["job", "empty cache", "again", "gain", "second call"], rows)
+    rows = []
+    for label, edits in list(EDITS.items())[: 1 if quick else None]:
+        with tempfile.TemporaryDirectory() as os.environ["XDG_CACHE_HOME"]:
+            first, *later = in_fresh_process(maps_after_edits, edits, one_core=False)
+        rows.append([label, first, *later, *(seconds / first for seconds in later)])
+    header = ["model", "first", "a changed number", "a changed term", "number, as a share", "term, as a share"]
+    print_table("A 20 × 20 map after an edit (s)", header, rows)
+
+
+def maps_after_edits(infections: tuple[str, ...]) -> list[float]:
+    import fdejax as fx
+
+    times = [time.perf_counter()]
+    for new in infections:
+        rates = {"S": "0.15*S*(1 - S/90) - beta*S*I + 0.004*R", "I": f"{new} - 0.335*I", "R": "0.2*I - 0.039*R"}
+        model = fx.Model(rates, dict(alpha=0.95, tau=5, beta=0.009), dict(S=50, I=5, R=50), infections={"I": new})
+        ds = fx.bifurcation_map(model, {"alpha": np.linspace(0.9, 1, 20), "tau": np.linspace(0, 20, 20)})
+        assert not ds["status"].any()
+        times.append(time.perf_counter())
+    return np.diff(times).tolist()
 
 
 def _process_seconds(number: int) -> tuple[float, float]:

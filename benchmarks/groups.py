@@ -49,7 +49,7 @@ def run(quick: bool = False) -> None:
         "the same, generated": ("generated", (4, 16)),
         "R0": ("r0", (4, 16, 64)),
         "stability of the endemic state": ("stability", (4, 16, 64)),
-        "τ*": ("critical_delay", (4, 16)),
+        "τ*": ("critical_delay", (4, 16, 64)),
     }
     rows = []
     for label, (job, sizes) in jobs.items():

@@ -12,7 +12,6 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 
 from fdejax._continuation.fast_modes import may_grow_above
 from fdejax._continuation.harmonic_balance import HarmonicBalance, Multipliers
@@ -90,9 +89,10 @@ class _HillDeterminant:
             self._matrix(Multipliers(*(x + step * dx for x, dx in zip(here, change, strict=True))))
             for step in (self.omega / 2, -self.omega / 2)
         )
-        table, pivots = scipy.linalg.lu_factor(self._matrix(here), check_finite=False)
-        value = np.log(np.diagonal(table)).sum() + 1j * np.pi * (pivots != np.arange(len(pivots))).sum()
-        slope = np.trace(scipy.linalg.lu_solve((table, pivots), ahead - behind, check_finite=False)) / self.omega
+        # SciPy could reuse one factorisation, but its threads then wait for one another on a busy machine.
+        matrix = self._matrix(here)
+        (sign, size), slope = np.linalg.slogdet(matrix), np.trace(np.linalg.solve(matrix, ahead - behind)) / self.omega
+        value = size + 1j * np.angle(sign)
         return np.array([[value, slope], [np.log(here.symbols).sum(), (change.symbols / here.symbols).sum()]])
 
     def _count_beyond(self, radius: float) -> float:
