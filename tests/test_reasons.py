@@ -23,7 +23,7 @@ def names(codes):
 
 def test_every_result_ends_with_a_status_and_a_reason():
     results = [each for name in fx.__all__ if hasattr(each := getattr(fx, name), "_kind")]
-    assert len(results) == 11
+    assert len(results) == 12
     for result in results:
         assert [member.name for member in dataclasses.fields(result)][-2:] == ["status", "reason"]
     assert len({str(reason) for reason in Reason}) == len(Reason)

@@ -129,7 +129,9 @@ def trajectory(structure: Structure, p: Points, steps: int) -> tuple[np.ndarray,
         for _ in range(8 if instant.any() else 1):
             f, jacobian = rates_and_slopes(node, y)
             matrix = np.eye(size) - gain[..., None] * jacobian
-            matrix[~(np.abs(np.linalg.det(matrix)) > 0)] = np.nan
+            # Near a blow-up the growth outruns the step, and this rule would go through infinity and come back.
+            is_outrun = (np.einsum("pii->pi", matrix) < 0.5).any(axis=1) & ~instant.any(axis=1)
+            matrix[is_outrun | ~(np.abs(np.linalg.det(matrix)) > 0)] = np.nan
             change = np.linalg.solve(matrix, (known + gain * f - y)[..., None])
             y, f = y + change[..., 0], f + (jacobian @ change)[..., 0]
             if not (np.abs(change[..., 0]) > 1e-3 * np.abs(y)).any():

@@ -56,7 +56,6 @@ class Plan:
 
     kernel: Kernel
     inputs: Any = None  # a pytree of arrays that all lanes share, so that new values do not recompile
-    coefficients: Mapping[str, Any] = field(default_factory=dict)  # a system's, which join the fixed parameters
     alone: Callable[[Parameters], Any] | None = None  # what a plain call runs. It can be traced and differentiated
     dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # field -> dimensions, unless a `Result` has them
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)  # dimension -> its values
@@ -71,6 +70,7 @@ class Plan:
     bytes_per_lane: int = 1 << 16  # working memory, roughly, to size batches
     cpu_compiler_options: Mapping[str, Any] = field(default_factory=dict)  # for `jax.jit`, on the CPU alone
     is_slow_to_compile: bool = False  # then a sweep of few points is compiled without optimisation, like one point
+    coefficients: Mapping[str, Any] = field(default_factory=dict)  # a system's, which join the fixed parameters
 
 
 Planner = Callable[..., Plan]
