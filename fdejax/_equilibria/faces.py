@@ -13,6 +13,7 @@ from jax import Array
 
 from fdejax._core.errors import FdejaxError
 from fdejax._equilibria.conservation import active_states, conserved_totals
+from fdejax._equilibria.jacobian import far_parameters
 from fdejax._equilibria.problem import rates_at_rest, rates_without_cancellation
 from fdejax._jax.cache import remembered
 from fdejax._jax.compiling import compiled_now
@@ -22,7 +23,7 @@ from fdejax._numerics.blocks import join
 from fdejax._numerics.derivatives import Parameters
 
 MOST_FACES = 1024  # each costs a search. This is ten states that can die out independently
-_PROBES = 8  # random points, spread over four decades
+_PROBES = 8  # random points, spread over four decades. There are as many `far_parameters`
 _ABSENT = 1e-150  # not zero, which would give 0/0 in a term such as S*I/N
 _ROUNDING = 1e-12  # of a rate's terms
 _FED = 1e-30  # a rate above this does not come from the absent states: it is far from both _ABSENT and 1
@@ -39,6 +40,8 @@ def invariant_faces(system: System, time: float) -> tuple[np.ndarray, np.ndarray
     states = random.uniform(0.5, 1.5, (len(system.states), _PROBES)) * np.logspace(-1, 3, _PROBES)
     p = system.parameters_from(random.uniform(0.2, 0.9, (system.parameter_count, _PROBES)))
 
+    far = far_parameters(system)
+
     def flows_at(y: Array, p: Parameters) -> list[Array]:
         return [flows(system, time, p, at_rest(system, y)) for flows in (stacked_rates, stacked_infections)]
 
@@ -46,8 +49,9 @@ def invariant_faces(system: System, time: float) -> tuple[np.ndarray, np.ndarray
 
     @functools.cache
     def close(present: frozenset[int]) -> tuple[frozenset[int], bool]:
-        y = _only(present, states)
-        rates, infections = (abs(np.asarray(rows)) > _FED for rows in flows(y, p))
+        # At far values a trace of an absent state could count, so there it is 0, and a 0/0 shows nothing.
+        both = zip(flows(_only(present, states), p), flows(_only(present, states, 0), far), strict=True)
+        rates, infections = (np.hstack([np.abs(x), np.where(np.isfinite(y), np.abs(y), 0)]) > _FED for x, y in both)
         filled = present | set(active[rates[active].any(axis=1)].tolist())
         return close(filled) if filled != present else (present, bool(infections.any()))
 
@@ -72,8 +76,8 @@ def invariant_faces(system: System, time: float) -> tuple[np.ndarray, np.ndarray
     return np.array([np.isin(active, list(face)) for face in kept]), np.array([faces[face] for face in kept])
 
 
-def _only(present: Collection[int], states: np.ndarray) -> np.ndarray:
-    return np.where(np.isin(range(len(states)), list(present))[:, None], states, _ABSENT)
+def _only(present: Collection[int], states: np.ndarray, absent: float = _ABSENT) -> np.ndarray:
+    return np.where(np.isin(range(len(states)), list(present))[:, None], states, absent)
 
 
 def _test_of_fading(system: System, time: float, states: np.ndarray, p: Parameters) -> Callable[[int, Any], bool]:
@@ -97,12 +101,19 @@ def _test_of_fading(system: System, time: float, states: np.ndarray, p: Paramete
     def flows(present: frozenset[int]) -> np.ndarray:
         return np.array(program(_only(present, states), p))
 
+    @functools.cache
+    def gains_far_off(present: frozenset[int]) -> np.ndarray:
+        gain, loss = np.array(program(_only(present, states, 0), far_parameters(system)))
+        return np.asarray((gain > _ROUNDING * abs(loss) + _FED).any(axis=1))
+
     def fades(state: int, face: frozenset[int]) -> bool:
         (gain, loss), (full_gain, full_loss), (others_gain, _) = (
             flows(present)[:, state] for present in (face, everyone, everyone - {state})
         )
         feeds_itself = full_gain - others_gain > _ROUNDING * (full_gain + full_loss)
-        return bool(((loss > _FED) & (gain <= _ROUNDING * loss) & ~feeds_itself).all())
+        return bool(
+            ((loss > _FED) & (gain <= _ROUNDING * loss) & ~feeds_itself).all() and not gains_far_off(face)[state]
+        )
 
     return fades
 

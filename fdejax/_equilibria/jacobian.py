@@ -40,6 +40,7 @@ _SMOOTH = {
     "dot_general",
     *REARRANGING,
 }
+_FAR = np.array([1e-6, 1e-4, 1e-2, 3, 10, 30, 1e3, 1e6])
 _SMOOTH_AWAY_FROM_ZERO = {"div", "integer_pow"}
 # Empirical margins. Distances are relative to a state's size.
 _ON_THE_EDGE = 1e-14  # a state this near 0 is 0 but for rounding
@@ -117,6 +118,12 @@ def any_parameters(system: System, *shape: int) -> dict[str, np.ndarray]:
     """Arbitrary values, for reading a model's structure off its numbers."""
     random = np.random.default_rng(1)
     return {name: random.uniform(0.2, 0.9, shape + own) for name, own in system.parameter_shapes.items()}
+
+
+def far_parameters(system: System) -> Parameters:
+    """Small and large values, along a last axis. A factor such as exp(-k t) or log(k) may show only at some."""
+    random = np.random.default_rng(2)
+    return system.parameters_from(random.uniform(0.5, 1.5, (system.parameter_count, len(_FAR))) * _FAR)
 
 
 def _is_never_negative(system: System, time: float, initial: Array) -> Array:

@@ -11,7 +11,7 @@ from jax.custom_batching import sequential_vmap
 
 from fdejax._core.codes import Reason
 from fdejax._equilibria.conservation import active_states
-from fdejax._equilibria.jacobian import any_parameters
+from fdejax._equilibria.jacobian import any_parameters, far_parameters
 from fdejax._jax.cache import remembered
 from fdejax._jax.compiling import run_now
 from fdejax._jax.programs import inlined, numbers_in
@@ -124,8 +124,13 @@ def may_oscillate(system: System, time: float) -> bool:
     def slopes(p: Parameters, state: Array) -> Array:
         return jax.jacfwd(functools.partial(stacked_rates, system, time, p))(at_rest(system, state))[hosts][..., hosts]
 
-    found = np.moveaxis(run_now(jax.vmap(slopes, (None, 0)), any_parameters(system), states), 2, 0)
-    is_felt = ~(abs(found) <= _FELT).all(axis=1)
+    usual, far = any_parameters(system), far_parameters(system)
+    draws = {name: np.concatenate([np.expand_dims(usual[name], -1), far[name]], axis=-1) for name in usual}
+    each = jax.vmap(jax.vmap(slopes, (None, 0)), (-1, None), axis_size=None if draws else 2)
+    found, *far_off = np.moveaxis(run_now(each, draws, states), 3, 1)
+    is_felt, is_felt_far_off = ~(abs(found) <= _FELT).all(axis=1), (np.abs(far_off) > _FELT).any(axis=(0, 2))
+    if (is_felt_far_off & ~is_felt & feedback_pairs((is_felt | is_felt_far_off).any(axis=0))).any():
+        return True
     in_a_loop = feedback_pairs(is_felt.any(axis=0))
     exchange = found[0][:, is_felt[0] & in_a_loop & ~np.eye(len(hosts), dtype=bool)]
     is_linear = np.allclose(exchange, exchange[0], rtol=1e-9, atol=0) and (exchange >= 0).all()

@@ -87,3 +87,25 @@ def test_an_entry_of_infections_that_only_these_numbers_make_a_term():
 def test_a_limit_that_only_these_numbers_give():
     model = fx.Model({"x": "(0.5 - exp(-m)/2)/m - x"}, dict(alpha=0.9, m=0), {"x": 0})
     assert fx.equilibrium(model).state["x"] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("factor", ["exp(-(T - 25)^2/50)", "exp(-0.0005*t)", "exp(-(T - 25)^2/w)", "exp(-k*t)"])
+def test_a_factor_that_would_vanish_at_other_values_hides_no_strain_and_no_cycle(factor):
+    values, size = dict(alpha=1, tau=15, T=24, w=50, k=0.0005), np.exp(-0.02 if "T" in factor else -0.2)
+    one, other = f"0.004*{factor}*S*I", f"0.001*{factor}*S*J"
+    rates = {"S": f"5 - 0.02*S - {one} - {other}", "I": f"{one} - 0.4*I", "J": f"{other} - 0.11*J"}
+    strains = fx.Model(rates, values, dict(S=90, I=10, J=10), infections={"I": one, "J": other})
+    assert fx.equilibrium(strains, at="endemic", time=400).state["S"] == pytest.approx(110 / size)
+    rates = {"S": f"8*{factor}*S(t - tau)*exp(-S(t - tau)/100) - 0.175*S - 0.002*S*I", "I": "0.002*S*I - 0.3*I"}
+    with pytest.warns(UserWarning, match="cycle"):
+        assert np.isnan(fx.r0(fx.Model(rates, values, dict(S=90, I=10), infections={"I": "0.002*S*I"}), time=400))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("two", ["2", "k"])
+def test_a_logarithm_keeps_its_sign(two):
+    new = "0.002*S[i]*sum(I[j], j)"
+    rates = {"S[i]": f"5 - 0.02*S[i] - {new} - 0.001*S[i]*P[i]", "I[i]": f"{new} - 0.3*I[i]"}
+    rates["P[i]"] = f"log({two})/10*P[i] - 0.005*P[i]^2"
+    model = fx.Model(rates, dict(alpha=0.9, k=2), dict(S=90, I=10, P=5), infections={"I[i]": new}, dimensions={"g": 2})
+    np.testing.assert_allclose(fx.equilibrium(model).state["P"], 20 * np.log(2))
