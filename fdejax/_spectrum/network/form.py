@@ -141,7 +141,8 @@ def _(values: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Arr
 @jax.custom_jvp
 def _moving_terms(matrix: Array, residue: Array, rest: Array) -> tuple[Array, Array]:
     """R and G, which move with T as dR = -G dT R - R dT G and dG = -G dT G."""
-    return residue, rest
+    # Under `jax.vmap` a value must have the lanes that its derivative has, so it must seem to depend on T.
+    return residue + 0 * matrix, rest + 0 * matrix
 
 
 @_moving_terms.defjvp
@@ -154,9 +155,9 @@ def _(values: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Any, Any]:
 @jax.custom_jvp
 def _without_slopes_in(matrix: Array, entries: Array) -> Array:
     """A zero to add to T. It makes the derivatives in these `entries` NaN, since a defective root has none."""
-    return jnp.zeros_like(matrix)
+    return 0 * matrix
 
 
 @_without_slopes_in.defjvp
 def _(values: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
-    return jnp.zeros_like(values[0]), jnp.where(values[1] & (changes[0] != 0), np.nan, 0) + 0j
+    return _without_slopes_in(*values), jnp.where(values[1] & (changes[0] != 0), np.nan, 0) + 0j
