@@ -25,6 +25,7 @@ from fdejax._stability.crossing_search import CrossingSearch
 from fdejax._stability.linearise import independent_states, linearise
 from fdejax._stability.routes import Route, RoutedLanes, by_route, plan_by_route, route_along
 
+_OPPOSITE = 1e-10  # a phase this near -π is given as π, so that rounding does not choose between the two
 _DIGITS = 6  # amplitudes that agree to this many count as equal, so that rounding does not choose among like states
 
 
@@ -81,7 +82,8 @@ def _critical_mode(
         mode = embedding @ vector
         mode /= mode[np.round(abs(mode) / abs(mode).max(), _DIGITS).argmax()]
         mode[list(accumulators(system))] = np.nan
-        return abs(mode), np.angle(mode), multiplicity
+        phase = np.angle(mode)
+        return abs(mode), np.where(phase < _OPPOSITE - np.pi, np.pi, phase), multiplicity
 
     def compute(p: Parameters, up_to: Array) -> CriticalMode:
         search = CrossingSearch(route, system, choice, name, p, find_steady_state(system, choice, p))
