@@ -115,7 +115,7 @@ def _birth(region: Region, choice: Choice) -> tuple[HarmonicBalance, Point]:
     sizes = abs(hopf[:-1])
     balance = HarmonicBalance(region, _FEWEST_HARMONICS, np.where(sizes > _AT_ZERO * usual, sizes, usual)[own])
     point = np.concatenate([np.tile(hopf[own], len(balance.orders)), [np.log(omega), hopf[-1]]])
-    characteristic = balance.hill_matrix(balance.residual(point)[1], balance.multipliers(point, 0))[0, :, 1]
+    characteristic = balance.hill_matrix(balance.residual(point)[1], balance.multipliers(point))[0, :, 1]
     mode = np.linalg.svd(characteristic * balance.usual / balance.usual[:, None])[2][-1].conj() * balance.usual
     wave = np.outer(np.exp(2j * np.pi * np.arange(len(balance.orders)) / len(balance.orders)), mode).real
     return balance, Point(point, np.append(wave, [0, 0]))

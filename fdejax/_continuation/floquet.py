@@ -53,7 +53,7 @@ class _HillDeterminant:
     def has_growth(self) -> bool | None:
         """Whether an exponent is to the right of the axis, or None if that cannot be told."""
         # The series' error moves the exponent 0, and moves it far if a second one is near. The path must pass beyond.
-        floor = np.linalg.slogdet(self._matrix(self.balance.multipliers(self.point, 0)))[1] + np.log(_CLEAR_OF_ZERO)
+        floor = np.linalg.slogdet(self._matrix(self.balance.multipliers(self.point)))[1] + np.log(_CLEAR_OF_ZERO)
         radii, tried = itertools.tee(x for x in self.omega * np.array(_RADII) if self.logarithm(x)[0, 0].real > floor)
         alone = next((x for x in tried if abs(x * self.logarithm(x)[0, 1] - 1) < _ALONE), None)
         radius = alone or min(radii, default=None)

@@ -15,6 +15,7 @@ from jax import Array
 
 from fdejax._continuation.region import Free, Region
 from fdejax._equilibria.conservation import active_states
+from fdejax._jax.batches import in_batches
 from fdejax._jax.compiling import SELF_CONTAINED, point_program
 from fdejax._model.language.formula import InRun
 from fdejax._numerics.blocks import join
@@ -72,7 +73,7 @@ class HarmonicBalance:
 
     def __call__(self, point: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         residual, slopes = self.residual(point)
-        matrix = self.hill_matrix(slopes, self.multipliers(point, 0))
+        matrix = self.hill_matrix(slopes, self.multipliers(point))
         in_orbit = np.fft.fft(matrix, axis=2).real.reshape(len(residual), -1) / len(self.orders)
         nudges = np.zeros((2, len(point)))
         nudges[:, -2:] = np.diag(_NUDGE * np.append(1, self.region.widths))
@@ -83,7 +84,7 @@ class HarmonicBalance:
         return np.append(residual, phase @ (point - guess)), np.vstack([np.column_stack([in_orbit, *others]), phase])
 
     def residual(self, point: np.ndarray) -> tuple[np.ndarray, Slopes]:
-        orbit, multipliers = self.orbit(point), self.multipliers(point, 0)
+        orbit, multipliers = self.orbit(point), self.multipliers(point)
         rows = _filtered(multipliers.lags[:, :, None], orbit[:, None])
         averages = np.zeros(multipliers.filters.shape)
         if averages.size:
@@ -104,18 +105,14 @@ class HarmonicBalance:
             matrix -= np.einsum("jam,jmkb->jakb", slopes.through_averages, averages)
         return matrix
 
-    def multipliers(self, point: np.ndarray, exponent: complex) -> Multipliers:
-        """The multipliers at s = λ + ikω, for each harmonic k."""
-        return self.multipliers_at(point, exponent + 1j * np.exp(point[-2]) * self.orders)[0]
+    def multipliers(self, point: np.ndarray) -> Multipliers:
+        """The multipliers at s = ikω, for each harmonic k."""
+        return self.multipliers_at(point, 1j * np.exp(point[-2]) * self.orders)[0]
 
     def multipliers_at(self, point: np.ndarray, s: np.ndarray) -> list[Multipliers]:
         """The multipliers at each s, and their derivatives in s."""
-        size = 2 * _MOST_HARMONICS + 1
-        parts = [
-            self.region.evaluate(_multipliers, self._place(point), some)
-            for some in np.resize(s, (-(-len(s) // size), size))
-        ]
-        return [Multipliers(*own) for own in jax.tree.map(lambda *each: np.concatenate(each)[: len(s)], *parts)]
+        program = functools.partial(self.region.evaluate, _multipliers, self._place(point))
+        return [Multipliers(*own) for own in in_batches(program, s, 2 * _MOST_HARMONICS + 1)]
 
     def resampled(self, point: np.ndarray, harmonics: int) -> np.ndarray:
         """The same orbit, or tangent, with more harmonics or with fewer."""
@@ -131,7 +128,7 @@ class HarmonicBalance:
         """About how far the lower rule for the model's integrals would move the orbit, relative to a state's range."""
         if not self.region.system.integrals:
             return 0.0
-        orbit, symbols = self.orbit(point), abs(self.multipliers(point, 0).symbols)
+        orbit, symbols = self.orbit(point), abs(self.multipliers(point).symbols)
         gaps = replace(self, by_lower_rule=1.0).residual(point)[0].reshape(orbit.shape)
         moves = abs(np.fft.fft(gaps, axis=0)) / len(orbit) / np.maximum(symbols, symbols[1])
         return float((moves.sum(axis=0) / np.maximum(np.ptp(orbit, axis=0), _STILL * self.usual)).max())
@@ -147,10 +144,8 @@ class HarmonicBalance:
         return np.append(np.zeros(self.region.state_count), point[-1])
 
     def _flows(self, point: np.ndarray, rows: np.ndarray, averages: np.ndarray) -> tuple[np.ndarray, tuple]:
-        batches = np.resize(np.arange(len(rows)), (-(-len(rows) // _PHASES_AT_ONCE), _PHASES_AT_ONCE))
         flows = functools.partial(self.region.evaluate, _flows, self._place(point), self.by_lower_rule)
-        parts = [flows(rows[some], averages[some]) for some in batches]
-        return jax.tree.map(lambda *each: np.concatenate(each)[: len(rows)], *parts)
+        return in_batches(lambda some: flows(rows[some], averages[some]), np.arange(len(rows)), _PHASES_AT_ONCE)
 
 
 def sampled(orbit: np.ndarray, phases: int) -> np.ndarray:

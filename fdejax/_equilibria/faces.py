@@ -95,7 +95,7 @@ def _test_of_fading(system: System, time: float, states: np.ndarray, p: Paramete
         return sizes + net, sizes - net
 
     program = compiled_now(jax.vmap(gains_and_losses, -1, -1), states, p)
-    everyone = frozenset(range(len(states)))
+    everyone, far = frozenset(range(len(states))), far_parameters(system)
 
     @functools.cache
     def flows(present: frozenset[int]) -> np.ndarray:
@@ -103,7 +103,7 @@ def _test_of_fading(system: System, time: float, states: np.ndarray, p: Paramete
 
     @functools.cache
     def gains_far_off(present: frozenset[int]) -> np.ndarray:
-        gain, loss = np.array(program(_only(present, states, 0), far_parameters(system)))
+        gain, loss = np.array(program(_only(present, states, 0), far))
         return np.asarray((gain > _ROUNDING * abs(loss) + _FED).any(axis=1))
 
     def fades(state: int, face: frozenset[int]) -> bool:
